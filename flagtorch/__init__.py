@@ -1,0 +1,72 @@
+"""Use posterior draws as the prior for new data, without the old data.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from flagtorch.diagnostics import *  # noqa: F403
+    from flagtorch.errors import FlagtorchError as FlagtorchError
+    from flagtorch.errors import FlagtorchWarning as FlagtorchWarning
+    from flagtorch.errors import VerdictWarning as VerdictWarning
+    from flagtorch.graph.knn import KnnGraph as KnnGraph
+    from flagtorch.graph.projections import PCA as PCA
+    from flagtorch.graph.projections import RandomProjection as RandomProjection
+    from flagtorch.io.draws import read_draws as read_draws
+    from flagtorch.io.holder_data import read_data as read_data
+    from flagtorch.models.distribution import FittedPrior as FittedPrior
+    from flagtorch.models.function import LogLikelihood as LogLikelihood
+    from flagtorch.models.prediction import predict as predict
+    from flagtorch.models.quadrature import gauss_hermite as gauss_hermite
+    from flagtorch.priors.kernels import LocalKernel as LocalKernel
+    from flagtorch.priors.kernels import OrdinaryKernel as OrdinaryKernel
+    from flagtorch.priors.kernels import ShrinkageKernel as ShrinkageKernel
+    from flagtorch.rehearsal import rehearse as rehearse
+    from flagtorch.report import Report as Report
+    from flagtorch.reporting.figures import plot_path as plot_path
+    from flagtorch.reporting.figures import plot_posterior as plot_posterior
+    from flagtorch.reporting.page import write_report as write_report
+    from flagtorch.reservoir import Reservoir as Reservoir
+    from flagtorch.sampling.samplers import AutoSampler as AutoSampler
+    from flagtorch.sampling.samplers import GraphSampler as GraphSampler
+    from flagtorch.transfer import fit as fit
+    from flagtorch.transfer import update as update
+
+_EXPORTS = {
+    "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
+    "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
+    "graph.knn": "KnnGraph",
+    "graph.projections": "PCA RandomProjection",
+    "io.draws": "read_draws",
+    "io.holder_data": "read_data",
+    "models.distribution": "FittedPrior",
+    "models.function": "LogLikelihood",
+    "models.prediction": "predict",
+    "models.quadrature": "gauss_hermite",
+    "priors.kernels": "LocalKernel OrdinaryKernel ShrinkageKernel",
+    "rehearsal": "rehearse",
+    "report": "Report",
+    "reporting.figures": "plot_path plot_posterior",
+    "reporting.page": "write_report",
+    "reservoir": "Reservoir",
+    "sampling.samplers": "AutoSampler GraphSampler",
+    "transfer": "fit update",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("diagnostics", "embeddings", "federation"):
+        return importlib.import_module(f"flagtorch.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'flagtorch' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"flagtorch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,44 @@
+"""The error and the warnings that flagtorch raises."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+
+
+class FlagtorchError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class FlagtorchWarning(UserWarning):
+    """A notice that leaves the result valid, such as a slower fallback."""
+
+
+class VerdictWarning(FlagtorchWarning):
+    """A stage ended with a verdict other than "ok"."""
+
+
+def notice(message: str) -> None:
+    warnings.warn(message, FlagtorchWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message.
+
+    >>> listing(["a", "b", "c"], most=2)
+    "'a', 'b' and 1 more"
+    """
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return (", ".join(quoted[:most]) or "none") + rest
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise FlagtorchError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(name: str, value: object, most: float = math.inf) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) <= most or math.isinf(value):
+        bound = "" if math.isinf(most) else f" and at most {most:g}"
+        raise FlagtorchError(f"{name} must be a finite number above 0{bound}, not {value!r}.")

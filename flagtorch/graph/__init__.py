@@ -1,0 +1,1 @@
+"""From anchors to a table of neighbours. Only this package imports FAISS."""

@@ -1,0 +1,43 @@
+"""Linear embeddings. Like every embedding, each maps [anchors, d] to [anchors, dim]."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import require_count
+from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
+
+
+@dataclass(frozen=True)
+class RandomProjection:
+    """Onto a random subspace of the standardised draws."""
+
+    dim: int
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("dim", self.dim)
+
+    def __call__(self, anchors: Tensor) -> Tensor:
+        seed = int(torch.randint(2**31, ())) if self.seed is None else self.seed
+        noise = Random(seed, anchors.device).normal(anchors.shape[1], self.dim)
+        axes = torch.linalg.qr(noise).Q.to(anchors.dtype)
+        return anchors @ (axes / anchors.std(0).clamp(min=1e-30)[:, None])
+
+
+@dataclass(frozen=True)
+class PCA:
+    """Onto the leading principal components of the standardised draws, which keep their scale."""
+
+    dim: int
+
+    def __post_init__(self) -> None:
+        require_count("dim", self.dim)
+
+    def __call__(self, anchors: Tensor) -> Tensor:
+        covariance = linalg.moments(anchors)[1]
+        deviation = covariance.diag().sqrt().clamp(min=1e-30)[:, None]
+        axes = torch.linalg.eigh(covariance / deviation / deviation.T).eigenvectors
+        return anchors @ (axes.flip(1)[:, : self.dim] / deviation)

@@ -1,0 +1,97 @@
+"""Nearest-neighbour search: FAISS where it can run, and torch on a GPU that FAISS cannot use."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+EXACT_UP_TO = 20_000
+IVF_UP_TO_DIM = 24
+CELL_SIZE = 256
+GPU_MOST_NEIGHBORS = 2048
+
+
+def nearest(points: Tensor, count: int, index: str) -> Tensor:
+    """For each float32 point, about its `count` nearest, itself included; -1 where none is found."""
+    if index == "torch":
+        return _torch_search(points, count)
+    import faiss  # late: on macOS its OpenMP runtime must load after torch's
+
+    if points.is_cuda and index in ("auto", "exact"):
+        if not faiss.get_num_gpus() or count > GPU_MOST_NEIGHBORS:
+            return _torch_search(points, count)
+        found = _gpu_search(faiss, points, count, index == "exact")
+    else:
+        array = points.cpu().numpy()
+        if index == "auto":
+            large = "ivf" if points.shape[1] <= IVF_UP_TO_DIM else "hnsw"
+            index = "exact" if len(points) <= EXACT_UP_TO else large
+        found = {"exact": _exact, "ivf": _ivf, "hnsw": _hnsw}[index](faiss, array, count)
+    return torch.from_numpy(found).to(points.device, torch.int32)
+
+
+def _torch_search(points: Tensor, count: int) -> Tensor:
+    norms = points.square().sum(1)
+    parts = points.split(max(1, 2**26 // len(points)))
+    distances = (torch.addmm(norms, part, points.T, alpha=-2) for part in parts)
+    return torch.cat([d.topk(count, largest=False).indices.int() for d in distances])
+
+
+def _gpu_search(faiss: Any, points: Tensor, count: int, exact: bool) -> np.ndarray:
+    array, dim = points.cpu().numpy(), points.shape[1]
+    index = faiss.IndexFlatL2(dim)
+    if not exact and len(points) > 10 * EXACT_UP_TO:
+        index = faiss.index_factory(dim, f"IVF{int(len(points) ** 0.5)},Flat")
+        index.nprobe = 4
+    resources = faiss.StandardGpuResources()
+    index = faiss.index_cpu_to_gpu(resources, points.device.index, index)
+    index.train(array)
+    index.add(array)
+    return index.search(array, count)[1]
+
+
+def _exact(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
+    return faiss.knn(array, array, count)[1]
+
+
+def _hnsw(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
+    index = faiss.IndexHNSWFlat(array.shape[1], 16)
+    index.hnsw.efSearch = max(count, 32)
+    threads = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)  # threads would insert in an order that no seed fixes
+    try:
+        index.add(array)
+    finally:
+        faiss.omp_set_num_threads(threads)
+    return index.search(array, count)[1]
+
+
+def _ivf(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
+    """Small cells from a short k-means. Each point searches its own cell and the next nearest.
+
+    Points are queried cell by cell, so the lists that they scan stay in the cache, and the
+    second cell is sought only among those that adjoin the first.
+    """
+    from faiss.contrib.ivf_tools import add_preassigned, search_preassigned
+
+    size, dim = array.shape
+    cells = max(1, min(size // max(CELL_SIZE, 4 * count), 4 * int(size**0.5)))
+    means = faiss.Kmeans(
+        dim, cells, niter=3, seed=1, min_points_per_centroid=1, max_points_per_centroid=24
+    )
+    means.train(array)
+    home = means.index.search(array, 1)[1][:, 0]
+    index = faiss.IndexIVFFlat(means.index, dim, cells)
+    index.nprobe = min(2 if dim <= 8 else 4, cells)
+    add_preassigned(index, array, home)
+    centroids = torch.from_numpy(means.centroids)
+    adjoining = torch.from_numpy(means.index.search(means.centroids, min(16, cells))[1])
+    found = np.empty((size, count), dtype=np.int32)
+    order = np.argsort(home, kind="stable")
+    for rows in np.array_split(order, max(1, size // 16384)):
+        queries, options = array[rows], adjoining[home[rows]]
+        distances = (centroids[options] - torch.from_numpy(queries)[:, None]).square_().sum(2)
+        lists = options.gather(1, distances.topk(index.nprobe, largest=False).indices)
+        found[rows] = search_preassigned(index, queries, count, lists.numpy())[1]
+    return found

@@ -1,0 +1,1 @@
+"""The stored format, other tools' draws, and data tables."""

@@ -1,0 +1,68 @@
+"""Read a file with a plain error, and write one so that it is either whole or untouched."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from flagtorch.errors import FlagtorchError
+
+PathLike = str | os.PathLike[str]
+
+
+def read_bytes(path: PathLike, most: int | None = None) -> bytes:
+    """The whole file; one of more than `most` bytes is refused unread."""
+    try:
+        size = os.stat(path).st_size
+        if most is not None and size > most:
+            raise FlagtorchError(
+                f"{path} has {size / 1e9:.1f} GB, and the limit for this kind of file is "
+                f"{most / 1e9:.1f} GB. Thin or split it, or pass arrays from Python."
+            )
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise FlagtorchError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def require_writable(path: PathLike) -> None:
+    """Fail before long work rather than after it."""
+    folder = Path(path).absolute().parent
+    if Path(path).is_dir():
+        raise FlagtorchError(f"{path} is a folder. Give the name of a file to write.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise FlagtorchError(f"Cannot write {path}: the folder {folder} is missing or read-only.")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path. On success it is flushed to disk and takes the place of `path`."""
+    require_writable(path)
+    final = Path(path).resolve()
+    scratch = final.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as handle:
+            os.fsync(handle.fileno())
+        if final.exists():
+            scratch.chmod(final.stat().st_mode)
+        os.replace(scratch, final)
+        sync_folder(final.parent)
+    except OSError as error:
+        raise FlagtorchError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)

@@ -1,0 +1,111 @@
+"""Turn a function of one row into a function of many, by the fastest way that proves right."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from flagtorch.models.tape import record
+
+Function = Callable[[Tensor], Tensor]
+
+CACHE_BYTES = 2**21
+GPU_BYTES = 2**28
+MOST_ROWS = 16384
+
+
+def agree(a: Tensor, b: Tensor) -> bool:
+    """Equal up to rounding. Values that overflow need only both do so."""
+    if a.shape != b.shape:
+        return False
+    tame = (a.abs() < 1e30) | (b.abs() < 1e30)
+    return torch.allclose(a[tame], b[tame], rtol=1e-6, atol=1e-6)
+
+
+class Batched:
+    """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
+
+    Each way is checked against `expected`, the plain results at `probes`. `failure` says why the
+    loop was needed, if it was.
+    """
+
+    def __init__(
+        self, single: Function, probes: Tensor, expected: Tensor | None, itemsize: int = 8
+    ) -> None:
+        self.single, self.failure, self.width, self.rows = single, "", 1, 256
+        self.tapes: dict[int, Function] | None = None
+        self.mapped: Function | None = None
+        # functionalize rewrites in-place writes, which vmap refuses on a fresh tensor.
+        for function in (single, torch.func.functionalize(single)):
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    if self._adopt(torch.func.vmap(function), probes, expected, itemsize):
+                        return
+                self.failure = "the batched result differs from the plain one"
+            except Exception as error:
+                self.failure = self.failure or str(error).split("\n")[0][:200]
+
+    def _adopt(
+        self, mapped: Function, probes: Tensor, expected: Tensor | None, itemsize: int
+    ) -> bool:
+        try:
+            # Recording on other rows shows up a value that was wrongly frozen into the tape.
+            tape, self.width = record(mapped, probes.roll(1, 0))
+            if expected is None or agree(tape(probes), expected):
+                self.tapes = {len(probes): tape}
+        except Exception:
+            self.tapes = None
+        if self.tapes is None and not (expected is None or agree(mapped(probes), expected)):
+            return False
+        self.mapped, self.failure = mapped, ""
+        if self.tapes is not None:
+            room = GPU_BYTES if probes.is_cuda else CACHE_BYTES
+            fitting = max(room // (itemsize * max(self.width, 1)), 4)
+            self.rows = min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
+        return True
+
+    def compile(self, example: Tensor) -> bool:
+        """Fuse the tape for full chunks with torch.compile. False if there is no compiler."""
+        if self.tapes is None:
+            return False
+        chunk = example[torch.arange(self.rows, device=example.device) % len(example)]
+        expected = self._chunk(chunk)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fused = torch.compile(self.tapes[self.rows], dynamic=False)
+                if not torch.allclose(fused(chunk), expected, rtol=1e-5, atol=1e-2):
+                    return False
+        except Exception:
+            return False
+        self.tapes[-self.rows] = fused
+        return True
+
+    def _chunk(self, rows: Tensor) -> Tensor:
+        if self.mapped is None:
+            return torch.stack([self.single(row) for row in rows])
+        if self.tapes is None:
+            return self.mapped(rows)
+        count = len(rows)
+        size = min(max(1 << (count - 1).bit_length(), 512), self.rows)
+        if count < size:
+            rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
+        if size not in self.tapes:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                self.tapes[size] = record(self.mapped, rows)[0].forward
+        # The fused version, kept under the negative size, would compile again for a gradient.
+        tape = self.tapes[size] if rows.requires_grad else self.tapes.get(-size, self.tapes[size])
+        return tape(rows.contiguous())[:count]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if len(rows) <= self.rows:
+            return self._chunk(rows)
+        first = self._chunk(rows[: self.rows])
+        result = first.new_empty(len(rows), *first.shape[1:])
+        result[: self.rows] = first
+        for start in range(self.rows, len(rows), self.rows):
+            result[start : start + self.rows] = self._chunk(rows[start : start + self.rows])
+        return result

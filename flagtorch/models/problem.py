@@ -1,0 +1,187 @@
+"""A model joined to a reservoir: the density that the samplers see, and the way back to names."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models.layout import Model
+from flagtorch.models.static import StaticVariables
+from flagtorch.numerics.random import Random
+
+GibbsUpdate = Callable[[dict[str, Tensor]], Any]
+
+# More NaNs than this near the posterior are a fault of the model, not an overflow far away.
+TOLERATED_NAN_SHARE = 2e-3
+
+
+@dataclass
+class Tally:
+    evaluations: int = 0
+    nans: Tensor | int = 0
+
+
+class Problem:
+    """Columns are the carried variables (held, but unused by the model), then the model's own.
+
+    `unwarp` maps the sampler's inherited columns to unconstrained space, and `share` spreads
+    the evaluation of a batch over processes.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        carried: StaticVariables,
+        power: float,
+        device: torch.device,
+        share: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] | None = None,
+    ) -> None:
+        self.model, self.carried, self.power, self.share = model, carried, power, share
+        self.skipped = carried.layout.width
+        self.inherited = self.skipped + model.layout.inherited
+        self.continuous = self.skipped + model.layout.continuous
+        self.width = self.skipped + model.layout.width
+        self.labels = carried.layout.labels + model.layout.labels
+        variables = carried.layout.variables | model.layout.variables
+        self.kinds = {n: variables[n].kind for n in carried.layout.declared + model.layout.declared}
+        bounds = [v.bounds for v in model.layout.variables.values() if v.bounds is not None]
+        none = torch.zeros(2, 0, dtype=torch.float64, device=device)
+        self.discrete_bounds = torch.cat([none, *bounds], 1)
+        self.unwarp: Callable[[Tensor], Tensor] | None = None
+        self.tally = Tally()
+
+    def seen_through(self, unwarp: Callable[[Tensor], Tensor] | None) -> "Problem":
+        """The same problem, and the same tally, in other coordinates."""
+        view = copy.copy(self)
+        view.unwarp = unwarp
+        return view
+
+    @property
+    def differentiable(self) -> bool:
+        return self.model.differentiable
+
+    def unconstrained(self, position: Tensor) -> Tensor:
+        if self.unwarp is None:
+            return position
+        theta = self.unwarp(position[:, : self.inherited])
+        return torch.cat([theta, position[:, self.inherited :]], 1)
+
+    def model_columns(self, position: Tensor) -> Tensor:
+        return self.unconstrained(position)[:, self.skipped :]
+
+    def _terms(self, position: Tensor) -> Tensor:
+        terms = self.model.evaluate(self.model_columns(position))
+        return terms if self.power == 1 else torch.stack([terms[:, 0], self.power * terms[:, 1]], 1)
+
+    def _shared(self, fn: Callable[[Tensor], Tensor], position: Tensor) -> Tensor:
+        self.tally.evaluations += len(position)
+        return self.share(fn, position) if self.share else fn(position)
+
+    def evaluate(self, position: Tensor) -> Tensor:
+        terms = self._shared(self._terms, position)
+        faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
+        self.tally.nans = self.tally.nans + faulty.sum()
+        return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+        def both(rows: Tensor) -> Tensor:
+            parts = []
+            for part in rows.split(self.model.gradient_rows):
+                with torch.enable_grad():
+                    part = part.detach().requires_grad_()
+                    terms = self._terms(part)
+                    total = (terms[:, 0] + temperature * terms[:, 1]).sum()
+                    parts.append(torch.cat([terms.detach(), *torch.autograd.grad(total, part)], 1))
+            return torch.cat(parts)
+
+        result = self._shared(both, position)
+        return result[:, :2].nan_to_num(-math.inf, -math.inf, -math.inf), result[:, 2:]
+
+    def complete(self, theta: Tensor, rng: Random) -> Tensor:
+        if self.width == self.inherited:
+            return theta
+        drawn = self.model.complete(self.model_columns(theta))
+        return torch.cat([theta, drawn[:, self.model.layout.inherited :]], 1)
+
+    def constrain(self, position: Tensor) -> dict[str, Tensor]:
+        raw = self.unconstrained(position)
+        carried = self.carried.constrain(raw[:, : self.skipped])
+        return carried | self.model.constrain(raw[:, self.skipped :])
+
+    def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
+        """A reservoir's draws as rows of inherited columns. Each must lie inside its support."""
+        used = {name: draws[name] for name in draws if name in self.model.layout.variables}
+        own = self.model.unconstrain(used)
+        carried = self.carried.unconstrain(draws, own)
+        # A value outside its support does not survive the trip there and back.
+        back = self.carried.constrain(carried) | self.model.constrain(own)
+        raw = self.model.layout.split(own, raw=True)
+        raw |= self.carried.layout.split(carried, raw=True) if self.skipped else {}
+        for name, values in draws.items():
+            if self.kinds[name] != "real":
+                _require_inside(name, self.kinds[name], values, raw[name], back[name])
+        own = own[:, : self.model.layout.inherited]
+        return torch.cat([carried, own], 1) if self.skipped else own.contiguous()
+
+    def gibbs(self, updates: Mapping[str, GibbsUpdate]) -> Callable[[Tensor, Random], Tensor]:
+        """The user's conditional draws, in turn, as one function of the position."""
+
+        def sweep(position: Tensor, rng: Random) -> Tensor:
+            values = self.model.constrain(self.model_columns(position))
+            for name, update in updates.items():
+                drawn = torch.as_tensor(update({n: v.clone() for n, v in values.items()}))
+                if drawn.shape != values[name].shape or not drawn.isfinite().all():
+                    raise FlagtorchError(
+                        f"The Gibbs update of {name!r} must return finite values of shape "
+                        f"{tuple(values[name].shape)}, chains first; it gave {tuple(drawn.shape)}."
+                    )
+                values[name] = drawn.to(values[name])
+            free = self.model.unconstrain(values)[:, self.model.layout.inherited :]
+            low, high = self.discrete_bounds
+            discrete = free[:, self.continuous - self.inherited :]
+            if not free.isfinite().all() or ((discrete < low) | (discrete > high)).any():
+                raise FlagtorchError(
+                    f"The Gibbs update of {listing(updates)} left the variable's support."
+                )
+            return torch.cat([position[:, : self.inherited], free], 1)
+
+        return sweep
+
+    def check_nans(self, since: Tally) -> None:
+        """Judge the NaNs met since `since`, a copy of the tally from the start of sampling."""
+        nans, total = int(self.tally.nans - since.nans), self.tally.evaluations - since.evaluations
+        if nans > TOLERATED_NAN_SHARE * total:
+            raise nan_error(nans, total)
+        if self.tally.nans:
+            notice(
+                f"The likelihood was NaN or infinite at {int(self.tally.nans):,} of "
+                f"{self.tally.evaluations:,} proposals, which were rejected. That is harmless "
+                "where extreme values overflow; otherwise check the model's supports."
+            )
+
+
+def nan_error(nans: int, total: int) -> FlagtorchError:
+    return FlagtorchError(
+        f"The likelihood is NaN or infinite at {nans:,} of {total:,} plausible draws. Look for a "
+        "log, root or scale that can turn negative, and give that variable its support; return "
+        "-inf where the likelihood is truly zero."
+    )
+
+
+def _require_inside(name: str, kind: str, values: Tensor, raw: Tensor, back: Tensor) -> None:
+    count = len(values)
+    spread = values.std(0) if count > 1 else 0.0
+    close = (back - values).abs() <= 1e-4 * (values.abs() + spread) + 1e-5 * (kind == "simplex")
+    inside = close.reshape(count, -1).all(1) & raw.reshape(count, -1).abs().lt(700).all(1)
+    if not inside.all():
+        outside = (~inside).nonzero()
+        raise FlagtorchError(
+            f"{len(outside):,} draw(s) of {name!r} lie outside its support ({kind}) or on its "
+            f"edge, first draw {int(outside[0])} (counted from 0). Check that the draws are on "
+            "the model's own scale (not logs or variances), or remove those draws."
+        )

@@ -1,0 +1,259 @@
+"""An unchanged Pyro model as batched log densities."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models import data as holder_data
+from flagtorch.models import inspection, supports
+from flagtorch.models.batching import Batched
+from flagtorch.models.densities import site_log_prob, support_of
+from flagtorch.models.execution import BatchedNoise, Program, Site
+from flagtorch.models.layout import Layout, Model, check_roles
+
+PROBES = 4
+# Single precision is used where it moves the log likelihood by less than this between draws.
+SINGLE_PRECISION_NOISE = 2e-3
+# Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
+COMPILE_WORK = 4e10
+
+
+class PyroModel(Model):
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        data: Any,
+        inherited: Mapping[str, Tensor] | None,
+        local: Sequence[str],
+        new: Sequence[str],
+        device: torch.device,
+    ) -> None:
+        self.program = Program(model, holder_data.prepare(data, device), device)
+        holder_data.check_arguments(model, self.program.data)
+        traces = self._explore(inherited or {})
+        latent = traces[0][0]
+        check_roles({n: tuple(s["value"].shape) for n, s in latent.items()}, inherited, local, new)
+        held = set(latent) & set(inherited or ())
+        self.layout = Layout(
+            [
+                inspection.describe(site, name in held, name in local)
+                for name, site in latent.items()
+            ]
+        )
+        self.dtypes = {name: site["value"].dtype for name, site in latent.items()}
+        inspection.check_structure(traces)
+        inspection.check_dependence(self.program, traces, held)
+        self.examples = torch.stack([self.layout.join(inspection.values_of(t)) for t in traces])
+        self.probes = torch.stack([self._raw_row(row) for row in self.examples]).nan_to_num()
+        self._terms = self._batch(self.probes)
+        if self._terms.failure:
+            notice(
+                f"The model could not be batched ({self._terms.failure}), so it runs one draw at "
+                "a time: still right, but far slower. Replace Python branches and .item() on "
+                "latent values by torch.where, or use LogLikelihood."
+            )
+
+    def _explore(self, inherited: Mapping[str, Tensor]) -> list[inspection.Trace]:
+        """Plain runs at a few of the reservoir's draws."""
+        points = [
+            {name: values[i * len(values) // PROBES].double() for name, values in inherited.items()}
+            for i in range(PROBES)
+        ]
+        failure = None
+        for program in (self.program, replace(self.program, lenient=True)):
+            try:
+                traces = [inspection.trace_at(program, point) for point in points]
+                inspection.check_observed(traces)
+                inspection.log_probs(program, inspection.values_of(traces[0]))
+            except FlagtorchError:
+                raise
+            except Exception as error:
+                failure = error
+                continue
+            self.program = program
+            return traces
+        raise FlagtorchError(
+            f"The model failed on these data with {type(failure).__name__}: {failure}"
+        ) from failure
+
+    def _batch(self, probes: Tensor) -> Batched:
+        expected = torch.stack([self._terms_row(self.program, True, row) for row in probes])
+        return Batched(partial(self._terms_row, self.program, False), probes, expected)
+
+    def _run_raw(
+        self, program: Program, row: Tensor, log_jacobians: list[Tensor]
+    ) -> inspection.Trace:
+        raw = self.layout.split(row.to(program.dtype), raw=True)
+
+        def supply(site: Site) -> Tensor:
+            name = site["name"]
+            if name not in raw:
+                raise inspection.changing_site(name)
+            variable = self.layout.variables[name]
+            if variable.bounds is not None:
+                return raw[name] if self.dtypes[name].is_floating_point else raw[name].long()
+            if variable.kind == "real":
+                return raw[name]
+            transform = supports.bijection(name, support_of(site["fn"]))
+            value = transform(raw[name])
+            if not variable.inherited:
+                log_jacobians.append(transform.log_abs_det_jacobian(raw[name], value).sum())
+            return value
+
+        latent, observed = program.run(supply)
+        for name in raw.keys() - latent.keys():
+            raise inspection.changing_site(name)
+        return latent, observed
+
+    def _terms_row(self, program: Program, plain: bool, row: Tensor) -> Tensor:
+        prior: list[Tensor] = []
+        likelihood = []
+        with program.context():
+            latent, observed = self._run_raw(program, row, prior)
+            for name, site in latent.items():
+                if self.layout.variables[name].inherited:
+                    continue
+                prior.append(site_log_prob(site["fn"], site["value"], 1, None, plain))
+                if isinstance(site["scale"], Tensor) or site["scale"] != 1:
+                    # Tempering starts from the prior as it is sampled, which is unscaled.
+                    excess = site["scale"] - 1
+                    likelihood.append(
+                        site_log_prob(site["fn"], site["value"], excess, site["mask"], plain)
+                    )
+            for site in observed.values():
+                likelihood.append(
+                    site_log_prob(site["fn"], site["value"], site["scale"], site["mask"], plain)
+                )
+        zero = row.new_zeros(())
+        return torch.stack([sum(terms, zero).double() for terms in (prior, likelihood)])
+
+    def _value_row(self, row: Tensor) -> Tensor:
+        with self.program.context():
+            return self.layout.join(inspection.values_of(self._run_raw(self.program, row, [])))
+
+    def _raw_row(self, row: Tensor) -> Tensor:
+        values = {n: v.to(self.dtypes[n]) for n, v in self.layout.split(row, raw=False).items()}
+        with self.program.context():
+            return self._to_raw(self.program.run(lambda site: values[site["name"]])[0])
+
+    def _to_raw(self, latent: Mapping[str, Site]) -> Tensor:
+        raw = {}
+        for name, site in latent.items():
+            raw[name] = site["value"]
+            if self.layout.variables[name].kind not in ("real", "discrete"):
+                raw[name] = supports.bijection(name, support_of(site["fn"])).inv(raw[name])
+        return self.layout.join(raw)
+
+    def _draw_row(self, row: Tensor) -> Tensor:
+        """Keep a row's inherited columns, and draw the others from their prior."""
+        raw = self.layout.split(row, raw=True)
+
+        def supply(site: Site) -> Tensor:
+            name = site["name"]
+            if self.layout.variables[name].inherited:
+                return supports.bijection(name, support_of(site["fn"]))(raw[name])
+            with BatchedNoise(row):
+                return site["fn"].sample()
+
+        with self.program.context():
+            return self._to_raw(self.program.run(supply)[0])
+
+    @cached_property
+    def _all_real(self) -> bool:
+        return all(v.kind in ("real", "discrete") for v in self.layout.variables.values())
+
+    @cached_property
+    def _values(self) -> Batched:
+        expected = torch.stack([self._value_row(row) for row in self.probes])
+        return Batched(self._value_row, self.probes, expected)
+
+    @cached_property
+    def _raws(self) -> Batched:
+        expected = torch.stack([self._raw_row(row) for row in self.examples])
+        return Batched(self._raw_row, self.examples, expected)
+
+    @cached_property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        if self._terms.failure:
+            return False
+        try:
+            with torch.enable_grad():
+                rows = self.probes.clone().requires_grad_()
+                torch.autograd.grad(self._terms(rows).sum(), rows)
+        except RuntimeError:
+            return False
+        return True
+
+    @property
+    def gradient_rows(self) -> int:
+        return self._terms.rows
+
+    def evaluate(self, position: Tensor) -> Tensor:
+        try:
+            return self._terms(position)
+        except torch.linalg.LinAlgError:
+            # One extreme row whose matrix cannot be factored must not stop the others.
+            if len(position) == 1:
+                return position.new_full((1, 2), torch.nan) + 0 * position.sum()
+            return torch.cat([self.evaluate(half) for half in position.chunk(2)])
+
+    def complete(self, theta: Tensor) -> Tensor:
+        free = self.layout.width - theta.shape[1]
+        if not free:
+            return theta
+        rows = torch.cat([theta, theta.new_zeros(len(theta), free)], 1)
+        try:
+            size = 4 * self._terms.rows
+            drawn = torch.func.vmap(self._draw_row, randomness="different", chunk_size=size)(rows)
+        except Exception:
+            drawn = torch.stack([self._draw_row(row) for row in rows])
+        return torch.cat([theta, drawn[:, theta.shape[1] :]], 1)
+
+    def constrain(self, position: Tensor) -> dict[str, Tensor]:
+        flat = position if self._all_real else self._values(position)
+        return {n: v.to(self.dtypes[n]) for n, v in self.layout.split(flat, raw=False).items()}
+
+    def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
+        count = len(next(iter(values.values())))
+        fillers = self.layout.split(self.examples[:1].expand(count, -1), raw=False)
+        flat = self.layout.join(fillers | dict(values), count)
+        return flat if self._all_real else self._raws(flat)
+
+    def verify(self, position: Tensor) -> None:
+        rows = position[:: max(1, len(position) // PROBES)][:PROBES]
+        plain = torch.stack([self._terms_row(self.program, True, row) for row in rows])
+        if not torch.allclose(self.evaluate(rows), plain, rtol=1e-4, atol=0.05):
+            raise FlagtorchError(
+                "The batched model disagrees with the plain one at the posterior. Make the model "
+                "a pure function of its arguments and sites, or use LogLikelihood."
+            )
+        for row in rows:
+            values = {name: value[0] for name, value in self.constrain(row[None]).items()}
+            with self.program.context():
+                latent, observed = self.program.run(lambda site: values[site["name"]])  # noqa: B023
+                free = {n: s for n, s in latent.items() if not self.layout.variables[n].inherited}
+                if invalid := inspection.invalid_parameters(free | observed):
+                    raise FlagtorchError(
+                        f"At the posterior, the parameter {listing(invalid)} is out of range. "
+                        "Constrain it through its prior or a link function."
+                    )
+
+    def speed_up(self, position: Tensor, evaluations: int) -> None:
+        """Move to single precision if that changes nothing, and compile if that would pay."""
+        if self._terms.width < 32 or self._terms.tapes is None:
+            return
+        rows = position[:: max(1, len(position) // 64)][:64]
+        data = holder_data.prepare(self.program.data, self.program.device, torch.float32)
+        single = replace(self.program, data=data, dtype=torch.float32)
+        faster = Batched(partial(self._terms_row, single, False), rows[:PROBES], None, itemsize=4)
+        if faster.tapes is not None:
+            change = (faster(rows) - self.evaluate(rows)).sum(1)
+            if change.std() < SINGLE_PRECISION_NOISE and change.abs().max() < 0.02:
+                self._terms = faster
+        if evaluations * self._terms.width > COMPILE_WORK:
+            self._terms.compile(rows)

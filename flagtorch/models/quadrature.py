@@ -1,0 +1,36 @@
+"""Integrate a normal random effect out of a likelihood."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flagtorch.errors import require_count
+
+_rule = cache(np.polynomial.hermite_e.hermegauss)
+
+
+def gauss_hermite(
+    log_likelihood: Callable[[Tensor], Tensor],
+    scale: Tensor | float,
+    loc: Tensor | float = 0.0,
+    points: int = 25,
+) -> Tensor:
+    """log E exp(log_likelihood(b)) for b ~ Normal(loc, scale), by Gauss-Hermite quadrature.
+
+    `log_likelihood` gets the nodes on a new first axis, and returns a value for each. The rule is
+    accurate while the likelihood is not much narrower than the effect's own distribution.
+
+    >>> round(float(gauss_hermite(lambda b: b, scale=2.0)), 4)  # log E exp(b) = 2
+    2.0
+    """
+    require_count("points", points)
+    scale, loc = torch.as_tensor(scale), torch.as_tensor(loc)
+    dtype = scale.dtype if scale.is_floating_point() else torch.get_default_dtype()
+    nodes, weights = (torch.tensor(a, dtype=dtype, device=scale.device) for a in _rule(points))
+    values = log_likelihood(loc + scale * nodes.view(-1, *[1] * max(scale.ndim, loc.ndim)))
+    log_weights = weights.log() - 0.5 * math.log(2 * math.pi)
+    return (values + log_weights.view(-1, *[1] * (values.ndim - 1))).logsumexp(0)

@@ -1,0 +1,1 @@
+"""Tensor arithmetic that the other packages share."""

@@ -1,0 +1,141 @@
+"""Fit Gaussian mixtures to weighted points by EM, doubling the components at each rung."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import Gaussians
+
+# Up to this dimension both EM steps are one product with a table of quadratic features.
+TABLE_DIM = 32
+
+
+class MixtureFitter:
+    """EM on one set of points, which together are worth `effective` independent ones."""
+
+    def __init__(self, points: Tensor, weights: Tensor, effective: float) -> None:
+        self.mean, covariance = linalg.moments(points, weights)
+        self.factor = linalg.cholesky(covariance)
+        self.points = linalg.whiten(points, self.mean, self.factor)
+        self.weights = weights / weights.sum()
+        self.effective = effective
+        self.dim = points.shape[1]
+        self.table = linalg.quadratic_features(self.points) if self.dim <= TABLE_DIM else None
+
+    def ladder(self, most: int, iterations: int = 30) -> Iterator[Gaussians]:
+        """Fits with 1, 2, 4, ... components, each grown from the one before."""
+        fit = Gaussians.single(self.points, self.weights)
+        while True:
+            yield fit.affine(self.factor, self.mean)
+            if 2 * len(fit) > most:
+                return
+            grown = self._iterate(*self._split(fit), iterations)
+            if len(grown) <= len(fit):
+                return
+            fit = grown
+
+    def refine(self, start: Gaussians, iterations: int) -> Gaussians:
+        inverse = linalg.invert_lower(self.factor)
+        fit = start.affine(inverse, -inverse @ self.mean)
+        return self._iterate(fit, fit.covariances, iterations).affine(self.factor, self.mean)
+
+    def refits(self, start: Gaussians, masks: Tensor) -> list[Gaussians]:
+        """One EM step from `start` on each subset of the points; `masks` is [subsets, n]."""
+        inverse = linalg.invert_lower(self.factor)
+        fit = start.affine(inverse, -inverse @ self.mean)
+        shares = self._log_joint(fit).softmax(0) * self.weights
+        steps = (self._maximise(shares * mask, fit.covariances) for mask in masks)
+        return [step.affine(self.factor, self.mean) for step in steps]
+
+    def _log_joint(self, fit: Gaussians) -> Tensor:
+        """[K, n]"""
+        if self.table is None:
+            return fit.log_joint(self.points).T
+        precision = fit.inverse_factors.mT @ fit.inverse_factors
+        linear = (precision @ fit.means[:, :, None])[:, :, 0]
+        constant = fit.log_heights - 0.5 * (linear * fit.means).sum(1)
+        i, j = torch.triu_indices(self.dim, self.dim, device=linear.device)
+        square = -precision[:, i, j] * torch.where(i == j, 0.5, 1.0)
+        return torch.cat([constant[:, None], linear, square], 1) @ self.table.T
+
+    def _maximise(self, shares: Tensor, parents: Tensor) -> Gaussians:
+        """The M step, with each covariance drawn to its parent's by a few points' worth."""
+        mass = shares.sum(1).clamp(min=1e-300)
+        if self.table is None:
+            means = shares @ self.points / mass[:, None]
+            second = torch.stack([(self.points.T * row) @ self.points for row in shares])
+        else:
+            sums = shares @ self.table
+            means = sums[:, 1 : self.dim + 1] / mass[:, None]
+            second = linalg.unpack_symmetric(sums[:, self.dim + 1 :], self.dim)
+        covariances = second / mass[:, None, None] - means[:, :, None] * means[:, None, :]
+        if len(mass) > 1:
+            pull = ((self.dim + 2) / (self.dim + 2 + mass * self.effective))[:, None, None]
+            covariances = torch.lerp(covariances, parents, pull)
+        return Gaussians(mass / mass.sum(), means, covariances)
+
+    def _iterate(self, fit: Gaussians, parents: Tensor, iterations: int) -> Gaussians:
+        before = -torch.inf
+        for _ in range(iterations):
+            log_joint = self._log_joint(fit)
+            peak = log_joint.amax(0)
+            # The floor keeps exp away from denormal results, which are a hundred times slower.
+            shares = log_joint.sub_(peak).clamp_(min=-60).exp_()
+            total = shares.sum(0)
+            fit = self._maximise(shares.mul_(self.weights / total), parents)
+            alive = fit.weights * self.effective >= self.dim + 2
+            alive[fit.weights.argmax()] = True
+            fit, parents = fit.subset(alive), parents[alive]
+            score = float(self.weights @ (peak + total.log()))
+            if abs(score - before) < 0.5 / self.effective * len(fit):
+                break
+            before = score
+        return fit
+
+    def _split(self, fit: Gaussians) -> tuple[Gaussians, Tensor]:
+        """Two children for each component, and each child's parent covariance."""
+        owner = self._log_joint(fit).max(0).indices
+        children = []
+        for k in range(len(fit)):
+            index = (owner == k).nonzero()[:, 0]
+            index = index[:: len(index) // 4000 + 1]
+            white = (self.points[index] - fit.means[k]) @ fit.inverse_factors[k].T
+            step = fit.factors[k] @ _split_direction(white, self.weights[index], fit.factors[k])
+            narrowed = fit.covariances[k] - 0.36 * torch.outer(step, step)
+            # Unequal sizes let EM find a mixture of scales, which is what heavy tails need.
+            tilt = 0.5 / max(self.dim, 4) ** 0.5
+            children += [
+                (fit.means[k] + 0.6 * sign * step, narrowed * (1 + sign * tilt)) for sign in (1, -1)
+            ]
+        means, covariances = (torch.stack(part) for part in zip(*children, strict=True))
+        grown = Gaussians(fit.weights.repeat_interleave(2) / 2, means, covariances)
+        return grown, fit.covariances.repeat_interleave(2, 0)
+
+
+def _split_direction(white: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
+    """Of a few telling directions, the one whose two sides Gaussians fit best."""
+    longest = torch.linalg.eigh(factor.T @ factor).eigenvectors[:, -1]
+    if len(white) < 8 * (white.shape[1] + 2):
+        return longest
+    stressed = white * (weights * linalg.squared_norm(white))[:, None]
+    kurtosis = torch.linalg.eigh(stressed.T @ white).eigenvectors
+    skew = torch.nn.functional.normalize(stressed.sum(0), dim=0)
+    # The direction that bends or scales the others along the skew.
+    bend = torch.linalg.eigh((white.T * (weights * (white @ skew))) @ white).eigenvectors
+    candidates = [longest, skew, kurtosis[:, 0], kurtosis[:, -1], bend[:, 0], bend[:, -1]]
+
+    def volume(direction: Tensor) -> float:
+        side = white @ direction > 0
+        if min(int(side.sum()), int((~side).sum())) <= 2 * white.shape[1]:
+            return torch.inf
+        total = 0.0
+        for part in (weights * side, weights * ~side):
+            share = part.sum() / weights.sum()
+            spread = linalg.log_diagonal(linalg.cholesky(linalg.moments(white, part)[1]))
+            total += float(share * (spread - share.log()))
+        return total
+
+    best = min(candidates, key=volume)
+    return best if best @ skew >= 0 else -best

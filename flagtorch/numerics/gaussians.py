@@ -1,0 +1,83 @@
+"""A mixture of a few Gaussians."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    weights: Tensor  # [K], summing to one
+    means: Tensor  # [K, d]
+    covariances: Tensor  # [K, d, d]
+
+    @classmethod
+    def single(cls, points: Tensor, weights: Tensor | None = None) -> "Gaussians":
+        mean, covariance = linalg.moments(points, weights)
+        return cls(points.new_ones(1), mean[None], covariance[None])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def factors(self) -> Tensor:
+        return linalg.cholesky(self.covariances)
+
+    @cached_property
+    def inverse_factors(self) -> Tensor:
+        return linalg.invert_lower(self.factors)
+
+    @cached_property
+    def log_heights(self) -> Tensor:
+        """Each component's weighted log density at its own mean."""
+        dim = self.means.shape[1]
+        return self.weights.log() - linalg.log_diagonal(self.factors) - dim * LOG_SQRT_2PI
+
+    def squared_distances(self, points: Tensor) -> Tensor:
+        """Mahalanobis distances of each point to each component, squared: [n, K]."""
+        stacked = self.inverse_factors.flatten(0, 1).T
+        shift = -(self.inverse_factors @ self.means[:, :, None]).flatten()
+
+        def distances(part: Tensor) -> Tensor:
+            white = torch.addmm(shift, part, stacked)
+            return linalg.squared_norm(white.view(len(part), *self.means.shape))
+
+        return linalg.map_rows(distances, points, self.means.numel())
+
+    def log_joint(self, points: Tensor) -> Tensor:
+        return self.log_heights - 0.5 * self.squared_distances(points)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        return linalg.map_rows(
+            lambda part: self.log_joint(part).logsumexp(1), points, self.means.numel()
+        )
+
+    def assign(self, points: Tensor, rng: Random) -> Tensor:
+        """A component for each point, sampled from its responsibilities."""
+        if len(self) == 1:
+            return points.new_zeros(len(points), dtype=torch.long)
+        return linalg.map_rows(
+            lambda part: rng.categorical(self.log_joint(part)), points, self.means.numel()
+        )
+
+    def sample(self, count: int, rng: Random, stretch: Tensor | float = 1.0) -> Tensor:
+        component = rng.choice(self.weights, count)
+        noise = rng.normal(count, self.means.shape[1]) * stretch
+        return self.means[component] + linalg.apply_by_group(self.factors, component, noise)
+
+    def affine(self, matrix: Tensor, shift: Tensor) -> "Gaussians":
+        """The law of `matrix @ x + shift`."""
+        covariances = matrix @ self.covariances @ matrix.T
+        return Gaussians(self.weights, self.means @ matrix.T + shift, covariances)
+
+    def subset(self, keep: Tensor) -> "Gaussians":
+        weights = self.weights[keep]
+        return Gaussians(weights / weights.sum(), self.means[keep], self.covariances[keep])

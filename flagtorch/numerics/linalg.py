@@ -1,0 +1,130 @@
+"""Weighted moments and small factorisations, in float64 and in bounded memory."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+CHUNK_ELEMENTS = 2**19
+
+
+def chunk_rows(width: int) -> int:
+    """Rows of that width that fit the cache."""
+    return max(256, CHUNK_ELEMENTS // max(width, 1))
+
+
+def map_rows(fn: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Tensor:
+    """Apply `fn` chunk by chunk; `width` is the size a row takes inside `fn`."""
+    size = chunk_rows(width or rows.shape[1])
+    if len(rows) <= size or rows.requires_grad:
+        return fn(rows)
+    first = fn(rows[:size])
+    result = first.new_empty(len(rows), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(rows), size):
+        result[start : start + size] = fn(rows[start : start + size])
+    return result
+
+
+def moments(points: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Mean and covariance, with the total weight as the divisor."""
+    shares = points.new_ones(len(points)) if weights is None else weights
+    shares = shares / shares.sum()
+    mean = shares @ points
+    covariance = points.new_zeros(len(mean), len(mean))
+    size = chunk_rows(len(mean))
+    for part, share in zip(points.split(size), shares.split(size), strict=True):
+        centred = part - mean
+        covariance += (centred * share[:, None]).T @ centred
+    return mean, covariance
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """A lower factor. A singular matrix gets the least relative jitter that makes one exist."""
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-200).diag_embed()
+    for jitter in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):
+        factor, failed = torch.linalg.cholesky_ex(covariance + jitter * diagonal)
+        if not failed.any():
+            return factor
+    return diagonal.sqrt()
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, eye_like(factor).expand_as(factor), upper=False)
+
+
+def log_diagonal(factor: Tensor) -> Tensor:
+    """The log determinant of triangular matrices."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def whiten(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
+    inverse = invert_lower(factor).T
+    return map_rows(lambda part: (part - mean) @ inverse, points)
+
+
+def squared_norm(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=-1).square()
+
+
+def apply_by_group(matrices: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
+    """Row i of the result is `matrices[group[i]] @ vectors[i]`. Nothing is read back."""
+    groups, rows, columns = matrices.shape
+    if groups == 1:
+        return vectors @ matrices[0].T
+    size = chunk_rows(rows * min(groups, columns))
+    parts = []
+    for index, part in zip(group.split(size), vectors.split(size), strict=True):
+        if groups > columns:
+            parts.append((matrices[index] * part[:, None, :]).sum(2))
+        else:
+            every = (part @ matrices.flatten(0, 1).T).view(len(part) * groups, rows)
+            offsets = torch.arange(len(part), device=part.device) * groups
+            parts.append(every.index_select(0, offsets + index))
+    return torch.cat(parts)
+
+
+def quadratic_features(points: Tensor) -> Tensor:
+    """Rows of (1, x_i, x_i x_j for i <= j)."""
+    count, dim = points.shape
+    columns = points.T.contiguous()
+    features = points.new_empty(feature_count(dim), count)
+    features[0], features[1 : dim + 1] = 1, columns
+    start = dim + 1
+    for i in range(dim):
+        torch.mul(columns[i:], columns[i], out=features[start : start + dim - i])
+        start += dim - i
+    return features.T
+
+
+def feature_count(dim: int) -> int:
+    return (dim + 1) * (dim + 2) // 2
+
+
+def unpack_symmetric(packed: Tensor, dim: int) -> Tensor:
+    """Symmetric matrices from their upper triangles, in the order of `quadratic_features`."""
+    i, j = torch.triu_indices(dim, dim, device=packed.device)
+    matrix = packed.new_zeros(*packed.shape[:-1], dim, dim)
+    matrix[..., i, j] = packed
+    matrix[..., j, i] = packed
+    return matrix
+
+
+def effective_count(weights: Tensor) -> float:
+    """Kish's effective size of a set of weights."""
+    return float(weights.sum() ** 2 / weights.square().sum())
+
+
+def quantiles(points: Tensor, levels: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Weighted quantiles of each column, levels first."""
+    columns = []
+    for column in points.T:
+        ordered, order = column.contiguous().sort()
+        cumulative = (torch.ones_like(column) if weights is None else weights[order]).cumsum(0)
+        index = torch.searchsorted(cumulative, levels * cumulative[-1])
+        columns.append(ordered[index.clamp(max=len(ordered) - 1)])
+    return torch.stack(columns, 1)

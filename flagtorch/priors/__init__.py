@@ -1,0 +1,1 @@
+"""From a reservoir's draws to a kernel mixture, and the choice among kernels."""

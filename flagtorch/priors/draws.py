@@ -1,0 +1,134 @@
+"""A reservoir as a matrix in unconstrained space, in blocks of related draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random, locate
+
+# Draws whose correlation matrix has a smaller eigenvalue lie on a plane, up to rounding.
+COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Relatives (neighbours in a chain, copies, children of one anchor) share a block.
+
+    Splits are made between blocks, so that a held-out draw has no twin among the fitted ones.
+    """
+
+    points: Tensor
+    weights: Tensor  # summing to one
+    block: Tensor
+    blocks: int
+    effective: float  # the number of independent draws that these are worth
+
+    @classmethod
+    def from_rows(cls, points: Tensor, weights: Tensor | None, labels: Sequence[str]) -> "Draws":
+        """Rows come in order of chain or lineage. `labels` name each column's variable."""
+        count, dim = points.shape
+        weights = points.new_full((count,), 1 / count) if weights is None else weights
+        first = _first_copies(points)
+        merged = torch.zeros_like(weights).index_add_(0, first, weights)
+        distinct = int((merged > 0).sum())
+        if distinct < max(dim + 2, 5):
+            raise FlagtorchError(
+                f"Too few draws: the reservoir has {distinct} distinct draw(s) for {dim} "
+                "parameter(s). Use at least 1,000, and at least 100 for each parameter."
+            )
+        mean, covariance = linalg.moments(points, weights)
+        _require_full_rank(mean, covariance, labels)
+        blocks = min(count, 256, max(16, count // 800 * 16))
+        draws = cls(points, weights, first * blocks // count, blocks, 0.0)
+        limit = linalg.effective_count(merged)
+        return replace(draws, effective=min(limit, draws._batch_size(mean, covariance.diag())))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    def _batch_size(self, mean: Tensor, variance: Tensor) -> float:
+        """Effective size from the jumps between the means of successive blocks.
+
+        The median jump ignores the few places where separate runs or modes were joined.
+        """
+        if len(self) < 200:
+            return float(len(self))
+        sums = self.points.new_zeros(self.blocks, self.dim)
+        size = linalg.chunk_rows(self.dim)
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            sums.index_add_(
+                0, self.block[rows], (self.points[rows] - mean) * self.weights[rows, None]
+            )
+        sums = sums[torch.bincount(self.block, minlength=self.blocks) > 0]
+        if len(sums) < 8:
+            return float(len(self))
+        # The median of a squared standard normal is 0.455.
+        spread = sums.diff(dim=0).square().median(0).values / (2 * 0.455) * len(sums)
+        return float(1 / (spread / variance).mean().clamp(min=1e-300))
+
+    def where(self, mask: Tensor) -> "Draws":
+        weights = self.weights[mask]
+        share = float(weights.sum())
+        part = self.points[mask], weights / share, self.block[mask]
+        return Draws(*part, self.blocks, max(self.effective * share, 1.0))
+
+    def thinned(self, most: int) -> "Draws":
+        """At most `most` draws, evenly spaced by weight."""
+        if len(self) <= most:
+            return self
+        grid = (torch.arange(most, device=self.points.device, dtype=torch.float64) + 0.5) / most
+        index, counts = locate(self.weights.cumsum(0), grid).unique_consecutive(return_counts=True)
+        part = self.points[index], counts.double() / most, self.block[index]
+        return Draws(*part, self.blocks, min(self.effective, most))
+
+    def moved(self, points: Tensor) -> "Draws":
+        return replace(self, points=points)
+
+    def widened(self, factor: float) -> "Draws":
+        """Every draw `factor` times as far from the mean."""
+        mean = self.weights @ self.points
+        return self.moved((self.points - mean).mul_(factor).add_(mean))
+
+    def halves(self, count: int, rng: Random) -> Tensor:
+        """[count, blocks] masks. Each takes one block of every neighbouring pair."""
+        index = torch.arange(self.blocks, device=rng.device)
+        return rng.integers(2, count, (self.blocks + 1) // 2)[:, index // 2] == index % 2
+
+
+def _first_copies(points: Tensor) -> Tensor:
+    """For each row, the index of the first row that equals it."""
+    key = torch.zeros(len(points), dtype=torch.long, device=points.device)
+    for column in points[:, :: max(1, points.shape[1] // 6)].T:
+        key = (key * 6364136223846793005) ^ (key >> 29) ^ column.contiguous().view(torch.long)
+    group = key.unique(return_inverse=True)[1]
+    index = torch.arange(len(points), device=points.device)
+    return torch.full_like(index, len(points)).scatter_reduce_(0, group, index, "amin")[group]
+
+
+def _require_full_rank(mean: Tensor, covariance: Tensor, labels: Sequence[str]) -> None:
+    def named(mask: Tensor) -> str:
+        return listing(dict.fromkeys(labels[i] for i in mask.nonzero()[:, 0].tolist()))
+
+    deviation = covariance.diag().sqrt()
+    remedy = "Leave it out with Reservoir.select, and fix or compute it in the model."
+    if not deviation.isfinite().all():
+        raise FlagtorchError(f"The draws of {named(~deviation.isfinite())} overflow. Rescale them.")
+    if (constant := deviation <= 1e-13 * mean.abs()).any():
+        raise FlagtorchError(
+            f"{named(constant)} is constant over the draws, wholly or in one element. {remedy}"
+        )
+    values, vectors = torch.linalg.eigh(covariance / deviation / deviation[:, None])
+    if values[0] < COLLINEAR:
+        raise FlagtorchError(
+            f"The draws of {named(vectors[:, 0].abs() > 0.1 * vectors[:, 0].abs().max())} are "
+            f"collinear: one element is a linear function of the others. {remedy}"
+        )

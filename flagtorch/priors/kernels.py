@@ -1,0 +1,119 @@
+"""The kernels that turn draws into a mixture. All are Gaussian, in unconstrained space."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import require_count, require_positive
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.random import AliasTable, Random
+from flagtorch.priors.draws import Draws
+from flagtorch.sampling.mixture import KernelMixture
+
+
+@dataclass(frozen=True)
+class OrdinaryKernel:
+    """Normal(draw, bandwidth^2 I), in the parameters' own unconstrained units (Section 2.2.1)."""
+
+    bandwidth: float
+
+    def __post_init__(self) -> None:
+        require_positive("bandwidth", self.bandwidth)
+
+
+@dataclass(frozen=True)
+class ShrinkageKernel:
+    """Normal(mean + sqrt(1 - h^2) (draw - mean), h^2 S) for h = `bandwidth` (Section 2.2.2).
+
+    It keeps the draws' mean and covariance S. At h = 1 it is one Gaussian.
+    """
+
+    bandwidth: float
+
+    def __post_init__(self) -> None:
+        require_positive("bandwidth", self.bandwidth, most=1)
+
+
+@dataclass(frozen=True)
+class LocalKernel:
+    """Shrinkage inside each of at most `regions` regions, with that region's own moments.
+
+    An argument left at None is chosen from the draws and the likelihood. `warp` allows funnels
+    and skew to be straightened first; by default it is tried only when `regions` is chosen too.
+    """
+
+    bandwidth: float | None = None
+    regions: int | None = None
+    warp: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.bandwidth is not None:
+            require_positive("bandwidth", self.bandwidth, most=1)
+        if self.regions is not None:
+            require_count("regions", self.regions)
+
+
+Kernel = OrdinaryKernel | ShrinkageKernel | LocalKernel
+
+
+def ordinary_mixture(draws: Draws, bandwidth: float) -> KernelMixture:
+    whole = Gaussians.single(draws.points, draws.weights)
+    factor = bandwidth * linalg.eye_like(whole.covariances)
+    outline = Gaussians(whole.weights, whole.means, whole.covariances + factor.square())
+    return _mixture(draws.points, draws, torch.zeros_like(draws.block), factor[None], outline)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Draws given to regions, and each region's exact moments."""
+
+    draws: Draws
+    region: Tensor
+    parts: Gaussians
+
+    @classmethod
+    def of(cls, draws: Draws, regions: Gaussians, rng: Random) -> "Partition":
+        """Each draw samples its region. A region too small for a covariance is dissolved."""
+        while True:
+            region = regions.assign(draws.points, rng)
+            mass = torch.bincount(region, draws.weights, minlength=len(regions))
+            squares = torch.bincount(region, draws.weights.square(), minlength=len(regions))
+            size = torch.minimum(mass.square() / squares.clamp(min=1e-300), mass * draws.effective)
+            keep = size >= 1.5 * (draws.dim + 2)
+            keep[mass.argmax()] = True
+            if keep.all():
+                break
+            regions = regions.subset(keep)
+        if len(regions) == 1:
+            return cls(draws, region, Gaussians.single(draws.points, draws.weights))
+        members = region.argsort(stable=True).split(torch.bincount(region).tolist())
+        fits = [linalg.moments(draws.points[index], draws.weights[index]) for index in members]
+        means, covariances = (torch.stack(part) for part in zip(*fits, strict=True))
+        return cls(draws, region, Gaussians(mass, means, covariances))
+
+    def mixture(self, bandwidth: float, most: int | None = None) -> KernelMixture:
+        """One anchor a draw, or a sketch from about `most` of them."""
+        step = 1 if most is None else max(1, len(self.draws) // most)
+        draws, region = self.draws, self.region
+        if step > 1:
+            keep = torch.arange(len(draws), device=region.device) % step == 0
+            draws, region = draws.where(keep), region[keep]
+        centres = self.parts.means[region].lerp_(draws.points, (1 - bandwidth**2) ** 0.5)
+        return _mixture(
+            centres, draws, region, bandwidth * self.parts.factors, self.parts, bandwidth
+        )
+
+
+def _mixture(
+    centres: Tensor,
+    draws: Draws,
+    region: Tensor,
+    factors: Tensor,
+    outline: Gaussians,
+    bandwidth: float | None = None,
+) -> KernelMixture:
+    alias = AliasTable.build(draws.weights)
+    bandwidth = bandwidth or float(factors[0, 0, 0])
+    return KernelMixture(centres, draws.weights.log(), region, factors, outline, alias, bandwidth)

@@ -1,0 +1,226 @@
+"""A bijection that straightens funnels and skew, so that Gaussian regions fit the tails.
+
+A layer is driven by one coordinate s, typically the log of a scale. It divides the other
+coordinates' residuals by exp(g s), and passes s through a sinh-arcsinh curve. For a normal
+regression with unknown noise the first part is exact.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.priors.draws import Draws
+
+MOST_LAYERS = 6
+
+
+def _curve(s: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
+    """The sinh-arcsinh curve and its log slope. A `shape` of zeros gives the identity."""
+    shift, log_scale, skew, log_tail, log_reach = shape
+    u = (s - shift) * (-log_scale - log_reach).exp()
+    inner = log_tail.exp() * u.asinh() - skew
+    log_slope = log_tail - log_scale + inner.cosh().log() - 0.5 * u.square().log1p()
+    return log_reach.exp() * inner.sinh(), log_slope
+
+
+def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
+    shift, log_scale, skew, log_tail, log_reach = shape
+    inner = (y / log_reach.exp()).asinh()
+    return shift + (log_scale + log_reach).exp() * ((inner + skew) / log_tail.exp()).sinh()
+
+
+@dataclass(frozen=True)
+class Layer:
+    """All matrices are d by d; the driver's row and column are those of the identity."""
+
+    driver: int
+    mean: Tensor
+    deviation: Tensor  # of the driver
+    slope: Tensor
+    basis: Tensor
+    inverse_basis: Tensor
+    growth: Tensor
+    shape: Tensor
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        centred = x - self.mean
+        s = centred[:, self.driver, None] / self.deviation
+        y = (
+            (centred - s * self.slope) @ self.basis * (-s * self.growth).exp()
+        ) @ self.inverse_basis
+        y[:, self.driver], log_slope = _curve(s[:, 0], self.shape)
+        return y, log_slope - self.deviation.log() - s[:, 0] * self.growth.sum()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        s = _inverse_curve(y[:, self.driver, None], self.shape)
+        x = (y @ self.basis * (s * self.growth).exp()) @ self.inverse_basis + s * self.slope
+        x[:, self.driver] = s[:, 0] * self.deviation
+        return x + self.mean
+
+
+@dataclass(frozen=True)
+class Warp:
+    layers: tuple[Layer, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.layers)
+
+    def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        total = x.new_zeros(len(x))
+        for layer in self.layers:
+            x, log_slope = layer.forward(x)
+            total += log_slope
+        return x, total
+
+    def forward(self, x: Tensor) -> Tensor:
+        return linalg.map_rows(lambda part: self.with_log_slope(part)[0], x) if self else x
+
+    def inverse(self, y: Tensor) -> Tensor:
+        def undo(part: Tensor) -> Tensor:
+            for layer in reversed(self.layers):
+                part = layer.inverse(part)
+            return part
+
+        return linalg.map_rows(undo, y) if self else y
+
+    def refitted(self, draws: Draws) -> "Warp":
+        """The same drivers, fitted to other draws."""
+        layers = []
+        for old in self.layers:
+            layers.append(_fit_layer(draws, old.driver))
+            draws = draws.moved(layers[-1].forward(draws.points)[0])
+        return Warp(tuple(layers))
+
+
+def grow_warp(train: Draws, held: Draws) -> Warp:
+    """Add layers for as long as each clearly improves a Gaussian's fit to the held-out draws."""
+
+    def scores(fitted: Tensor, tested: Tensor) -> Tensor:
+        mean, covariance = linalg.moments(fitted, train.weights)
+        factor = linalg.cholesky(covariance)
+        distance = linalg.squared_norm(linalg.whiten(tested, mean, factor))
+        return -0.5 * distance - linalg.log_diagonal(factor)
+
+    layers: list[Layer] = []
+    while len(layers) < min(MOST_LAYERS, train.dim):
+        promise = _promise(train)
+        promise[[layer.driver for layer in layers]] = -1
+        if promise.max() * train.effective < 6 + math.log(train.dim) or promise.max() < 1e-3:
+            break
+        layer = _fit_layer(train, int(promise.argmax()))
+        fitted, (tested, log_slope) = layer.forward(train.points)[0], layer.forward(held.points)
+        gains = scores(fitted, tested) + log_slope - scores(train.points, held.points)
+        gain = held.weights @ gains
+        # A few draws far out in a tail can make a real gain look noisy, so the noise is clipped.
+        noise = (held.weights @ (gains - gain).clamp(-3, 3).square() / held.effective).sqrt()
+        if not gain > max(float(noise), 1e-3):
+            break
+        layers.append(layer)
+        train, held = train.moved(fitted), held.moved(tested)
+    return Warp(tuple(layers))
+
+
+def _promise(draws: Draws) -> Tensor:
+    """A rough gain in log density from taking each coordinate as the driver."""
+    mean, covariance = linalg.moments(draws.points, draws.weights)
+    deviation = covariance.diag().sqrt()
+    s = (draws.points - mean) / deviation
+    values, vectors = torch.linalg.eigh(covariance / deviation / deviation[:, None])
+    white = s @ (vectors * values.clamp(min=1e-14).rsqrt() @ vectors.T)
+    skew, kurtosis = draws.weights @ s**3, draws.weights @ s**4 - 3
+    scaling = (s * draws.weights[:, None]).T @ white.square()
+    overall = (scaling.sum(1) - skew).square() / (4 * max(draws.dim - 1, 1))
+    single = scaling.fill_diagonal_(0).square().amax(1) / 4
+    # The coordinates that a scale drives have heavy tails too, so kurtosis counts for little.
+    own = skew.square().clamp(max=4) / 12 + kurtosis.square().clamp(max=1) / 48
+    return own + torch.maximum(overall, single)
+
+
+def _fit_layer(draws: Draws, driver: int) -> Layer:
+    points, weights = draws.points, draws.weights
+    mean = weights @ points
+    deviation = (weights @ (points[:, driver] - mean[driver]).square()).sqrt()
+    s = (points[:, driver] - mean[driver]) / deviation
+    others = torch.arange(draws.dim, device=points.device) != driver
+    slope, growth = torch.zeros_like(mean), torch.zeros_like(mean)
+    basis = linalg.eye_like(mean)
+    if draws.dim > 1:
+        shift, slope[others], inner, growth[others] = _fit_scaling(
+            (points - mean)[:, others], s, weights, draws.effective
+        )
+        mean[others] += shift
+        basis[others[:, None] & others] = inner.flatten()
+    shape = _fit_curve(s, weights, draws.effective)
+    return Layer(driver, mean, deviation, slope, basis, basis.inverse(), growth, shape)
+
+
+def _fit_scaling(
+    values: Tensor, s: Tensor, weights: Tensor, effective: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Maximum likelihood for (values - shift - s slope) @ basis ~ Normal(0, exp(g s)^2)."""
+    dim, column = values.shape[1], s[:, None]
+    shift, slope = values.new_zeros(dim), (weights * s) @ values
+    residual = values - column * slope
+    basis = linalg.invert_lower(linalg.cholesky(linalg.moments(residual, weights)[1])).T
+    white = residual @ basis
+    growth, rotation = torch.linalg.eigh((white.T * (weights * s)) @ white / 2)
+    basis, growth = basis @ rotation, growth.clamp(-1, 1)
+    free = True
+    for iteration in range(16):
+        white = (values - shift - column * slope) @ basis
+        precision = (-2 * column * growth).clamp(-30, 30).exp() * weights[:, None]
+        # Weighted least squares for the centre line of each direction.
+        m0, m1, m2 = precision.sum(0), s @ precision, s.square() @ precision
+        r0, r1 = (precision * white).sum(0), s @ (precision * white)
+        line = torch.stack([m2 * r0 - m1 * r1, m0 * r1 - m1 * r0]) / (m0 * m2 - m1 * m1)
+        white = white - line[0] - column * line[1]
+        line = line @ basis.inverse()
+        shift, slope = shift + line[0], slope + line[1]
+        scale = (precision * white.square()).sum(0).rsqrt()
+        white, basis = white * scale, basis * scale
+        # A Newton step on each pair of directions, damped where their growth is alike.
+        pull = ((precision * white).T @ white).fill_diagonal_(0)
+        curvature = precision.T @ white.square() + 0.02
+        turn = (curvature.T * pull - pull.T) / (curvature * curvature.T - 1).clamp(min=0.02)
+        turn = turn / max(1.0, 2 * float(torch.linalg.matrix_norm(turn, 2)))
+        basis = basis - basis @ turn.T
+        change = 0.0
+        if free:
+            spread = precision * white.square()
+            update = (s @ spread / (2 * s.square() @ spread)).clamp(-0.5, 0.5)
+            growth, change = growth + update, float(update.abs().max())
+        settled = max(change, float(turn.abs().max())) < 2 / effective**0.5
+        if settled and not free:
+            break
+        if free and (settled or iteration == 12):
+            # Noise alone spreads the rates by sqrt(d / 4n): shrink them to their mean by that.
+            excess = 1 - (dim + 1) / (4 * effective) / growth.var(correction=0).clamp(min=1e-30)
+            growth, free = growth.mean() + excess.clamp(min=0) * (growth - growth.mean()), False
+    return shift, slope, basis, growth
+
+
+def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
+    """The curve that makes s most nearly normal, or the identity if the gain could be chance."""
+    from scipy.optimize import minimize
+
+    cell = (s.asinh() * 100).round().unique(return_inverse=True)[1]
+    mass = torch.bincount(cell, weights).clamp(min=1e-300)
+    centres, mass = (torch.bincount(cell, weights * s) / mass).cpu(), mass.cpu()
+    scale = effective**0.5
+
+    def loss(raw: object) -> tuple[float, object]:
+        with torch.enable_grad():
+            shape = torch.tensor(raw, requires_grad=True, device="cpu")
+            y, log_slope = _curve(centres, shape)
+            value = mass @ (0.5 * y.square() - log_slope) + 0.1 * shape.square().sum() / effective
+            (gradient,) = torch.autograd.grad(scale * value, shape)
+        return scale * float(value.detach()), gradient.numpy()
+
+    bounds = [(-5, 5), (-5, 3), (-2, 2), (-1.2, 1.2), (-1, 2)]
+    options = {"maxiter": 60, "ftol": 1e-8}
+    fit = minimize(loss, [0, 0, 0, 0, 0.7], jac=True, bounds=bounds, options=options)
+    worthwhile = (0.5 - fit.fun / scale) * effective > 4
+    return s.new_tensor(fit.x) if worthwhile else s.new_zeros(5)

@@ -1,0 +1,49 @@
+"""The record of one stage. It travels with the reservoir, so it holds summary figures only."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+VERDICTS = ("ok", "doubtful", "unreliable")
+MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
+
+
+@dataclass(frozen=True)
+class Report:
+    """docs/format.md describes each field."""
+
+    holder: str | None
+    verdict: str
+    reasons: tuple[str, ...]
+    num_draws: int
+    effective_size: float
+    rhat: float
+    estimated_error: float
+    log_evidence: float
+    likelihood_evaluations: int
+    settings: dict[str, Any]
+    marginals: dict[str, list[float]] = field(repr=False)
+    parent: str | None = field(default=None, repr=False)
+    prior_weight: float | None = None
+
+    def verdict_text(self) -> str:
+        reasons = (f"\n  - {printable(text)}" for text in self.reasons)
+        return f"verdict: {self.verdict}{''.join(reasons)}"
+
+    def __str__(self) -> str:
+        lines = [self.verdict_text()]
+        lines.append(
+            f"effective size {self.effective_size:,.0f} of {self.num_draws:,} draws, "
+            f"estimated error {self.estimated_error:.3f} sd, log evidence {self.log_evidence:.2f}"
+        )
+        if self.prior_weight is not None:
+            lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        return "\n".join(lines)
+
+
+def printable(text: str) -> str:
+    r"""Text from a file, with its control characters made harmless for a terminal.
+
+    >>> print(printable("a\x1b[2Jb"))
+    a\x1b[2Jb
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,110 @@
+"""The kernel mixture that stands for the inherited prior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import LOG_SQRT_2PI, Gaussians
+from flagtorch.numerics.random import AliasTable, Random
+
+# Up to this many anchors, summing over all of them is cheaper than a likelihood.
+FEW_ANCHORS = 128
+
+
+@dataclass(frozen=True)
+class KernelMixture:
+    """sum_b w_b Normal(centres[b], F F'), where F = factors[region[b]]."""
+
+    centres: Tensor  # [B, d]
+    log_weights: Tensor  # [B], normalised
+    region: Tensor  # [B]
+    factors: Tensor  # [K, d, d]
+    outline: Gaussians  # each region's share, mean and covariance under the mixture
+    alias: AliasTable
+    bandwidth: float
+
+    @classmethod
+    def of_gaussians(cls, parts: Gaussians) -> "KernelMixture":
+        """One anchor a region, which is what any number of anchors come to at bandwidth 1."""
+        region = torch.arange(len(parts), device=parts.means.device)
+        alias = AliasTable.build(parts.weights)
+        return cls(parts.means, parts.weights.log(), region, parts.factors, parts, alias, 1.0)
+
+    @classmethod
+    def empty(cls, device: torch.device) -> "KernelMixture":
+        """The prior of a first stage, which inherits nothing."""
+        one = torch.ones(1, dtype=torch.float64, device=device)
+        return cls.of_gaussians(Gaussians(one, one.new_zeros(1, 0), one.new_zeros(1, 0, 0)))
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def dim(self) -> int:
+        return self.centres.shape[1]
+
+    @property
+    def tractable(self) -> bool:
+        return len(self) <= FEW_ANCHORS
+
+    @cached_property
+    def inverse_factors(self) -> Tensor:
+        return linalg.invert_lower(self.factors)
+
+    @cached_property
+    def log_volumes(self) -> Tensor:
+        return linalg.log_diagonal(self.factors) + self.dim * LOG_SQRT_2PI
+
+    @cached_property
+    def members(self) -> tuple[Tensor, ...]:
+        """The anchors of each region."""
+        counts = torch.bincount(self.region, minlength=len(self.factors))
+        return self.region.argsort(stable=True).split(counts.tolist())
+
+    @cached_property
+    def components(self) -> Gaussians:
+        """Every anchor as a component of its own. For tractable mixtures only."""
+        covariances = (self.factors @ self.factors.mT)[self.region]
+        return Gaussians(self.log_weights.exp(), self.centres, covariances)
+
+    def place(self, anchor: Tensor, residual: Tensor) -> Tensor:
+        """The point at a standardised offset from each anchor."""
+        offset = linalg.apply_by_group(self.factors, self.region[anchor], residual)
+        return offset.add_(self.centres.index_select(0, anchor))
+
+    def residual(self, anchor: Tensor, theta: Tensor) -> Tensor:
+        """The inverse of `place`."""
+        offset = theta - self.centres.index_select(0, anchor)
+        return linalg.apply_by_group(self.inverse_factors, self.region[anchor], offset)
+
+    def log_joint(self, anchor: Tensor, theta: Tensor) -> Tensor:
+        """log w_b + log K(theta - m_b)"""
+        distance = linalg.squared_norm(self.residual(anchor, theta))
+        return self.log_weights[anchor] - self.log_volumes[self.region[anchor]] - 0.5 * distance
+
+    def gradient(self, anchor: Tensor, theta: Tensor) -> Tensor:
+        residual = self.residual(anchor, theta)
+        return -linalg.apply_by_group(self.inverse_factors.mT, self.region[anchor], residual)
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        """The whole mixture's density, at O(B) a point."""
+        if self.tractable:
+            return self.components.log_prob(theta)
+        terms = []
+        for k, index in enumerate(self.members):
+            mean, inverse = self.outline.means[k], self.inverse_factors[k].T
+            centres = (self.centres[index] - mean) @ inverse
+            offset = self.log_weights[index] - self.log_volumes[k]
+            offset = offset - 0.5 * centres.square().sum(1)
+            points = (theta - mean) @ inverse
+            parts = points.split(max(1, 2**22 // len(index)))
+            sums = torch.cat([torch.addmm(offset, part, centres.T).logsumexp(1) for part in parts])
+            terms.append(sums - 0.5 * points.square().sum(1))
+        return torch.stack(terms).logsumexp(0)
+
+    def sample(self, count: int, rng: Random) -> tuple[Tensor, Tensor]:
+        anchor = self.alias.sample(count, rng)
+        return anchor, self.place(anchor, rng.normal(count, self.dim))

@@ -1,0 +1,1 @@
+"""One file a move. A move proposes; `state.step` accepts."""

@@ -1,0 +1,31 @@
+"""Step to another anchor and carry the residual along."""
+
+from dataclasses import dataclass
+
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.graph import AnchorProposal
+from flagtorch.sampling.state import Proposal, State, Target, with_leading
+
+
+@dataclass(frozen=True)
+class CarryMove:
+    """Keep the standardised residual e, or renew a share of it, while the anchor changes.
+
+    In the coordinates (b, e) the prior is w_b Normal(e; 0, I), which the autoregressive step in
+    e leaves unchanged, so only the anchor's terms enter the ratio. See docs/embeddings.md.
+    """
+
+    anchors: AnchorProposal
+    renewal: float = 0.1
+    name = "carry"
+    cost = 1.0
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        prior = target.prior
+        anchor, log_factor = self.anchors.draw(state.anchor, prior, rng)
+        log_factor = log_factor + prior.log_weights[anchor] - prior.log_weights[state.anchor]
+        residual = prior.residual(state.anchor, target.theta(state.position))
+        noise = rng.normal(*residual.shape)
+        residual = (1 - self.renewal) ** 0.5 * residual + self.renewal**0.5 * noise
+        theta = prior.place(anchor, residual)
+        return Proposal(with_leading(state.position, theta), anchor, log_factor)

@@ -1,0 +1,44 @@
+"""Updates of local variables that a continuous step cannot make."""
+
+from dataclasses import dataclass
+
+import torch
+
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.state import Proposal, State, Target
+
+
+@dataclass(frozen=True)
+class DiscreteMove:
+    """A symmetric step of one discrete column a chain."""
+
+    name = "discrete"
+    cost = 1.0
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        chains, bounds = len(state), target.density.discrete_bounds
+        column = rng.integers(bounds.shape[1], chains, 1)
+        low, high = bounds[0][column], bounds[1][column]
+        column = column + target.density.continuous
+        value = state.position.gather(1, column)
+        noise = rng.normal(chains, 1)
+        stepped = value + noise.sign() * (noise.abs() * (2 * rng.uniform(chains, 1)).exp()).ceil()
+        stepped = torch.where((stepped < low) | (stepped > high), value, stepped)
+        anywhere = low + (rng.uniform(chains, 1) * (high - low + 1)).floor()
+        position = state.position.scatter(
+            1, column, torch.where(high - low < 32, anywhere, stepped)
+        )
+        return Proposal(position, state.anchor, torch.zeros_like(state.log_likelihood))
+
+
+@dataclass(frozen=True)
+class GibbsMove:
+    """The user's own draw from a full conditional. It is valid at temperature 1 alone."""
+
+    name = "gibbs"
+    cost = 1.0
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        assert target.gibbs is not None
+        position = target.gibbs(state.position, rng)
+        return Proposal(position, state.anchor, torch.full_like(state.log_likelihood, torch.inf))

@@ -1,0 +1,27 @@
+"""A change of anchor with theta fixed, which needs no likelihood."""
+
+from dataclasses import dataclass
+
+import torch
+
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.graph import AnchorProposal
+from flagtorch.sampling.state import Proposal, State, Target
+
+
+@dataclass(frozen=True)
+class SwapMove:
+    """A Gibbs draw among few anchors, and a Metropolis step among many."""
+
+    anchors: AnchorProposal = AnchorProposal()
+    name = "swap"
+    cost = 0.0
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        if target.prior.tractable:
+            anchor = target.prior.components.assign(target.theta(state.position), rng)
+            log_factor = torch.zeros_like(state.log_likelihood)
+        else:
+            anchor, log_factor = self.anchors.draw(state.anchor, target.prior, rng)
+            log_factor = log_factor + target.log_prior_ratio(state, state.position, anchor)
+        return Proposal(state.position, anchor, log_factor, state.terms)

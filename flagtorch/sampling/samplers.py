@@ -1,0 +1,181 @@
+"""The two samplers: one that tunes itself, and the paper's."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flagtorch.diagnostics.convergence import many_chain_summary
+from flagtorch.errors import FlagtorchError, require_count, require_positive
+from flagtorch.numerics.random import Random
+from flagtorch.progress import progress
+from flagtorch.sampling.moves.carry import CarryMove
+from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
+from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.sampling.state import Move, State, Target
+from flagtorch.sampling.tempering import Start, importance_start
+from flagtorch.sampling.tuning import Schedule, Tuner, decorrelate
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the chains drew: [chains, draws a chain, ...]."""
+
+    position: Tensor
+    anchor: Tensor
+    last: State
+    log_evidence: float
+    effective_size: float
+    rhat: float
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class AutoSampler:
+    """Tunes its moves, then thins until the effective size is `share` of the draws.
+
+    `budget` caps the likelihood evaluations spent on each draw that is kept.
+    """
+
+    share: float = 0.6
+    budget: float = 100.0
+    chains: int | None = None
+
+    def __post_init__(self) -> None:
+        require_positive("share", self.share, most=1)
+        require_positive("budget", self.budget)
+        if self.chains is not None:
+            require_count("chains", self.chains, least=64)
+
+    def chain_count(self, draws: int) -> int:
+        return self.chains or min(max(2 ** int(math.log2(max(draws // 12, 1))), 1024), 16384)
+
+    def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
+        state, schedule = self._warm_up(start.state, target, tuner, rng)
+        most = max(1, int(self.budget / schedule.cost))
+        # Lag-one correlation r leaves an effective share of (1 - r) / (1 + r).
+        level = (1 - self.share) / (1 + self.share)
+        state, thin = decorrelate(state, schedule, target, rng, level, most)
+        length = max(math.ceil(draws / len(state)), 2)
+        position = state.position.new_empty(len(state), length, state.position.shape[1])
+        anchor = state.anchor.new_empty(len(state), length)
+        kept = 0
+        while True:
+            state = _fill(position, anchor, kept, state, schedule, thin, target, rng)
+            size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
+            if size >= 0.9 * self.share * anchor.numel() or 2 * thin > most:
+                break
+            # Keep every other draw and run as long again.
+            kept, thin = length // 2, 2 * thin
+            for record in (position, anchor):
+                record[:, :kept] = record[:, 1::2].clone()
+        check = schedule.importance and importance_start(schedule.importance, target, 8192, rng)
+        settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
+        return Run(position, anchor, state, (check or start).log_evidence, size, rhat, settings)
+
+    def _warm_up(
+        self, state: State, target: Target, tuner: Tuner, rng: Random
+    ) -> tuple[State, Schedule]:
+        """Forget the starts; if that is slow, tune again on all that the chains have seen."""
+        schedule = tuner.tune(state, target)
+        most = math.ceil(2 * self.budget / schedule.cost)
+        state, sweeps = decorrelate(state, schedule, target, rng, 0.05, most)
+        if sweeps * schedule.cost <= 4 and target.prior.dim:
+            return state, schedule
+        seen = []
+        for _ in range(max(2, 12_000 // len(state))):
+            state, _ = decorrelate(state, schedule, target, rng, 0.3, most // 8)
+            seen.append(state)
+        # Chain by chain, so that a fit's held-out rows come from other chains.
+        order = torch.arange(len(seen) * len(state), device=rng.device).view(len(seen), -1)
+        schedule = tuner.tune(state, target, State.join(seen).take(order.T.flatten()))
+        return decorrelate(state, schedule, target, rng, 0.1, most // 2)[0], schedule
+
+
+@dataclass(frozen=True)
+class GraphSampler:
+    """The paper's transition and nothing else, unthinned.
+
+    `refresh` is the chance of proposing any anchor instead of a neighbour; at 1 no graph is
+    built. `proposal_scale` is in the units of the bandwidth; without it the proposal is the
+    kernel. `carry` replaces the fresh draw from the kernel by the current residual.
+    """
+
+    refresh: float = 0.5
+    proposal_scale: float | None = None
+    chains: int = 256
+    warmup: int = 200
+    carry: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive("refresh", self.refresh, most=1)
+        require_count("chains", self.chains)
+        require_count("warmup", self.warmup, least=0)
+        if self.proposal_scale is not None:
+            require_positive("proposal_scale", self.proposal_scale)
+            if self.carry:
+                raise FlagtorchError("carry=True has no proposal_scale. Give one or the other.")
+
+    def chain_count(self, draws: int) -> int:
+        """The starts are drawn from at least a thousand tempered particles."""
+        return max(self.chains, 1024)
+
+    def transition(self, target: Target, graph: Callable[[], Neighbors] | None) -> Move:
+        neighbors = graph() if graph is not None and self.refresh < 1 else None
+        anchors = AnchorProposal(neighbors, self.refresh)
+        if self.carry:
+            return CarryMove(anchors)
+        bandwidth = target.prior.bandwidth
+        return GraphMove(anchors, (self.proposal_scale or bandwidth) / bandwidth)
+
+    def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
+        moves = (self.transition(target, tuner.graph), *tuner.local_moves(start.state, target))
+        schedule = Schedule(moves)
+        chains = min(self.chains, draws)
+        state = start.state.take(rng.permutation(len(start.state))[:chains].sort().values)
+        with progress("warm-up", total=self.warmup) as bar:
+            for _ in range(self.warmup):
+                state = schedule.sweep(state, target, rng)
+                bar.update()
+        length = max(math.ceil(draws / chains), 2)
+        position = state.position.new_empty(chains, length, state.position.shape[1])
+        anchor = state.anchor.new_empty(chains, length)
+        state = _fill(position, anchor, 0, state, schedule, 1, target, rng)
+        size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
+        settings = {"sampler": "graph", **_describe(schedule, chains, start)}
+        settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}
+        return Run(position, anchor, state, start.log_evidence, size, rhat, settings)
+
+
+def widen(start: Start, chains: int, rng: Random) -> Start:
+    """The same start with another number of chains."""
+    index = rng.resample(torch.ones_like(start.state.log_likelihood), chains)
+    return replace(start, state=start.state.take(index))
+
+
+def _fill(
+    position: Tensor,
+    anchor: Tensor,
+    first: int,
+    state: State,
+    schedule: Schedule,
+    thin: int,
+    target: Target,
+    rng: Random,
+) -> State:
+    """Record every `thin`-th sweep from slot `first` on."""
+    with progress("sampling", total=anchor.shape[1] - first) as bar:
+        for slot in range(first, anchor.shape[1]):
+            for _ in range(thin):
+                state = schedule.sweep(state, target, rng)
+            position[:, slot], anchor[:, slot] = state.position, state.anchor
+            bar.update()
+    return state
+
+
+def _describe(schedule: Schedule, chains: int, start: Start) -> dict[str, Any]:
+    names = dict.fromkeys(move.name for move in schedule.moves)
+    return {"moves": ", ".join(names), "chains": chains, "temperatures": start.rises}

@@ -1,0 +1,91 @@
+"""A quadratic stand-in for the model's log density, fitted where the chains are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.sampling.state import Target
+
+# Least squares on values needs more chains than there are quadratic terms.
+CHAINS_PER_TERM = 3
+MOST_TERMS = 600
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Q(x) = slope . z - z' curvature z / 2 in each region, where x = mean + factor z."""
+
+    mean: Tensor
+    factor: Tensor
+    slope: Tensor  # [K, D]
+    curvature: Tensor  # [K, D, D]
+    region_shares: Tensor  # [K], the share of the chains in each region
+
+    @cached_property
+    def _whitener(self) -> Tensor:
+        return linalg.invert_lower(self.factor).T
+
+    def __call__(self, columns: Tensor, region: Tensor) -> Tensor:
+        white = (columns - self.mean) @ self._whitener
+        bent = linalg.apply_by_group(self.curvature, region, white)
+        return (self.slope.index_select(0, region).sub_(bent, alpha=0.5) * white).sum(1)
+
+
+def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> Surrogate:
+    """Fit Q to the values or, in high dimension, to the gradients or the chains' moments."""
+    outline, dim = target.prior.outline, target.density.continuous
+    mean, covariance = linalg.moments(position[:, :dim])
+    factor = linalg.cholesky(covariance)
+    white = linalg.whiten(position[:, :dim], mean, factor)
+    precision, pull = _prior_terms(outline, mean, factor)
+    counts = torch.bincount(region, minlength=len(outline)).double()
+    shares = torch.lerp(counts / len(region), outline.weights, 0.02)
+    if linalg.feature_count(dim) <= min(MOST_TERMS, len(position) / CHAINS_PER_TERM):
+        slope, curvature = _from_values(white, target.weigh(terms), region, counts)
+    elif target.density.differentiable:
+        gradient = target.density.gradient(position, target.temperature)[1][:, :dim]
+        gradient = gradient.nan_to_num(0.0, 0.0, 0.0) @ factor
+        cross = -white.T @ gradient / len(white)
+        slope, curvature = gradient.mean(0).expand_as(pull), (cross + cross.T) / 2
+    else:
+        slope, curvature = -pull, linalg.eye_like(factor) - precision
+    # A region times exp(Q) must stay a Gaussian, not much wider than the chains are.
+    values, vectors = torch.linalg.eigh((precision + curvature).nan_to_num(0.0, 0.0, 0.0))
+    curvature = vectors * values.clamp(min=0.15)[:, None, :] @ vectors.mT - precision
+    return Surrogate(mean, factor, slope.nan_to_num(0.0, 0.0, 0.0), curvature, shares)
+
+
+def _prior_terms(outline: Gaussians, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Each region's precision and linear term in the whitened coordinates."""
+    dim = outline.means.shape[1]
+    root = outline.inverse_factors @ factor[:dim]
+    offset = outline.inverse_factors @ (outline.means - mean[:dim])[:, :, None]
+    return root.mT @ root, (root.mT @ offset)[:, :, 0]
+
+
+def _from_values(
+    white: Tensor, values: Tensor, region: Tensor, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One fit to all chains, corrected in each region that has enough of its own."""
+    dim = white.shape[1]
+    features = linalg.quadratic_features(white)
+    values = values - values.mean()
+    overall = _ridge(features, values, 1e-6)
+    coefficients = overall.repeat(len(counts), 1)
+    if len(counts) > 1:
+        residual = values - features @ overall
+        for k in (counts >= 2 * CHAINS_PER_TERM * len(overall)).nonzero()[:, 0].tolist():
+            inside = region == k
+            coefficients[k] += _ridge(features[inside], residual[inside], 1e-3)
+    square = linalg.unpack_symmetric(coefficients[:, dim + 1 :], dim)
+    return coefficients[:, 1 : dim + 1], -square * (1 + linalg.eye_like(square))
+
+
+def _ridge(features: Tensor, values: Tensor, penalty: float) -> Tensor:
+    gram = features.T @ features
+    factor = linalg.cholesky(gram + penalty * linalg.eye_like(gram))
+    return (features.T @ values[:, None]).cholesky_solve(factor)[:, 0]
