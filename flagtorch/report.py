@@ -21,6 +21,7 @@ class Report:
     log_evidence: float
     likelihood_evaluations: int
     settings: dict[str, Any]
+    checks: dict[str, float]
     marginals: dict[str, list[float]] = field(repr=False)
     parent: str | None = field(default=None, repr=False)
     prior_weight: float | None = None

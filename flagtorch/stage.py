@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,14 @@ from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.problem import GibbsUpdate, Problem, nan_error
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp
 from flagtorch.priors.draws import Draws
 from flagtorch.priors.kernels import Kernel, LocalKernel, OrdinaryKernel
 from flagtorch.priors.representation import Representation, contest_for, local_kernel, paper_kernel
-from flagtorch.priors.warp import Warp
 from flagtorch.sampling.mixture import KernelMixture
-from flagtorch.sampling.moves.guided import GuidedMove, Tilt, anchor_shares
+from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.sampling.preview import Preview, preview
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler, Run, widen
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
@@ -54,7 +55,8 @@ class Outcome:
     evaluations: int
     doubts: list[verdict.Doubt]
     settings: dict[str, Any]
-    prior_weight: float | None = field(default=None)
+    checks: dict[str, float]
+    prior_weight: float | None = None
 
 
 class Stage:
@@ -145,13 +147,10 @@ class Stage:
                 fitted.append(fit_surrogate(position, pilot.terms, region, target))
             return fitted[0]
 
-        def anchor_share(mixture: KernelMixture, warp: Warp) -> float:
-            stand_in = surrogate(mixture, warp)
-            shares, _ = anchor_shares(Tilt(mixture, stand_in, 1.0), stand_in.region_shares)
-            weights = mixture.log_weights.exp()
-            return linalg.effective_count(shares) / linalg.effective_count(weights)
+        def look(mixture: KernelMixture, warp: Warp) -> Preview:
+            return preview(mixture, surrogate(mixture, warp))
 
-        prior = local_kernel(kernel, draws, ranking, anchor_share, self.plan.wants_graph, self.rng)
+        prior = local_kernel(kernel, draws, ranking, look, self.plan.wants_graph, self.rng)
         return prior, GuidedMove(prior.mixture, surrogate(prior.mixture, prior.warp))
 
     def _build_graph(self, draws: Any) -> Neighbors:
@@ -178,7 +177,7 @@ class Stage:
         index = index[index % length * chains + index // length < count]
         size = run.effective_size * count / (chains * length)
         wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
-        doubts = list(verdict.sampling_doubts(size, run.rhat, wanted, start.arrived))
+        doubts = list(verdict.sampling_doubts(size, run.rhat, run.drift, wanted, start.arrived))
         position, found, settings = run.position.flatten(0, 1), None, {"kernel": "none"}
         if prior is not None:
             found = sensitivity.measure(prior, position[:, : view.inherited], run.anchor, self.rng)
@@ -197,6 +196,7 @@ class Stage:
             self.problem.tally.evaluations,
             doubts,
             settings | self.graph_settings | run.settings,
+            found.figures() if found else {},
         )
 
 
@@ -242,5 +242,6 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
         inherited.evaluations + own.evaluations,
         [doubt for part in weighty for doubt in part.doubts],
         inherited.settings | {"robust": weight},
+        inherited.checks,
         after,
     )

@@ -59,7 +59,7 @@ def fit(
         raise FlagtorchError("A first stage has no anchors for a GraphSampler. Leave sampler out.")
     count = FIRST_DRAWS if num_draws is None else num_draws
     plan = Plan(count, LocalKernel(), None, sampler or AutoSampler(), gibbs or {})
-    request = _Request(None, model, data, _names(local), (), (), holder, plan, power, keep_local)
+    request = _Request(None, model, data, as_names(local), (), (), holder, plan, power, keep_local)
     return request.run(seed, device, distributed)
 
 
@@ -114,12 +114,12 @@ def update(
         )
     count = max(len(prior), LEAST_DRAWS) if num_draws is None else num_draws
     plan = Plan(count, kernel or LocalKernel(), graph, sampler or AutoSampler(), gibbs or {})
-    roles = _names(local), _names(new), _names(keep)
+    roles = as_names(local), as_names(new), as_names(keep)
     request = _Request(prior, model, data, *roles, holder, plan, power, keep_local, widen, robust)
     return request.run(seed, device, distributed)
 
 
-def _names(names: Names | None) -> tuple[str, ...]:
+def as_names(names: Names | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
 
 
@@ -233,15 +233,15 @@ class _Request:
             supports={name: kinds[name] for name in shared},
             local_draws={name: outcome.values[name] for name in self.local if self.keep_local},
         )
-        marginals = result.marginals(step=max(1, len(result) // 20_000))
+        marginals = result.marginals(step=max(1, len(result) // 10_000))
         marginals = dict(list(marginals.items())[:RECORDED_ELEMENTS])
         earlier = self.history[-1].estimated_error if self.history else 0.0
         error = math.hypot(earlier, outcome.error)
-        medians = {label: row[3] for label, row in marginals.items()}
         forgets = self.widen > 1 or self.robust is not None
+        drift = verdict.relay_drift(() if forgets else self.history, marginals)
         doubts = outcome.doubts + verdict.inherited_doubts(self.history)
         if self.history and not any(doubt.level for doubt in doubts):
-            doubts += verdict.relay_doubts(self.history, {} if forgets else medians, error)
+            doubts += verdict.relay_doubts(drift, error)
         level, reasons = verdict.judge(doubts)
         settings = outcome.settings | {"power": float(self.power), "widen": float(self.widen)}
         report = Report(
@@ -255,6 +255,7 @@ class _Request:
             outcome.log_evidence,
             outcome.evaluations,
             settings,
+            outcome.checks | {"relay_drift": drift[0]},
             marginals,
             self.prior.fingerprint() if self.prior else None,
             outcome.prior_weight,

@@ -13,7 +13,7 @@ from flagtorch.priors.draws import Draws
 from flagtorch.priors.representation import Representation
 
 HALVES = 6
-POSTERIOR_DRAWS = 6000
+POSTERIOR_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,16 @@ class Sensitivity:
     support: float  # how many draws lie further out than the posterior does
     support_column: int | None  # the column in which that is least; None if jointly
 
+    def figures(self) -> dict[str, float]:
+        figures = {
+            "prior_effective_size": self.prior_effective,
+            "half_shift": self.half_shift,
+            "kernel_shift": self.kernel_shift,
+            "draws_beyond": self.support,
+            "anchors": self.anchors,
+        }
+        return {name: value for name, value in figures.items() if value is not None}
+
 
 def measure(prior: Representation, theta: Tensor, anchor: Tensor, rng: Random) -> Sensitivity:
     """`theta` holds posterior draws in the warp's coordinates; `anchor` is [chains, draws]."""
@@ -39,7 +49,7 @@ def measure(prior: Representation, theta: Tensor, anchor: Tensor, rng: Random) -
     halves = prior.draws.halves(HALVES, rng)
     half_shift = _refit_shift(prior, warped, points, halves)
     if anchors is not None:
-        step = max(1, len(theta) // 100_000)
+        step = max(1, len(theta) // 50_000)
         masks = halves[:, prior.draws.block[anchor[::step]]]
         sample = prior.warp.inverse(theta[::step])
         shift = _root_mean_square([_shift(sample, mask.double().log()) for mask in masks])
@@ -72,13 +82,14 @@ def _shift(points: Tensor, log_weights: Tensor) -> float:
     mean = weights @ white
     deviation = (weights @ white.square() - mean.square()).clamp(min=0).sqrt()
     shifts = torch.hypot(mean, 0.8 * (deviation - 1))
+    shifts = shifts.nan_to_num(1.0)
     return max(float(shifts.mean()), float(shifts.max()) / 4)
 
 
 def _refit_shift(prior: Representation, warped: Tensor, points: Tensor, halves: Tensor) -> float:
     """The shift from fitting the regions to half of the blocks, which equals the fit's error."""
     sample = prior.draws.thinned(20_000)
-    fitter = MixtureFitter(sample.points, sample.weights, sample.effective)
+    fitter = MixtureFitter(sample)
     masks = halves[:, sample.block]
     masks = torch.cat([torch.ones_like(masks[:1]), masks[masks.any(1)]])
     whole, *parts = fitter.refits(prior.smooth.regions, masks)
@@ -90,7 +101,7 @@ def _refit_shift(prior: Representation, warped: Tensor, points: Tensor, halves: 
 
 def _support(prior: Representation, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:
     """The least effective number of draws beyond the posterior's median: by column or density."""
-    sample = prior.draws.thinned(100_000)
+    sample = prior.draws.thinned(50_000)
     draws = prior.warp.inverse(sample.points)
     above = sample.weights @ (draws > points.median(0).values).double()
     shares = torch.minimum(above, 1 - above).clamp(min=0)

@@ -15,7 +15,8 @@ SUPPORT = (3.0, 0.3)
 DRAWS_A_PARAMETER = (20, 5)
 EFFECTIVE_SIZE = (400, 100)
 RHAT = (1.02, 1.1)
-DRIFT = (4.5, math.inf)
+CHAIN_DRIFT = (0.1, 0.3)
+RELAY_DRIFT = (4.5, math.inf)
 
 MORE_DRAWS = "Ask for a reservoir with more draws"
 
@@ -34,7 +35,9 @@ def _below(value: float, limits: tuple[float, float]) -> int:
     return sum(not value >= limit for limit in limits)
 
 
-def sampling_doubts(size: float, rhat: float, wanted: float, arrived: bool) -> Iterator[Doubt]:
+def sampling_doubts(
+    size: float, rhat: float, drift: float, wanted: float, arrived: bool
+) -> Iterator[Doubt]:
     """`wanted` is the effective size that the sampler aimed for."""
     remedy = "Raise num_draws or the sampler's budget, or reparameterise the model."
     yield Doubt(
@@ -42,6 +45,11 @@ def sampling_doubts(size: float, rhat: float, wanted: float, arrived: bool) -> I
         f"The draws are worth only {size:,.0f} independent ones. {remedy}",
     )
     yield Doubt(_above(rhat, RHAT), f"The chains disagree (R-hat {rhat:.2f}). {remedy}")
+    yield Doubt(
+        _above(drift, CHAIN_DRIFT),
+        f"The chains were still drifting, by {drift:.2f} standard deviations over the run. Check "
+        "that the posterior is proper, and use narrower priors.",
+    )
     yield Doubt(
         2 * (not arrived),
         "Tempering did not reach the posterior. Use a narrower prior, or rescale the data.",
@@ -99,25 +107,29 @@ def inherited_doubts(history: Sequence[Report]) -> list[Doubt]:
     return doubts
 
 
-def relay_doubts(
-    history: Sequence[Report], medians: dict[str, float], total_error: float
-) -> Iterator[Doubt]:
-    """What only shows over several stages, each of which looked sound."""
+def relay_drift(
+    history: Sequence[Report], marginals: dict[str, list[float]]
+) -> tuple[float, str, int]:
+    """The furthest that a median has moved from a stage before the last: how far, which, whence."""
     drifts = [
-        (_drift(medians[label], row), label, number)
+        (_drift(marginals[label][3], row), label, number)
         for number, stage in enumerate(history[:-1], 1)
         if not _forgets(history[number:])
         for label, row in stage.marginals.items()
-        if label in medians
+        if label in marginals
     ]
-    if drifts:
-        drift, label, number = max(drifts)
-        yield Doubt(
-            _above(drift, DRIFT),
-            f"'{label}' has drifted {drift:.1f} standard deviations from where stage {number} "
-            "left it, beyond that stage's draws. The holders may disagree: make what differs "
-            "between them local, or relay them in another order and compare.",
-        )
+    return max(drifts, default=(0.0, "", 0))
+
+
+def relay_doubts(drift: tuple[float, str, int], total_error: float) -> Iterator[Doubt]:
+    """What only shows over several stages, each of which looked sound."""
+    distance, label, number = drift
+    yield Doubt(
+        _above(distance, RELAY_DRIFT),
+        f"'{label}' has drifted {distance:.1f} standard deviations from where stage {number} left "
+        "it, beyond that stage's draws. The holders may disagree: make what differs between "
+        "them local, or relay them in another order and compare.",
+    )
     yield Doubt(
         _above(total_error, TOTAL_ERROR),
         f"The errors of the stages add up to about {total_error:.2f} standard deviations. Run "

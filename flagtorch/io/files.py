@@ -13,16 +13,12 @@ PathLike = str | os.PathLike[str]
 
 def read_bytes(path: PathLike, most: int | None = None) -> bytes:
     """The whole file; one of more than `most` bytes is refused unread."""
-    try:
-        size = os.stat(path).st_size
-        if most is not None and size > most:
-            raise FlagtorchError(
-                f"{path} has {size / 1e9:.1f} GB, and the limit for this kind of file is "
-                f"{most / 1e9:.1f} GB. Thin or split it, or pass arrays from Python."
-            )
-        return Path(path).read_bytes()
-    except OSError as error:
-        raise FlagtorchError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if most is not None and os.path.isfile(path) and (size := os.stat(path).st_size) > most:
+        raise FlagtorchError(
+            f"{path} has {size / 1e9:.1f} GB, and the limit for this kind of file is "
+            f"{most / 1e9:.1f} GB. Thin or split it, or pass arrays from Python."
+        )
+    return read_start(path, -1)
 
 
 def require_writable(path: PathLike) -> None:
@@ -66,3 +62,11 @@ def sync_folder(folder: Path) -> None:
 def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic(path) as scratch:
         scratch.write_bytes(content)
+
+
+def read_start(path: PathLike, size: int = 4096) -> bytes:
+    try:
+        with open(path, "rb") as handle:
+            return handle.read(size)
+    except OSError as error:
+        raise FlagtorchError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

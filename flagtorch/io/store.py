@@ -72,7 +72,7 @@ def _stage(entry: dict[str, Any]) -> Report:
     stage = Report(**entry | {"reasons": tuple(entry["reasons"])})
     figures = [stage.num_draws, stage.effective_size, stage.rhat, stage.estimated_error]
     figures += [stage.log_evidence, stage.likelihood_evaluations, stage.prior_weight or 0]
-    figures += [stage.settings.get("widen", 1)]
+    figures += [stage.settings.get("widen", 1), *stage.checks.values()]
     figures += [value for row in stage.marginals.values() for value in row]
     texts = [stage.holder or "", stage.parent or "", *stage.reasons]
     _expect(stage.verdict in VERDICTS, "verdict")

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from flagtorch.models.tape import record
+from flagtorch.models.tape import Tape
 
 Function = Callable[[Tensor], Tensor]
 
+PROBES = 4
 CACHE_BYTES = 2**21
 GPU_BYTES = 2**28
 MOST_ROWS = 16384
@@ -21,6 +23,17 @@ def agree(a: Tensor, b: Tensor) -> bool:
         return False
     tame = (a.abs() < 1e30) | (b.abs() < 1e30)
     return torch.allclose(a[tame], b[tame], rtol=1e-6, atol=1e-6)
+
+
+def over_rows(single: Function, **options: Any) -> Function:
+    """vmap, without its remarks on operations that it has to loop over."""
+
+    def mapped(rows: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.func.vmap(single, **options)(rows)
+
+    return mapped
 
 
 class Batched:
@@ -39,10 +52,8 @@ class Batched:
         # functionalize rewrites in-place writes, which vmap refuses on a fresh tensor.
         for function in (single, torch.func.functionalize(single)):
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "There is a performance drop")
-                    if self._adopt(torch.func.vmap(function), probes, expected, itemsize):
-                        return
+                if self._adopt(over_rows(function), probes, expected, itemsize):
+                    return
                 self.failure = "the batched result differs from the plain one"
             except Exception as error:
                 self.failure = self.failure or str(error).split("\n")[0][:200]
@@ -52,7 +63,8 @@ class Batched:
     ) -> bool:
         try:
             # Recording on other rows shows up a value that was wrongly frozen into the tape.
-            tape, self.width = record(mapped, probes.roll(1, 0))
+            tape = Tape(mapped, probes.roll(1, 0))
+            self.width = tape.width
             if expected is None or agree(tape(probes), expected):
                 self.tapes = {len(probes): tape}
         except Exception:
@@ -89,13 +101,13 @@ class Batched:
         if self.tapes is None:
             return self.mapped(rows)
         count = len(rows)
-        size = min(max(1 << (count - 1).bit_length(), 512), self.rows)
+        size = min(
+            max(1 << (count - 1).bit_length(), PROBES if count <= PROBES else 512), self.rows
+        )
         if count < size:
             rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
         if size not in self.tapes:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                self.tapes[size] = record(self.mapped, rows)[0].forward
+            self.tapes[size] = Tape(self.mapped, rows)
         # The fused version, kept under the negative size, would compile again for a gradient.
         tape = self.tapes[size] if rows.requires_grad else self.tapes.get(-size, self.tapes[size])
         return tape(rows.contiguous())[:count]

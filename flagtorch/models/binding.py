@@ -58,11 +58,6 @@ def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> D
     """The reservoir in the problem's unconstrained columns, chain by chain."""
     variables = problem.carried.layout.variables | problem.model.layout.variables
     values = {name: prior[name] for name, variable in variables.items() if variable.inherited}
-    points, weights = problem.unconstrain(values), prior.weights
-    if prior.chains is not None and (prior.chains.diff() < 0).any():
-        order = prior.chains.argsort(stable=True)
-        points, weights = points[order], None if weights is None else weights[order]
-    if weights is not None:
-        points, weights = points[weights > 0], weights[weights > 0]
-    draws = Draws.from_rows(points, weights, problem.labels)
+    points = problem.unconstrain(values)
+    draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels)
     return draws if widen == 1 else draws.widened(widen)

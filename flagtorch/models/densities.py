@@ -33,7 +33,14 @@ def _normal(fn: Any, value: Tensor) -> Tensor:
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
-    return -softplus(fn.logits * (1 - 2 * value), threshold=40).sum()
+    """y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|), with one log for 32 rows."""
+    logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
+    if len(value) < 256:
+        return -softplus(logits * (1 - 2 * value), threshold=40).sum()
+    size, whole = logits.abs(), len(value) // 32 * 32
+    chances = size.sigmoid()
+    logs = chances[:whole].view(32, -1).prod(0).log().sum() + chances[whole:].log().sum()
+    return logits @ (value - 0.5) - 0.5 * size.sum() + logs
 
 
 def _multinomial(fn: Any, value: Tensor) -> Tensor:

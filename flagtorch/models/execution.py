@@ -1,7 +1,7 @@
 """Run a Pyro model once, with its latent values supplied and all global settings put back."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,12 +25,16 @@ _NEED_FLOATS |= {"mean", "std", "var"}
 _FILLS_AT_RANDOM = {"normal_", "uniform_", "cauchy_", "exponential_", "log_normal_", "random_"}
 
 
+class _Enough(Exception):
+    """Every latent site has been seen."""
+
+
 class _Sites(Messenger):
     """Collects the latent and the observed sites. It is the outermost handler the model meets."""
 
-    def __init__(self, supply: Supplier) -> None:
+    def __init__(self, supply: Supplier, until: int | None) -> None:
         super().__init__()
-        self.supply = supply
+        self.supply, self.until = supply, until
         self.latent: dict[str, Site] = {}
         self.observed: dict[str, Site] = {}
 
@@ -61,6 +65,8 @@ class _Sites(Messenger):
         if site["value"] is None:
             site["value"] = self.supply(site)
             self.latent[name] = site
+            if len(self.latent) == self.until:
+                raise _Enough
         else:
             self.observed[name] = site
 
@@ -130,9 +136,12 @@ class Program:
                 stack.enter_context(Lenient(self.dtype, self.device))
             yield
 
-    def run(self, supply: Supplier) -> tuple[dict[str, Site], dict[str, Site]]:
-        """The latent and the observed sites. Call it inside `context`."""
-        with _Sites(supply) as sites:
+    def run(
+        self, supply: Supplier, until: int | None = None
+    ) -> tuple[dict[str, Site], dict[str, Site]]:
+        """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
+        sites = _Sites(supply, until)
+        with suppress(_Enough), sites:
             self.model(**self.data)
         for site in sites.observed.values():
             value = torch.as_tensor(site["value"])

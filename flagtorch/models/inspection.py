@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -86,8 +87,8 @@ def check_observed(traces: list[Trace]) -> None:
     for name, site in traces[0][1].items():
         fn, value, support = site["fn"], site["value"], support_of(site["fn"])
         try:
-            joint = torch.broadcast_shapes(value.shape, fn.shape())
-        except RuntimeError:
+            joint = np.broadcast_shapes(value.shape, fn.shape())
+        except ValueError:
             raise FlagtorchError(
                 f"The data at {name!r} have shape {tuple(value.shape)}, but their distribution "
                 f"has {tuple(fn.shape())}. Check that the arguments have the same rows."

@@ -157,7 +157,7 @@ class Problem:
         nans, total = int(self.tally.nans - since.nans), self.tally.evaluations - since.evaluations
         if nans > TOLERATED_NAN_SHARE * total:
             raise nan_error(nans, total)
-        if self.tally.nans:
+        if self.tally.nans > TOLERATED_NAN_SHARE * self.tally.evaluations:
             notice(
                 f"The likelihood was NaN or infinite at {int(self.tally.nans):,} of "
                 f"{self.tally.evaluations:,} proposals, which were rejected. That is harmless "

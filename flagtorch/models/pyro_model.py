@@ -11,12 +11,11 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models import data as holder_data
 from flagtorch.models import inspection, supports
-from flagtorch.models.batching import Batched
+from flagtorch.models.batching import PROBES, Batched, over_rows
 from flagtorch.models.densities import site_log_prob, support_of
 from flagtorch.models.execution import BatchedNoise, Program, Site
 from flagtorch.models.layout import Layout, Model, check_roles
 
-PROBES = 4
 # Single precision is used where it moves the log likelihood by less than this between draws.
 SINGLE_PRECISION_NOISE = 2e-3
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
@@ -45,6 +44,7 @@ class PyroModel(Model):
                 for name, site in latent.items()
             ]
         )
+        self.count = len(latent)
         self.dtypes = {name: site["value"].dtype for name, site in latent.items()}
         inspection.check_structure(traces)
         inspection.check_dependence(self.program, traces, held)
@@ -86,7 +86,7 @@ class PyroModel(Model):
         return Batched(partial(self._terms_row, self.program, False), probes, expected)
 
     def _run_raw(
-        self, program: Program, row: Tensor, log_jacobians: list[Tensor]
+        self, program: Program, row: Tensor, log_jacobians: list[Tensor], until: int | None = None
     ) -> inspection.Trace:
         raw = self.layout.split(row.to(program.dtype), raw=True)
 
@@ -105,7 +105,7 @@ class PyroModel(Model):
                 log_jacobians.append(transform.log_abs_det_jacobian(raw[name], value).sum())
             return value
 
-        latent, observed = program.run(supply)
+        latent, observed = program.run(supply, until)
         for name in raw.keys() - latent.keys():
             raise inspection.changing_site(name)
         return latent, observed
@@ -134,12 +134,14 @@ class PyroModel(Model):
 
     def _value_row(self, row: Tensor) -> Tensor:
         with self.program.context():
-            return self.layout.join(inspection.values_of(self._run_raw(self.program, row, [])))
+            return self.layout.join(
+                inspection.values_of(self._run_raw(self.program, row, [], self.count))
+            )
 
     def _raw_row(self, row: Tensor) -> Tensor:
         values = {n: v.to(self.dtypes[n]) for n, v in self.layout.split(row, raw=False).items()}
         with self.program.context():
-            return self._to_raw(self.program.run(lambda site: values[site["name"]])[0])
+            return self._to_raw(self.program.run(lambda site: values[site["name"]], self.count)[0])
 
     def _to_raw(self, latent: Mapping[str, Site]) -> Tensor:
         raw = {}
@@ -161,7 +163,7 @@ class PyroModel(Model):
                 return site["fn"].sample()
 
         with self.program.context():
-            return self._to_raw(self.program.run(supply)[0])
+            return self._to_raw(self.program.run(supply, self.count)[0])
 
     @cached_property
     def _all_real(self) -> bool:
@@ -209,7 +211,7 @@ class PyroModel(Model):
         rows = torch.cat([theta, theta.new_zeros(len(theta), free)], 1)
         try:
             size = 4 * self._terms.rows
-            drawn = torch.func.vmap(self._draw_row, randomness="different", chunk_size=size)(rows)
+            drawn = over_rows(self._draw_row, randomness="different", chunk_size=size)(rows)
         except Exception:
             drawn = torch.stack([self._draw_row(row) for row in rows])
         return torch.cat([theta, drawn[:, theta.shape[1] :]], 1)

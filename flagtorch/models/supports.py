@@ -128,6 +128,8 @@ def infer(kind: str | None, draws: Tensor) -> Any:
     if draws.ndim > 1 and draws.shape[-1] > 1 and low.min() > 0:
         if (draws.sum(-1) - 1).abs().max() < 1e-4:
             return constraints.simplex
-    if low.min() > 0:
-        return constraints.unit_interval if high.max() < 1 else constraints.positive
-    return constraints.real
+    # An edge that the draws stay well away from would only bend them for nothing.
+    reach = 2 * draws.std(0)
+    if low.min() > 0 and high.max() < 1 and (1 - high < reach).any():
+        return constraints.unit_interval
+    return constraints.positive if low.min() > 0 and (low < reach).any() else constraints.real

@@ -1,74 +1,114 @@
 """Record a tensor function once, and replay only the operations that depend on its input.
 
 Replaying skips Pyro's handlers, the distributions' constructors and vmap, and whatever depends
-on the data alone is kept as a constant. `make_fx` does the first of these, at thirty times the
-cost a recorded operation.
+on the data alone is kept as a constant. A model is recorded once for each batch size, and
+building a torch.fx graph for each would take longer than most updates do.
 """
 
-import operator
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+
+@dataclass(frozen=True)
+class _Slot:
+    index: int
+
+
+@dataclass
+class _Operation:
+    func: Any
+    args: list[Any]  # with a _Slot for each tensor that depends on the input
+    kwargs: dict[str, Any]
+    reads: list[int]
+    writes: list[int]
+    frees: list[int] = field(default_factory=list)
+
+
+def _fill(value: Any, slots: list[Any]) -> Any:
+    if isinstance(value, _Slot):
+        return slots[value.index]
+    return [_fill(item, slots) for item in value] if isinstance(value, list) else value
+
+
+class Tape:
+    """A replay of `fn` for inputs shaped like `rows`. `width` is the most it holds for a row."""
+
+    def __init__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> None:
+        rows = rows.detach().clone(memory_format=torch.contiguous_format)
+        with torch.no_grad(), _Recorder(rows) as recorder:
+            result = fn(rows)
+        self.result, self.size = recorder.slot_of[id(result)], len(recorder.tensors)
+        needed, self.operations = {self.result}, []
+        for operation in reversed(recorder.operations):
+            if operation.func._schema.is_mutable or needed.intersection(operation.writes):
+                operation.frees = [index for index in set(operation.reads) if index not in needed]
+                needed.update(operation.reads)
+                self.operations.append(operation)
+        self.operations.reverse()
+        self.width = max(recorder.tensors[index].numel() for index in needed) // len(rows)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        slots: list[Any] = [rows] + [None] * self.size
+        for operation in self.operations:
+            kwargs = {name: _fill(value, slots) for name, value in operation.kwargs.items()}
+            result = operation.func(*_fill(operation.args, slots), **kwargs)
+            if isinstance(result, Tensor):
+                slots[operation.writes[0]] = result
+            else:
+                for index, item in zip(operation.writes, result, strict=True):
+                    slots[index] = item
+            for index in operation.frees:
+                slots[index] = None
+        return slots[self.result]
 
 
 class _Recorder(TorchDispatchMode):
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        self.graph, self.constants = fx.Graph(), torch.nn.Module()
-        # Each entry holds its tensor, so that no id is used twice.
-        self.live = {id(source): (source, self.graph.placeholder("rows"))}
+        self.tensors = [source]  # held, so that no id is used twice
+        self.slot_of = {id(source): 0}
+        self.operations: list[_Operation] = []
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # the default imports the compiler, which takes seconds
 
-    def node(self, tensor: Tensor) -> fx.Node:
-        if id(tensor) in self.live:
-            return self.live[id(tensor)][1]
-        name = f"constant{len(self.constants._buffers)}"
-        self.constants.register_buffer(name, tensor.detach())
-        return self.graph.get_attr(name)
+    def _mark(self, value: Any, reads: list[int]) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._mark(item, reads) for item in value]
+        if isinstance(value, Tensor) and id(value) in self.slot_of:
+            reads.append(self.slot_of[id(value)])
+            return _Slot(reads[-1])
+        return value
+
+    def _store(self, tensor: Tensor) -> int:
+        self.slot_of[id(tensor)] = len(self.tensors)
+        self.tensors.append(tensor)
+        return len(self.tensors) - 1
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
-        if not any(id(leaf) in self.live for leaf in tree_leaves((args, kwargs))):
-            return func(*args, **kwargs)
-        if func._schema.is_mutable and isinstance(args[0], Tensor) and id(args[0]) not in self.live:
+        reads: list[int] = []
+        marked = self._mark(args, reads)
+        named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
+        if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):
             # A constant that is about to be written to needs a fresh copy at each replay.
-            copy = self.graph.call_function(
-                torch.ops.aten.clone.default, (self.node(args[0].clone()),)
+            copy = _Operation(
+                torch.ops.aten.clone.default, [args[0].clone()], {}, [], [self._store(args[0])]
             )
-            self.live[id(args[0])] = args[0], copy
-        node = self.graph.call_function(func, *tree_map_only(Tensor, self.node, (args, kwargs)))
-        result = func(*args, **kwargs)
-        if isinstance(result, Tensor):
-            self.live[id(result)] = result, node
-        elif isinstance(result, tuple | list):
-            for index, item in enumerate(result):
-                self.live[id(item)] = (
-                    item,
-                    self.graph.call_function(operator.getitem, (node, index)),
-                )
-        else:
-            raise RuntimeError(f"{func} reads a value back, so it cannot be replayed")
+            self.operations.append(copy)
+            marked[0] = self._mark(args[0], reads)
+        result = func(*args, **(kwargs or {}))
+        if reads:
+            results = result if isinstance(result, tuple | list) else [result]
+            if not all(isinstance(item, Tensor) for item in results):
+                raise RuntimeError(f"{func} reads a value back, so it cannot be replayed")
+            writes = [self._store(item) for item in results]
+            self.operations.append(_Operation(func, marked, named, reads, writes))
         return result
-
-
-def record(fn: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[fx.GraphModule, int]:
-    """A replay of `fn` for inputs shaped like `rows`, and the most elements it holds for a row."""
-    rows = rows.detach().clone(memory_format=torch.contiguous_format)
-    with torch.no_grad(), _Recorder(rows) as recorder:
-        result = fn(rows)
-    recorder.graph.output(recorder.node(result))
-    replay = fx.GraphModule(recorder.constants, recorder.graph)
-    replay.graph.eliminate_dead_code()
-    replay.recompile()
-    used = set(replay.graph.nodes)
-    sizes = [tensor.numel() for tensor, node in recorder.live.values() if node in used]
-    return replay, max(sizes, default=1) // len(rows)

@@ -7,22 +7,34 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.sample import Sample
 
 # Up to this dimension both EM steps are one product with a table of quadratic features.
 TABLE_DIM = 32
 
 
 class MixtureFitter:
-    """EM on one set of points, which together are worth `effective` independent ones."""
+    """EM on one sample, in whitened coordinates."""
 
-    def __init__(self, points: Tensor, weights: Tensor, effective: float) -> None:
+    def __init__(self, sample: Sample) -> None:
+        points, weights = sample.points, sample.weights
         self.mean, covariance = linalg.moments(points, weights)
         self.factor = linalg.cholesky(covariance)
         self.points = linalg.whiten(points, self.mean, self.factor)
         self.weights = weights / weights.sum()
-        self.effective = effective
+        self.effective = sample.effective
         self.dim = points.shape[1]
-        self.table = linalg.quadratic_features(self.points) if self.dim <= TABLE_DIM else None
+        self.tables: dict[torch.dtype, Tensor] = {}
+
+    def _table(self, covariances: Tensor) -> Tensor | None:
+        """[n, terms]; in single precision unless a component is too thin for it."""
+        if self.dim > TABLE_DIM:
+            return None
+        thin = torch.linalg.eigvalsh(covariances).min() < 1e-3
+        dtype = torch.float64 if thin else torch.float32
+        if dtype not in self.tables:
+            self.tables[dtype] = linalg.quadratic_features(self.points.to(dtype))
+        return self.tables[dtype]
 
     def ladder(self, most: int, iterations: int = 30) -> Iterator[Gaussians]:
         """Fits with 1, 2, 4, ... components, each grown from the one before."""
@@ -45,29 +57,32 @@ class MixtureFitter:
         """One EM step from `start` on each subset of the points; `masks` is [subsets, n]."""
         inverse = linalg.invert_lower(self.factor)
         fit = start.affine(inverse, -inverse @ self.mean)
-        shares = self._log_joint(fit).softmax(0) * self.weights
-        steps = (self._maximise(shares * mask, fit.covariances) for mask in masks)
+        log_joint = self._log_joint(fit)
+        shares = (log_joint - log_joint.amax(0)).clamp_(min=-40).softmax(0)
+        shares *= self.weights
+        steps = (self._maximise(shares * mask, fit, fit.covariances) for mask in masks)
         return [step.affine(self.factor, self.mean) for step in steps]
 
     def _log_joint(self, fit: Gaussians) -> Tensor:
         """[K, n]"""
-        if self.table is None:
+        if (table := self._table(fit.covariances)) is None:
             return fit.log_joint(self.points).T
         precision = fit.inverse_factors.mT @ fit.inverse_factors
         linear = (precision @ fit.means[:, :, None])[:, :, 0]
         constant = fit.log_heights - 0.5 * (linear * fit.means).sum(1)
         i, j = torch.triu_indices(self.dim, self.dim, device=linear.device)
         square = -precision[:, i, j] * torch.where(i == j, 0.5, 1.0)
-        return torch.cat([constant[:, None], linear, square], 1) @ self.table.T
+        return torch.cat([constant[:, None], linear, square], 1).to(table) @ table.T
 
-    def _maximise(self, shares: Tensor, parents: Tensor) -> Gaussians:
+    def _maximise(self, shares: Tensor, fit: Gaussians, parents: Tensor) -> Gaussians:
         """The M step, with each covariance drawn to its parent's by a few points' worth."""
-        mass = shares.sum(1).clamp(min=1e-300)
-        if self.table is None:
+        if (table := self._table(fit.covariances)) is None:
+            mass = shares.sum(1).clamp(min=1e-300)
             means = shares @ self.points / mass[:, None]
             second = torch.stack([(self.points.T * row) @ self.points for row in shares])
         else:
-            sums = shares @ self.table
+            sums = (shares.to(table) @ table).double()
+            mass = sums[:, 0].clamp(min=1e-300)
             means = sums[:, 1 : self.dim + 1] / mass[:, None]
             second = linalg.unpack_symmetric(sums[:, self.dim + 1 :], self.dim)
         covariances = second / mass[:, None, None] - means[:, :, None] * means[:, None, :]
@@ -82,13 +97,13 @@ class MixtureFitter:
             log_joint = self._log_joint(fit)
             peak = log_joint.amax(0)
             # The floor keeps exp away from denormal results, which are a hundred times slower.
-            shares = log_joint.sub_(peak).clamp_(min=-60).exp_()
+            shares = log_joint.sub_(peak).clamp_(min=-40).exp_()
             total = shares.sum(0)
-            fit = self._maximise(shares.mul_(self.weights / total), parents)
+            fit = self._maximise(shares.mul_(self.weights.to(total) / total), fit, parents)
             alive = fit.weights * self.effective >= self.dim + 2
             alive[fit.weights.argmax()] = True
             fit, parents = fit.subset(alive), parents[alive]
-            score = float(self.weights @ (peak + total.log()))
+            score = float(self.weights @ (peak + total.log()).double())
             if abs(score - before) < 0.5 / self.effective * len(fit):
                 break
             before = score
@@ -100,7 +115,7 @@ class MixtureFitter:
         children = []
         for k in range(len(fit)):
             index = (owner == k).nonzero()[:, 0]
-            index = index[:: len(index) // 4000 + 1]
+            index = index[:: len(index) // 3000 + 1]
             white = (self.points[index] - fit.means[k]) @ fit.inverse_factors[k].T
             step = fit.factors[k] @ _split_direction(white, self.weights[index], fit.factors[k])
             narrowed = fit.covariances[k] - 0.36 * torch.outer(step, step)

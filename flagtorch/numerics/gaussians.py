@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.random import Random
+from flagtorch.numerics.random import Random, locate
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -57,7 +57,7 @@ class Gaussians:
 
     def log_prob(self, points: Tensor) -> Tensor:
         return linalg.map_rows(
-            lambda part: self.log_joint(part).logsumexp(1), points, self.means.numel()
+            lambda part: linalg.log_sum_exp(self.log_joint(part), 1), points, self.means.numel()
         )
 
     def assign(self, points: Tensor, rng: Random) -> Tensor:
@@ -68,9 +68,11 @@ class Gaussians:
             lambda part: rng.categorical(self.log_joint(part)), points, self.means.numel()
         )
 
-    def sample(self, count: int, rng: Random, stretch: Tensor | float = 1.0) -> Tensor:
-        component = rng.choice(self.weights, count)
-        noise = rng.normal(count, self.means.shape[1]) * stretch
+    def sample(self, count: int, rng: Random) -> Tensor:
+        uniform, noise = rng.spread(count, self.means.shape[1])
+        return self.place(locate(self.weights.cumsum(0), uniform), noise)
+
+    def place(self, component: Tensor, noise: Tensor) -> Tensor:
         return self.means[component] + linalg.apply_by_group(self.factors, component, noise)
 
     def affine(self, matrix: Tensor, shift: Tensor) -> "Gaussians":

@@ -67,6 +67,12 @@ def whiten(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
     return map_rows(lambda part: (part - mean) @ inverse, points)
 
 
+def log_sum_exp(values: Tensor, axis: int) -> Tensor:
+    """torch's logsumexp, without the denormal results that make exp a hundred times slower."""
+    peak = values.detach().amax(axis, keepdim=True).clamp(min=-1e300)
+    return (values - peak).clamp(min=-60).exp().sum(axis).log() + peak.squeeze(axis)
+
+
 def squared_norm(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=-1).square()
 

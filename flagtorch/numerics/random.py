@@ -1,9 +1,19 @@
 """Random numbers from a private generator, so that torch's global state stays as it was."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
+
+SOBOL_BITS = 24  # what single precision holds
+MOST_SOBOL_DIM = 2000
+
+
+@lru_cache(maxsize=8)
+def _sobol(count: int, dim: int, device: torch.device) -> Tensor:
+    points = torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64)
+    return (points * 2**SOBOL_BITS).to(device, torch.int32)
 
 
 class Random:
@@ -30,18 +40,29 @@ class Random:
     def permutation(self, size: int) -> Tensor:
         return torch.randperm(size, generator=self.generator, device=self.device)
 
-    def seed(self) -> int:
-        return int(self.integers(2**31 - 1, 1))
+    def spread(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
+        """A uniform number and `dim` normal ones for each chain, spread evenly over the chains.
+
+        They are Sobol points under a fresh random shift and order. Each chain on its own sees
+        independent draws, so it stays an exact Markov chain; averages over chains are less noisy.
+        """
+        if dim >= MOST_SOBOL_DIM:
+            return self.uniform(count), self.normal(count, dim)
+        points = _sobol(count, dim + 1, self.device).index_select(0, self.permutation(count))
+        points ^= self.integers(2**SOBOL_BITS, dim + 1).int()
+        uniform = (points[:, 0] + self.uniform(count)) / 2**SOBOL_BITS
+        signed = (
+            points[:, 1:].float().add_(0.5 - 2 ** (SOBOL_BITS - 1)).mul_(2.0 ** (1 - SOBOL_BITS))
+        )
+        return uniform, signed.erfinv_().mul_(2**0.5).double()
 
     def categorical(self, logits: Tensor) -> Tensor:
         """One column index for each row of unnormalised log probabilities."""
-        cumulative = logits.softmax(1).cumsum(1)
-        index = (cumulative < self.uniform(len(logits), 1)).sum(1)
+        cumulative = (logits - logits.amax(1, keepdim=True)).clamp_(min=-60).exp_().cumsum_(1)
+        index = torch.searchsorted(cumulative, self.uniform(len(logits), 1) * cumulative[:, -1:])[
+            :, 0
+        ]
         return index.clamp_(max=logits.shape[1] - 1)
-
-    def choice(self, weights: Tensor, count: int) -> Tensor:
-        """Independent indices in proportion to `weights`."""
-        return locate(weights.cumsum(0), self.uniform(count))
 
     def resample(self, weights: Tensor, count: int) -> Tensor:
         """Systematic resampling. The indices ascend, so relatives stay side by side."""

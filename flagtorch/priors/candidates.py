@@ -10,8 +10,8 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp, grow_warp
 from flagtorch.priors.draws import Draws
-from flagtorch.priors.warp import Warp, grow_warp
 
 MOST_REGIONS = 64
 TRAIN_DRAWS = 30_000
@@ -33,14 +33,23 @@ class Candidate:
     def sample(self, count: int, rng: Random) -> Tensor:
         return self.warp.inverse(self.regions.sample(count, rng))
 
-    def polished(self, draws: Draws) -> "Candidate":
-        """The same shape, fitted to draws that include the held-out ones."""
-        sample = draws.thinned(FINAL_DRAWS)
-        if len(self.regions) == 1:
-            warp = self.warp.refitted(sample)
-            return Candidate(warp, Gaussians.single(warp.forward(sample.points), sample.weights))
-        fitter = MixtureFitter(self.warp.forward(sample.points), sample.weights, sample.effective)
-        return Candidate(self.warp, fitter.refine(self.regions, 6))
+
+def polish(candidates: list[Candidate], draws: Draws) -> list[Candidate]:
+    """The same shapes, fitted to draws that include the held-out ones."""
+    sample = draws.thinned(FINAL_DRAWS)
+    fitters: dict[int, MixtureFitter] = {}
+    polished = []
+    for candidate in candidates:
+        warp, regions = candidate.warp, candidate.regions
+        if len(regions) == 1:
+            warp = warp if polished else warp.refitted(sample)
+            regions = Gaussians.single(warp.forward(sample.points), sample.weights)
+        else:
+            if id(warp) not in fitters:
+                fitters[id(warp)] = MixtureFitter(sample.moved(warp.forward(sample.points)))
+            regions = fitters[id(warp)].refine(regions, 4)
+        polished.append(Candidate(warp, regions))
+    return polished
 
 
 class Contest:
@@ -58,11 +67,14 @@ class Contest:
         held = sample.block % 4 == 3
         train, self.held = sample.where(~held).thinned(TRAIN_DRAWS), sample.where(held)
         self.candidates, self.scores = [], []
-        warps = [Warp()]
-        if warp and len(grown := grow_warp(train, self.held)):
-            warps.append(grown)
-        for each in warps:
-            self._climb(train, each, regions)
+        grown = grow_warp(train, self.held) if warp else Warp()
+        self._climb(train, grown, regions)
+        if grown:
+            plain = Candidate(Warp(), Gaussians.single(train.points, train.weights))
+            gain = self.held.weights @ (self.scores[0] - plain.log_prob(self.held.points))
+            # A strong warp can tangle separate modes, so regions also get a turn without it.
+            if gain > 0.05 and (len(self.candidates) > 2 or train.dim <= 4):
+                self._climb(train, Warp(), regions)
         order = sorted(range(len(self.scores)), key=lambda i: len(self.candidates[i].regions))
         self.candidates = [self.candidates[i] for i in order]
         self.scores = [self.scores[i] for i in order]
@@ -71,14 +83,14 @@ class Contest:
         """Double the regions until that stops paying, or up to the number asked for."""
         terms = linalg.feature_count(train.dim)
         most = min(MOST_REGIONS, int(train.effective / (2 * terms)), max(2, 3200 // terms))
-        fitter = MixtureFitter(warp.forward(train.points), train.weights, train.effective)
+        fitter = MixtureFitter(train.moved(warp.forward(train.points)))
         if regions is not None:
             *_, parts = fitter.ladder(2 * regions - 1)
             largest = parts.subset(parts.weights.argsort(descending=True)[:regions])
             self._enter(Candidate(warp, fitter.refine(largest, 10)))
             return
         best, stalls = -math.inf, 0
-        for parts in fitter.ladder(most):
+        for parts in fitter.ladder(most, iterations=30 if train.dim <= 10 else 16):
             score = self._enter(Candidate(warp, parts))
             stalls = 0 if score > best + 2e-3 else stalls + 1
             # One rung can miss what the next finds, as with a ring or a lattice of modes.
@@ -113,7 +125,7 @@ class Contest:
         noise = noise.clamp(max=2 * (self.held.dim / self.held.effective) ** 0.5)
         chosen = int((deficit <= noise).nonzero()[0, 0])
         close = [i for i in deficit.argsort().tolist() if deficit[i] <= 3 * noise[i] + 0.01]
-        return self.candidates[chosen], [self.candidates[i] for i in close if i != chosen][:3]
+        return self.candidates[chosen], [self.candidates[i] for i in close if i != chosen][:2]
 
     def _log_masses(self, window: "_Window", rng: Random) -> Tensor:
         """Each candidate's mass under the window, from one pool of draws that all share."""

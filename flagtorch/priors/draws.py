@@ -9,27 +9,32 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random, locate
+from flagtorch.numerics.sample import Sample
 
 # Draws whose correlation matrix has a smaller eigenvalue lie on a plane, up to rounding.
 COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True)
-class Draws:
+class Draws(Sample):
     """Relatives (neighbours in a chain, copies, children of one anchor) share a block.
 
     Splits are made between blocks, so that a held-out draw has no twin among the fitted ones.
     """
 
-    points: Tensor
-    weights: Tensor  # summing to one
     block: Tensor
     blocks: int
-    effective: float  # the number of independent draws that these are worth
 
     @classmethod
-    def from_rows(cls, points: Tensor, weights: Tensor | None, labels: Sequence[str]) -> "Draws":
-        """Rows come in order of chain or lineage. `labels` name each column's variable."""
+    def from_rows(
+        cls, points: Tensor, weights: Tensor | None, chains: Tensor | None, labels: Sequence[str]
+    ) -> "Draws":
+        """Within a chain, rows come in order of time or lineage. `labels` name the columns."""
+        if chains is not None and (chains.diff() < 0).any():
+            order = chains.argsort(stable=True)
+            points, weights = points[order], None if weights is None else weights[order]
+        if weights is not None:
+            points, weights = points[weights > 0], weights[weights > 0]
         count, dim = points.shape
         weights = points.new_full((count,), 1 / count) if weights is None else weights
         first = _first_copies(points)
@@ -43,16 +48,9 @@ class Draws:
         mean, covariance = linalg.moments(points, weights)
         _require_full_rank(mean, covariance, labels)
         blocks = min(count, 256, max(16, count // 800 * 16))
-        draws = cls(points, weights, first * blocks // count, blocks, 0.0)
+        draws = cls(points, weights, 0.0, first * blocks // count, blocks)
         limit = linalg.effective_count(merged)
         return replace(draws, effective=min(limit, draws._batch_size(mean, covariance.diag())))
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    @property
-    def dim(self) -> int:
-        return self.points.shape[1]
 
     def _batch_size(self, mean: Tensor, variance: Tensor) -> float:
         """Effective size from the jumps between the means of successive blocks.
@@ -78,8 +76,8 @@ class Draws:
     def where(self, mask: Tensor) -> "Draws":
         weights = self.weights[mask]
         share = float(weights.sum())
-        part = self.points[mask], weights / share, self.block[mask]
-        return Draws(*part, self.blocks, max(self.effective * share, 1.0))
+        effective = max(self.effective * share, 1.0)
+        return Draws(self.points[mask], weights / share, effective, self.block[mask], self.blocks)
 
     def thinned(self, most: int) -> "Draws":
         """At most `most` draws, evenly spaced by weight."""
@@ -87,11 +85,10 @@ class Draws:
             return self
         grid = (torch.arange(most, device=self.points.device, dtype=torch.float64) + 0.5) / most
         index, counts = locate(self.weights.cumsum(0), grid).unique_consecutive(return_counts=True)
-        part = self.points[index], counts.double() / most, self.block[index]
-        return Draws(*part, self.blocks, min(self.effective, most))
-
-    def moved(self, points: Tensor) -> "Draws":
-        return replace(self, points=points)
+        weights, effective = counts.double() / most, min(self.effective, most)
+        return Draws(
+            self.points.index_select(0, index), weights, effective, self.block[index], self.blocks
+        )
 
     def widened(self, factor: float) -> "Draws":
         """Every draw `factor` times as far from the mean."""

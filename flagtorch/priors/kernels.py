@@ -89,18 +89,24 @@ class Partition:
         if len(regions) == 1:
             return cls(draws, region, Gaussians.single(draws.points, draws.weights))
         members = region.argsort(stable=True).split(torch.bincount(region).tolist())
-        fits = [linalg.moments(draws.points[index], draws.weights[index]) for index in members]
+        fits = [
+            linalg.moments(draws.points.index_select(0, index), draws.weights[index])
+            for index in members
+        ]
         means, covariances = (torch.stack(part) for part in zip(*fits, strict=True))
         return cls(draws, region, Gaussians(mass, means, covariances))
 
-    def mixture(self, bandwidth: float, most: int | None = None) -> KernelMixture:
-        """One anchor a draw, or a sketch from about `most` of them."""
-        step = 1 if most is None else max(1, len(self.draws) // most)
+    def sketch(self, most: int) -> "Partition":
+        """The same regions with about `most` of the draws."""
+        step = max(1, len(self.draws) // most)
+        keep = torch.arange(len(self.draws), device=self.region.device) % step == 0
+        return Partition(self.draws.where(keep), self.region[keep], self.parts)
+
+    def mixture(self, bandwidth: float) -> KernelMixture:
         draws, region = self.draws, self.region
-        if step > 1:
-            keep = torch.arange(len(draws), device=region.device) % step == 0
-            draws, region = draws.where(keep), region[keep]
-        centres = self.parts.means[region].lerp_(draws.points, (1 - bandwidth**2) ** 0.5)
+        centres = self.parts.means.index_select(0, region).lerp_(
+            draws.points, (1 - bandwidth**2) ** 0.5
+        )
         return _mixture(
             centres, draws, region, bandwidth * self.parts.factors, self.parts, bandwidth
         )

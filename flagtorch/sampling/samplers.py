@@ -17,7 +17,10 @@ from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
 from flagtorch.sampling.neighbors import Neighbors
 from flagtorch.sampling.state import Move, State, Target
 from flagtorch.sampling.tempering import Start, importance_start
-from flagtorch.sampling.tuning import Schedule, Tuner, decorrelate
+from flagtorch.sampling.tuning import SETTLED, Schedule, Tuner, decorrelate, drift
+
+MOST_REFITS = 2
+MOST_ROUNDS = 12  # of warm-up, while the chains drift
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Run:
     log_evidence: float
     effective_size: float
     rhat: float
+    drift: float
     settings: dict[str, Any]
 
 
@@ -55,6 +59,7 @@ class AutoSampler:
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
         state, schedule = self._warm_up(start.state, target, tuner, rng)
+        first = state
         most = max(1, int(self.budget / schedule.cost))
         # Lag-one correlation r leaves an effective share of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
@@ -72,27 +77,35 @@ class AutoSampler:
             kept, thin = length // 2, 2 * thin
             for record in (position, anchor):
                 record[:, :kept] = record[:, 1::2].clone()
-        check = schedule.importance and importance_start(schedule.importance, target, 8192, rng)
+        check = schedule.importance and importance_start(
+            schedule.importance, target, 4096, rng, 0.03
+        )
         settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
-        return Run(position, anchor, state, (check or start).log_evidence, size, rhat, settings)
+        evidence = (check or start).log_evidence
+        return Run(position, anchor, state, evidence, size, rhat, drift(first, state), settings)
 
     def _warm_up(
         self, state: State, target: Target, tuner: Tuner, rng: Random
     ) -> tuple[State, Schedule]:
-        """Forget the starts; if that is slow, tune again on all that the chains have seen."""
-        schedule = tuner.tune(state, target)
-        most = math.ceil(2 * self.budget / schedule.cost)
-        state, sweeps = decorrelate(state, schedule, target, rng, 0.05, most)
-        if sweeps * schedule.cost <= 4 and target.prior.dim:
-            return state, schedule
-        seen = []
-        for _ in range(max(2, 12_000 // len(state))):
-            state, _ = decorrelate(state, schedule, target, rng, 0.3, most // 8)
-            seen.append(state)
-        # Chain by chain, so that a fit's held-out rows come from other chains.
-        order = torch.arange(len(seen) * len(state), device=rng.device).view(len(seen), -1)
-        schedule = tuner.tune(state, target, State.join(seen).take(order.T.flatten()))
-        return decorrelate(state, schedule, target, rng, 0.1, most // 2)[0], schedule
+        """Forget the starts; while that is slow, tune again on all that the chains have seen."""
+        schedule, before, refits = tuner.tune(state, target), state, 0
+        for attempt in range(MOST_ROUNDS):
+            most = math.ceil(self.budget * min(attempt + 1, 2) / 2 / schedule.cost)
+            state, sweeps = decorrelate(state, schedule, target, rng, 0.05, most)
+            # A first stage always gets the finer fit, since no kernel bounds its tails.
+            brisk = sweeps * schedule.cost <= 4 and (attempt or target.prior.dim)
+            settled = drift(before, state) < SETTLED
+            if settled and (brisk or refits == MOST_REFITS):
+                break
+            before, refits, seen = state, refits + settled, []
+            for _ in range(max(2, 12_000 // len(state))):
+                state, _ = decorrelate(state, schedule, target, rng, 0.3, min(most, 4))
+                seen.append(state)
+            # Chain by chain, so that a fit's held-out rows come from other chains.
+            order = torch.arange(len(seen) * len(state), device=rng.device).view(len(seen), -1)
+            sample = State.join(seen).take(order.T.flatten())
+            schedule = tuner.tune(state, target, sample, wary=attempt > 0 and sweeps > 6)
+        return state, schedule
 
 
 @dataclass(frozen=True)
@@ -143,11 +156,12 @@ class GraphSampler:
         length = max(math.ceil(draws / chains), 2)
         position = state.position.new_empty(chains, length, state.position.shape[1])
         anchor = state.anchor.new_empty(chains, length)
-        state = _fill(position, anchor, 0, state, schedule, 1, target, rng)
+        first, state = state, _fill(position, anchor, 0, state, schedule, 1, target, rng)
         size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
         settings = {"sampler": "graph", **_describe(schedule, chains, start)}
         settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}
-        return Run(position, anchor, state, start.log_evidence, size, rhat, settings)
+        moved = drift(first, state)
+        return Run(position, anchor, state, start.log_evidence, size, rhat, moved, settings)
 
 
 def widen(start: Start, chains: int, rng: Random) -> Start:

@@ -12,10 +12,11 @@ from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.state import State, Target
-from flagtorch.sampling.tuning import Tuner, decorrelate
+from flagtorch.sampling.tuning import SETTLED, Tuner, decorrelate, drift
 
 KEPT_SHARE = 0.5  # of the effective size, at each rise in temperature
 MOST_RISES = 400
+MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_RISE = 60  # a chain, at most
 
 
@@ -32,7 +33,7 @@ class Start:
 def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
     """Sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way."""
     state = _from_prior(target, chains, rng)
-    temperature, log_evidence, rises = 0.0, 0.0, 0
+    temperature, log_evidence, rises, settled = 0.0, 0.0, 0, True
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
             rises += 1
@@ -45,23 +46,36 @@ def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
             state = state.take(rng.resample(log_weights.softmax(0), chains))
             # Just short of 1, so that neither a user's Gibbs update nor the graph is called on.
             current = target.at(min(temperature, 1 - 1e-12))
-            schedule = tuner.tune(state, current)
-            most = math.ceil(EVALUATIONS_A_RISE / schedule.cost)
-            state, _ = decorrelate(state, schedule, current, rng, 0.3, most)
+            state, settled = _settle(state, current, tuner, rng)
             bar.update()
-    return Start(state, log_evidence, rises, arrived=rises < MOST_RISES)
+    return Start(state, log_evidence, rises, arrived=settled and rises < MOST_RISES)
+
+
+def _settle(state: State, target: Target, tuner: Tuner, rng: Random) -> tuple[State, bool]:
+    """Move the particles, and tune again for as long as they drift.
+
+    Weights cannot see mass where there are no particles. A regression with unknown noise and a
+    wide prior has such a stretch, where the bulk jumps from large noise to small.
+    """
+    for attempt in range(MOST_ROUNDS):
+        before, schedule = state, tuner.tune(state, target, wary=attempt > 0)
+        most = math.ceil(EVALUATIONS_A_RISE / schedule.cost)
+        state, _ = decorrelate(state, schedule, target, rng, 0.3, most)
+        if drift(before, state) < (0.0 if attempt else SETTLED):
+            return state, True
+    return state, False
 
 
 def importance_start(
-    move: IndependentMove, target: Target, chains: int, rng: Random
+    move: IndependentMove, target: Target, chains: int, rng: Random, share: float = 0.2
 ) -> Start | None:
-    """Resample starts from weighted proposals, or None if too few of them carry the weight."""
+    """Resample starts from weighted proposals, or None if less than `share` carry the weight."""
     if target.density.discrete_bounds.shape[1]:
         return None
     count = max(chains, 4096)
     state, log_weights = move.weighted(count, target, rng)
     weights = log_weights.softmax(0)
-    if not effective_count(weights) > 0.2 * count:
+    if not effective_count(weights) > share * count:
         return None
     log_evidence = float(log_weights.logsumexp(0)) - math.log(count)
     return Start(state.take(rng.resample(weights, chains)), log_evidence, rises=0)

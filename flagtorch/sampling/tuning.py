@@ -4,6 +4,7 @@ Moves are judged by distance travelled per likelihood evaluation, never by the c
 seed fixes the result.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -29,6 +30,7 @@ from flagtorch.sampling.surrogate import fit_surrogate
 AMPLE_PROGRESS = 0.55  # one independent move is enough
 POOR_PROGRESS = 0.12  # gradients and the graph are worth a try
 TRIAL_CHAINS = 512
+SETTLED = 0.05  # a drift below this, in standard deviations, is none
 
 
 @dataclass(frozen=True)
@@ -77,14 +79,20 @@ class Tuner:
         self.rng, self.graph, self.insist = rng, cache(graph) if graph else None, insist
         self.sizes: dict[str, float] = {}
 
-    def tune(self, state: State, target: Target, sample: State | None = None) -> Schedule:
-        """A schedule for `target`, fitted to `sample` (by default the chains themselves)."""
+    def tune(
+        self, state: State, target: Target, sample: State | None = None, wary: bool = False
+    ) -> Schedule:
+        """A schedule for `target`. With a large `sample` the proposals are fitted more finely.
+
+        An independent move can look good while a few chains are stuck where it seldom proposes.
+        `wary` adds the moves that free them.
+        """
         independent = self._independent(state, target, sample or state)
         best = max(independent, key=lambda trial: trial.merit)
         importance = best.move if isinstance(best.move, IndependentMove) else None
         moves = [best.move]
         final = target.temperature == 1
-        if best.merit < AMPLE_PROGRESS or (self.insist and final):
+        if wary or best.merit < AMPLE_PROGRESS or (self.insist and final):
             moves = self._supplement(best, state, target)
         return Schedule((*moves, *self._discrete(target)), importance)
 
@@ -115,7 +123,7 @@ class Tuner:
         prior, trials = target.prior, []
         if prior.dim:
             trials.append(self._try(GraphMove(), state, target))
-            if trials[0].merit > 0.75:
+            if trials[0].merit > (0.75 if target.temperature < 1 else 0.95):
                 return trials
         if prior.tractable:
             most = 32 if target.temperature == 1 else 8
@@ -171,17 +179,34 @@ class Tuner:
         return moves
 
 
-def correlation(before: State, after: State) -> float:
-    """How much the chains remember: the largest correlation of a column between two states.
+def _watched(state: State) -> Tensor:
+    return torch.cat([state.position, state.log_likelihood[:, None]], 1)
 
-    What the largest of that many correlations shows by chance alone is taken off.
-    """
-    a, b = (torch.cat([s.position, s.log_likelihood[:, None]], 1) for s in (before, after))
-    a, b = a - a.mean(0), b - b.mean(0)
+
+def _chance(values: Tensor) -> float:
+    """How large the largest of the columns' standardised means gets by chance alone."""
+    return math.sqrt(2 * math.log(values.shape[1]) / len(values))
+
+
+def correlation(before: State, after: State) -> float:
+    """How much the chains remember: the largest correlation of a column, less what is chance."""
+    a, b = (values - values.mean(0) for values in map(_watched, (before, after)))
     scale = (a.square().mean(0) * b.square().mean(0)).sqrt()
     largest = float(((a * b).mean(0) / scale).nan_to_num(0.0, 0.0, 0.0).max())
-    chance = float((2 * torch.tensor(float(a.shape[1])).log() / len(a)).sqrt())
-    return largest - chance * (1 - largest**2)
+    return largest - _chance(a) * (1 - largest**2)
+
+
+def drift(before: State, after: State) -> float:
+    """The largest shift of a column's mean in standard deviations, less what is chance.
+
+    Chains that all move one way, as down the neck of a funnel, agree with each other and forget
+    their starts. Only this shows that they have not arrived.
+    """
+    a, b = _watched(before), _watched(after)
+    if len(a) < 32:
+        return 0.0
+    shift = (b - a).mean(0).abs() / torch.maximum(a.std(0), b.std(0))
+    return float(shift.nan_to_num(0.0, 0.0, 0.0).max()) - 1.5 * _chance(a) - 2 / len(a) ** 0.5
 
 
 def decorrelate(

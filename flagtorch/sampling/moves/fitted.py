@@ -1,11 +1,16 @@
 """Independent proposals from a mixture fitted to the chains. They cross between modes."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.gaussians import Gaussians
-from flagtorch.numerics.random import Random
+from flagtorch.numerics.random import Random, locate
+from flagtorch.numerics.sample import Sample
+from flagtorch.numerics.warp import Warp, grow_warp
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.state import Target
 
@@ -15,38 +20,47 @@ class FittedMove(IndependentMove):
 
     name = "fitted"
 
-    def __init__(self, parts: Gaussians) -> None:
-        self.parts = parts
+    def __init__(self, parts: Gaussians, warp: Warp) -> None:
+        self.parts, self.warp = parts, warp
         # Wider copies give the proposal heavier tails than the chains have shown so far.
         reach = parts.means.shape[1] ** -0.5
         self.stretches = parts.weights.new_tensor([1.0, 1 + reach, 1 + 4 * reach])
-        self.shares = parts.weights.new_tensor([0.8, 0.16, 0.04])
+        self.shares = parts.weights.new_tensor([0.88, 0.09, 0.03])
 
     @classmethod
     def fit(cls, points: Tensor, most: int) -> "FittedMove":
         """Add components for as long as they predict the last quarter of the rows better."""
         cut = 3 * len(points) // 4
-        ones = points.new_ones(len(points))
+        train, held = (Sample.even(part, len(part) / 2) for part in (points[:cut], points[cut:]))
         most = min(most, len(points) // (2 * linalg.feature_count(points.shape[1])))
-        best, best_score = None, -float("inf")
-        for parts in MixtureFitter(points[:cut], ones[:cut], cut / 2).ladder(most, iterations=12):
-            score = float(cls(parts).log_prob(points[cut:]).mean())
-            if best is not None and not score > best_score + 0.01:
-                break
-            best, best_score = parts, score
-        assert best is not None
-        return cls(MixtureFitter(points, ones, len(points) / 2).refine(best, 2))
+        grown = grow_warp(train, held)
+        found = []
+        for warp in [Warp(), grown] if grown else [grown]:
+            best = -math.inf
+            fitter = MixtureFitter(train.moved(warp.forward(train.points)))
+            for parts in fitter.ladder(most, iterations=12):
+                move = cls(parts, warp)
+                score = float(move.log_prob(held.points).mean().nan_to_num(-math.inf))
+                if found and not score > best + 0.01:
+                    break
+                found.append((best := score, move))
+        move = max(found, key=lambda entry: entry[0])[1]
+        whole = Sample.even(move.warp.forward(points), len(points) / 2)
+        return cls(MixtureFitter(whole).refine(move.parts, 2), move.warp)
 
     def log_prob(self, columns: Tensor) -> Tensor:
-        distances = self.parts.squared_distances(columns)[:, None, :]
+        warped, log_slope = self.warp.with_log_slope(columns)
+        distances = self.parts.squared_distances(warped).T
         offsets = self.shares.log() - columns.shape[1] * self.stretches.log()
-        terms = self.parts.log_heights + offsets[:, None]
-        terms = terms - distances * (0.5 / self.stretches.square())[:, None]
-        return terms.flatten(1).logsumexp(1)
+        terms = (self.parts.log_heights + offsets[:, None])[:, :, None]
+        terms = terms - distances * (0.5 / self.stretches.square())[:, None, None]
+        return linalg.log_sum_exp(terms.flatten(0, 1), 0) + log_slope
 
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
-        stretch = self.stretches[rng.choice(self.shares, count)]
-        columns = self.parts.sample(count, rng, stretch[:, None])
+        uniform, noise = rng.spread(count, self.parts.means.shape[1])
+        index = locate(torch.outer(self.shares, self.parts.weights).flatten().cumsum(0), uniform)
+        noise *= self.stretches[index // len(self.parts), None]
+        columns = self.warp.inverse(self.parts.place(index % len(self.parts), noise))
         return columns, target.prior.components.assign(target.theta(columns), rng)
 
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:

@@ -50,14 +50,14 @@ class Tilt:
         return torch.cat(masses) + self.prior.log_weights[anchors] + self.constant[region]
 
 
-def anchor_shares(tilt: Tilt, region_shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Each anchor's share of the tilted mixture, and the log of each region's multiplier."""
-    shares, log_multipliers = torch.zeros_like(tilt.prior.log_weights), region_shares.log()
+def _anchor_shares(tilt: Tilt, region_shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Each anchor's share, region by region, and the log of each region's multiplier."""
+    shares, log_multipliers = [], region_shares.log()
     for region, anchors in enumerate(tilt.prior.members):
         log_masses = tilt.log_masses(region, anchors)
         log_multipliers[region] -= log_masses.logsumexp(0)
-        shares[anchors] = (log_masses + log_multipliers[region]).exp()
-    return shares, log_multipliers
+        shares.append((log_masses + log_multipliers[region]).exp())
+    return torch.cat(shares), log_multipliers
 
 
 class GuidedMove(IndependentMove):
@@ -70,11 +70,12 @@ class GuidedMove(IndependentMove):
         tilts = [Tilt(prior, surrogate, power) for power in POWERS]
         shares, log_multipliers = zip(
             *(
-                anchor_shares(tilt, share * surrogate.region_shares)
+                _anchor_shares(tilt, share * surrogate.region_shares)
                 for tilt, share in zip(tilts, SHARES, strict=True)
             ),
             strict=True,
         )
+        self.anchors = torch.cat(prior.members)
         self.cumulative = torch.cat(shares).cumsum(0)
         self.log_multipliers = torch.stack(log_multipliers, 1)
         self.maps = torch.cat([torch.cat([t.noise_map @ t.pull, t.noise_map], 2) for t in tilts])
@@ -83,11 +84,12 @@ class GuidedMove(IndependentMove):
 
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
         prior = target.prior
-        index = locate(self.cumulative, rng.uniform(count))
-        anchor = index % len(prior)
+        uniform, noise = rng.spread(count, self.shifts.shape[1])
+        index = locate(self.cumulative, uniform)
+        anchor = self.anchors[index % len(prior)]
         group = index // len(prior) * len(prior.factors) + prior.region[anchor]
         offset = prior.centres.index_select(0, anchor) - self.surrogate.mean[: prior.dim]
-        inputs = torch.cat([offset, rng.normal(count, self.shifts.shape[1])], 1)
+        inputs = torch.cat([offset, noise], 1)
         columns = linalg.apply_by_group(self.maps, group, inputs)
         return columns.add_(self.shifts.index_select(0, group)), anchor
 

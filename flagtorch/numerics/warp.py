@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.priors.draws import Draws
+from flagtorch.numerics.sample import Sample
 
 MOST_LAYERS = 6
 
@@ -56,9 +56,11 @@ class Layer:
 
     def inverse(self, y: Tensor) -> Tensor:
         s = _inverse_curve(y[:, self.driver, None], self.shape)
-        x = (y @ self.basis * (s * self.growth).exp()) @ self.inverse_basis + s * self.slope
+        x = torch.addmm(
+            s * self.slope, y @ self.basis * (s * self.growth).exp(), self.inverse_basis
+        )
         x[:, self.driver] = s[:, 0] * self.deviation
-        return x + self.mean
+        return x.add_(self.mean)
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Warp:
 
         return linalg.map_rows(undo, y) if self else y
 
-    def refitted(self, draws: Draws) -> "Warp":
+    def refitted(self, draws: Sample) -> "Warp":
         """The same drivers, fitted to other draws."""
         layers = []
         for old in self.layers:
@@ -95,7 +97,7 @@ class Warp:
         return Warp(tuple(layers))
 
 
-def grow_warp(train: Draws, held: Draws) -> Warp:
+def grow_warp(train: Sample, held: Sample) -> Warp:
     """Add layers for as long as each clearly improves a Gaussian's fit to the held-out draws."""
 
     def scores(fitted: Tensor, tested: Tensor) -> Tensor:
@@ -123,7 +125,7 @@ def grow_warp(train: Draws, held: Draws) -> Warp:
     return Warp(tuple(layers))
 
 
-def _promise(draws: Draws) -> Tensor:
+def _promise(draws: Sample) -> Tensor:
     """A rough gain in log density from taking each coordinate as the driver."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     deviation = covariance.diag().sqrt()
@@ -139,7 +141,7 @@ def _promise(draws: Draws) -> Tensor:
     return own + torch.maximum(overall, single)
 
 
-def _fit_layer(draws: Draws, driver: int) -> Layer:
+def _fit_layer(draws: Sample, driver: int) -> Layer:
     points, weights = draws.points, draws.weights
     mean = weights @ points
     deviation = (weights @ (points[:, driver] - mean[driver]).square()).sqrt()
@@ -204,23 +206,34 @@ def _fit_scaling(
 
 def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
     """The curve that makes s most nearly normal, or the identity if the gain could be chance."""
-    from scipy.optimize import minimize
+    cell = (s.asinh() * 50).round().long()
+    cell = cell - cell.min()
+    mass = torch.bincount(cell, weights)
+    centres, mass = (torch.bincount(cell, weights * s) / mass)[mass > 0], mass[mass > 0]
+    low, high = s.new_tensor([[-5, -5, -2, -1.2, -1], [5, 3, 2, 1.2, 2]])
+    steps = 1e-3 * linalg.eye_like(low)
+    signs = s.new_tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    around = signs[:, 0, None, None, None] * steps[:, None] + signs[:, 1, None, None, None] * steps
+    dampings = 10 ** torch.arange(-7, 3, device=s.device, dtype=s.dtype)[:, None]
 
-    cell = (s.asinh() * 100).round().unique(return_inverse=True)[1]
-    mass = torch.bincount(cell, weights).clamp(min=1e-300)
-    centres, mass = (torch.bincount(cell, weights * s) / mass).cpu(), mass.cpu()
-    scale = effective**0.5
+    def loss(shapes: Tensor) -> Tensor:
+        y, log_slope = _curve(centres, shapes.movedim(-1, 0)[..., None])
+        value = (0.5 * y.square() - log_slope) @ mass + 0.1 * shapes.square().sum(-1) / effective
+        return value.nan_to_num(math.inf)
 
-    def loss(raw: object) -> tuple[float, object]:
-        with torch.enable_grad():
-            shape = torch.tensor(raw, requires_grad=True, device="cpu")
-            y, log_slope = _curve(centres, shape)
-            value = mass @ (0.5 * y.square() - log_slope) + 0.1 * shape.square().sum() / effective
-            (gradient,) = torch.autograd.grad(scale * value, shape)
-        return scale * float(value.detach()), gradient.numpy()
-
-    bounds = [(-5, 5), (-5, 3), (-2, 2), (-1.2, 1.2), (-1, 2)]
-    options = {"maxiter": 60, "ftol": 1e-8}
-    fit = minimize(loss, [0, 0, 0, 0, 0.7], jac=True, bounds=bounds, options=options)
-    worthwhile = (0.5 - fit.fun / scale) * effective > 4
-    return s.new_tensor(fit.x) if worthwhile else s.new_zeros(5)
+    # Newton's method on finite differences, with every damping tried in one batch.
+    shape, best = s.new_tensor([0, 0, 0, 0, 0.7]), 0.5
+    for _ in range(40):
+        a, b, c, d = loss(shape + around)
+        gradient, hessian = (a - d).diag() / 4e-3, (a - b - c + d) / 4e-6
+        if not hessian.isfinite().all():
+            break
+        values, vectors = torch.linalg.eigh(hessian)
+        trials = (shape - (gradient @ vectors / (values.abs() + dampings)) @ vectors.T).clamp(
+            low, high
+        )
+        value, index = loss(trials).min(0)
+        if not value < best - 0.02 / effective:
+            break
+        shape, best = trials[index], float(value)
+    return shape if (0.5 - best) * effective > 4 else s.new_zeros(5)
