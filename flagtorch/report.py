@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 VERDICTS = ("ok", "doubtful", "unreliable")
+INHERITED = "Inherited from"
 MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
 
 
@@ -25,6 +26,10 @@ class Report:
     marginals: dict[str, list[float]] = field(repr=False)
     parent: str | None = field(default=None, repr=False)
     prior_weight: float | None = None
+
+    @property
+    def own_reasons(self) -> list[str]:
+        return [reason for reason in self.reasons if not reason.startswith(INHERITED)]
 
     def verdict_text(self) -> str:
         reasons = (f"\n  - {printable(text)}" for text in self.reasons)

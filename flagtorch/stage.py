@@ -159,7 +159,11 @@ class Stage:
 
         graph = self.plan.graph or KnnGraph(min(32, max(2, math.isqrt(len(draws)))))
         anchors = Anchors(
-            draws.points, draws.block, self.problem.labels[: draws.dim], log_likelihood
+            draws.points,
+            draws.block,
+            self.problem.labels[: draws.dim],
+            log_likelihood,
+            draws.chains,
         )
         self.graph_settings = {
             "graph": "symmetric" if graph.symmetric else "directed",

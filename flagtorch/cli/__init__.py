@@ -1,0 +1,41 @@
+"""The `flagtorch` command. Nothing heavy is imported until a command runs."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from flagtorch.cli.parser import build_parser
+from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning
+from flagtorch.report import printable
+
+
+def _show(message: Warning | str, *details: object) -> None:
+    print(f"note: {printable(str(message))}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 done, 1 error, 2 wrong usage; with --strict, 3 doubtful and 4 unreliable."""
+    args = build_parser().parse_args(argv)
+    module, function = args.run.split(":")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show  # type: ignore[assignment]
+            warnings.simplefilter("default", FlagtorchWarning)
+            warnings.simplefilter("ignore", VerdictWarning)  # commands print the verdict
+            return getattr(importlib.import_module(f"flagtorch.cli.{module}"), function)(args) or 0
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        if os.environ.get("FLAGTORCH_TRACEBACK"):
+            raise
+        text = str(error)
+        if not isinstance(error, FlagtorchError | ModuleNotFoundError):
+            text = f"{type(error).__name__}: {text}. Set FLAGTORCH_TRACEBACK=1 to see where."
+        print(f"error: {printable(' '.join(text.split()))}", file=sys.stderr)
+        return 1

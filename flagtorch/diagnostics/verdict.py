@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from flagtorch.diagnostics.sensitivity import Sensitivity
-from flagtorch.report import VERDICTS, Report
+from flagtorch.report import INHERITED, VERDICTS, Report
 
 # Each pair is (doubtful, unreliable).
 SHIFT = (0.08, 0.25)
@@ -99,11 +99,9 @@ def inherited_doubts(history: Sequence[Report]) -> list[Doubt]:
     doubts = []
     for number, stage in enumerate(history, 1):
         name = f"stage {number}" + (f" ({stage.holder})" if stage.holder else "")
-        own = [reason for reason in stage.reasons if not reason.startswith("Inherited from")]
-        if stage.verdict != "ok" and not stage.reasons:
-            own = [f"Its verdict was {stage.verdict}."]
+        own = stage.own_reasons if stage.reasons else [f"Its verdict was {stage.verdict}."]
         level = VERDICTS.index(stage.verdict)
-        doubts += [Doubt(level, f"Inherited from {name}: {reason}") for reason in own]
+        doubts += [Doubt(level, f"{INHERITED} {name}: {reason}") for reason in own]
     return doubts
 
 

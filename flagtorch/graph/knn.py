@@ -24,6 +24,7 @@ class Anchors:
     block: Tensor  # related anchors share a block
     labels: Sequence[str]  # the variable of each column
     log_likelihood: Callable[[], Tensor] | None = None  # the holder's, at each anchor
+    chains: Tensor | None = None
 
 
 @dataclass(frozen=True)

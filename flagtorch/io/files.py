@@ -70,3 +70,10 @@ def read_start(path: PathLike, size: int = 4096) -> bytes:
             return handle.read(size)
     except OSError as error:
         raise FlagtorchError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def make_folder(path: PathLike, mode: int = 0o777) -> None:
+    try:
+        Path(path).mkdir(mode, parents=True, exist_ok=True)
+    except OSError as error:
+        raise FlagtorchError(f"Cannot make the folder {path}: {error.strerror}.") from None

@@ -24,17 +24,19 @@ class Draws(Sample):
 
     block: Tensor
     blocks: int
+    chains: Tensor | None = None
 
     @classmethod
     def from_rows(
         cls, points: Tensor, weights: Tensor | None, chains: Tensor | None, labels: Sequence[str]
     ) -> "Draws":
         """Within a chain, rows come in order of time or lineage. `labels` name the columns."""
-        if chains is not None and (chains.diff() < 0).any():
-            order = chains.argsort(stable=True)
-            points, weights = points[order], None if weights is None else weights[order]
-        if weights is not None:
-            points, weights = points[weights > 0], weights[weights > 0]
+        index = torch.arange(len(points), device=points.device)
+        index = index if chains is None else chains.argsort(stable=True)
+        index = index if weights is None else index[weights[index] > 0]
+        if len(index) < len(points) or (index.diff() < 0).any():
+            points = points[index]
+            weights, chains = (None if v is None else v[index] for v in (weights, chains))
         count, dim = points.shape
         weights = points.new_full((count,), 1 / count) if weights is None else weights
         first = _first_copies(points)
@@ -48,7 +50,7 @@ class Draws(Sample):
         mean, covariance = linalg.moments(points, weights)
         _require_full_rank(mean, covariance, labels)
         blocks = min(count, 256, max(16, count // 800 * 16))
-        draws = cls(points, weights, 0.0, first * blocks // count, blocks)
+        draws = cls(points, weights, 0.0, first * blocks // count, blocks, chains)
         limit = linalg.effective_count(merged)
         return replace(draws, effective=min(limit, draws._batch_size(mean, covariance.diag())))
 

@@ -1,0 +1,91 @@
+"""A reservoir's draws as training and validation batches."""
+
+from collections import Counter
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.graph.knn import Anchors
+from flagtorch.models.static import StaticVariables
+from flagtorch.priors.draws import Draws
+from flagtorch.reservoir import Reservoir
+
+
+def anchors_of(reservoir: Reservoir) -> Anchors:
+    """The draws in unconstrained space, by their stored or inferred supports."""
+    static = StaticVariables.carried(reservoir.draws, reservoir.supports)
+    points = static.unconstrain(reservoir.draws, reservoir[reservoir.names[0]])
+    draws = Draws.from_rows(points, reservoir.weights, reservoir.chains, static.layout.labels)
+    return Anchors(draws.points, draws.block, static.layout.labels, chains=draws.chains)
+
+
+class _Rows(Dataset[tuple[Tensor, Tensor]]):
+    def __init__(self, points: Tensor, scores: Tensor) -> None:
+        self.points, self.scores = points, scores
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        return self.points[index], self.scores[index]
+
+    def __getitems__(self, indices: list[int]) -> tuple[Tensor, Tensor]:
+        return self.points[indices], self.scores[indices]
+
+
+def _as_is(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    return batch
+
+
+class ReservoirDataModule(lightning.LightningDataModule):
+    """Batches of (unconstrained draws, likelihood scores). Whole chains or lineages are held out.
+
+    `log_likelihood` has a value for each anchor. At most `most` draws are used.
+    """
+
+    def __init__(
+        self,
+        source: Reservoir | Anchors,
+        batch_size: int = 256,
+        log_likelihood: Tensor | None = None,
+        most: int = 12_000,
+    ) -> None:
+        super().__init__()
+        anchors = anchors_of(source) if isinstance(source, Reservoir) else source
+        self.batch_size, self.variables = batch_size, dict(Counter(anchors.labels))
+        self.has_likelihood = log_likelihood is not None
+        count = len(anchors.points)
+        scores = torch.zeros(count)
+        if log_likelihood is not None:
+            if log_likelihood.shape != (count,):
+                raise FlagtorchError(f"log_likelihood needs one value for each of {count} anchors.")
+            # On this scale the few anchors that fit the data are spread out, and the rest are not.
+            ranks = log_likelihood.cpu().nan_to_num(-torch.inf).argsort(descending=True).argsort()
+            scores = ((ranks + 0.5) / count).sqrt()
+            scores = (scores - scores.mean()) / scores.std()
+        groups = (
+            anchors.block if anchors.chains is None or anchors.chains.max() < 3 else anchors.chains
+        )
+        kept = torch.arange(0, count, -(-count // most))
+        held = (groups.cpu().unique(return_inverse=True)[1] % 4 == 3)[kept]
+        if min(int(held.sum()), int((~held).sum())) < 8:
+            raise FlagtorchError(f"{count} draws are too few to train on. Use 1,000 or more.")
+        self.train_index, self.held_index = kept[~held], kept[held]
+        points = anchors.points.cpu()
+        self.train_rows = _Rows(points[self.train_index], scores[self.train_index])
+        # A fixed shuffle, so that a validation batch is spread like a training one.
+        order = torch.randperm(len(self.held_index), generator=torch.Generator().manual_seed(0))
+        self.held_rows = _Rows(points[self.held_index[order]], scores[self.held_index[order]])
+
+    def _loader(self, rows: _Rows, shuffle: bool) -> DataLoader[tuple[Tensor, Tensor]]:
+        whole = len(rows) >= 4 * self.batch_size
+        return DataLoader(rows, self.batch_size, shuffle, collate_fn=_as_is, drop_last=whole)  # type: ignore[arg-type]
+
+    def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        return self._loader(self.train_rows, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        return self._loader(self.held_rows, shuffle=False)

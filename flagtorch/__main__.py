@@ -1,0 +1,5 @@
+import sys
+
+from flagtorch.cli import main
+
+sys.exit(main())

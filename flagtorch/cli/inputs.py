@@ -1,0 +1,64 @@
+"""From flags to objects."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.federation.study import Study
+from flagtorch.io import files
+from flagtorch.io.draws import read_draws
+from flagtorch.io.model_file import ModelFile, load_model
+from flagtorch.reservoir import Reservoir
+
+
+def names(values: Sequence[str]) -> list[str]:
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
+def pairs(flag: str, values: Sequence[str]) -> dict[str, str]:
+    if bad := [value for value in values if not all(value.partition("="))]:
+        raise FlagtorchError(f"{flag} takes NAME=VALUE, not {bad[0]!r}.")
+    return {key.strip(): value.strip() for key, value in (item.split("=", 1) for item in values)}
+
+
+def table_options(args: Namespace) -> dict[str, Any]:
+    return {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
+
+
+def declarations(args: Namespace) -> dict[str, Any]:
+    """`X=a` is a vector; `X=a,b` and `X=a,` are matrices."""
+    columns = {
+        k: names([v]) if "," in v else v for k, v in pairs("--columns", args.columns).items()
+    }
+    categories = {k: names([v]) for k, v in pairs("--categories", args.categories).items()}
+    return {"local": names(args.local), "columns": columns, "categories": categories}
+
+
+def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
+    spec = load_model(args.model).overridden(**declarations(args))
+    return spec, spec.read(args.data, drop_missing=args.drop_missing, **table_options(args))
+
+
+def study_in(paths: Sequence[Path]) -> Study | None:
+    return Study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
+
+
+def reservoir(args: Namespace, options: bool = True) -> Reservoir:
+    """Without `options`, --encoding, --decimal and --sheet are left to the holder's data."""
+    study = study_in(args.draws)
+    weights = True if args.weights is None else args.weights != "none" and args.weights
+    return read_draws(
+        *([study.result()] if study else args.draws),
+        variables=names(args.select) or None,
+        rename=pairs("--rename", names(args.rename)),
+        weights=weights,
+        **(table_options(args) if options else {}),
+    )
+
+
+def check_output(out: Path, *inputs: Path) -> None:
+    files.require_writable(out)
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise FlagtorchError(f"{out} is also an input, which would be lost. Write to another file.")

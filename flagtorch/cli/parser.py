@@ -1,0 +1,211 @@
+"""Every command and its flags. This file imports nothing slow."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from flagtorch import __version__
+
+DRAWS_HELP = "a reservoir, a study folder, or another tool's draws (several files for its chains)"
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        "flagtorch",
+        description="Use posterior draws as the prior for new data, without the old data.",
+    )
+    parser.add_argument("--version", action="version", version=f"flagtorch {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    fit = _command(commands, "fit", "stages:fit", "the first stage, from the model's own prior")
+    _stage_flags(fit)
+    _stage_output_flags(fit)
+
+    update = _command(commands, "update", "stages:update", "update a reservoir with new data")
+    _draws_flags(update, "PRIOR")
+    _stage_flags(update)
+    _stage_output_flags(update)
+    _change_flags(update)
+    _method_flags(update)
+
+    summary = _command(commands, "summary", "results:summary", "print the verdict and a table")
+    _draws_flags(summary)
+    _strict_flag(summary)
+    summary.add_argument("--json", action="store_true", help="print JSON, with the whole history")
+
+    report = _command(commands, "report", "results:report", "write a self-contained HTML page")
+    _draws_flags(report)
+    report.add_argument("-o", "--out", "--output", type=Path, default=Path("report.html"))
+    report.add_argument("--prior", nargs="+", type=Path, help="the last holder's prior, to plot")
+    report.add_argument("--title", default="Posterior report")
+
+    export = _command(commands, "export", "results:export", "write the draws for another tool")
+    _draws_flags(export)
+    _out_flag(export, "a .csv, .nc or .safetensors file")
+
+    for reader in (fit, update, summary, report, export):
+        _file_flags(reader)
+
+    rehearse = _command(
+        commands, "rehearse", "stages:rehearse", "split your own data, relay it, and compare"
+    )
+    _stage_flags(rehearse)
+    _file_flags(rehearse)
+    rehearse.add_argument("--holders", type=int, default=4, help="how many parts (default 4)")
+    rehearse.add_argument("--shuffle", action="store_true", help="shuffle the rows first")
+
+    embed = _command(commands, "embed", "results:embed", "train an autoencoder on a reservoir")
+    _draws_flags(embed)
+    _file_flags(embed)
+    _out_flag(embed, "the autoencoder's file")
+    embed.add_argument("--latent-dim", "--dim", type=int, default=4)
+    embed.add_argument("--max-epochs", type=int, default=40)
+    embed.add_argument("--start", type=Path, help="an earlier autoencoder to train on from")
+    embed.add_argument("--seed", type=int)
+    embed.add_argument("--device")
+
+    demo = _command(commands, "demo", "demo:demo", "relay a simulated study and leave a template")
+    demo.add_argument("folder", type=Path, metavar="DIR", nargs="?", default=Path("demo"))
+    demo.add_argument("--seed", type=int, default=0)
+
+    _study_commands(commands)
+    return parser
+
+
+def _command(commands: Any, name: str, run: str, purpose: str) -> ArgumentParser:
+    parser = commands.add_parser(
+        name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _names_flag(group: Any, flag: str, purpose: str) -> None:
+    group.add_argument(flag, action="append", default=[], metavar="NAME[,NAME]", help=purpose)
+
+
+def _out_flag(parser: ArgumentParser, purpose: str) -> None:
+    parser.add_argument("-o", "--out", "--output", type=Path, required=True, help=purpose)
+
+
+def _strict_flag(parser: ArgumentParser) -> None:
+    parser.add_argument("--strict", action="store_true", help="exit 3 if doubtful, 4 if unreliable")
+
+
+def _file_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("what a table cannot say for itself")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--sheet", help="the sheet of a workbook")
+
+
+def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
+    parser.add_argument("draws", nargs="+", type=Path, metavar=name, help=DRAWS_HELP)
+    group = parser.add_argument_group("reading draws")
+    _names_flag(group, "--select", "read only these variables")
+    group.add_argument("--rename", action="append", default=[], metavar="OLD=NEW")
+    group.add_argument("--weights", metavar="COLUMN", help="the column of weights, or 'none'")
+
+
+def _data_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a Pyro model, as model.py:model")
+    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, xlsx or JSON file")
+    _names_flag(parser, "--local", "latent variables that stay with this holder")
+    group = parser.add_argument_group(
+        "reading data (defaults: COLUMNS, CATEGORIES in the model's file)"
+    )
+    group.add_argument(
+        "--columns",
+        action="append",
+        default=[],
+        metavar="ARG=COL[,COL]",
+        help="an argument's column, or columns to gather into a matrix: X=age,dose or 'X=x*'",
+    )
+    group.add_argument(
+        "--categories",
+        action="append",
+        default=[],
+        metavar="COL=LEVEL,LEVEL",
+        help="a text column's levels, in the same order at every holder",
+    )
+    group.add_argument("--drop-missing", action="store_true", help="drop incomplete rows")
+    parser.add_argument("--device", help="cpu (the default) or cuda")
+
+
+def _stage_flags(parser: ArgumentParser) -> None:
+    _data_flags(parser)
+    parser.add_argument("--num-draws", type=int)
+    parser.add_argument("--seed", type=int)
+    _strict_flag(parser)
+
+
+def _stage_output_flags(parser: ArgumentParser) -> None:
+    _out_flag(parser, "the reservoir to write")
+    parser.add_argument("--holder", help="a name for the history, which stops data counting twice")
+    parser.add_argument("--power", type=float, default=1.0, help="raise the likelihood to this")
+
+
+def _change_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("a model that changes")
+    _names_flag(group, "--new", "variables that are shared from now on")
+    _names_flag(group, "--keep", "imported variables to carry along though the model lacks them")
+    group.add_argument("--widen", type=float, default=1.0, help="multiply the prior's spread")
+    group.add_argument("--robust", type=float, help="the weight of the model's own prior")
+
+
+def _method_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the method (chosen for you by default)")
+    group.add_argument("--kernel", choices=["local", "shrinkage", "ordinary"], default="local")
+    group.add_argument("--bandwidth", type=float)
+    group.add_argument("--regions", type=int)
+    group.add_argument("--neighbors", type=int, help="build the graph, with this many")
+    group.add_argument("--symmetric", action="store_true")
+    group.add_argument(
+        "--embedding", help="random:DIM, pca:DIM, autoencoder:DIM, or a file from embed"
+    )
+    group.add_argument("--refresh", type=float, help="use the paper's sampler, with this refresh")
+    group.add_argument("--proposal-scale", type=float)
+    group.add_argument("--chains", type=int)
+    group.add_argument("--warmup", type=int)
+
+
+def _study_commands(commands: Any) -> None:
+    study = commands.add_parser("study", help="coordinate a federation on Flower")
+    actions = study.add_subparsers(required=True, metavar="ACTION")
+
+    def action(name: str, purpose: str) -> ArgumentParser:
+        parser = _command(actions, name, f"federation:{name}", purpose)
+        parser.add_argument("folder", type=Path, metavar="DIR", help="the study's folder")
+        return parser
+
+    init = action("init", "create a study, with a TLS certificate")
+    init.add_argument("--model", required=True, help="model.py:model; only its digest is kept")
+    init.add_argument("--address", default="127.0.0.1:8000", help="HOST:PORT that holders dial")
+    init.add_argument("--order", choices=["listed", "arrival"], default="listed")
+    init.add_argument("--prior", nargs="+", type=Path, help="draws to start from")
+    init.add_argument("--num-draws", type=int)
+    init.add_argument("--seed", type=int, help="for tests: it lets others replay a holder's run")
+    init.add_argument("--timeout", type=float, default=3600.0, help="seconds to wait for a holder")
+    init.add_argument("--insecure", action="store_true", help="no TLS or keys; loopback only")
+    add = action("add", "add a holder to the study")
+    add.add_argument("holder", metavar="NAME")
+    add.add_argument("--key", type=Path, help="the holder's public key")
+    action("run", "visit the holders that are still to come; also resumes")
+    action("status", "show the stages and the holders")
+    action("accept", "go on in spite of an unreliable stage")
+    action("withdraw", "roll back to before a holder").add_argument("holder", metavar="NAME")
+    action("demo", "run a coordinator and four holders on this machine")
+
+    holder = commands.add_parser("holder", help="take part in a federation")
+    steps = holder.add_subparsers(required=True, metavar="ACTION")
+    setup = _command(steps, "init", "federation:holder_init", "approve a model and name your data")
+    setup.add_argument("folder", type=Path, metavar="DIR", help="this holder's private folder")
+    _data_flags(setup)
+    _file_flags(setup)
+    setup.add_argument("--name", required=True, help="this holder's name in the study")
+    setup.add_argument("--address", required=True, help="the coordinator's HOST:PORT")
+    trust = setup.add_mutually_exclusive_group(required=True)
+    trust.add_argument("--certificate", type=Path, help="the study's ca.pem")
+    trust.add_argument("--insecure", action="store_true", help="no TLS or keys; loopback only")
+    start = _command(steps, "start", "federation:holder_start", "serve the study until stopped")
+    start.add_argument("folder", type=Path, metavar="DIR")

@@ -1,0 +1,18 @@
+"""What commands print."""
+
+from flagtorch.report import VERDICTS, printable
+from flagtorch.reservoir import Reservoir
+
+
+def print_summary(reservoir: Reservoir) -> None:
+    holders = [printable(stage.holder or "unnamed") for stage in reservoir.history]
+    origin = f"after {', '.join(holders)}" if holders else "made elsewhere, so with no verdict"
+    print(f"{len(reservoir):,} draws, {origin}")
+    if reservoir.report:
+        print(reservoir.report)
+    print(reservoir.summary().rename(index=printable).to_string(float_format="{:#.5g}".format))
+
+
+def exit_code(reservoir: Reservoir, strict: bool) -> int:
+    level = VERDICTS.index(reservoir.report.verdict) if reservoir.report else 0
+    return 2 + level if strict and level else 0

@@ -1,0 +1,50 @@
+"""`summary`, `report`, `export` and `embed`: the commands that only read a reservoir."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+
+import flagtorch
+from flagtorch import runtime
+from flagtorch.cli import inputs
+from flagtorch.cli.printing import exit_code, print_summary
+from flagtorch.io import export as exporting
+
+
+def summary(args: Namespace) -> int:
+    reservoir = inputs.reservoir(args)
+    if args.json:
+        table = reservoir.summary().to_dict("index")
+        history = [asdict(stage) for stage in reservoir.history]
+        print(json.dumps({"draws": len(reservoir), "summary": table, "history": history}, indent=1))
+    else:
+        print_summary(reservoir)
+    return exit_code(reservoir, args.strict)
+
+
+def report(args: Namespace) -> None:
+    inputs.check_output(args.out, *args.draws, *(args.prior or ()))
+    reservoir, study = inputs.reservoir(args), inputs.study_in(args.draws)
+    prior = flagtorch.read_draws(*args.prior) if args.prior else study and study.before_last()
+    flagtorch.write_report(reservoir, args.out, prior, args.title, study.notes() if study else ())
+    print(f"wrote {args.out}")
+
+
+def export(args: Namespace) -> None:
+    inputs.check_output(args.out, *args.draws)
+    reservoir = inputs.reservoir(args)
+    exporting.export(reservoir, args.out)
+    if reservoir.report and reservoir.report.verdict != "ok":
+        print(reservoir.report.verdict_text())
+    print(f"wrote {args.out}")
+
+
+def embed(args: Namespace) -> None:
+    inputs.check_output(args.out, *args.draws)
+    reservoir = inputs.reservoir(args)
+    learned = flagtorch.embeddings.Autoencoder
+    module = learned.load(args.start) if args.start else learned(args.latent_dim, args.max_epochs)
+    module.max_epochs = args.max_epochs
+    device = runtime.resolve_device(args.device, reservoir.device)
+    module.train_on(reservoir.to(device), args.seed).save(args.out)
+    print(f"wrote {args.out}")

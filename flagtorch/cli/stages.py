@@ -1,0 +1,87 @@
+"""`fit`, `update` and `rehearse`."""
+
+import os
+from argparse import Namespace
+from typing import Any
+
+import flagtorch
+from flagtorch.cli import inputs
+from flagtorch.cli.printing import exit_code, print_summary
+from flagtorch.errors import FlagtorchError
+from flagtorch.io.model_file import split_reference
+from flagtorch.reservoir import Reservoir
+from flagtorch.sampling.processes import under_torchrun
+
+
+def _common(args: Namespace) -> dict[str, Any]:
+    return {"num_draws": args.num_draws, "seed": args.seed, "device": args.device}
+
+
+def _finish(args: Namespace, result: Reservoir) -> int:
+    if not under_torchrun() or os.environ["RANK"] == "0":
+        result.save(args.out)
+        print_summary(result)
+        print(f"wrote {args.out}")
+    return exit_code(result, args.strict)
+
+
+def fit(args: Namespace) -> int:
+    inputs.check_output(args.out, args.data, split_reference(args.model)[0])
+    spec, data = inputs.model_and_data(args)
+    options = _common(args) | {"holder": args.holder, "power": args.power}
+    return _finish(args, spec.advance(None, data, **options))
+
+
+def update(args: Namespace) -> int:
+    inputs.check_output(args.out, args.data, split_reference(args.model)[0], *args.draws)
+    method = {"kernel": _kernel(args), "graph": _graph(args), "sampler": _sampler(args)}
+    prior = inputs.reservoir(args, options=False)
+    spec, data = inputs.model_and_data(args)
+    options = _common(args) | {"holder": args.holder, "power": args.power} | method
+    options |= {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
+    return _finish(args, spec.advance(prior, data, widen=args.widen, robust=args.robust, **options))
+
+
+def rehearse(args: Namespace) -> int:
+    spec, data = inputs.model_and_data(args)
+    result = flagtorch.rehearse(
+        spec.model, data, args.holders, shuffle=args.shuffle, local=spec.local, **_common(args)
+    )
+    print(result)
+    return exit_code(result.relayed, args.strict)
+
+
+def _kernel(args: Namespace) -> Any:
+    if args.kernel == "local":
+        return flagtorch.LocalKernel(args.bandwidth, args.regions)
+    if args.bandwidth is None or args.regions is not None:
+        raise FlagtorchError(f"--kernel {args.kernel} needs --bandwidth, and takes no --regions.")
+    kind = flagtorch.OrdinaryKernel if args.kernel == "ordinary" else flagtorch.ShrinkageKernel
+    return kind(args.bandwidth)
+
+
+def _graph(args: Namespace) -> Any:
+    if args.neighbors is None and not args.symmetric and not args.embedding:
+        return None
+    embedding = _embedding(args.embedding) if args.embedding else None
+    return flagtorch.KnnGraph(
+        32 if args.neighbors is None else args.neighbors, args.symmetric, embedding
+    )
+
+
+def _embedding(text: str) -> Any:
+    kind, _, dim = text.partition(":")
+    if kind in ("random", "pca", "autoencoder") and not dim.isdecimal():
+        raise FlagtorchError(f"--embedding {kind} needs a size, as in {kind}:5.")
+    if kind in ("random", "pca"):
+        return (flagtorch.PCA if kind == "pca" else flagtorch.RandomProjection)(int(dim))
+    learned = flagtorch.embeddings.Autoencoder
+    return learned(int(dim)) if kind == "autoencoder" else learned.load(text)
+
+
+def _sampler(args: Namespace) -> Any:
+    flags = ("refresh", "proposal_scale", "chains", "warmup")
+    given = {flag: value for flag in flags if (value := getattr(args, flag)) is not None}
+    if given.keys() <= {"chains"}:
+        return flagtorch.AutoSampler(**given)
+    return flagtorch.GraphSampler(**given)

@@ -1,0 +1,76 @@
+"""A holder behind a SuperNode."""
+
+import time
+
+import httpx
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.common.constant import SubStatus
+from flwr.supercore.constant import TaskType
+from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
+
+from flagtorch.federation import folders, launch
+from flagtorch.federation.flower import wire
+from flagtorch.federation.holder import Holder, log
+from flagtorch.federation.protocol import Reply
+
+POLL_SECONDS = 0.3
+RETRY_SECONDS = (1, 2, 4, 8, 15)
+
+
+def serve(holder: Holder) -> None:
+    """Answer requests until stopped. The SuperNode is started again whenever it gives up."""
+    settings, folder = holder.settings, holder.folder
+    holder.approved_model()
+    trust: list[object] = ["--insecure"]
+    if settings.secure:
+        trust = [
+            "--root-certificates",
+            folder / "ca.pem",
+            "--auth-supernode-private-key",
+            folder / "key",
+        ]
+    with folders.lock(folder, f"The holder in {folder} is running already."):
+        log.info("%s is waiting for requests from %s", settings.name, settings.address)
+        failures = 0
+        while True:
+            port, started = folders.free_port(), time.monotonic()
+            tasks = wire.Tasks(folder, f"127.0.0.1:{port}")
+            flags = [*trust, *tasks.flags, "--superlink", settings.address, "--port", port]
+            with launch.child("supernode", flags, folder / "supernode.log") as node:
+                while node.poll() is None:
+                    _work(holder, tasks)
+                    time.sleep(POLL_SECONDS)
+            tasks.queue.close()
+            failures = failures + 1 if time.monotonic() - started < 60 else 0
+            log.warning(
+                "the coordinator refused or dropped this node; trying again. If that goes on, check "
+                "that it has added key.pub, and read %s",
+                folder / "supernode.log",
+            )
+            time.sleep(RETRY_SECONDS[min(failures, len(RETRY_SECONDS) - 1)])
+
+
+def _work(holder: Holder, tasks: wire.Tasks) -> None:
+    try:
+        task = tasks.acquire(TaskType.CLIENT_APP)
+    except httpx.HTTPError:
+        return  # the SuperNode is still starting
+    if task is None:
+        return
+    try:
+        with tasks.working(task.token) as client:
+            message, context, _, _ = pull_task_input(client)  # the last is the bundle, unused
+            push_message(client, Message(_respond(holder, message), reply_to=message), context)
+            push_task_output(client, context, SubStatus.COMPLETED, "")
+    except Exception as error:
+        log.warning("a request was lost on the way: %s", error)
+
+
+def _respond(holder: Holder, message: Message) -> RecordDict:
+    if message.metadata.message_type == "query":
+        return RecordDict({"fields": ConfigRecord({"name": holder.settings.name})})
+    try:
+        request = wire.unpack_request(message.content)
+    except (KeyError, TypeError, ValueError):
+        return wire.pack(Reply("", failure="request"))
+    return wire.pack(holder.answer(request))

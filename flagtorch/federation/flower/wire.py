@@ -1,0 +1,91 @@
+"""Requests and replies as Flower records, and tasks from Flower's runtime."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from flwr.proto.runtime_pb2 import AcquireTaskRequest
+from flwr.supercore.heartbeat import HeartbeatSender, make_task_heartbeat_fn_http
+from flwr.supercore.interceptors import RuntimeTokenHttpInterceptor, SuperExecAuthHttpInterceptor
+from flwr.supercore.runtime import RuntimeHttpClient
+
+from flagtorch.federation.credentials import write_secret
+from flagtorch.federation.protocol import Reply, Request
+
+
+def pack(value: Request | Reply) -> RecordDict:
+    """The reservoir travels as an array of bytes, which Flower sends in chunks."""
+    fields = {name: str(field) for name, field in asdict(value).items() if name != "reservoir"}
+    content = RecordDict({"fields": ConfigRecord(dict(fields))})
+    if value.reservoir:
+        array = Array("uint8", (len(value.reservoir),), "safetensors", value.reservoir)
+        content["reservoir"] = ArrayRecord({"bytes": array})
+    return content
+
+
+def _unpack(content: RecordDict) -> tuple[Any, bytes]:
+    arrays = content.array_records
+    return content.config_records["fields"], arrays["reservoir"]["bytes"].data if arrays else b""
+
+
+def unpack_request(content: RecordDict) -> Request:
+    fields, reservoir = _unpack(content)
+    draws, seed = (None if fields[n] == "None" else int(fields[n]) for n in ("num_draws", "seed"))
+    return Request(
+        fields["ticket"], fields["holder"], fields["model_digest"], draws, seed, reservoir
+    )
+
+
+def unpack_reply(content: RecordDict) -> Reply:
+    try:
+        fields, reservoir = _unpack(content)
+        return Reply(str(fields["ticket"]), str(fields["failure"]), reservoir)
+    except KeyError:
+        return Reply("")
+
+
+class Tasks:
+    """A runtime's task queue. A fresh secret keeps other programs from taking its tasks."""
+
+    def __init__(self, folder: Path, address: str, certificate: bytes | None = None) -> None:
+        self.address, self.certificate = address, certificate
+        secret, self.secret_file = secrets.token_bytes(32), folder / ".runtime-secret"
+        write_secret(self.secret_file, secret)
+        methods = frozenset({"/flwr.proto.Runtime/AcquireTask"})
+        self.queue = self._client(
+            SuperExecAuthHttpInterceptor(master_secret=secret, protected_methods=methods)
+        )
+
+    @property
+    def flags(self) -> list[object]:
+        return ["--isolation", "process", "--superexec-auth-secret-file", self.secret_file]
+
+    def _client(self, interceptor: Any) -> RuntimeHttpClient:
+        return RuntimeHttpClient.from_server_address(
+            server_address=self.address,
+            insecure=self.certificate is None,
+            root_certificates=self.certificate,
+            interceptors=[interceptor],
+        )
+
+    def acquire(self, kind: str) -> Any:
+        """The next task of that kind with its token, or None."""
+        found = self.queue.AcquireTask(AcquireTaskRequest(supported_task_types=[kind]))
+        return found if found.token else None
+
+    @contextmanager
+    def working(self, token: str) -> Iterator[RuntimeHttpClient]:
+        """A client for one task, with the heartbeat that keeps the task alive."""
+        client = self._client(RuntimeTokenHttpInterceptor(token))
+        heartbeat = HeartbeatSender(make_task_heartbeat_fn_http(client))
+        heartbeat.start()
+        try:
+            yield client
+        finally:
+            if heartbeat.is_running:
+                heartbeat.stop()
+            client.close()

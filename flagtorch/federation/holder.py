@@ -1,0 +1,123 @@
+"""A holder's folder, and its answer to a request."""
+
+import logging
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.federation import folders
+from flagtorch.federation.protocol import Reply, Request
+from flagtorch.io import files, store
+from flagtorch.io.model_file import ModelFile, load_model, source_digest, split_reference
+
+log = logging.getLogger("flagtorch.holder")
+
+
+@dataclass(frozen=True)
+class HolderSettings:
+    name: str
+    address: str
+    secure: bool
+    function: str
+    model_digest: str
+    data: str
+    declarations: dict[str, Any]  # local, columns and categories, beyond the model file's own
+    reading: dict[str, Any]  # options of read_data
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        folders.check_name(self.name)
+        folders.check_address(self.address, self.secure)
+
+
+class Holder:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.resolve()
+        self.settings = folders.read_settings(self.folder / "holder.json", HolderSettings)
+
+    @classmethod
+    def create(
+        cls,
+        folder: Path,
+        name: str,
+        model: str,
+        data: Path,
+        address: str,
+        certificate: Path | None,
+        declarations: dict[str, Any] | None = None,
+        reading: dict[str, Any] | None = None,
+        device: str | None = None,
+    ) -> "Holder":
+        """Approve `model` by copying it. Without a `certificate`, connections are plain."""
+        from flagtorch.federation import credentials
+
+        path, function = split_reference(model)
+        source = files.read_bytes(path)
+        settings = HolderSettings(
+            name,
+            address,
+            certificate is not None,
+            function,
+            source_digest(source, function),
+            str(data.resolve()),
+            declarations or {},
+            reading or {},
+            device,
+        )
+        folders.require_new(folder)
+        load_model(model, source).overridden(**settings.declarations).read(data, **settings.reading)
+        trusted = files.read_bytes(certificate) if certificate else None
+        if trusted is not None:
+            credentials.check_certificate(trusted, certificate)
+        files.make_folder(folder, 0o700)
+        files.write_bytes(folder / "model.py", source)
+        if trusted is not None:
+            files.write_bytes(folder / "ca.pem", trusted)
+            credentials.write_node_key(folder / "key")
+        folders.write_settings(folder / "holder.json", asdict(settings))
+        return cls(folder)
+
+    def approved_model(self) -> ModelFile:
+        """The bytes that are checked are the bytes that run."""
+        settings, path = self.settings, self.folder / "model.py"
+        source = files.read_bytes(path)
+        if source_digest(source, settings.function) != settings.model_digest:
+            raise FlagtorchError(
+                f"{path} has changed since it was approved. Run 'holder init' again."
+            )
+        return load_model(f"{path}:{settings.function}", source).overridden(**settings.declarations)
+
+    def answer(self, request: Request) -> Reply:
+        """Whatever goes wrong is told in full here, and by a bare code to the coordinator."""
+        settings, step = self.settings, "name"
+        try:
+            if request.holder != settings.name:
+                raise FlagtorchError(
+                    f"The request is for {request.holder!r}, not {settings.name!r}."
+                )
+            step = "model"
+            if request.model_digest != settings.model_digest:
+                raise FlagtorchError("The study's model is not the one that this holder approved.")
+            model = self.approved_model()
+            step = "request"
+            prior = (
+                store.from_bytes(request.reservoir, "The request") if request.reservoir else None
+            )
+            step = "data"
+            data = model.read(settings.data, **settings.reading)
+            step = "stage"
+            options = {
+                "num_draws": request.num_draws,
+                "seed": request.seed,
+                "device": settings.device,
+            }
+            with warnings.catch_warnings():
+                warnings.simplefilter("default")
+                result = model.advance(prior, data, holder=settings.name, **options)
+            log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())
+            return Reply(request.ticket, reservoir=store.to_bytes(result))
+        except Exception as error:
+            log.error("%s: %s", type(error).__name__, error)
+            return Reply(request.ticket, failure=step)

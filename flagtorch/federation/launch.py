@@ -1,0 +1,59 @@
+"""Start Flower's SuperLink or SuperNode as a child that does not outlive its parent."""
+
+import importlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+ENVIRONMENT = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+}
+PROGRAMS = {
+    "superlink": ("flwr.superlink.cli", "flower_superlink"),
+    "supernode": ("flwr.supernode.cli", "flower_supernode"),
+    "flagtorch": ("flagtorch.cli", "main"),
+}
+
+
+@contextmanager
+def child(
+    program: str, arguments: Sequence[object], log: Path
+) -> Iterator["subprocess.Popen[bytes]"]:
+    command = [sys.executable, "-P", "-m", __name__, program, *map(str, arguments)]
+    environment = os.environ | ENVIRONMENT | {"FLWR_HOME": str(log.parent / ".flwr")}
+    with open(log, "ab") as output:
+        process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=environment
+        )
+    with process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def _follow_parent() -> None:
+    """The parent holds the other end of standard input, which closes however it dies."""
+    while os.read(0, 1):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(3)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    module, function = PROGRAMS[sys.argv.pop(1)]
+    sys.exit(getattr(importlib.import_module(module), function)())

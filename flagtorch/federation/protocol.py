@@ -1,0 +1,56 @@
+"""What the coordinator and a holder say to each other, and how a reply is checked."""
+
+from dataclasses import dataclass
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.io import store
+from flagtorch.reservoir import Reservoir
+
+# A holder reports a failure by one of these codes and nothing else, so no data value can leave.
+FAILURES = {
+    "name": "it goes by another name",
+    "model": "it has not approved this model",
+    "data": "it could not read its data",
+    "request": "it could not use the request",
+    "stage": "its stage failed",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    ticket: str  # fresh for each visit; a reply must repeat it
+    holder: str
+    model_digest: str
+    num_draws: int | None
+    seed: int | None
+    reservoir: bytes  # empty for a first stage
+
+
+@dataclass(frozen=True)
+class Reply:
+    ticket: str
+    failure: str = ""
+    reservoir: bytes = b""
+
+
+def checked(reply: Reply, request: Request, sent: Reservoir | None, most_bytes: int) -> Reservoir:
+    """The reply's reservoir, if it is the one stage that was asked for."""
+    if len(reply.reservoir) > most_bytes:
+        raise FlagtorchError(f"it is over the limit of {most_bytes:,} bytes (most_bytes)")
+    result = store.from_bytes(reply.reservoir, "it")
+    history, parent = (sent.history, sent.fingerprint()) if sent else ((), None)
+    last = result.report
+    if last is None or result.history[:-1] != history or last.parent != parent:
+        raise FlagtorchError("it does not descend by one stage from the reservoir that was sent")
+    if last.holder != request.holder:
+        raise FlagtorchError("it names another holder")
+    if sent is not None:
+        # Imported draws may hold more than the model shares.
+        expected = {n: s for n, s in sent.shapes.items() if n in result.names or not sent.imported}
+        if result.shapes != expected:
+            raise FlagtorchError("its variables or shapes differ from those that were sent")
+    if len(result) != (request.num_draws or last.num_draws) or len(result) != last.num_draws:
+        raise FlagtorchError("it has another number of draws than was asked for")
+    if result.weights is not None or result.imported:
+        raise FlagtorchError("it has weights or imported draws, which no stage makes")
+    return result

@@ -1,0 +1,212 @@
+"""A study's folder. Its stage files alone say who has counted, so a crash cannot confuse that."""
+
+import datetime
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
+from flagtorch.federation import folders
+from flagtorch.io import files
+from flagtorch.report import Report
+from flagtorch.reservoir import Reservoir
+
+_STAGE = re.compile(r"(\d+)-(.+)\.safetensors")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model_digest: str
+    address: str
+    secure: bool = True
+    order: str = "listed"
+    num_draws: int | None = None
+    seed: int | None = None
+    timeout: float = 3600.0
+    most_bytes: int = 2**30  # of a reply
+    pause_on_unreliable: bool = True
+    holders: dict[str, str | None] = field(default_factory=dict)  # name: public key
+    withdrawn: list[str] = field(default_factory=list)
+    accepted: list[str] = field(default_factory=list)  # fingerprints of unreliable stages
+
+    def __post_init__(self) -> None:
+        folders.check_address(self.address, self.secure)
+        require_positive("timeout", self.timeout)
+        if self.order not in ("listed", "arrival"):
+            raise FlagtorchError(f"order must be 'listed' or 'arrival', not {self.order!r}.")
+        for name, value, least in (("num_draws", self.num_draws, 2), ("seed", self.seed, 0)):
+            if value is not None:
+                require_count(name, value, least)
+        for name in self.holders:
+            folders.check_name(name)
+
+
+class Study:
+    def __init__(self, folder: Path) -> None:
+        if not self.exists(folder):
+            raise FlagtorchError(
+                f"{folder} is not a study. Create one with 'flagtorch study init'."
+            )
+        self.folder = folder.resolve()
+
+    @staticmethod
+    def exists(folder: Path) -> bool:
+        return (folder / "study.json").is_file()
+
+    @classmethod
+    def create(cls, folder: Path, settings: Settings, prior: Reservoir | None = None) -> "Study":
+        folders.require_new(folder)
+        files.make_folder(folder / "stages")
+        if settings.secure:
+            from flagtorch.federation.credentials import write_certificates
+
+            write_certificates(folder, folders.split_address(settings.address)[0])
+        if prior is not None:
+            prior.save(folder / "start.safetensors")
+        folders.write_settings(folder / "study.json", asdict(settings))
+        return cls(folder)
+
+    @property
+    def settings(self) -> Settings:
+        return folders.read_settings(self.folder / "study.json", Settings)
+
+    def _change(self, **changes: Any) -> None:
+        folders.write_settings(
+            self.folder / "study.json", asdict(replace(self.settings, **changes))
+        )
+
+    def record(self, event: str, holder: str | None = None, **details: Any) -> None:
+        """Append to the audit trail."""
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        line = json.dumps({"time": now, "event": event, "holder": holder, **details})
+        with open(self.folder / "events.jsonl", "ab+") as handle:
+            handle.seek(max(handle.tell() - 1, 0))
+            torn = handle.read(1) not in (b"", b"\n")  # by a kill in the middle of a line
+            handle.write(b"\n" * torn + line.encode() + b"\n")
+            handle.flush()
+            os.fsync(handle.fileno())
+
+    def events(self) -> list[dict[str, Any]]:
+        path = self.folder / "events.jsonl"
+        lines = path.read_text().splitlines() if path.exists() else []
+        return [json.loads(line) for line in lines if line.endswith("}")]
+
+    def _files(self) -> list[tuple[str, Path]]:
+        found = [
+            (m, p) for p in (self.folder / "stages").iterdir() if (m := _STAGE.fullmatch(p.name))
+        ]
+        found.sort(key=lambda entry: int(entry[0][1]))
+        if [int(match[1]) for match, _ in found] != list(range(1, len(found) + 1)):
+            raise FlagtorchError(
+                f"The files in {self.folder / 'stages'} are not numbered 1, 2, 3, ... Restore the "
+                "missing one, or delete those after the gap to replay them."
+            )
+        return [(match[2], path) for match, path in found]
+
+    def stages(self) -> dict[str, Path]:
+        """Each counted holder's file, in order, up to the first holder who has withdrawn."""
+        counted, withdrawn = {}, self.settings.withdrawn
+        for holder, path in self._files():
+            if holder in withdrawn:
+                break
+            counted[holder] = path
+        return counted
+
+    def pending(self) -> list[str]:
+        settings, counted = self.settings, self.stages()
+        return [name for name in settings.holders if name not in (*counted, *settings.withdrawn)]
+
+    def _reservoir(self, back: int) -> Reservoir | None:
+        paths = [*self.folder.glob("start.safetensors"), *self.stages().values()]
+        return Reservoir.load(paths[-back]) if len(paths) >= back else None
+
+    def latest(self) -> Reservoir | None:
+        return self._reservoir(1)
+
+    def before_last(self) -> Reservoir | None:
+        return self._reservoir(2)
+
+    def result(self) -> Reservoir:
+        if (latest := self.latest()) is None:
+            raise FlagtorchError(f"{self.folder} has no stage yet. Start 'flagtorch study run'.")
+        return latest
+
+    def commit(self, holder: str, content: bytes) -> None:
+        """The one step that makes a holder count. It is atomic and durable."""
+        if holder not in self.pending():
+            raise FlagtorchError(f"The holder {holder!r} is not waiting to be counted.")
+        name = f"{len(self.stages()) + 1:03d}-{holder}.safetensors"
+        files.write_bytes(self.folder / "stages" / name, content)
+
+    def pause(self, latest: Reservoir | None) -> Report | None:
+        """The last stage, if it is unreliable for reasons of its own and was not accepted."""
+        settings = self.settings
+        if (
+            latest is None
+            or not latest.report
+            or not settings.pause_on_unreliable
+            or not self.stages()
+        ):
+            return None
+        report = latest.report
+        inherited = any(stage.verdict == "unreliable" for stage in latest.history[:-1])
+        if report.verdict != "unreliable" or (inherited and not report.own_reasons):
+            return None
+        return None if latest.fingerprint() in settings.accepted else report
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Sole use of the stages. Finishes a withdrawal or a write that was cut off."""
+        with folders.lock(self.folder, "The study is running. Stop 'flagtorch study run' first."):
+            self._tidy()
+            yield
+
+    def _tidy(self) -> None:
+        dropped = [path for _, path in self._files()[len(self.stages()) :]]
+        for path in (*reversed(dropped), *self.folder.glob("stages/.*.partial")):
+            path.unlink()
+        files.sync_folder(self.folder / "stages")
+
+    def add(self, holder: str, key: str | None) -> None:
+        settings = self.settings
+        folders.check_name(holder)
+        if holder.casefold() in map(str.casefold, settings.holders):
+            raise FlagtorchError(f"The study has a holder {holder!r} already. Use another name.")
+        if settings.secure and key is None:
+            raise FlagtorchError("A study with TLS needs each holder's public key: pass --key.")
+        if key is not None and key in settings.holders.values():
+            raise FlagtorchError(
+                "Another holder has this key, and would count twice. Use a new one."
+            )
+        self._change(holders={**settings.holders, holder: key})
+        self.record("added", holder)
+
+    def withdraw(self, holder: str) -> None:
+        """Delete the holder's stage and all later ones. Their holders are then pending again."""
+        with self.locked():
+            settings = self.settings
+            if holder not in settings.holders:
+                raise FlagtorchError(
+                    f"No holder {holder!r}; there are {listing(settings.holders)}."
+                )
+            self._change(withdrawn=sorted({*settings.withdrawn, holder}))
+            self.record("withdrawn", holder)
+            self._tidy()
+
+    def accept(self) -> None:
+        with self.locked():
+            latest = self.result()
+            if (report := self.pause(latest)) is None:
+                raise FlagtorchError("The study is not paused, so there is nothing to accept.")
+            self._change(accepted=[*self.settings.accepted, latest.fingerprint()])
+            self.record("accepted", report.holder)
+
+    def notes(self) -> tuple[str, ...]:
+        """Who is not in the result."""
+        groups = {"Not yet counted": self.pending(), "Withdrawn": self.settings.withdrawn}
+        return tuple(f"{title}: {', '.join(names)}." for title, names in groups.items() if names)
