@@ -8,7 +8,6 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.contrib.autoname import scope
 from torch import Tensor
 
 from experiments import datasets, reference
@@ -23,19 +22,6 @@ class Case:
     holders: list[Data]
     truth: dict[str, Tensor]
     local: tuple[str, ...] = ()
-
-    def pooled(self) -> None:
-        """A model of all holders, each with its own local variables."""
-        if not self.local:
-            merged = {key: torch.cat([h[key] for h in self.holders]) for key in self.holders[0]}
-            self.model(**merged)
-            return
-        first = pyro.poutine.trace(self.model).get_trace(**self.holders[0])
-        shared = {name: first.nodes[name]["value"] for name in self.truth}
-        for number, data in enumerate(self.holders[1:]):
-            with scope(prefix=str(number)):
-                with pyro.poutine.block(hide=list(shared)):
-                    pyro.poutine.condition(self.model, shared)(**data)
 
 
 def blocks(count: int, **columns: Tensor) -> list[Data]:

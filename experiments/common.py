@@ -61,8 +61,10 @@ class Results:
 
 
 def timed(work: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
-    start = time.perf_counter()
-    return work(*args, **kwargs), time.perf_counter() - start
+    """The result and its seconds. On one thread they are CPU seconds, which other jobs leave be."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return work(*args, **kwargs), clock() - start
 
 
 def peak_gigabytes() -> float:

@@ -237,6 +237,8 @@ def _native(values: Any) -> np.ndarray:
 
 
 def require_finite(name: str, values: Tensor) -> None:
+    if values.sum().isfinite():  # far quicker than looking at each
+        return
     bad = (~values.isfinite().reshape(len(values), -1).all(1)).nonzero()
     if len(bad):
         raise FlagtorchError(

@@ -11,12 +11,13 @@ from flagtorch.report import INHERITED, VERDICTS, Report
 SHIFT = (0.08, 0.25)
 TOTAL_ERROR = (0.1, 0.3)
 ANCHORS = (100, 20)
-SUPPORT = (3.0, 0.3)
+DRAWS_BEYOND = 0.5
+LEAST_DRAWS = 250
 DRAWS_A_PARAMETER = (20, 5)
 EFFECTIVE_SIZE = (400, 100)
 RHAT = (1.02, 1.1)
 CHAIN_DRIFT = (0.1, 0.3)
-RELAY_DRIFT = (4.5, math.inf)
+RELAY_DRIFT = (6.0, math.inf)
 
 MORE_DRAWS = "Ask for a reservoir with more draws"
 
@@ -58,13 +59,17 @@ def sampling_doubts(
 
 def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
     yield Doubt(
-        _below(found.prior_effective / found.dim, DRAWS_A_PARAMETER),
+        max(
+            _below(found.prior_effective / found.dim, DRAWS_A_PARAMETER),
+            found.prior_effective < LEAST_DRAWS,
+        ),
         f"Too few draws for the dimension: the reservoir is worth {found.prior_effective:,.0f} "
-        f"independent draws for {found.dim} parameters. {MORE_DRAWS}, or share fewer parameters.",
+        f"independent draws for {found.dim} parameter(s). {MORE_DRAWS}, or share fewer parameters.",
     )
     where = "" if found.support_column is None else f" of '{labels[found.support_column]}'"
     yield Doubt(
-        _below(found.support, SUPPORT),
+        (found.support < DRAWS_BEYOND)
+        * (1 + (max(found.half_shift, found.kernel_shift) > SHIFT[0])),
         f"The posterior lies at or beyond the edge of the reservoir's draws{where}, where the "
         "prior is a guess: the prior and the data conflict. Check the data's units and coding, "
         "make what differs between holders local, or use widen= or robust=.",

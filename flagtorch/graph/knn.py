@@ -72,7 +72,9 @@ class KnnGraph:
         scaled = (centred / centred.abs().max()).float().contiguous()
         found = nearest(scaled, count + 1, self.index)
         # Among copies a point need not come first, or at all; then the last is dropped instead.
-        passed = (found == torch.arange(size, device=points.device).int()[:, None]).cummax(1).values
+        passed = (found == torch.arange(size, device=points.device).int()[:, None]).cumsum(
+            1, dtype=torch.int8
+        ) > 0
         return torch.where(passed[:, :-1], found[:, 1:], found[:, :-1])
 
     def _embed(self, anchors: Anchors) -> Tensor:

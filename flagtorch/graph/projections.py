@@ -24,7 +24,9 @@ class RandomProjection:
         seed = int(torch.randint(2**31, ())) if self.seed is None else self.seed
         noise = Random(seed, anchors.device).normal(anchors.shape[1], self.dim)
         axes = torch.linalg.qr(noise).Q.to(anchors.dtype)
-        return anchors @ (axes / anchors.std(0).clamp(min=1e-30)[:, None])
+        return anchors @ (
+            axes / anchors[:: len(anchors) // 20_000 + 1].std(0).clamp(min=1e-30)[:, None]
+        )
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,13 @@ class Gaussians:
         covariances = matrix @ self.covariances @ matrix.T
         return Gaussians(self.weights, self.means @ matrix.T + shift, covariances)
 
+    def matched(self, single: "Gaussians") -> "Gaussians":
+        """Moved and stretched to have the mean and covariance of `single`."""
+        mean, between = linalg.moments(self.means, self.weights)
+        total = between + (self.weights[:, None, None] * self.covariances).sum(0)
+        matrix = single.factors[0] @ linalg.invert_lower(linalg.cholesky(total))
+        return self.affine(matrix, single.means[0] - matrix @ mean)
+
     def subset(self, keep: Tensor) -> "Gaussians":
         weights = self.weights[keep]
         return Gaussians(weights / weights.sum(), self.means[keep], self.covariances[keep])

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
@@ -50,13 +52,13 @@ def paper_kernel(
     kernel: OrdinaryKernel | ShrinkageKernel, draws: Draws, keep_anchors: bool, rng: Random
 ) -> Representation:
     """One of the paper's kernels. Its rival is the best smooth fit, before the kernel blurs it."""
-    (fit,) = polish([contest_for(kernel, draws).rank(None, rng)[0]], draws)
     whole, h = Gaussians.single(draws.points, draws.weights), kernel.bandwidth
+    fit = Candidate(Warp(), contest_for(kernel, draws).rank(None, rng)[0].regions.matched(whole))
     identity = linalg.eye_like(whole.covariances)
     if isinstance(kernel, OrdinaryKernel):
         mixture, kept, name = ordinary_mixture(draws, h), 1.0, "ordinary"
     else:
-        mixture = _shrink(Partition.of(draws, whole, rng), h, keep_anchors)
+        mixture = _shrink(Partition(draws, torch.zeros_like(draws.block), whole), h, keep_anchors)
         kept, name = (1 - h**2) ** 0.5, "shrinkage"
     shrunk = fit.regions.affine(kept * identity, (1 - kept) * whole.means[0])
     blur = mixture.factors[0] @ mixture.factors[0].T

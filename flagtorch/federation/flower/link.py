@@ -146,7 +146,10 @@ def connect(study: Study) -> Iterator[FlowerNetwork]:
         # Only our own SuperLink knows the secret, so this also shows who has the port.
         _patiently(lambda: tasks.acquire(TaskType.SERVER_APP) or True, alive, log)
         control = ControlHttpClient.from_server_address(
-            server_address=address, insecure=not settings.secure, root_certificates=certificate
+            server_address=address,
+            insecure=not settings.secure,
+            root_certificates=certificate,
+            interceptors=[],
         )
         bundle = build_fab_from_files({"pyproject.toml": BUNDLE.encode()})
         fab = Fab(hash_str=hashlib.sha256(bundle).hexdigest(), content=bundle)

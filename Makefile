@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint federation
+
+demo: .venv/core
+	$(BIN)/flagtorch demo demo
+
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+federation: .venv/federation
+	$(BIN)/flagtorch study demo "$$(mkdir -p results && mktemp -d results/federation-XXXX)"
+
+.venv/core: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/dev .venv/federation: .venv/core
+	$(PIP) --editable ".[$(@F)]"
+	touch $@

@@ -1,0 +1,40 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import flagtorch
+from experiments import datasets
+from tests.helpers import location_model, tensor
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    root = datasets.default_root()
+    if not root.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI needs the public data in {root}")
+        pytest.skip("the public data are absent; set FLAGTORCH_DATA")
+    return root
+
+
+@pytest.fixture
+def standard():
+    """Draws from a standard normal in two dimensions."""
+    return flagtorch.Reservoir.from_draws({"x": torch.randn(4000, 2)})
+
+
+@pytest.fixture(scope="session")
+def relayed():
+    data = {"y": tensor([0.5, -0.5]), "noise": 1.0}
+    first = flagtorch.fit(location_model, data, holder="first", num_draws=2000, seed=0)
+    return flagtorch.update(first, location_model, data, holder="second", num_draws=2000, seed=0)

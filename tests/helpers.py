@@ -1,0 +1,61 @@
+"""Models with closed-form answers, and comparisons within Monte Carlo error."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from flagtorch.cli import main
+
+SIGMAS = 4.5
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def location_model(y, noise):
+    x = pyro.sample("x", dist.Normal(0, 10).expand([len(y)]).to_event(1))
+    pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=y)
+
+
+def offset_model(y, noise):
+    """The same, with a local offset of variance 1/4 in each coordinate."""
+    x = pyro.sample("x", dist.Normal(0, 10).expand([len(y)]).to_event(1))
+    shifted = pyro.sample("shifted", dist.Normal(x, 0.5).to_event(1))
+    pyro.sample("y", dist.Normal(shifted, noise).to_event(1), obs=y)
+
+
+def mixture_posterior(weights, centres, covariance, y, variance):
+    """Anchor shares, mean and covariance after y ~ Normal(x, variance I); and the log evidence."""
+    joint = covariance + variance * torch.eye(len(y))
+    logits = weights.log() + dist.MultivariateNormal(centres, joint).log_prob(y)
+    shares, gain = logits.softmax(0), covariance @ joint.inverse()
+    means = centres + (gain @ (y - centres)[..., None])[..., 0]
+    mean = shares @ means
+    within = (shares[:, None, None] * gain * variance).sum(0)
+    between = ((means - mean).T * shares) @ (means - mean)
+    return shares, mean, within + between, float(logits.logsumexp(0))
+
+
+def assert_moments(draws, mean, variance, size):
+    """Means and variances within the error of `size` independent draws."""
+    draws = draws.reshape(len(draws), -1).double()
+    mean, variance = (torch.as_tensor(v).double().flatten() for v in (mean, variance))
+    squares = (draws - mean).square()
+    z_mean = (draws.mean(0) - mean) / (variance / size).sqrt()
+    z_variance = (squares.mean(0) - variance) / (squares.var(0) / size).sqrt()
+    assert z_mean.abs().max() < SIGMAS, f"means are off by {z_mean} standard errors"
+    assert z_variance.abs().max() < SIGMAS, f"variances are off by {z_variance} standard errors"
+
+
+def size_of(reservoir):
+    """The effective size, counting the noise that came with the prior's draws too."""
+    sizes = [stage.effective_size for stage in reservoir.history]
+    sizes += [
+        stage.checks.get("prior_effective_size", torch.inf) for stage in reservoir.history[:1]
+    ]
+    return 1 / sum(1 / size for size in sizes)
+
+
+def command(*words):
+    return main([str(word) for word in words])

@@ -1,0 +1,163 @@
+"""One harness for every move: chains that start in the exact posterior must stay in it."""
+
+from dataclasses import dataclass, replace
+
+import pytest
+import torch
+
+from flagtorch.graph.knn import Anchors, KnnGraph
+from flagtorch.models.binding import bind
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.random import Random
+from flagtorch.priors.draws import Draws
+from flagtorch.priors.kernels import Partition, ordinary_mixture
+from flagtorch.reservoir import Reservoir
+from flagtorch.sampling.moves.carry import CarryMove
+from flagtorch.sampling.moves.fitted import FittedMove
+from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
+from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
+from flagtorch.sampling.moves.swap import SwapMove
+from flagtorch.sampling.moves.walk import WalkMove
+from flagtorch.sampling.state import State, Target, step
+from flagtorch.sampling.surrogate import fit_surrogate
+from tests.helpers import assert_moments, location_model, mixture_posterior, tensor
+
+CHAINS, STEPS = 6000, 25
+Y, NOISE = tensor([0.8, -0.3]), 0.9
+
+
+class Harness:
+    """Uneven, repeated and weighted anchors, so that degrees and weights matter."""
+
+    def __init__(self, kernel="regions", count=200):
+        self.rng = Random(1)
+        points = self.rng.normal(count, 2) * self.rng.normal(count, 1).exp().clamp(max=2)
+        points[::5] = points[1::5]
+        weights = (0.5 * self.rng.normal(count)).softmax(0)
+        self.draws = Draws.from_rows(points, weights, None, ["x", "x"])
+        if kernel == "ordinary":
+            self.prior = ordinary_mixture(self.draws, 0.3)
+        else:
+            regions = Gaussians.single(points, weights)
+            if kernel == "regions":
+                scales = tensor([0.3, 2.0])[:, None, None] * torch.eye(2)
+                regions = Gaussians(tensor([0.5, 0.5]), tensor([[-0.5, 0], [0.5, 0]]), scales)
+            self.prior = Partition.of(self.draws, regions, self.rng).mixture(0.4)
+        reservoir = Reservoir.from_draws({"x": points})
+        problem = bind(
+            location_model, {"y": Y, "noise": NOISE}, reservoir, (), (), (), 1.0, points.device
+        )
+        self.target = Target(self.prior, problem)
+        covariances = (self.prior.factors @ self.prior.factors.mT)[self.prior.region]
+        exact = mixture_posterior(weights, self.prior.centres, covariances, Y, NOISE**2)
+        self.shares, self.mean, self.covariance, self.log_evidence = exact
+        anchor = torch.multinomial(self.shares, CHAINS, True, generator=self.rng.generator)
+        gain = (covariances @ (covariances + NOISE**2 * torch.eye(2)).inverse())[anchor]
+        centres, factor = self.prior.centres[anchor], torch.linalg.cholesky(gain * NOISE**2)
+        offset = gain @ (Y - centres)[..., None] + factor @ self.rng.normal(CHAINS, 2, 1)
+        position = centres + offset[..., 0]
+        self.state = State(position, anchor, problem.evaluate(position))
+
+    def anchors(self, symmetric, embedding=None):
+        anchors = Anchors(self.draws.points, self.draws.block, ["x", "x"])
+        return AnchorProposal(KnnGraph(6, symmetric, embedding).build(anchors, whiten=False), 0.2)
+
+    def guided(self):
+        region = self.prior.region[self.state.anchor]
+        surrogate = fit_surrogate(self.state.position, self.state.terms, region, self.target)
+        # A wrong stand-in must cost speed alone.
+        return GuidedMove(self.prior, replace(surrogate, slope=surrogate.slope + 0.3))
+
+    def check(self, move):
+        state, rate = self.state, 0.0
+        for _ in range(STEPS):
+            state, accepted = step(move, state, self.target, self.rng)
+            rate += accepted.double().mean() / STEPS
+        assert rate > 0.02, "a move that never moves proves nothing"
+        assert_moments(state.position, self.mean, self.covariance.diag(), CHAINS)
+        expected = self.shares * CHAINS
+        counts = state.anchor.bincount(minlength=len(expected))
+        chi_square = ((counts - expected).square() / expected)[expected > 5]
+        assert chi_square.sum() < len(chi_square) + 4.5 * (2 * len(chi_square)) ** 0.5
+
+
+MOVES = {
+    "refresh": lambda h: GraphMove(),
+    "directed": lambda h: GraphMove(h.anchors(False)),
+    "symmetric": lambda h: GraphMove(h.anchors(True)),
+    "narrow proposal": lambda h: GraphMove(h.anchors(False), stretch=0.7),
+    "wide proposal": lambda h: GraphMove(h.anchors(True), stretch=1.6),
+    "carry": lambda h: CarryMove(h.anchors(False)),
+    "swap": lambda h: SwapMove(),
+    "swap on the graph": lambda h: SwapMove(h.anchors(False)),
+    "walk": lambda h: WalkMove(0.3 * torch.eye(2).double()),
+    "hamiltonian": lambda h: HamiltonianMove(0.3 * torch.eye(2).double(), size=0.9),
+    "guided": lambda h: h.guided(),
+}
+
+
+@pytest.fixture(scope="module", params=["ordinary", "shrinkage", "regions"])
+def harness(request):
+    return Harness(request.param)
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_move_keeps_the_posterior(harness, name):
+    harness.check(MOVES[name](harness))
+
+
+@pytest.mark.parametrize("name", ["fitted", "swap"])
+def test_moves_among_few_anchors(name):
+    harness = Harness(count=60)
+    fitted = FittedMove.fit(harness.state.position * 1.2 + 0.2, 4)
+    harness.check(fitted if name == "fitted" else SwapMove())
+
+
+@dataclass
+class WithoutHastings:
+    move: object
+
+    def propose(self, state, target, rng):
+        proposal = self.move.propose(state, target, rng)
+        return proposal._replace(log_factor=torch.zeros_like(proposal.log_factor))
+
+
+@pytest.mark.parametrize("name", [name for name in MOVES if name != "refresh"])
+def test_harness_fails_a_move_without_its_ratio(name):
+    harness = Harness()
+    with pytest.raises(AssertionError):
+        harness.check(WithoutHastings(MOVES[name](harness)))
+
+
+def test_guided_weights_give_the_evidence(harness):
+    weights = harness.guided().weighted(20_000, harness.target, harness.rng)[1].exp()
+    error = weights.std() / len(weights) ** 0.5
+    assert abs(weights.mean() - torch.tensor(harness.log_evidence).exp()) < 4.5 * error
+
+
+def to_meta(value):
+    """Every tensor in a tree of dataclasses, on the device that holds no data."""
+    if isinstance(value, torch.Tensor):
+        return value.to("meta")
+    fields = getattr(value, "__dataclass_fields__", None)
+    return (
+        replace(value, **{name: to_meta(getattr(value, name)) for name in fields})
+        if fields
+        else value
+    )
+
+
+class MetaDensity:
+    def evaluate(self, position):
+        return torch.stack([0 * position[:, 0], -position.square().sum(1)], 1)
+
+    def gradient(self, position, temperature):
+        return self.evaluate(position), -2 * position
+
+
+@pytest.mark.parametrize("name", [name for name in MOVES if name != "guided"])
+def test_step_reads_nothing_back(harness, name):
+    move, state, prior = map(to_meta, (MOVES[name](harness), harness.state, harness.prior))
+    moved, accepted = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))
+    assert moved.position.is_meta and moved.position.shape == (CHAINS, 2) and accepted.is_meta

@@ -1,0 +1,120 @@
+"""Seeded property tests of the parts, and the measures against known values."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import flagtorch
+from flagtorch import KnnGraph
+from flagtorch.numerics import linalg
+from flagtorch.numerics.em import MixtureFitter
+from flagtorch.numerics.random import AliasTable, Random
+from flagtorch.numerics.sample import Sample
+from flagtorch.numerics.warp import grow_warp
+from flagtorch.priors.draws import Draws
+from flagtorch.priors.kernels import Partition
+from flagtorch.sampling.neighbors import Neighbors
+from tests.helpers import assert_moments
+
+seeds = st.integers(0, 10**6)
+
+
+@given(
+    st.lists(st.sampled_from([0, 1, 1, 2, 3, 1e-9, 50, 0.37]), min_size=1, max_size=40).filter(any)
+)
+def test_alias_table_is_exact(values):
+    weights = torch.tensor(values, dtype=torch.float64)
+    table = AliasTable.build(weights)
+    implied = table.keep.index_add(0, table.alias, 1 - table.keep) / len(weights)
+    assert torch.allclose(implied, weights / weights.sum(), atol=1e-12)
+
+
+def test_each_chain_sees_independent_normals_in_a_spread():
+    rng = Random(0)
+    steps = torch.stack([rng.spread(64, 3)[1] for _ in range(3000)])
+    assert_moments(steps[:, 5], 0, 1, 3000)
+    assert flagtorch.autocorrelation(steps[None, :, 5])[1].abs().max() < 4.5 / 3000**0.5
+    assert steps.mean(1).std() < 0.3 / 64**0.5
+
+
+@given(seeds, st.integers(1, 4), st.floats(0.05, 1), st.sampled_from([1, 2, 4]))
+def test_local_kernel_keeps_mean_and_covariance(seed, dim, bandwidth, regions):
+    rng = Random(seed)
+    points, weights = rng.normal(400, dim).exp() + 1e4, rng.normal(400).softmax(0)
+    draws = Draws.from_rows(points, weights, None, ["x"] * dim)
+    *_, parts = MixtureFitter(draws).ladder(regions)
+    mixture = Partition.of(draws, parts, rng).mixture(bandwidth)
+    mean, between = linalg.moments(mixture.centres, weights)
+    within = (weights[:, None, None] * (mixture.factors @ mixture.factors.mT)[mixture.region]).sum(
+        0
+    )
+    assert torch.allclose(mean, weights @ points)
+    assert torch.allclose(between + within, linalg.moments(points, weights)[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_warp_straightens_a_funnel_and_is_a_bijection(seed):
+    rng = Random(seed)
+    raw = rng.normal(8000, 4)
+    points = torch.cat([raw[:, :1], raw[:, 1:] * raw[:, :1].exp() @ rng.normal(3, 3)], 1) + 5
+    warp = grow_warp(Sample.even(points[:6000], 6000), Sample.even(points[6000:], 2000))
+    warped, log_slope = warp.with_log_slope(points)
+    assert torch.allclose(warp.inverse(warped), points)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda x: warp.with_log_slope(x[None])[0][0], points[0]
+    )
+    assert torch.isclose(jacobian.det().abs().log(), log_slope[0])
+    assert (((warped - warped.mean(0)) / warped.std(0)) ** 4).mean(0).max() < 3.5
+
+
+@given(
+    seeds,
+    st.integers(2, 60),
+    st.integers(1, 70),
+    st.booleans(),
+    st.sampled_from(["exact", "torch", "ivf", "hnsw"]),
+)
+def test_graph_proposals_are_distributions(seed, size, neighbors, symmetric, index):
+    rng = Random(seed)
+    points = rng.normal(size, 2)[rng.integers(size, size)] + 1e7  # repeated, and far from zero
+    table = KnnGraph(neighbors, index=index).table(points)
+    graph, anchors = Neighbors.from_table(table, symmetric), torch.arange(size)
+    forward, backward = (
+        p.view(size, size) for p in graph.probabilities(*torch.cartesian_prod(anchors, anchors).T)
+    )
+    assert torch.allclose(forward.sum(1), (graph.degree > 0).double())
+    assert torch.equal(forward, backward.T) and not forward.diag().any()
+    assert (forward[anchors, graph.sample(anchors, rng)] > 0)[graph.degree > 0].all()
+
+
+@pytest.mark.parametrize(("index", "least"), [("torch", 0.99), ("ivf", 0.6), ("hnsw", 0.95)])
+def test_searches_find_the_neighbours(index, least):
+    points = torch.randn(6000, 3).double() * 1e-3 + 1e6
+    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", index))
+    assert (found[:, :, None] == exact[:, None, :]).any(2).double().mean() > least
+
+
+def test_convergence_measures():
+    chains = torch.randn(4, 20_000, 2).double()
+    for t in range(1, 20_000):
+        chains[:, t, 0] = 0.8 * chains[:, t - 1, 0] + 0.6 * chains[:, t, 0]
+    assert flagtorch.effective_size(chains).tolist() == pytest.approx(
+        [80_000 / 9, 80_000], rel=0.12
+    )
+    assert flagtorch.rhat(chains).max() < 1.005 and flagtorch.mpsrf(chains) < 1.005
+    chains[0, :, 1] += 1  # the four means then have variance 1/4
+    assert flagtorch.mpsrf(chains) == pytest.approx((1 + 1.25 / 4) ** 0.5, abs=0.01)
+    assert flagtorch.rhat(chains)[1] > 1.09 and flagtorch.nested_rhat(chains)[1] > 1.09
+
+
+def test_distances_of_a_shift():
+    reference = torch.randn(1500, 2).double() * 3
+    moved = reference + torch.tensor([1.5, 0.0])
+    assert flagtorch.marginal_w1(moved, reference) == pytest.approx(0.25, rel=0.05)
+    assert flagtorch.sliced_w1(moved, reference) == pytest.approx(1 / torch.pi, rel=0.08)
+    assert flagtorch.w2(moved, reference) == pytest.approx(1.5)
+    weighted = flagtorch.Reservoir.from_draws(
+        {"x": torch.cat([reference, moved])}, [1] * 1500 + [0] * 1500
+    )
+    assert flagtorch.marginal_w1(weighted, {"x": reference}) < 1e-9
