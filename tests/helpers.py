@@ -1,9 +1,13 @@
 """Models with closed-form answers, and comparisons within Monte Carlo error."""
 
+import inspect
+
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
 
+from experiments import cases, datasets
 from flagtorch.cli import main
 
 SIGMAS = 4.5
@@ -59,3 +63,15 @@ def size_of(reservoir):
 
 def command(*words):
     return main([str(word) for word in words])
+
+
+def write_heart(shared, folder):
+    """model.py and a CSV for each hospital."""
+    declarations = 'import pyro\nimport pyro.distributions as dist\nfrom torch import Tensor\nLOCAL = ["intercept"]\nCOLUMNS = {"X": "x*"}\n'
+    source = inspect.getsource(cases.vector) + inspect.getsource(cases.heart_model)
+    (folder / "model.py").write_text(
+        f"from typing import Any\n{declarations}{source}model = heart_model\n"
+    )
+    for name, data in datasets.heart(shared).items():
+        table = pd.DataFrame(data["X"].numpy()).add_prefix("x").assign(y=data["y"].numpy())
+        table.to_csv(folder / f"{name}.csv", index=False)

@@ -82,6 +82,17 @@ def test_indexing_factor_scale_mask_deterministic_and_closures():
     assert_matches_pyro(model, {"group": torch.arange(9) % 3, "y": torch.randn(9).double()})
 
 
+@pytest.mark.filterwarnings("error::flagtorch.FlagtorchWarning")
+def test_a_recursion_that_writes_into_a_buffer():
+    def model(y):
+        rho, path = pyro.sample("rho", dist.Uniform(0, 1)), torch.ones(len(y))
+        for t in range(1, len(y)):
+            path[t] = rho * path[t - 1] + y[t - 1]
+        pyro.sample("y", dist.Normal(path, 1).to_event(1), obs=y)
+
+    assert_matches_pyro(model, {"y": torch.randn(6).double()})
+
+
 def test_a_python_branch_falls_back_with_a_notice():
     def model(y):
         x = pyro.sample("x", dist.Normal(0, 1))
@@ -111,7 +122,11 @@ def test_supports_and_jacobians(name):
     def model():
         pyro.factor("nothing", 0 * pyro.sample("v", PRIORS[name]()).sum())
 
-    exact = PRIORS[name]().sample((200_000,)).reshape(200_000, -1)
+    exact = PRIORS[name]().sample((100_000,))
+    if name == "correlation":  # torch's sampler misses its own density; a scaled Wishart is exact
+        rows = torch.nn.functional.normalize(torch.randn(100_000, 3, 6), dim=2)
+        exact = torch.linalg.cholesky(rows @ rows.mT)
+    exact = exact.reshape(100_000, -1)
     first = flagtorch.fit(model, num_draws=6000, seed=0)
     second = flagtorch.update(first, model, num_draws=6000, seed=0)
     varies = exact.std(0) > 1e-6

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from flagtorch.models.tape import Tape
 
@@ -36,6 +37,29 @@ def over_rows(single: Function, **options: Any) -> Function:
     return mapped
 
 
+class _BatchedBuffers(TorchFunctionMode):
+    """Gives each row its own copy of a fresh tensor, so that vmap lets the model write into it."""
+
+    def __init__(self, row: Tensor) -> None:
+        super().__init__()
+        self.row = row
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "").removesuffix("_like").removeprefix("new_")
+        if name in ("zeros", "ones", "empty", "full", "eye") and result.is_floating_point():
+            return result + self.row.new_zeros((), dtype=result.dtype)
+        return result
+
+
+def _with_batched_buffers(single: Function) -> Function:
+    def wrapped(row: Tensor) -> Tensor:
+        with _BatchedBuffers(row):
+            return single(row)
+
+    return wrapped
+
+
 class Batched:
     """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
 
@@ -49,8 +73,7 @@ class Batched:
         self.single, self.failure, self.width, self.rows = single, "", 1, 256
         self.tapes: dict[int, Function] | None = None
         self.mapped: Function | None = None
-        # functionalize rewrites in-place writes, which vmap refuses on a fresh tensor.
-        for function in (single, torch.func.functionalize(single)):
+        for function in (single, _with_batched_buffers(single)):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
                     return
