@@ -1,6 +1,7 @@
 """A reservoir's draws as training and validation batches."""
 
 from collections import Counter
+from typing import Any
 
 import lightning
 import torch
@@ -82,7 +83,10 @@ class ReservoirDataModule(lightning.LightningDataModule):
 
     def _loader(self, rows: _Rows, shuffle: bool) -> DataLoader[tuple[Tensor, Tensor]]:
         whole = len(rows) >= 4 * self.batch_size
-        return DataLoader(rows, self.batch_size, shuffle, collate_fn=_as_is, drop_last=whole)  # type: ignore[arg-type]
+        collate: Any = _as_is
+        return DataLoader(
+            rows, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate, drop_last=whole
+        )
 
     def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return self._loader(self.train_rows, shuffle=True)

@@ -9,6 +9,7 @@ import torch
 
 from experiments import cases, datasets
 from flagtorch.cli import main
+from flagtorch.io.model_file import source_digest
 
 SIGMAS = 4.5
 
@@ -67,11 +68,23 @@ def command(*words):
 
 def write_heart(shared, folder):
     """model.py and a CSV for each hospital."""
-    declarations = 'import pyro\nimport pyro.distributions as dist\nfrom torch import Tensor\nLOCAL = ["intercept"]\nCOLUMNS = {"X": "x*"}\n'
-    source = inspect.getsource(cases.vector) + inspect.getsource(cases.heart_model)
-    (folder / "model.py").write_text(
-        f"from typing import Any\n{declarations}{source}model = heart_model\n"
-    )
+    lines = ["import pyro", "import pyro.distributions as dist", "from torch import Tensor"]
+    lines += ["from typing import Any", *map(inspect.getsource, (cases.vector, cases.heart_model))]
+    lines += ["model = heart_model", 'LOCAL = ["intercept"]', 'COLUMNS = {"X": "x*"}']
+    (folder / "model.py").write_text("\n".join(lines))
     for name, data in datasets.heart(shared).items():
         table = pd.DataFrame(data["X"].numpy()).add_prefix("x").assign(y=data["y"].numpy())
         table.to_csv(folder / f"{name}.csv", index=False)
+
+
+def write_sites(folder, values):
+    """model.py for a normal mean, and a one-row CSV for each site. Returns the model's digest."""
+    source = (
+        b"import pyro\nimport pyro.distributions as dist\n"
+        b"def model(y):\n"
+        b"    pyro.sample('y', dist.Normal(pyro.sample('x', dist.Normal(0, 1)), 1), obs=y)\n"
+    )
+    (folder / "model.py").write_bytes(source)
+    for name, value in values.items():
+        (folder / f"{name}.csv").write_text(f"y\n{value}\n")
+    return source_digest(source, "model")

@@ -92,7 +92,8 @@ def test_the_papers_options_and_strict(folder, capsys):
 
 def test_importing_loads_nothing_heavy():
     code = (
-        "import sys, flagtorch.cli; flagtorch.cli.build_parser(); assert 'torch' not in sys.modules;"
+        "import sys, flagtorch.cli; flagtorch.cli.build_parser();"
+        "assert 'torch' not in sys.modules;"
         "flagtorch.update; flagtorch.read_draws;"
         "assert not {'lightning', 'flwr', 'arviz', 'matplotlib', 'faiss'} & set(sys.modules)"
     )

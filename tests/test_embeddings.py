@@ -5,10 +5,10 @@ import sys
 import lightning
 import pytest
 import torch
-from flagtorch.embeddings import Autoencoder, ReservoirDataModule
 
 import flagtorch
 from flagtorch import FlagtorchError, FlagtorchWarning, KnnGraph, Reservoir
+from flagtorch.embeddings import Autoencoder, ReservoirDataModule
 from flagtorch.federation.folders import free_port
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import GraphMove

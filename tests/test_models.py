@@ -49,7 +49,7 @@ def assert_matches_pyro(model, data):
         given = {name: draws[row] for name, draws in values.items()}
         with batched.program.context():
             trace = poutine.trace(poutine.condition(model, given)).get_trace(**data)
-            expected = trace.log_prob_sum(lambda name, site: name not in values)  # noqa: B023
+            expected = trace.log_prob_sum(lambda name, site: name not in values)
         assert torch.isclose(value, expected, rtol=1e-7)
 
 

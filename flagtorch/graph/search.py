@@ -13,7 +13,7 @@ GPU_MOST_NEIGHBORS = 2048
 
 
 def nearest(points: Tensor, count: int, index: str) -> Tensor:
-    """For each float32 point, about its `count` nearest, itself included; -1 where none is found."""
+    """About the `count` nearest of each float32 point, itself included; -1 for a gap."""
     if index == "torch":
         return _torch_search(points, count)
     import faiss  # late: on macOS its OpenMP runtime must load after torch's

@@ -172,7 +172,7 @@ def _complete_rows(table: Table, values: dict[int, np.ndarray], drop: bool) -> n
 
 
 def _read_json(path: files.PathLike, encoding: str | None) -> tuple[Table, dict[str, Any]]:
-    """Records, or an object whose equally long lists are columns and whose other values are whole."""
+    """Records, or an object. Its longest lists are columns, and other values stay whole."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(dict(pairs)) < len(pairs):

@@ -90,7 +90,7 @@ def workbook_rows(path: PathLike, sheet: str | None) -> Iterator[Row]:
         chosen = [name for name in filled if sheet is None or fold(name) == fold(sheet)]
         if len(chosen) != 1:
             raise FlagtorchError(
-                f"{path} has data on the sheets {listing(filled)}. Choose one with --sheet (sheet=)."
+                f"{path} has data on the sheets {listing(filled)}. Pick with --sheet (sheet=)."
             )
         for number, row in enumerate(filled[chosen[0]].iter_rows(values_only=True), 1):
             cells = [c if type(c) in (int, float) else "" if c is None else str(c) for c in row]

@@ -43,7 +43,7 @@ clientapp = "unused:app"
 
 
 class FlowerNetwork:
-    """With TLS a holder is the node that has its registered key. Without, nodes give their names."""
+    """With TLS a holder is the node with its registered key. Without, nodes give their names."""
 
     def __init__(
         self, study: Study, grid: HttpGrid, control: ControlHttpClient, alive: Callable[[], None]

@@ -1,5 +1,6 @@
 """A holder behind a SuperNode."""
 
+import threading
 import time
 
 import httpx
@@ -17,10 +18,11 @@ POLL_SECONDS = 0.3
 RETRY_SECONDS = (1, 2, 4, 8, 15)
 
 
-def serve(holder: Holder) -> None:
+def serve(holder: Holder, stop: threading.Event | None = None) -> None:
     """Answer requests until stopped. The SuperNode is started again whenever it gives up."""
     settings, folder = holder.settings, holder.folder
     holder.approved_model()
+    stop = stop or threading.Event()
     trust: list[object] = ["--insecure"]
     if settings.secure:
         trust = [
@@ -32,22 +34,23 @@ def serve(holder: Holder) -> None:
     with folders.lock(folder, f"The holder in {folder} is running already."):
         log.info("%s is waiting for requests from %s", settings.name, settings.address)
         failures = 0
-        while True:
+        while not stop.is_set():
             port, started = folders.free_port(), time.monotonic()
             tasks = wire.Tasks(folder, f"127.0.0.1:{port}")
             flags = [*trust, *tasks.flags, "--superlink", settings.address, "--port", port]
             with launch.child("supernode", flags, folder / "supernode.log") as node:
-                while node.poll() is None:
+                while node.poll() is None and not stop.wait(POLL_SECONDS):
                     _work(holder, tasks)
-                    time.sleep(POLL_SECONDS)
             tasks.queue.close()
+            if stop.is_set():
+                return
             failures = failures + 1 if time.monotonic() - started < 60 else 0
             log.warning(
-                "the coordinator refused or dropped this node; trying again. If that goes on, check "
-                "that it has added key.pub, and read %s",
+                "the coordinator refused or dropped this node; trying again. If that goes on, "
+                "check that it has added key.pub, and read %s",
                 folder / "supernode.log",
             )
-            time.sleep(RETRY_SECONDS[min(failures, len(RETRY_SECONDS) - 1)])
+            stop.wait(RETRY_SECONDS[min(failures, len(RETRY_SECONDS) - 1)])
 
 
 def _work(holder: Holder, tasks: wire.Tasks) -> None:

@@ -1,6 +1,6 @@
 """A change of anchor with theta fixed, which needs no likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -13,7 +13,7 @@ from flagtorch.sampling.state import Proposal, State, Target
 class SwapMove:
     """A Gibbs draw among few anchors, and a Metropolis step among many."""
 
-    anchors: AnchorProposal = AnchorProposal()
+    anchors: AnchorProposal = field(default_factory=AnchorProposal)
     name = "swap"
     cost = 0.0
 

@@ -1,0 +1,236 @@
+"""Speed beside the alternatives, each pair in one run. Give it the machine to itself."""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import flagtorch
+from experiments import common, datasets, globem_model, peers
+from experiments import opioid_setup as setup
+from experiments.cases import logistic_model, randn
+from experiments.problems import location_model
+from flagtorch import GraphSampler, KnnGraph, OrdinaryKernel, Reservoir, ShrinkageKernel
+from flagtorch.models.binding import bind
+
+Rows = list[list[Any]]  # work, ours, the other, unit
+
+
+def repeated(runs: int, stage: Callable[[int], Reservoir]) -> peers.Runs:
+    results, seconds = zip(*(common.timed(stage, seed) for seed in range(runs)), strict=True)
+    return peers.Runs(torch.stack([r.matrix() for r in results]), 0.0, statistics.mean(seconds))
+
+
+def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    return min(common.timed(work)[1] for _ in range(repeats))
+
+
+class Benchmarks:
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args, self.study = args, setup.Opioid.simulate(6, args.seed)
+        self.runs, self.out, self.large = (3, 2000, 30_000) if args.quick else (10, 50_000, 10**6)
+        self.ohio = flagtorch.fit(logistic_model, self.study.ohio, num_draws=10_000, seed=args.seed)
+
+    def update(self, seed: int, **options: Any) -> Reservoir:
+        options = {"num_draws": self.out, "seed": seed} | options
+        return flagtorch.update(self.ohio, logistic_model, self.study.new_york, **options)
+
+    def nuts(self) -> Rows:
+        anchors, data, unit = self.ohio["beta"], self.study.new_york, "effective draws a second"
+        same = repeated(
+            self.runs, lambda seed: self.update(seed, kernel=OrdinaryKernel(setup.BANDWIDTH))
+        )
+        auto, pooled = repeated(self.runs, self.update), self.study.pooled(self.out, self.args.seed)
+        pyro = peers.pyro_nuts(anchors, self.study.log_likelihood(), self.runs, 60)
+        kernel = peers.numpyro_opioid(anchors, data, False, self.runs, 200)
+        gaussian = peers.numpyro_opioid(anchors, data, True, 5 * self.runs, self.out // 50)
+        errors = [
+            flagtorch.marginal_w1(d, pooled) for d in (auto.draws[0], gaussian.draws.flatten(0, 1))
+        ]
+        return [
+            ["kernel prior, against Pyro NUTS", same.rate(self.out), pyro.rate(self.out), unit],
+            [
+                "kernel prior, against NumPyro NUTS",
+                same.rate(self.out),
+                kernel.rate(self.out),
+                unit,
+            ],
+            [
+                "no options, against NumPyro on a Gaussian",
+                auto.rate(self.out),
+                gaussian.rate(self.out),
+                unit,
+            ],
+            ["the same", *errors, "error"],
+        ]
+
+    def likelihood(self) -> Rows:
+        problem = bind(
+            logistic_model, self.study.new_york, self.ohio, (), (), (), 1.0, torch.device("cpu")
+        )
+        rows = self.ohio["beta"][:8192]
+        problem.model.speed_up(rows, 0)
+        X, y = (self.study.new_york[key].float() for key in "Xy")
+        signed = (X * (2 * y - 1)[:, None]).T.contiguous()
+
+        def by_hand(size: int) -> list[Tensor]:
+            return [
+                torch.nn.functional.logsigmoid(p @ signed).sum(1) for p in rows.float().split(size)
+            ]
+
+        ours = best_seconds(lambda: problem.evaluate(rows)) / len(rows)
+        hand = min(best_seconds(lambda s=size: by_hand(s)) for size in (128, 256, 1024)) / len(rows)
+        table = [
+            [
+                "batched Pyro likelihood, against by hand",
+                1e6 * ours,
+                1e6 * hand,
+                "microseconds a draw",
+            ]
+        ]
+        for draws in (self.out, self.large):
+            result, seconds = common.timed(self.update, 0, num_draws=draws)
+            alone = ours * result.report.likelihood_evaluations
+            table.append(
+                [f"update to {draws:,} draws, against its likelihoods", seconds, alone, "seconds"]
+            )
+        return table
+
+    def step(self) -> Rows:
+        times = [
+            1e3 * setup.step_seconds(self.study, setup.stand_in_anchors(self.ohio, size), 128, 200)
+            for size in (self.large, 1000)
+        ]
+        return [
+            [f"a step of 128 chains at B = {self.large:,}, against 1,000", *times, "milliseconds"]
+        ]
+
+    def graph(self) -> Rows:
+        import faiss
+
+        seconds = {}
+
+        class Timed(KnnGraph):
+            def table(self, points: Tensor) -> Tensor:
+                table, seconds[self.index] = common.timed(
+                    super().table if self.index == "ivf" else stock, points
+                )
+                return table
+
+        def stock(points: Tensor) -> Tensor:
+            array = points.float().numpy()
+            index = faiss.index_factory(array.shape[1], f"IVF{int(len(array) ** 0.5)},Flat")
+            index.train(array)
+            index.add(array)
+            return torch.from_numpy(index.search(array, 33)[1][:, 1:])
+
+        prior, sizes = Reservoir.from_draws({"x": randn(self.large, 5)}), []
+        data = {"y": torch.ones(5), "noise": torch.full((5,), 0.4)}
+        options = {
+            "kernel": ShrinkageKernel(0.22),
+            "sampler": GraphSampler(0.05, chains=4096, warmup=20),
+        }
+        for index in ("ivf", "auto"):
+            result = flagtorch.update(
+                prior, location_model, data, graph=Timed(32, index=index), seed=0, **options
+            )
+            sizes.append(result.report.effective_size)  # from the spread over 4,096 chains
+        return [
+            [
+                f"graph on {self.large:,} points, against stock FAISS IVF",
+                seconds["ivf"],
+                seconds["auto"],
+                "seconds",
+            ],
+            ["the same", *sizes, "effective size"],
+        ]
+
+    def last_holder(self) -> Rows:
+        holders = list(datasets.globem(self.args.data).values())
+        draws = globem_model.pooled_chains(holders[:-1], self.out, self.args.seed).flatten(0, 1)
+        prior = Reservoir.from_draws({"beta": draws[:, :17], "eta": draws[:, 17]})
+        ours = repeated(
+            self.runs,
+            lambda s: flagtorch.update(prior, globem_model.quadrature_model, holders[-1], seed=s),
+        )
+        nuts = peers.numpyro_globem(holders, self.runs, 500)
+        # NUTS is given a run long enough to match our effective size.
+        matched = int(500 * ours.size() / nuts.size())
+        rates = ours.rate(len(prior)), nuts.rate(matched)
+        return [
+            [
+                "GLOBEM's 40th holder, against a pooled NumPyro refit",
+                *rates,
+                "effective draws a second",
+            ]
+        ]
+
+    def startup(self) -> Rows:
+        def wall(*words: str) -> float:
+            start = time.perf_counter()
+            subprocess.run([sys.executable, *words], check=True, capture_output=True)
+            return time.perf_counter() - start
+
+        times = [
+            min(wall(*words) for _ in range(5))
+            for words in (("-m", "flagtorch", "--help"), ("-c", ""))
+        ]
+        return [["flagtorch --help, against bare Python", *times, "seconds"]]
+
+
+def scaled_update(draws: int, rows: int, dim: int) -> list[Any]:
+    """Runs in a process of its own, so that the peak memory is this job's."""
+    torch.manual_seed(0)
+    X, beta = randn(rows, dim) / dim**0.5, randn(dim)
+    prior = Reservoir.from_draws({"beta": beta + randn(draws, dim) * 2 * (dim / rows) ** 0.5})
+    data = {"X": X, "y": torch.bernoulli((X @ beta).sigmoid())}
+    result, seconds = common.timed(flagtorch.update, prior, logistic_model, data, seed=0)
+    return [f"{draws:,}", f"{rows:,}", dim, seconds, common.peak_gigabytes(), result.report.verdict]
+
+
+SCALES = [
+    (10**6, 300, 6),
+    (10**7, 300, 6),
+    (10**6, 300, 20),
+    (20_000, 10**5, 6),
+    (20_000, 10**6, 6),
+]
+SCALES += [(10**5, 300, 10), (10**5, 300, 100)]
+PARTS = ("likelihood", "step", "graph", "startup", "nuts", "last_holder", "scale")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = common.parser("speed", __doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    args = parser.parse_args(argv)
+    torch.manual_seed(args.seed)
+    results, benchmarks = common.Results(args), Benchmarks(args)
+    rows = [
+        row
+        for part in args.parts
+        if part != "scale"
+        for row in results.get(part, getattr(benchmarks, part))
+    ]
+    common.print_table(
+        ["work", "ours", "other", "unit", "ratio"], ([*row, row[1] / row[2]] for row in rows)
+    )
+    if "scale" in args.parts:
+        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+            sizes = [(2000, 100, 2)] if args.quick else SCALES
+            rows = [
+                results.get(f"scale {s}", lambda s=s: pool.submit(scaled_update, *s).result())
+                for s in sizes
+            ]
+        common.print_table(["draws", "rows", "dimension", "seconds", "peak GB", "verdict"], rows)
+
+
+if __name__ == "__main__":
+    main()

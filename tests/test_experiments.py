@@ -1,0 +1,90 @@
+"""Each study at its quick size."""
+
+import json
+
+import pytest
+
+import flagtorch
+from experiments import (
+    accuracy,
+    datasets,
+    embedding_benchmark,
+    globem,
+    opioid,
+    speed,
+    theorems,
+    verdicts,
+)
+from experiments.globem_model import pooled_chains, quadrature_model
+
+
+def quick(module, out, *flags):
+    module.main(["--quick", "--out", str(out), *flags])
+    return json.loads((out / "results.json").read_text())
+
+
+def test_theorems(tmp_path):
+    results = quick(theorems, tmp_path)
+    assert results["detailed balance"]["largest standardised imbalance"] < 4.5
+    assert results["consistency"][1] < results["consistency"][0] / 2
+    assert all(map(int.__le__, results["mixing"]["measured"], results["mixing"]["bound"]))
+
+
+def test_opioid(tmp_path):
+    run = quick(opioid, tmp_path)["d=2 #0"]
+    assert run["graph"]["w2"] < 4 * run["floor"]["w2"]
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "contours.png",
+        "mixing-2.png",
+        "step-time.png",
+    }
+
+
+def test_globem_resumes(shared, tmp_path, monkeypatch):
+    advance, stages = globem.Study.advance, []
+
+    def interrupted(self, prior, name, *args, **options):
+        stages.append(name)
+        if len(stages) == 3:
+            raise KeyboardInterrupt
+        return advance(self, prior, name, *args, **options)
+
+    monkeypatch.setattr(globem.Study, "advance", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        quick(globem, tmp_path, "--methods", "paper")
+    results = quick(globem, tmp_path, "--methods", "paper")
+    assert stages[3] == stages[2]
+    assert results["paper 3"]["marginal"] < 0.25
+    assert results["local intercept"]["local against quadrature"] < 0.1
+    assert (tmp_path / "evolution.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+def test_all_forty_globem_participants(shared):
+    holders = datasets.globem(shared)
+    assert len(holders) == 40 and sum(h["y"].sum() for h in holders.values()) == 51
+    (name, data), *rest = holders.items()
+    result = flagtorch.fit(quadrature_model, data, holder=name, num_draws=8000, seed=0)
+    for name, data in rest:
+        result = flagtorch.update(
+            result, quadrature_model, data, holder=name, num_draws=8000, seed=0
+        )
+    # One Gaussian misses by 0.07, and 40 stages of 8,000 draws add about as much again.
+    assert (
+        flagtorch.marginal_w1(
+            result.matrix(), pooled_chains(list(holders.values()), 8000, 0).flatten(0, 1)
+        )
+        < 0.2
+    )
+
+
+def test_benchmarks_run(shared, tmp_path):
+    assert (
+        quick(accuracy, tmp_path / "a", "--methods", "auto", "marginals", "resampling")[
+            "eight_schools auto 0"
+        ]["error"]
+        < 0.2
+    )
+    assert quick(verdicts, tmp_path / "v")["problem 0"]["verdict"] != "refused"
+    assert len(quick(embedding_benchmark, tmp_path / "e")["curved, d = 100"]) == 7
+    assert len(quick(speed, tmp_path / "s", "--parts", "likelihood")["likelihood"]) == 3
