@@ -125,25 +125,26 @@ def test_kills_silence_and_withdrawal(tmp_path):
             return running.enter_context(launch.child("flagtorch", words, tmp_path / name / "log"))
 
         running.enter_context(online(Holder(tmp_path / "a")))
-        with coordinator(study) as run:
-            wait_for(lambda: "a" in study.stages())
-            b = holder("b")
-            wait_for(lambda: happened(study, "sent", "b"))
-            kill(run)  # in the middle of b's stage
-        assert list(study.stages()) == ["a"]
 
-        study._change(timeout=25.0)
+        def hurry(awaited, name):
+            """Start a holder whose visit has a short timeout; later waits keep the long one."""
+            wait_for(lambda: f"waiting for {awaited}" in (study.folder / "run.log").read_text())
+            study._change(timeout=6.0)
+            process = holder(name)
+            wait_for(lambda: happened(study, "sent", name))
+            study._change(timeout=300.0)
+            return process
+
         with coordinator(study) as run:
-            wait_for(lambda: happened(study, "sent", "b") == 2)
+            b = hurry("b or c", "b")
             b.send_signal(signal.SIGSTOP)
             wait_for(lambda: happened(study, "timeout", "b"))
-            study._change(timeout=300.0)
             b.send_signal(signal.SIGCONT)  # its answer is now late
-            c = holder("c")
-            wait_for(lambda: happened(study, "sent", "c"))
-            kill(c)  # in the middle of its own stage
-            running.enter_context(online(Holder(tmp_path / "c")))
-            kill(run)
+            kill(hurry("c", "c"))
+            wait_for(lambda: happened(study, "sent", "b") == 2)
+            kill(run)  # in the middle of b's second turn
+        assert list(study.stages()) == ["a"] and happened(study, "timeout", "c")
+        running.enter_context(online(Holder(tmp_path / "c")))
         with coordinator(study) as run:
             assert run.wait(200) == 0
         result = study.result()

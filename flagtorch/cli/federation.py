@@ -130,6 +130,7 @@ def demo(args: Namespace) -> int:
             running.enter_context(launch.child("flagtorch", command, root / site / "holder.log"))
         print(f"started four holders; the coordinator listens on {address} with TLS", flush=True)
         code = run(Namespace(folder=study.folder))
-    template.print_beside_pooled(root, study.result(), seed=0)
+    if code == 0:
+        template.print_beside_pooled(root, study.result(), seed=0)
     print(f"All processes are stopped. {root / 'study'} is the audit trail.")
     return code

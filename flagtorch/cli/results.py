@@ -25,7 +25,8 @@ def summary(args: Namespace) -> int:
 def report(args: Namespace) -> None:
     inputs.check_output(args.out, *args.draws, *(args.prior or ()))
     reservoir, study = inputs.reservoir(args), inputs.study_in(args.draws)
-    prior = flagtorch.read_draws(*args.prior) if args.prior else study and study.before_last()
+    prior = study.before_last() if study else None
+    prior = flagtorch.read_draws(*args.prior) if args.prior else prior
     flagtorch.write_report(reservoir, args.out, prior, args.title, study.notes() if study else ())
     print(f"wrote {args.out}")
 

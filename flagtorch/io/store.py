@@ -69,7 +69,7 @@ def _is_number(value: Any) -> bool:
 
 def _stage(entry: dict[str, Any]) -> Report:
     _expect(set(entry) == {field.name for field in fields(Report)}, "fields in the history")
-    stage = Report(**entry | {"reasons": tuple(entry["reasons"])})
+    stage = replace(Report(**entry), reasons=tuple(entry["reasons"]))
     figures = [stage.num_draws, stage.effective_size, stage.rhat, stage.estimated_error]
     figures += [stage.log_evidence, stage.likelihood_evaluations, stage.prior_weight or 0]
     figures += [stage.settings.get("widen", 1), *stage.checks.values()]

@@ -101,8 +101,8 @@ class FittedPrior(TorchDistribution):
         kernel = kernel or LocalKernel()
         with runtime.isolated(seed, -1, reservoir.device) as rng:
             if isinstance(kernel, LocalKernel):
-                ranking = contest_for(kernel, draws).rank(None, rng)[0], []
-                prior = local_kernel(kernel, draws, ranking, None, False, rng)
+                best = contest_for(kernel, draws).rank(None, rng)[0]
+                prior = local_kernel(kernel, draws, (best, []), None, False, rng)
             else:
                 prior = paper_kernel(kernel, draws, False, rng)
         self.mixture, self.warp = prior.mixture, prior.warp

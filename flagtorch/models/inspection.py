@@ -64,6 +64,8 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
             f"{name!r} is discrete, and a kernel needs continuous shared variables. List it in "
             "local, or sum it out of the model."
         )
+    low: Any
+    high: Any
     if base is dist.constraints.boolean:
         low, high = 0, 1
     elif hasattr(base, "lower_bound") and base.event_dim == 0:

@@ -39,7 +39,9 @@ def predict(
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
         trace = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace(**program.data))
-        sites = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
+        sites: dict[str, Any] = {
+            name: site for name, site in trace.nodes.items() if site["type"] == "sample"
+        }
         given = {name: values for name, values in given.items() if name in trace.stochastic_nodes}
         for name, values in given.items():
             if values.shape[1:] != sites[name]["value"].shape:

@@ -5,6 +5,8 @@ A narrow kernel keeps detail that the regions miss, and lets more of the draws' 
 
 from collections.abc import Callable
 
+import torch
+
 from flagtorch.numerics import linalg
 from flagtorch.priors.kernels import Partition
 from flagtorch.sampling.mixture import KernelMixture
@@ -64,12 +66,11 @@ def _is_skewed(partition: Partition) -> bool:
     for side in (0, 1):
         half = sample.block % 2 == side
         rows, weights = white[half].float(), 2 * sample.weights[half].float()
-        halves.append(
-            sum(
-                (part * share[:, None]).T @ linalg.quadratic_features(part)[:, sample.dim + 1 :]
-                for part, share in zip(rows.split(4096), weights.split(4096), strict=True)
-            )
-        )
+        terms = [
+            (part * share[:, None]).T @ linalg.quadratic_features(part)[:, sample.dim + 1 :]
+            for part, share in zip(rows.split(4096), weights.split(4096), strict=True)
+        ]
+        halves.append(torch.stack(terms).sum(0))
     first, second = halves
     products, noise = first * second, (first - second).square() / 2
     # Each moment appears three times, and a squared noise term has three times its square as mean.

@@ -38,7 +38,7 @@ def polish(candidates: list[Candidate], draws: Draws) -> list[Candidate]:
     """The same shapes, fitted to draws that include the held-out ones."""
     sample = draws.thinned(FINAL_DRAWS)
     fitters: dict[int, MixtureFitter] = {}
-    polished = []
+    polished: list[Candidate] = []
     for candidate in candidates:
         warp, regions = candidate.warp, candidate.regions
         if len(regions) == 1:

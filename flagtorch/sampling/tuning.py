@@ -163,7 +163,7 @@ class Tuner:
         needed = poor and not target.prior.tractable
         if self.graph is not None and target.temperature == 1 and (self.insist or needed):
             anchors = AnchorProposal(self.graph(), refresh=0.1)
-            along = [GraphMove(anchors), CarryMove(anchors)]
+            along: list[Move] = [GraphMove(anchors), CarryMove(anchors)]
             trials = [self._try(move, state, target) for move in along]
             graph = max(trials, key=lambda trial: trial.merit)
             if self.insist or graph.merit > 0.5 * best.merit:

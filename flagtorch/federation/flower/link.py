@@ -151,7 +151,7 @@ def connect(study: Study) -> Iterator[FlowerNetwork]:
             root_certificates=certificate,
             interceptors=[],
         )
-        bundle = build_fab_from_files({"pyproject.toml": BUNDLE.encode()})
+        bundle, _ = build_fab_from_files({"pyproject.toml": BUNDLE.encode()})
         fab = Fab(hash_str=hashlib.sha256(bundle).hexdigest(), content=bundle)
         run_id = control.StartRun(StartRunRequest(fab=fab)).run_id
 

@@ -34,7 +34,7 @@ class FittedMove(IndependentMove):
         train, held = (Sample.even(part, len(part) / 2) for part in (points[:cut], points[cut:]))
         most = min(most, len(points) // (2 * linalg.feature_count(points.shape[1])))
         grown = grow_warp(train, held)
-        found = []
+        found: list[tuple[float, FittedMove]] = []
         for warp in [Warp(), grown] if grown else [grown]:
             best = -math.inf
             fitter = MixtureFitter(train.moved(warp.forward(train.points)))
