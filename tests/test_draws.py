@@ -75,6 +75,12 @@ def test_tables_from_r_and_pandas(tmp_path, header):
     assert torch.allclose(found.weights, (-torch.arange(4.0)).double().softmax(0))
 
 
+def test_an_unnamed_last_column_shifts_no_name(tmp_path):
+    (tmp_path / "d.csv").write_text(".draw,mu,note,\n1,0.5,a,1\n2,0.7,b,2\n")
+    with pytest.warns(FlagtorchWarning, match="'note' holds no number"):
+        assert read_draws(tmp_path / "d.csv").matrix().tolist() == [[0.5], [0.7]]
+
+
 def test_npz_and_pickles(tmp_path):
     values = np.random.default_rng(0).normal(size=(2, 60, 3))
     np.savez(tmp_path / "d.npz", b=values)

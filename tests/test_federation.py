@@ -80,7 +80,7 @@ def test_heart_study_over_tls(shared, tmp_path):
             running.enter_context(online(Tapped(tmp_path / name)))
         assert run.wait(400) == 5  # the faulty holder is still pending
     assert "SuperNode ID" not in (refusal := (tmp_path / "stranger/supernode.log").read_text())
-    assert "REFUSAL" in refusal
+    assert "305" in refusal  # Flower's exit code for a node that it will not activate
 
     spec, relayed = load_model(str(tmp_path / "model.py")), None
     for name in datasets.HOSPITALS:

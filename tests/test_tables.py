@@ -65,7 +65,10 @@ def test_workbooks_and_json(tmp_path):
     )
     for name in ("d.xlsx", "records.json", "columns.json"):
         assert_clean(read(tmp_path / name))
-    book.create_sheet("notes").append(["more"])
+    book.create_sheet("notes").append(["Read me"])
+    book.save(tmp_path / "d.xlsx")
+    assert_clean(read(tmp_path / "d.xlsx"))
+    book.create_sheet("more").append([1, 2])
     book.save(tmp_path / "d.xlsx")
     with pytest.raises(FlagtorchError, match="--sheet"):
         read(tmp_path / "d.xlsx")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.io.rows import TRUTH, is_value
 from flagtorch.io.tables import Table
 from flagtorch.io.text import fold
 
@@ -143,7 +144,11 @@ def from_table(table: Table, only: Collection[str] | None, weights: str | bool) 
             column == 0 and cells.dtype != object and len(cells) > 3 and (np.diff(cells) == 1).all()
         ):
             continue  # row numbers under any heading
-        elif key not in _COUNTERS | _SAMPLER and not key.endswith("__"):
+        elif key in _COUNTERS | _SAMPLER or key.endswith("__"):
+            continue
+        elif cells.dtype == object and not any(is_value(c) or fold(c) in TRUTH for c in cells):
+            notice(f"{table.source}: the column {name!r} holds no number, and is left out.")
+        else:
             kept.append(column)
     # An exported name that a spreadsheet would run as a formula has an apostrophe before it.
     names = [re.sub(r"^'(?=[-=+@])", "", table.names[column]) for column in kept]

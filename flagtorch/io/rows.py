@@ -81,13 +81,16 @@ def workbook_rows(path: PathLike, sheet: str | None) -> Iterator[Row]:
             filled = {}
             for page in book.worksheets:
                 page.reset_dimensions()
-                if any(any(c is not None for c in row) for row in page.iter_rows(values_only=True)):
+                cells = (cell for row in page.iter_rows(values_only=True) for cell in row)
+                if any(cell is not None and is_value(cell) for cell in cells):  # not just notes
                     filled[page.title] = page
         except Exception as error:
             raise FlagtorchError(
                 f"{path} is not an xlsx workbook ({error}). Save it again."
             ) from None
         chosen = [name for name in filled if sheet is None or fold(name) == fold(sheet)]
+        if not filled:
+            return
         if len(chosen) != 1:
             raise FlagtorchError(
                 f"{path} has data on the sheets {listing(filled)}. Pick with --sheet (sheet=)."
@@ -146,6 +149,7 @@ def find_header(rows: Iterator[Row], source: object) -> tuple[list[str], Iterato
     # R leaves the row names without a heading, so a header may be one short.
     options = [i for i, row in enumerate(cells[:-1]) if len(row) >= max(width - 1, 1)]
     above = [i for i in options if i < first_data and not has_data(cells[i])]
+    above = [i for i in above if not all(fold(cell) in MISSING for cell in cells[i])]
     at = max(above, key=lambda i: (len(cells[i]), i)) if above else next(iter(options), 0)
     names = [str(cell) for cell in cells[at]]
     if all(is_value(name) or fold(name) in MISSING for name in names):
@@ -154,6 +158,8 @@ def find_header(rows: Iterator[Row], source: object) -> tuple[list[str], Iterato
             "name, so add a first row that names them."
         )
     below = cells[at + 1 :]
+    # Headings that are there but empty belong to the last columns, not the first.
+    names += [""] * min(len(_rejoin(sample[at][1])) - len(names), max(map(len, below), default=0))
     labels = [str(row[0]) for row in below]
     if all(len(row) == len(names) + 1 for row in below) and len(set(labels)) == len(labels):
         counted = labels in ([str(i + base) for i in range(len(labels))] for base in (0, 1))

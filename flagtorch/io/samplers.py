@@ -53,7 +53,7 @@ def coda_index(path: Path) -> Path | None:
     name = re.sub(r"chain\d+(?=\.txt$)", "index", path.name, flags=re.I)
     if not name.lower().endswith("index.txt"):
         return None
-    if not (index := path.with_name(name)).exists():
+    if (index := _beside(path, name)) is None:
         raise FlagtorchError(f"{path} is a CODA chain, and needs {name} in the same folder.")
     return index
 
@@ -91,11 +91,11 @@ def coda_table(path: Path, index: Path, options: TableOptions) -> Table:
 
 def getdist_names(path: Path) -> Path | None:
     """The .paramnames file of a GetDist chain, or of the chains' common root."""
-    if path.suffix not in (".txt", ".paramnames") and path.exists():
+    if path.suffix.lower() not in (".txt", ".paramnames") and path.exists():
         return None
     stem = path.stem if path.exists() else path.name
-    options = (path.with_name(f"{s}.paramnames") for s in (stem, re.sub(r"[_.]\d+$", "", stem)))
-    return next((option for option in options if option.exists()), None)
+    options = (_beside(path, f"{s}.paramnames") for s in (stem, re.sub(r"[_.]\d+$", "", stem)))
+    return next(filter(None, options), None)
 
 
 def getdist_chains(names: Path) -> list[Path]:
@@ -107,6 +107,14 @@ def getdist_table(path: Path, names: Path, options: TableOptions) -> Table:
     lines = [line.split() for line in read_text(names, options.encoding).splitlines()]
     labels = [line[0].rstrip("*") for line in lines if line]
     return _spaced_table(path, [".weight", "lp__", *labels], options)
+
+
+def _beside(path: Path, name: str) -> Path | None:
+    """A file of that name, in any letter case, in the same folder."""
+    if path.name.lower() == name.lower():
+        return path
+    others = path.parent.iterdir() if path.parent.is_dir() else ()
+    return next((other for other in others if other.name.lower() == name.lower()), None)
 
 
 def _siblings(path: Path, pattern: str) -> list[Path]:

@@ -33,14 +33,17 @@ def _normal(fn: Any, value: Tensor) -> Tensor:
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
-    """y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|), with one log for 32 rows."""
+    """y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|), with one log for 8 rows."""
     logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
     if len(value) < 256:
         return -softplus(logits * (1 - 2 * value), threshold=40).sum()
-    size, whole = logits.abs(), len(value) // 32 * 32
-    chances = size.sigmoid()
-    logs = chances[:whole].view(32, -1).prod(0).log().sum() + chances[whole:].log().sum()
-    return logits @ (value - 0.5) - 0.5 * size.sum() + logs
+    size = logits.abs()
+    chances, logs = size.sigmoid(), []
+    for _ in range(3):  # each chance is at least 1/2, so these products cannot underflow
+        half = len(chances) // 2
+        logs += [chances[-1].log()] if len(chances) % 2 else []
+        chances = chances[:half] * chances[half : 2 * half]
+    return logits @ (value - 0.5) - 0.5 * size.sum() + sum(logs, chances.log().sum())
 
 
 def _multinomial(fn: Any, value: Tensor) -> Tensor:

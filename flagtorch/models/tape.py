@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+_RESHAPES = {torch.ops.aten.view.default, torch.ops.aten.expand.default}
+
 
 @dataclass(frozen=True)
 class _Slot:
@@ -28,11 +30,23 @@ class _Operation:
     writes: list[int]
     frees: list[int] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self.varying = [i for i, arg in enumerate(self.args) if _varies(arg)]
+        self.varying_names = [name for name, arg in self.kwargs.items() if _varies(arg)]
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, _Slot) or (isinstance(value, list) and any(map(_varies, value)))
+
 
 def _fill(value: Any, slots: list[Any]) -> Any:
     if isinstance(value, _Slot):
         return slots[value.index]
     return [_fill(item, slots) for item in value] if isinstance(value, list) else value
+
+
+def _same_view(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and a.stride() == b.stride()
 
 
 class Tape:
@@ -55,8 +69,12 @@ class Tape:
     def __call__(self, rows: Tensor) -> Tensor:
         slots: list[Any] = [rows] + [None] * self.size
         for operation in self.operations:
-            kwargs = {name: _fill(value, slots) for name, value in operation.kwargs.items()}
-            result = operation.func(*_fill(operation.args, slots), **kwargs)
+            args, kwargs = operation.args.copy(), operation.kwargs.copy()
+            for place in operation.varying:
+                args[place] = _fill(args[place], slots)
+            for name in operation.varying_names:
+                kwargs[name] = _fill(kwargs[name], slots)
+            result = operation.func(*args, **kwargs)
             if isinstance(result, Tensor):
                 slots[operation.writes[0]] = result
             else:
@@ -105,7 +123,10 @@ class _Recorder(TorchDispatchMode):
             self.operations.append(copy)
             marked[0] = self._mark(args[0], reads)
         result = func(*args, **(kwargs or {}))
-        if reads:
+        if reads and func in _RESHAPES and _same_view(args[0], result):
+            self.tensors.append(result)
+            self.slot_of[id(result)] = reads[0]
+        elif reads:
             results = result if isinstance(result, tuple | list) else [result]
             if not all(isinstance(item, Tensor) for item in results):
                 raise RuntimeError(f"{func} reads a value back, so it cannot be replayed")
