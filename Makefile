@@ -23,6 +23,10 @@ federation: .venv/federation
 	$(PIP) --editable .
 	touch $@
 
-.venv/dev .venv/federation: .venv/core
-	$(PIP) --editable ".[$(@F)]"
+.venv/dev: .venv/core
+	$(PIP) --editable ".[dev,arviz,embeddings,federation]"
+	touch $@
+
+.venv/federation: .venv/core
+	$(PIP) --editable ".[federation]"
 	touch $@

@@ -46,7 +46,6 @@ def study_in(paths: Sequence[Path]) -> Study | None:
 
 
 def reservoir(args: Namespace, options: bool = True) -> Reservoir:
-    """Without `options`, --encoding, --decimal and --sheet are left to the holder's data."""
     study = study_in(args.draws)
     weights = True if args.weights is None else args.weights != "none" and args.weights
     return read_draws(

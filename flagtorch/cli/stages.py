@@ -35,7 +35,10 @@ def fit(args: Namespace) -> int:
 def update(args: Namespace) -> int:
     inputs.check_output(args.out, args.data, split_reference(args.model)[0], *args.draws)
     method = {"kernel": _kernel(args), "graph": _graph(args), "sampler": _sampler(args)}
-    prior = inputs.reservoir(args, options=False)
+    try:  # --encoding, --decimal and --sheet are the data's, and the prior's only if it needs them
+        prior = inputs.reservoir(args, options=False)
+    except FlagtorchError:
+        prior = inputs.reservoir(args)
     spec, data = inputs.model_and_data(args)
     options = _common(args) | {"holder": args.holder, "power": args.power} | method
     options |= {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}

@@ -169,9 +169,15 @@ def check_dependence(program: Program, traces: list[Trace], inherited: set[str])
             "randomness through pyro.sample, and do not change the data in place."
         )
     others = values_of(traces[1])
-    for parent in (name for name in values if name not in inherited):
-        changed = _changed(before, log_probs(program, values | {parent: others[parent]}))
-        for child in inherited.intersection(changed):
+    parents = [name for name in values if name not in inherited]
+
+    def children(names: list[str]) -> set[str]:
+        moved = values | {name: others[name] for name in names}
+        return inherited.intersection(_changed(before, log_probs(program, moved)))
+
+    suspect = bool(inherited and parents and children(parents))
+    for parent in parents:
+        for child in children([parent]) if suspect else ():
             raise FlagtorchError(
                 f"The prior of the shared {child!r} depends on {parent!r}, which is not in the "
                 f"reservoir. The reservoir replaces that prior, so share {parent!r} from the "

@@ -35,7 +35,8 @@ def predict(
     program = Program(model, prepare(data, device), device, lenient=True)
     check_arguments(model, program.data)
     with runtime.isolated(runtime.resolve_seed(seed), -1, device) as rng, program.context():
-        weights = torch.ones(len(reservoir)) if reservoir.weights is None else reservoir.weights
+        even = torch.ones(len(reservoir), device=device)
+        weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
         trace = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace(**program.data))

@@ -54,8 +54,9 @@ class FlowerNetwork:
         self.awaited: list[str] = []
 
     def register(self) -> None:
-        for name, key in self.study.settings.holders.items():
-            if key is not None and name not in self.nodes and name in self.study.pending():
+        keys = self.study.settings.holders
+        for name in self.study.pending():
+            if (key := keys.get(name)) is not None and name not in self.nodes:
                 request = RegisterNodeRequest(public_key=key.encode())
                 self.nodes[name] = self.control.RegisterNode(request).node_id
 
