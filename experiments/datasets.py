@@ -1,4 +1,4 @@
-"""Loaders for the public data sets. docs/benchmarks.md says where to get them."""
+"""Loaders for the public data sets. docs/accuracy.md says where to get them."""
 
 import json
 import os
@@ -42,7 +42,7 @@ def default_root() -> Path:
 def folder(root: Path, name: str) -> Path:
     """`root/name`, or `root` itself if it is that data set's own folder."""
     if not root.is_dir():
-        raise SystemExit(f"No data at {root}. Pass --data DIR; docs/benchmarks.md lists sources.")
+        raise SystemExit(f"No data at {root}. Pass --data DIR; docs/accuracy.md lists sources.")
     return root / name if (root / name).is_dir() else root
 
 
