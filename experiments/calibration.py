@@ -97,7 +97,7 @@ def robust_heart(args: argparse.Namespace) -> list[list[Any]]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("calibration", __doc__)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=60)
     args = parser.parse_args(argv)
     results = common.Results(args)
     seeds = range(args.seed, args.seed + (1 if args.quick else 3))

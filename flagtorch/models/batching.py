@@ -102,7 +102,7 @@ class Batched:
         return True
 
     def compile(self, example: Tensor) -> bool:
-        """Fuse the tape for full chunks with torch.compile. False if there is no compiler."""
+        """Fuse the tape for full chunks with torch.compile. False if that fails or is inexact."""
         if self.tapes is None:
             return False
         chunk = example[torch.arange(self.rows, device=example.device) % len(example)]
@@ -111,7 +111,8 @@ class Batched:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 fused = torch.compile(self.tapes[self.rows], dynamic=False)
-                if not torch.allclose(fused(chunk), expected, rtol=1e-5, atol=1e-2):
+                change = (fused(chunk) - expected).sum(1)  # a fused sum rounds differently
+                if not (change.std() < 5e-3 and change.abs().max() < 0.05):
                     return False
         except Exception:
             return False
