@@ -40,7 +40,7 @@ class Setting:
     truth: Tensor | None = None  # the coordinates on the manifold, where there is one
 
 
-def curved(dim: int, size: int, latent: int = 3) -> Setting:
+def curved(dim: int, size: int) -> Setting:
     """A square folded into `dim` dimensions by random waves; the data single out a small patch."""
     square = 2 * torch.rand(size, 2).double() - 1
     waves, phases = 3 * randn(2, dim), 6.283 * torch.rand(dim)
@@ -51,7 +51,7 @@ def curved(dim: int, size: int, latent: int = 3) -> Setting:
         Reservoir.from_draws({"x": points}),
         location_model,
         data,
-        latent,
+        3,
         flagtorch.OrdinaryKernel(0.02),
         square,
     )
@@ -119,8 +119,6 @@ def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[
         "autoencoder": Autoencoder(setting.latent, epochs),
         "autoencoder with likelihood": Autoencoder(setting.latent, epochs, use_likelihood=True),
     }
-    if setting.latent == 2:  # a second size, for the embeddings alone
-        spaces = {name: spaces[name] for name in ("random projection", "PCA", "autoencoder")}
     rows = []
     for space, embedding in spaces.items():
         neighbors, recall, building = None, "", 0.0
@@ -148,10 +146,7 @@ def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[
             )
     if setting.truth is not None:
         plot(
-            args.out / f"latent-{draws.dim}-{setting.latent}.png",
-            spaces,
-            draws.points[:4000],
-            setting.truth[:4000],
+            args.out / f"latent-{draws.dim}.png", spaces, draws.points[:4000], setting.truth[:4000]
         )
     return rows
 
@@ -163,7 +158,7 @@ def plot(path: Any, spaces: dict[str, Any], points: Tensor, truth: Tensor) -> No
     for name, axis in zip(("random projection", "PCA", "autoencoder"), axes.flat, strict=True):
         latent = spaces[name](points).detach().double()
         axis.scatter(
-            *(latent @ torch.linalg.eigh(latent.T.cov()).eigenvectors[:, -2:]).T, c=colours, s=3
+            *(latent @ torch.linalg.eigh(latent.T.cov()).eigenvectors[:, 1:]).T, c=colours, s=3
         )
         axis.set(title=name, xticks=[], yticks=[])
     canvas.savefig(path)
@@ -175,8 +170,6 @@ def main(argv: list[str] | None = None) -> None:
     settings = {
         "curved, d = 100": lambda: curved(100, size),
         "curved, d = 1,000": lambda: curved(1000, size),
-        "curved, d = 100, latent 2": lambda: curved(100, size, 2),
-        "curved, d = 1,000, latent 2": lambda: curved(1000, size, 2),
         "GLOBEM, d = 18": lambda: globem(args, size),
         "network, d = 33": lambda: network(size, args.seed),
     }

@@ -1,6 +1,6 @@
 """How the verdict relates to the true error, over generated problems with known answers.
 
-The thresholds were fixed on the problems of seed 100. Any other seed is a fresh set.
+The thresholds were fixed on the problems of seeds 0 and 100. Any other seed is a fresh set.
 """
 
 from collections import Counter

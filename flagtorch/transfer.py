@@ -240,7 +240,7 @@ class _Request:
         forgets = self.widen > 1 or self.robust is not None
         drift = verdict.relay_drift(() if forgets else self.history, marginals)
         doubts = outcome.doubts + verdict.inherited_doubts(self.history)
-        if self.history and not any(doubt.level for doubt in doubts):
+        if self.prior and not any(doubt.level for doubt in doubts):
             doubts += verdict.relay_doubts(drift, error)
         level, reasons = verdict.judge(doubts)
         settings = outcome.settings | {"power": float(self.power), "widen": float(self.widen)}

@@ -9,11 +9,11 @@ from flagtorch.report import INHERITED, VERDICTS, Report
 
 # Each pair is (doubtful, unreliable).
 SHIFT = (0.08, 0.25)
-TOTAL_ERROR = (0.1, 0.3)
+TOTAL_ERROR = (0.085, 0.3)
 ANCHORS = (100, 20)
 DRAWS_BEYOND = 0.5
-LEAST_DRAWS = 250
-DRAWS_A_PARAMETER = (20, 5)
+LEAST_DRAWS = 180
+DRAWS_A_PARAMETER = (10, 5)
 EFFECTIVE_SIZE = (400, 100)
 RHAT = (1.02, 1.1)
 CHAIN_DRIFT = (0.1, 0.3)
@@ -125,7 +125,7 @@ def relay_drift(
 
 
 def relay_doubts(drift: tuple[float, str, int], total_error: float) -> Iterator[Doubt]:
-    """What only shows over several stages, each of which looked sound."""
+    """What shows only in the sum, when each check of each stage has passed."""
     distance, label, number = drift
     yield Doubt(
         _above(distance, RELAY_DRIFT),
@@ -135,8 +135,8 @@ def relay_doubts(drift: tuple[float, str, int], total_error: float) -> Iterator[
     )
     yield Doubt(
         _above(total_error, TOTAL_ERROR),
-        f"The errors of the stages add up to about {total_error:.2f} standard deviations. Run "
-        "the relay with more draws.",
+        f"The errors so far add up to about {total_error:.2f} standard deviations. Start from "
+        "more draws, and keep more at every stage.",
     )
 
 
