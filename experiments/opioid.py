@@ -38,11 +38,13 @@ def replicate(args: argparse.Namespace, dim: int, number: int) -> dict[str, Any]
         "random walk": setup.random_walk(ohio["beta"], watch, CHAINS, 2 * kept, seed)[:, kept:],
         "refresh only": update(CHAINS * kept, **refresh).view(CHAINS, kept, dim),
     }
-    # As in the paper, a distance is between one chain and as many pooled draws.
+    # As in the paper, a distance is from the draws of one chain.
     samples = {name: values[0] for name, values in chains.items()}
     samples["one Gaussian"] = update(kept, kernel=ShrinkageKernel(1.0))
     pooled, samples["floor"] = study.pooled(2 * kept, seed).split(kept)
-    row: dict[str, Any] = {name: {"w2": flagtorch.w2(s, pooled)} for name, s in samples.items()}
+    row: dict[str, Any] = {
+        name: {"w2": flagtorch.w2(s, pooled, args.w2_draws)} for name, s in samples.items()
+    }
     for name, values in chains.items():
         sizes = flagtorch.effective_size(values) / CHAINS
         row[name] |= {
@@ -75,9 +77,11 @@ def step_times(args: argparse.Namespace) -> dict[str, list[float]]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = common.parser("opioid", __doc__).parse_args(argv)
+    parser = common.parser("opioid", __doc__)
+    parser.add_argument("--w2-draws", type=int, default=2000, help="5000 takes ten times as long")
+    args = parser.parse_args(argv)
     torch.manual_seed(args.seed)
-    results = common.Results(args)
+    results = common.Results(args, "w2_draws")
     dims, count = ([2], 1) if args.quick else ([2, 6, 10], 3)
     runs = {
         d: [
