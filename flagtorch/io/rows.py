@@ -81,8 +81,8 @@ def workbook_rows(path: PathLike, sheet: str | None) -> Iterator[Row]:
             filled = {}
             for page in book.worksheets:
                 page.reset_dimensions()
-                cells = (cell for row in page.iter_rows(values_only=True) for cell in row)
-                if any(cell is not None and is_value(cell) for cell in cells):  # not just notes
+                every = (cell for row in page.iter_rows(values_only=True) for cell in row)
+                if any(cell is not None and is_value(cell) for cell in every):  # not just notes
                     filled[page.title] = page
         except Exception as error:
             raise FlagtorchError(
