@@ -38,3 +38,8 @@ def relayed():
     data = {"y": tensor([0.5, -0.5]), "noise": 1.0}
     first = flagtorch.fit(location_model, data, holder="first", num_draws=2000, seed=0)
     return flagtorch.update(first, location_model, data, holder="second", num_draws=2000, seed=0)
+
+
+def pytest_collection_modifyitems(items):
+    """Federation tests mostly wait, so they start first and the rest run beside them."""
+    items.sort(key=lambda item: item.path.name != "test_federation.py")
