@@ -125,9 +125,8 @@ class Batched:
         if self.tapes is None:
             return self.mapped(rows)
         count = len(rows)
-        size = min(
-            max(1 << (count - 1).bit_length(), PROBES if count <= PROBES else 512), self.rows
-        )
+        padded = PROBES if count <= PROBES else max(1 << (count - 1).bit_length(), 512)
+        size = min(padded, self.rows)
         if count < size:
             rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
         if size not in self.tapes:

@@ -58,8 +58,10 @@ def kept_detail(bandwidth: float) -> float:
 
 def _is_skewed(partition: Partition) -> bool:
     """Whether two halves of the draws agree, beyond chance, on third moments that are not zero."""
+    if partition.draws.dim > 100:
+        return False
     sample = partition.draws.thinned(min(100_000, 2 * 10**9 // partition.draws.dim**3 + 2000))
-    if sample.effective < 200 or sample.dim > 100:
+    if sample.effective < 200:
         return False
     white = linalg.whiten(sample.points, partition.parts.means[0], partition.parts.factors[0])
     halves = []
