@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from flagtorch.models.arena import Arena
 from flagtorch.models.tape import Tape
+from flagtorch.numerics import memory
 
 Function = Callable[[Tensor], Tensor]
 
@@ -60,6 +63,19 @@ def _with_batched_buffers(single: Function) -> Function:
     return wrapped
 
 
+def _arena_or_tape(tape: Tape, rows: Tensor, expected: Tensor) -> Function:
+    """The first arena that gives `expected`, up to the rounding of sums in another order."""
+    for reorder in (rows.is_cpu, False):
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("error")  # torch only warns when it has to resize a result
+            arena = Arena(tape, reorder)
+            single = any(place.dtype == torch.float32 for place in tape.places)
+            tolerances = (2e-6, 1e-3) if single else (1e-9, 1e-9)
+            if torch.allclose(arena(rows), expected, *tolerances, equal_nan=True):
+                return arena
+    return tape
+
+
 class Batched:
     """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
 
@@ -71,7 +87,8 @@ class Batched:
         self, single: Function, probes: Tensor, expected: Tensor | None, itemsize: int = 8
     ) -> None:
         self.single, self.failure, self.width, self.rows = single, "", 1, 256
-        self.tapes: dict[int, Function] | None = None
+        self.tapes: dict[int, Tape] | None = None
+        self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
         self.mapped: Function | None = None
         for function in (single, _with_batched_buffers(single)):
             try:
@@ -116,7 +133,7 @@ class Batched:
                     return False
         except Exception:
             return False
-        self.tapes[-self.rows] = fused
+        self.quickest[self.rows] = fused
         return True
 
     def _chunk(self, rows: Tensor) -> Tensor:
@@ -131,15 +148,21 @@ class Batched:
             rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
         if size not in self.tapes:
             self.tapes[size] = Tape(self.mapped, rows)
-        # The fused version, kept under the negative size, would compile again for a gradient.
-        tape = self.tapes[size] if rows.requires_grad else self.tapes.get(-size, self.tapes[size])
-        return tape(rows.contiguous())[:count]
+        tape, rows = self.tapes[size], rows.contiguous()
+        if rows.requires_grad or size == PROBES < self.rows:
+            return tape(rows)[:count]
+        if size not in self.quickest:
+            # Each arena is checked on the rows in another order than it was recorded with.
+            expected = tape(rows)
+            self.quickest[size] = _arena_or_tape(tape, rows.roll(1, 0), expected.roll(1, 0))
+            return expected[:count]
+        return self.quickest[size](rows)[:count]
 
     def __call__(self, rows: Tensor) -> Tensor:
         if len(rows) <= self.rows:
             return self._chunk(rows)
         first = self._chunk(rows[: self.rows])
-        result = first.new_empty(len(rows), *first.shape[1:])
+        result = memory.empty(first, len(rows), *first.shape[1:])
         result[: self.rows] = first
         for start in range(self.rows, len(rows), self.rows):
             result[start : start + self.rows] = self._chunk(rows[start : start + self.rows])

@@ -7,7 +7,7 @@ building a torch.fx graph for each would take longer than most updates do.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,8 +21,26 @@ class _Slot:
     index: int
 
 
+class Place(NamedTuple):
+    """Where a recorded tensor lay. Views of one another have the same `storage`."""
+
+    storage: int
+    nbytes: int
+    dtype: torch.dtype
+    device: torch.device
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    @classmethod
+    def of(cls, tensor: Tensor, storage: int) -> "Place":
+        nbytes, offset = tensor.untyped_storage().nbytes(), int(tensor.storage_offset())
+        shape = tuple(tensor.shape)
+        return cls(storage, nbytes, tensor.dtype, tensor.device, offset, shape, tensor.stride())
+
+
 @dataclass
-class _Operation:
+class Operation:
     func: Any
     args: list[Any]  # with a _Slot for each tensor that depends on the input
     kwargs: dict[str, Any]
@@ -39,10 +57,10 @@ def _varies(value: Any) -> bool:
     return isinstance(value, _Slot) or (isinstance(value, list) and any(map(_varies, value)))
 
 
-def _fill(value: Any, slots: list[Any]) -> Any:
+def fill(value: Any, slots: list[Any]) -> Any:
     if isinstance(value, _Slot):
         return slots[value.index]
-    return [_fill(item, slots) for item in value] if isinstance(value, list) else value
+    return [fill(item, slots) for item in value] if isinstance(value, list) else value
 
 
 def _same_view(a: Tensor, b: Tensor) -> bool:
@@ -57,6 +75,7 @@ class Tape:
         with torch.no_grad(), _Recorder(rows) as recorder:
             result = fn(rows)
         self.result, self.size = recorder.slot_of[id(result)], len(recorder.tensors)
+        self.places = recorder.places
         needed, self.operations = {self.result}, []
         for operation in reversed(recorder.operations):
             if operation.func._schema.is_mutable or needed.intersection(operation.writes):
@@ -71,9 +90,9 @@ class Tape:
         for operation in self.operations:
             args, kwargs = operation.args.copy(), operation.kwargs.copy()
             for place in operation.varying:
-                args[place] = _fill(args[place], slots)
+                args[place] = fill(args[place], slots)
             for name in operation.varying_names:
-                kwargs[name] = _fill(kwargs[name], slots)
+                kwargs[name] = fill(kwargs[name], slots)
             result = operation.func(*args, **kwargs)
             if isinstance(result, Tensor):
                 slots[operation.writes[0]] = result
@@ -88,9 +107,12 @@ class Tape:
 class _Recorder(TorchDispatchMode):
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        self.tensors = [source]  # held, so that no id is used twice
-        self.slot_of = {id(source): 0}
-        self.operations: list[_Operation] = []
+        self.tensors: list[Tensor] = []  # held, so that no id is used twice
+        self.places: list[Place] = []
+        self.slot_of: dict[int, int] = {}
+        self.storages: dict[int, int] = {}
+        self.operations: list[Operation] = []
+        self._store(source)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -107,6 +129,8 @@ class _Recorder(TorchDispatchMode):
     def _store(self, tensor: Tensor) -> int:
         self.slot_of[id(tensor)] = len(self.tensors)
         self.tensors.append(tensor)
+        storage = self.storages.setdefault(tensor.untyped_storage()._cdata, len(self.storages))
+        self.places.append(Place.of(tensor, storage))
         return len(self.tensors) - 1
 
     def __torch_dispatch__(
@@ -117,19 +141,19 @@ class _Recorder(TorchDispatchMode):
         named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
         if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):
             # A constant that is about to be written to needs a fresh copy at each replay.
-            copy = _Operation(
+            copy = Operation(
                 torch.ops.aten.clone.default, [args[0].clone()], {}, [], [self._store(args[0])]
             )
             self.operations.append(copy)
             marked[0] = self._mark(args[0], reads)
         result = func(*args, **(kwargs or {}))
         if reads and func in _RESHAPES and _same_view(args[0], result):
-            self.tensors.append(result)
+            self._store(result)
             self.slot_of[id(result)] = reads[0]
         elif reads:
             results = result if isinstance(result, tuple | list) else [result]
             if not all(isinstance(item, Tensor) for item in results):
                 raise RuntimeError(f"{func} reads a value back, so it cannot be replayed")
             writes = [self._store(item) for item in results]
-            self.operations.append(_Operation(func, marked, named, reads, writes))
+            self.operations.append(Operation(func, marked, named, reads, writes))
         return result

@@ -1,0 +1,45 @@
+"""Allocate and order arrays of millions of rows, where the memory system sets the pace."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+HUGE_BYTES = 2**24
+_NUMPY_TYPES = {torch.float64: np.float64, torch.float32: np.float32, torch.int64: np.int64}
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. NumPy asks for huge pages, which spares most page faults."""
+    large = math.prod(shape) * like.element_size() >= HUGE_BYTES
+    if large and like.is_cpu and like.dtype in _NUMPY_TYPES:
+        return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[like.dtype]))
+    return like.new_empty(shape)
+
+
+def keep_heap_warm() -> None:
+    """Have the allocator reuse temporaries instead of faulting each one in afresh.
+
+    glibc hands a freed block back to the system unless it has seen a larger one freed, up to
+    32 MB. This block is never touched, so it costs nothing, and no setting is changed.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def stable_order(labels: Tensor) -> Tensor:
+    """A stable argsort of int64 labels in [0, 2^62 / len(labels)).
+
+    With the position in its low bits a label needs only a plain sort, which NumPy vectorises.
+    """
+    if not labels.is_cpu:
+        return labels.argsort(stable=True)
+    bits = max(len(labels) - 1, 1).bit_length()
+    keys = (labels << bits).bitwise_or_(torch.arange(len(labels)))
+    keys.numpy().sort()
+    return keys.bitwise_and_((1 << bits) - 1)
+
+
+def sorted_copy(values: Tensor) -> Tensor:
+    """A vector in ascending order. NumPy's sort is ten times as fast as torch's on a CPU."""
+    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
