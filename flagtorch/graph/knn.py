@@ -71,11 +71,13 @@ class KnnGraph:
             return ((torch.arange(size, device=points.device)[:, None] + steps) % size).int()
         scaled = (centred / centred.abs().max()).float().contiguous()
         found = nearest(scaled, count + 1, self.index)
+        table, own = found[:, 1:].contiguous(), torch.arange(size, device=points.device)
         # Among copies a point need not come first, or at all; then the last is dropped instead.
-        passed = (found == torch.arange(size, device=points.device).int()[:, None]).cumsum(
-            1, dtype=torch.int8
-        ) > 0
-        return torch.where(passed[:, :-1], found[:, 1:], found[:, :-1])
+        odd = (found[:, 0] != own).nonzero()[:, 0]
+        rows = found[odd]
+        passed = (rows == odd.int()[:, None]).cumsum(1, dtype=torch.int8) > 0
+        table[odd] = torch.where(passed[:, :-1], rows[:, 1:], rows[:, :-1])
+        return table
 
     def _embed(self, anchors: Anchors) -> Tensor:
         embedding: Any = self.embedding

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 
 
@@ -21,17 +22,22 @@ class Neighbors:
     @classmethod
     def from_table(cls, table: Tensor, symmetric: bool) -> "Neighbors":
         """Each row of `table` holds distinct anchors, and -1 where it has too few."""
-        size = len(table)
-        source = torch.arange(size, device=table.device)[:, None].expand_as(table)
-        found = table >= 0
+        (size, width), table = table.shape, table.int()
+        rows = torch.arange(size, device=table.device)
         if symmetric:
-            a, b = source[found], table[found].long()
-            keys = torch.cat([a * size + b, b * size + a]).unique()
-            edges, degree = keys % size, torch.bincount(keys // size, minlength=size)
+            found = table >= 0
+            a, b = rows[:, None].expand_as(table)[found], table[found].long()
+            keys = memory.sorted_copy(torch.cat([a * size + b, b * size + a])).unique_consecutive()
+            edges, degree = (keys % size).int(), torch.bincount(keys // size, minlength=size)
+            starts = degree.cumsum(0) - degree
         else:
-            edges, degree = (table.flatten() if found.all() else table[found]), found.sum(1)
-        edges = edges.int() if len(edges) else table.new_zeros(1)
-        return cls(table.int(), edges, degree.cumsum(0) - degree, degree, symmetric)
+            # The table serves as the list of edges, once its gaps are at the ends of their rows.
+            gaps = (table.amin(1) < 0).nonzero()[:, 0] if width else rows[:0]
+            if len(gaps):
+                table = table.index_copy(0, gaps, table[gaps].sort(descending=True).values)
+            edges, starts, degree = table.flatten(), rows * width, torch.full_like(rows, width)
+            degree[gaps] = (table[gaps] >= 0).sum(1)
+        return cls(table, edges if len(edges) else table.new_zeros(1), starts, degree, symmetric)
 
     def sample(self, anchor: Tensor, rng: Random) -> Tensor:
         """A uniform neighbour. An anchor that has none proposes itself."""
