@@ -193,7 +193,8 @@ class Reservoir:
         weights = weights / weights.sum()
         mean = weights @ points
         deviation = (weights @ (points - mean).square_()).sqrt()
-        levels = linalg.quantiles(points, mean.new_tensor([0.05, 0.5, 0.95]), weights)
+        uneven = None if self.weights is None else weights
+        levels = linalg.quantiles(points, mean.new_tensor([0.05, 0.5, 0.95]), uneven)
         figures = torch.cat([mean[None], deviation[None], levels]).T.tolist()
         return dict(zip(self.labels, figures, strict=True))
 

@@ -10,6 +10,7 @@ import psutil
 import torch
 
 from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 
 
@@ -50,6 +51,7 @@ def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
     """
     digest = hashlib.sha256(f"{seed} {stage}".encode()).digest()
     private, shared = (int.from_bytes(digest[i : i + 7], "big") for i in (0, 8))
+    memory.keep_heap_warm()
     gpus = [device.index] if device.type == "cuda" else []
     with torch.random.fork_rng(devices=gpus), torch.inference_mode(False), torch.no_grad():
         torch.default_generator.manual_seed(shared)

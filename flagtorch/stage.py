@@ -12,7 +12,7 @@ from torch import Tensor
 from flagtorch.diagnostics import sensitivity, verdict
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.problem import GibbsUpdate, Problem, nan_error
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
 from flagtorch.priors.draws import Draws
@@ -127,6 +127,8 @@ class Stage:
         tolerated = 0.01 if self.problem.width == draws.dim else 0.999
         if (nans := int(self.problem.tally.nans)) > tolerated * len(points):
             raise nan_error(nans, len(points))
+        if self.problem.width == draws.dim:
+            self.problem.model.speed_up(self.problem.model_columns(points), 0)
 
     def _choose(self, kernel: LocalKernel, draws: Draws) -> tuple[Representation, GuidedMove]:
         """A pilot under the best overall fit shows where the prior has to be good."""
@@ -177,22 +179,25 @@ class Stage:
     ) -> Outcome:
         count, sampler = self.plan.num_draws, self.plan.sampler
         chains, length = run.anchor.shape
-        index = torch.arange(chains * length, device=self.rng.device)
-        index = index[index % length * chains + index // length < count]
         size = run.effective_size * count / (chains * length)
         wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
         doubts = list(verdict.sampling_doubts(size, run.rhat, run.drift, wanted, start.arrived))
-        position, found, settings = run.position.flatten(0, 1), None, {"kernel": "none"}
+        found, settings = None, {"kernel": "none"}
         if prior is not None:
-            found = sensitivity.measure(prior, position[:, : view.inherited], run.anchor, self.rng)
+            theta = run.position[:, :, : view.inherited]
+            found = sensitivity.measure(prior, theta, run.anchor, self.rng)
             doubts += verdict.prior_doubts(found, view.labels)
             settings = prior.settings
-            if prior.anchored and isinstance(sampler, AutoSampler):
-                # Children of one anchor go side by side, where the next holder looks for relatives.
-                index = index[run.anchor.flatten()[index].argsort(stable=True)]
+        # The first `count` draws, counted sweep by sweep, are put in an order of kinship.
+        if prior is not None and prior.anchored and isinstance(sampler, AutoSampler):
+            # Children of one anchor go side by side, where the next holder looks for relatives.
+            index = memory.stable_order(run.anchor.T.flatten()[:count])
+        else:
+            index = torch.arange(chains * length, device=self.rng.device).view(length, chains).T
+            index = index[index < count]
         return Outcome(
-            _gather(view.constrain, position, index),
-            index // length if isinstance(sampler, GraphSampler) else None,
+            _gather(view.constrain, run.position.transpose(0, 1).flatten(0, 1), index),
+            index % chains if isinstance(sampler, GraphSampler) else None,
             run.log_evidence,
             size,
             min(run.rhat, 1e6),
@@ -209,11 +214,11 @@ def _gather(
 ) -> dict[str, Tensor]:
     """Named values of the rows at `index`, without a second copy of the whole run."""
     values: dict[str, Tensor] = {}
-    size = 16384
+    size = max(linalg.chunk_rows(position.shape[1], position.device), 4096)
     for first in range(0, len(index), size):
         for name, part in constrain(position.index_select(0, index[first : first + size])).items():
             if name not in values:
-                values[name] = part.new_empty(len(index), *part.shape[1:])
+                values[name] = memory.empty(part, len(index), *part.shape[1:])
             values[name][first : first + size] = part
     return values
 

@@ -1,12 +1,13 @@
 """How far a posterior depends on the accidents of the reservoir. No likelihood is evaluated."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.random import Random
 from flagtorch.priors.draws import Draws
@@ -40,24 +41,23 @@ class Sensitivity:
 
 
 def measure(prior: Representation, theta: Tensor, anchor: Tensor, rng: Random) -> Sensitivity:
-    """`theta` holds posterior draws in the warp's coordinates; `anchor` is [chains, draws]."""
+    """`theta` is [chains, draws, d], in the warp's coordinates; `anchor` is [chains, draws]."""
+    theta = theta.view(*anchor.shape, -1)
     anchors = _effective_anchors(anchor, prior.draws) if prior.anchored else None
-    anchor = anchor.flatten()
-    step = max(1, len(theta) // POSTERIOR_DRAWS)
-    warped = theta[::step]
+    warped = _some(theta, POSTERIOR_DRAWS)
     points = prior.warp.inverse(warped)
     halves = prior.draws.halves(HALVES, rng)
     half_shift = _refit_shift(prior, warped, points, halves)
     if anchors is not None:
-        step = max(1, len(theta) // 50_000)
-        masks = halves[:, prior.draws.block[anchor[::step]]]
-        sample = prior.warp.inverse(theta[::step])
-        shift = _root_mean_square([_shift(sample, mask.double().log()) for mask in masks])
+        masks = halves[:, prior.draws.block[_some(anchor, 50_000)]]
+        sample = prior.warp.inverse(_some(theta, 50_000))
         # What halving that many draws at random would show is no fault of the anchors.
-        chance = _shift(sample, rng.integers(2, len(sample)).double().log())
-        half_shift = max(half_shift, math.sqrt(max(shift**2 - chance**2, 0)))
+        masks = torch.cat([masks, rng.integers(2, 1, len(sample)) > 0])
+        *shifts, chance = _shifts(sample, torch.where(masks, 0.0, -math.inf).double().unbind())
+        excess = _root_mean_square(shifts) ** 2 - chance**2
+        half_shift = max(half_shift, math.sqrt(max(excess, 0)))
     base = prior.smooth.log_prob(points)
-    shifts = [_shift(points, rival.log_prob(points) - base) for rival in prior.rivals]
+    shifts = _shifts(points, [rival.log_prob(points) - base for rival in prior.rivals])
     kernel_shift = prior.rival_weight * _root_mean_square(shifts)
     support, column = _support(prior, points, base)
     draws = prior.draws
@@ -70,20 +70,28 @@ def _root_mean_square(values: list[float]) -> float:
     return math.sqrt(sum(value**2 for value in values) / max(len(values), 1))
 
 
-def _shift(points: Tensor, log_weights: Tensor) -> float:
-    """Roughly the marginal W1 by which reweighting moves the points, from means and deviations.
+def _some(record: Tensor, least: int) -> Tensor:
+    """Evenly spaced draws, chain by chain: `least` or more, if there are so many."""
+    chains, length = record.shape[:2]
+    index = torch.arange(0, chains * length, max(1, chains * length // least), device=record.device)
+    return record[index // length, index % length]
+
+
+def _shifts(points: Tensor, log_weights: Sequence[Tensor]) -> list[float]:
+    """Roughly the marginal W1 by which each reweighting moves the points, from two moments.
 
     One badly moved parameter among many still counts, for a quarter of its shift.
     """
-    if not log_weights.isfinite().any():
-        return 1.0
-    weights = log_weights.softmax(0)
-    white = (points - points.mean(0)) / points.std(0).clamp(min=1e-300)
-    mean = weights @ white
-    deviation = (weights @ white.square() - mean.square()).clamp(min=0).sqrt()
-    shifts = torch.hypot(mean, 0.8 * (deviation - 1))
-    shifts = shifts.nan_to_num(1.0)
-    return max(float(shifts.mean()), float(shifts.max()) / 4)
+    if not log_weights:
+        return []
+    weights = torch.stack(list(log_weights)).softmax(1)
+    centred = points - points.mean(0)
+    squares = centred.square()
+    variance = squares.mean(0).clamp(min=1e-300)
+    mean = weights @ centred / variance.sqrt()
+    deviation = (weights @ squares / variance - mean.square()).clamp(min=0).sqrt()
+    shifts = torch.hypot(mean, 0.8 * (deviation - 1)).nan_to_num(1.0)
+    return torch.maximum(shifts.mean(1), shifts.amax(1) / 4).tolist()
 
 
 def _refit_shift(prior: Representation, warped: Tensor, points: Tensor, halves: Tensor) -> float:
@@ -96,7 +104,7 @@ def _refit_shift(prior: Representation, warped: Tensor, points: Tensor, halves: 
     base = whole.log_prob(warped)
     # A subsample is noisier than the reservoir by a known factor.
     scale = math.sqrt(sample.effective / prior.draws.effective)
-    return _root_mean_square([_shift(points, scale * (p.log_prob(warped) - base)) for p in parts])
+    return _root_mean_square(_shifts(points, [scale * (p.log_prob(warped) - base) for p in parts]))
 
 
 def _support(prior: Representation, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:
@@ -118,6 +126,10 @@ def _effective_anchors(anchor: Tensor, draws: Draws) -> float:
         anchor = anchor.T
     chains, length = anchor.shape
     own = anchor + torch.arange(chains, device=anchor.device)[:, None] * len(draws)
-    matches = [float(a.unique(return_counts=True)[1].square().sum()) for a in (anchor, own)]
+    runs = (
+        memory.sorted_copy(a.flatten()).unique_consecutive(return_counts=True)[1]
+        for a in (anchor, own)
+    )
+    matches = [float(run.square().sum()) for run in runs]
     count = chains * (chains - 1) * length**2 / max(matches[0] - matches[1], 1.0)
     return min(count, len(draws)) * draws.effective / linalg.effective_count(draws.weights)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import supports
+from flagtorch.numerics import memory
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class Layout:
         """One row or, given `rows`, a matrix."""
         shape = (-1,) if rows is None else (rows, -1)
         parts = [values[name].reshape(shape).double() for name in self.variables]
-        return torch.cat(parts, -1)
+        if rows is None:
+            return torch.cat(parts)
+        return torch.cat(parts, 1, out=memory.empty(parts[0], rows, sum(p.shape[1] for p in parts)))
 
 
 class Model(ABC):

@@ -69,7 +69,8 @@ class Problem:
         if self.unwarp is None:
             return position
         theta = self.unwarp(position[:, : self.inherited])
-        return torch.cat([theta, position[:, self.inherited :]], 1)
+        rest = position[:, self.inherited :]
+        return torch.cat([theta, rest], 1) if rest.shape[1] else theta
 
     def model_columns(self, position: Tensor) -> Tensor:
         return self.unconstrained(position)[:, self.skipped :]

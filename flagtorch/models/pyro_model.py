@@ -1,6 +1,7 @@
 """An unchanged Pyro model as batched log densities."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -50,7 +51,7 @@ class PyroModel(Model):
         inspection.check_dependence(self.program, traces, held)
         self.examples = torch.stack([self.layout.join(inspection.values_of(t)) for t in traces])
         self.probes = torch.stack([self._raw_row(row) for row in self.examples]).nan_to_num()
-        self._terms = self._batch(self.probes)
+        self._terms = self._exact = self._batch(self.probes)
         if self._terms.failure:
             notice(
                 f"The model could not be batched ({self._terms.failure}), so it runs one draw at "
@@ -245,17 +246,22 @@ class PyroModel(Model):
                         "Constrain it through its prior or a link function."
                     )
 
-    def speed_up(self, position: Tensor, evaluations: int) -> None:
-        """Move to single precision if that changes nothing, and compile if that would pay."""
-        if self._terms.width < 32 or self._terms.tapes is None:
-            return
-        rows = position[:: max(1, len(position) // 64)][:64]
+    @cached_property
+    def _single(self) -> Batched:
         data = holder_data.prepare(self.program.data, self.program.device, torch.float32)
         single = replace(self.program, data=data, dtype=torch.float32)
-        faster = Batched(partial(self._terms_row, single, False), rows[:PROBES], None, itemsize=4)
-        if faster.tapes is not None:
-            change = (faster(rows) - self.evaluate(rows)).sum(1)
-            if change.std() < SINGLE_PRECISION_NOISE and change.abs().max() < 0.02:
-                self._terms = faster
+        return Batched(partial(self._terms_row, single, False), self.probes, None, itemsize=4)
+
+    def speed_up(self, position: Tensor, evaluations: int) -> None:
+        """Use single precision if that changes nothing here, and compile if that would pay."""
+        if self._exact.width < 32 or self._exact.tapes is None:
+            return
+        rows = position[:: max(1, len(position) // 64)][:64]
+        self._terms = self._exact
+        if self._single.tapes is not None:
+            with suppress(torch.linalg.LinAlgError):
+                change = (self._single(rows) - self.evaluate(rows)).sum(1)
+                if change.std() < SINGLE_PRECISION_NOISE and change.abs().max() < 0.02:
+                    self._terms = self._single
         if evaluations * self._terms.width > COMPILE_WORK:
             self._terms.compile(rows)

@@ -139,18 +139,18 @@ def _split_direction(white: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
     skew = torch.nn.functional.normalize(stressed.sum(0), dim=0)
     # The direction that bends or scales the others along the skew.
     bend = torch.linalg.eigh((white.T * (weights * (white @ skew))) @ white).eigenvectors
-    candidates = [longest, skew, kurtosis[:, 0], kurtosis[:, -1], bend[:, 0], bend[:, -1]]
-
-    def volume(direction: Tensor) -> float:
-        side = white @ direction > 0
-        if min(int(side.sum()), int((~side).sum())) <= 2 * white.shape[1]:
-            return torch.inf
-        total = 0.0
-        for part in (weights * side, weights * ~side):
-            share = part.sum() / weights.sum()
-            spread = linalg.log_diagonal(linalg.cholesky(linalg.moments(white, part)[1]))
-            total += float(share * (spread - share.log()))
-        return total
-
-    best = min(candidates, key=volume)
+    candidates = torch.stack(
+        [longest, skew, kurtosis[:, 0], kurtosis[:, -1], bend[:, 0], bend[:, -1]]
+    )
+    above = candidates @ white.T > 0
+    sides = torch.cat([above, ~above])
+    parts = sides * weights
+    mass = parts.sum(1).clamp(min=1e-300)
+    means = parts @ white / mass[:, None]
+    second = torch.stack([(white.T * part) @ white for part in parts]) / mass[:, None, None]
+    factors, failed = torch.linalg.cholesky_ex(second - means[:, :, None] * means[:, None, :])
+    shares = mass / weights.sum()
+    volumes = shares * (linalg.log_diagonal(factors) - shares.log())
+    volumes[(sides.sum(1) <= 2 * white.shape[1]) | (failed > 0)] = torch.inf
+    best = candidates[volumes.view(2, -1).sum(0).argmin()]
     return best if best @ skew >= 0 else -best

@@ -5,21 +5,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-CHUNK_ELEMENTS = 2**19
+from flagtorch.numerics import memory
+
+CHUNK_ELEMENTS = 2**17
+GPU_CHUNK_ELEMENTS = 2**24
 
 
-def chunk_rows(width: int) -> int:
-    """Rows of that width that fit the cache."""
-    return max(256, CHUNK_ELEMENTS // max(width, 1))
+def chunk_rows(width: int, device: torch.device | None = None) -> int:
+    """Rows of that width that fit the cache, or that keep a GPU busy."""
+    on_cpu = device is None or device.type == "cpu"
+    return max(256, (CHUNK_ELEMENTS if on_cpu else GPU_CHUNK_ELEMENTS) // max(width, 1))
 
 
 def map_rows(fn: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Tensor:
     """Apply `fn` chunk by chunk; `width` is the size a row takes inside `fn`."""
-    size = chunk_rows(width or rows.shape[1])
+    size = chunk_rows(width or rows.shape[1], rows.device)
     if len(rows) <= size or rows.requires_grad:
         return fn(rows)
     first = fn(rows[:size])
-    result = first.new_empty(len(rows), *first.shape[1:])
+    result = memory.empty(first, len(rows), *first.shape[1:])
     result[:size] = first
     for start in range(size, len(rows), size):
         result[start : start + size] = fn(rows[start : start + size])
@@ -32,10 +36,10 @@ def moments(points: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tens
     shares = shares / shares.sum()
     mean = shares @ points
     covariance = points.new_zeros(len(mean), len(mean))
-    size = chunk_rows(len(mean))
+    size = chunk_rows(len(mean), points.device)
     for part, share in zip(points.split(size), shares.split(size), strict=True):
         centred = part - mean
-        covariance += (centred * share[:, None]).T @ centred
+        covariance.addmm_((centred * share[:, None]).T, centred)
     return mean, covariance
 
 
@@ -77,12 +81,30 @@ def squared_norm(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=-1).square()
 
 
-def apply_by_group(matrices: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
-    """Row i of the result is `matrices[group[i]] @ vectors[i]`. Nothing is read back."""
+def row_dots(a: Tensor, b: Tensor) -> Tensor:
+    """The dot product of each pair of rows. `a` is overwritten."""
+    return a.mul_(b) @ a.new_ones(a.shape[1])  # torch sums a short axis more slowly
+
+
+def apply_by_group(
+    matrices: Tensor, group: Tensor, vectors: Tensor, ascending: bool = False
+) -> Tensor:
+    """Row i of the result is `matrices[group[i]] @ vectors[i]`. Nothing is read back from a GPU.
+
+    If `group` is `ascending`, each group can take one product.
+    """
     groups, rows, columns = matrices.shape
     if groups == 1:
         return vectors @ matrices[0].T
-    size = chunk_rows(rows * min(groups, columns))
+    if ascending and vectors.is_cpu and len(vectors) * rows * min(groups, columns) > 8000 * groups:
+        result = vectors.new_empty(len(vectors), rows)
+        sizes = torch.bincount(group, minlength=groups).tolist()
+        for matrix, part, out in zip(
+            matrices.mT, vectors.split(sizes), result.split(sizes), strict=True
+        ):
+            torch.mm(part, matrix, out=out)
+        return result
+    size = chunk_rows(rows * min(groups, columns), vectors.device)
     parts = []
     for index, part in zip(group.split(size), vectors.split(size), strict=True):
         if groups > columns:
@@ -91,14 +113,14 @@ def apply_by_group(matrices: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
             every = (part @ matrices.flatten(0, 1).T).view(len(part) * groups, rows)
             offsets = torch.arange(len(part), device=part.device) * groups
             parts.append(every.index_select(0, offsets + index))
-    return torch.cat(parts)
+    return torch.cat(parts) if len(parts) > 1 else parts[0]
 
 
 def quadratic_features(points: Tensor) -> Tensor:
     """Rows of (1, x_i, x_i x_j for i <= j)."""
     count, dim = points.shape
     columns = points.T.contiguous()
-    features = points.new_empty(feature_count(dim), count)
+    features = memory.empty(points, feature_count(dim), count)
     features[0], features[1 : dim + 1] = 1, columns
     start = dim + 1
     for i in range(dim):
@@ -127,10 +149,13 @@ def effective_count(weights: Tensor) -> float:
 
 def quantiles(points: Tensor, levels: Tensor, weights: Tensor | None = None) -> Tensor:
     """Weighted quantiles of each column, levels first."""
+    if weights is None:
+        ranks = ((levels * len(points)).ceil().long() - 1).clamp(0, len(points) - 1)
+        return torch.stack([memory.sorted_copy(column)[ranks] for column in points.T], 1)
     columns = []
     for column in points.T:
         ordered, order = column.contiguous().sort()
-        cumulative = (torch.ones_like(column) if weights is None else weights[order]).cumsum(0)
+        cumulative = weights[order].cumsum(0)
         index = torch.searchsorted(cumulative, levels * cumulative[-1])
         columns.append(ordered[index.clamp(max=len(ordered) - 1)])
     return torch.stack(columns, 1)

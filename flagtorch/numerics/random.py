@@ -43,17 +43,20 @@ class Random:
     def spread(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
         """A uniform number and `dim` normal ones for each chain, spread evenly over the chains.
 
-        They are Sobol points under a fresh random shift and order. Each chain on its own sees
-        independent draws, so it stays an exact Markov chain; averages over chains are less noisy.
+        Each chain on its own sees independent draws, so it stays an exact Markov chain; averages
+        over chains are less noisy.
         """
-        if dim >= MOST_SOBOL_DIM:
-            return self.uniform(count), self.normal(count, dim)
-        points = _sobol(count, dim + 1, self.device).index_select(0, self.permutation(count))
-        points ^= self.integers(2**SOBOL_BITS, dim + 1).int()
-        uniform = (points[:, 0] + self.uniform(count)) / 2**SOBOL_BITS
-        signed = (
-            points[:, 1:].float().add_(0.5 - 2 ** (SOBOL_BITS - 1)).mul_(2.0 ** (1 - SOBOL_BITS))
-        )
+        order = self.permutation(count)
+        uniform, noise = self.ascending(count, dim)
+        return uniform[order], noise.index_select(0, order)
+
+    def ascending(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
+        """`spread` before it is shuffled: a shifted grid, beside randomly shifted Sobol points."""
+        uniform = (torch.arange(count, device=self.device) + self.uniform(1)) / count
+        if not 0 < dim < MOST_SOBOL_DIM:
+            return uniform, self.normal(count, dim)
+        points = _sobol(count, dim, self.device) ^ self.integers(2**SOBOL_BITS, dim).int()
+        signed = points.float().add_(0.5 - 2 ** (SOBOL_BITS - 1)).mul_(2.0 ** (1 - SOBOL_BITS))
         return uniform, signed.erfinv_().mul_(2**0.5).double()
 
     def categorical(self, logits: Tensor) -> Tensor:
@@ -88,9 +91,10 @@ class AliasTable:
         """Pair light and heavy entries in one sweep over their running deficit and surplus."""
         keep = weights * (len(weights) / weights.sum())
         alias = torch.arange(len(weights), device=weights.device)
+        least, most = keep.aminmax()
+        if not least < 1 < most:
+            return cls(keep.fill_(1), alias)
         light, heavy = alias[keep < 1], alias[keep > 1]
-        if len(light) == 0 or len(heavy) == 0:
-            return cls(torch.ones_like(keep), alias)
         deficit = torch.cat([keep.new_zeros(1), (1 - keep[light]).cumsum(0)])
         surplus = (keep[heavy] - 1).cumsum(0)
         donor = torch.searchsorted(surplus, deficit[:-1], right=True).clamp(max=len(heavy) - 1)

@@ -7,6 +7,7 @@ regression with unknown noise the first part is exact.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,19 +18,32 @@ from flagtorch.numerics.sample import Sample
 MOST_LAYERS = 6
 
 
-def _curve(s: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
+def _asinh(u: Tensor) -> Tensor:
+    """torch's asinh and sinh are not vectorised. These are exact to 1e-16, in absolute terms."""
+    return (u.abs() + (u.square() + 1).sqrt()).log().copysign(u)
+
+
+def _sinh_cosh(u: Tensor) -> tuple[Tensor, Tensor]:
+    up = u.exp() / 2
+    down = 0.25 / up
+    return up - down, up + down
+
+
+def _curve(s: Tensor, shape: Tensor, slope: bool = True) -> tuple[Tensor, Tensor]:
     """The sinh-arcsinh curve and its log slope. A `shape` of zeros gives the identity."""
     shift, log_scale, skew, log_tail, log_reach = shape
     u = (s - shift) * (-log_scale - log_reach).exp()
-    inner = log_tail.exp() * u.asinh() - skew
-    log_slope = log_tail - log_scale + inner.cosh().log() - 0.5 * u.square().log1p()
-    return log_reach.exp() * inner.sinh(), log_slope
+    sinh, cosh = _sinh_cosh(log_tail.exp() * _asinh(u) - skew)
+    log_slope = log_tail - log_scale
+    if slope:
+        log_slope = log_slope + (cosh * (u.square() + 1).rsqrt()).log()
+    return log_reach.exp() * sinh, log_slope
 
 
 def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
     shift, log_scale, skew, log_tail, log_reach = shape
-    inner = (y / log_reach.exp()).asinh()
-    return shift + (log_scale + log_reach).exp() * ((inner + skew) / log_tail.exp()).sinh()
+    inner = _asinh(y / log_reach.exp())
+    return shift + (log_scale + log_reach).exp() * _sinh_cosh((inner + skew) / log_tail.exp())[0]
 
 
 @dataclass(frozen=True)
@@ -45,22 +59,32 @@ class Layer:
     growth: Tensor
     shape: Tensor
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        centred = x - self.mean
-        s = centred[:, self.driver, None] / self.deviation
-        y = (
-            (centred - s * self.slope) @ self.basis * (-s * self.growth).exp()
-        ) @ self.inverse_basis
-        y[:, self.driver], log_slope = _curve(s[:, 0], self.shape)
-        return y, log_slope - self.deviation.log() - s[:, 0] * self.growth.sum()
+    @cached_property
+    def _into(self) -> Tensor:
+        """From centred x to the residuals in the basis, with s in the driver's place."""
+        matrix = self.basis.clone()
+        matrix[self.driver] = (matrix[self.driver] - self.slope @ self.basis) / self.deviation
+        return matrix
+
+    @cached_property
+    def _out_of(self) -> Tensor:
+        matrix = self.inverse_basis.clone()
+        matrix[self.driver] = matrix[self.driver] * self.deviation + self.slope
+        return matrix
+
+    def forward(self, x: Tensor, slope: bool = True) -> tuple[Tensor, Tensor]:
+        """Without `slope`, the second result is not the log slope."""
+        residual = (x - self.mean) @ self._into
+        s = residual[:, self.driver].clone()
+        y = (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis
+        y[:, self.driver], log_slope = _curve(s, self.shape, slope)
+        return y, log_slope - self.deviation.log() - s * self.growth.sum()
 
     def inverse(self, y: Tensor) -> Tensor:
-        s = _inverse_curve(y[:, self.driver, None], self.shape)
-        x = torch.addmm(
-            s * self.slope, y @ self.basis * (s * self.growth).exp(), self.inverse_basis
-        )
-        x[:, self.driver] = s[:, 0] * self.deviation
-        return x.add_(self.mean)
+        s = _inverse_curve(y[:, self.driver], self.shape)
+        residual = (y @ self.basis).mul_(torch.outer(s, self.growth).exp_())
+        residual[:, self.driver] = s
+        return torch.addmm(self.mean, residual, self._out_of)
 
 
 @dataclass(frozen=True)
@@ -78,7 +102,12 @@ class Warp:
         return x, total
 
     def forward(self, x: Tensor) -> Tensor:
-        return linalg.map_rows(lambda part: self.with_log_slope(part)[0], x) if self else x
+        def apply(part: Tensor) -> Tensor:
+            for layer in self.layers:
+                part = layer.forward(part, slope=False)[0]
+            return part
+
+        return linalg.map_rows(apply, x) if self else x
 
     def inverse(self, y: Tensor) -> Tensor:
         def undo(part: Tensor) -> Tensor:
@@ -90,10 +119,10 @@ class Warp:
 
     def refitted(self, draws: Sample) -> "Warp":
         """The same drivers, fitted to other draws."""
-        layers = []
+        layers: list[Layer] = []
         for old in self.layers:
+            draws = draws.moved(Warp(tuple(layers[-1:])).forward(draws.points))
             layers.append(_fit_layer(draws, old.driver))
-            draws = draws.moved(layers[-1].forward(draws.points)[0])
         return Warp(tuple(layers))
 
 
@@ -206,7 +235,7 @@ def _fit_scaling(
 
 def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
     """The curve that makes s most nearly normal, or the identity if the gain could be chance."""
-    cell = (s.asinh() * 50).round().long()
+    cell = (_asinh(s) * 50).round().long()
     cell = cell - cell.min()
     mass = torch.bincount(cell, weights)
     centres, mass = (torch.bincount(cell, weights * s) / mass)[mass > 0], mass[mass > 0]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random, locate
 from flagtorch.numerics.sample import Sample
 
@@ -61,13 +61,7 @@ class Draws(Sample):
         """
         if len(self) < 200:
             return float(len(self))
-        sums = self.points.new_zeros(self.blocks, self.dim)
-        size = linalg.chunk_rows(self.dim)
-        for start in range(0, len(self), size):
-            rows = slice(start, start + size)
-            sums.index_add_(
-                0, self.block[rows], (self.points[rows] - mean) * self.weights[rows, None]
-            )
+        sums = self._block_sums(mean)
         sums = sums[torch.bincount(self.block, minlength=self.blocks) > 0]
         if len(sums) < 8:
             return float(len(self))
@@ -75,7 +69,24 @@ class Draws(Sample):
         spread = sums.diff(dim=0).square().median(0).values / (2 * 0.455) * len(sums)
         return float(1 / (spread / variance).mean().clamp(min=1e-300))
 
+    def _block_sums(self, mean: Tensor) -> Tensor:
+        """Blocks are runs of rows, but for the few copies that joined an earlier one."""
+        count, device = len(self), self.points.device
+        strays = self.block != torch.arange(count, device=device) * self.blocks // count
+        ends = [-(-block * count // self.blocks) for block in range(1, self.blocks)]
+        runs = zip(
+            self.points.tensor_split(ends),
+            self.weights.masked_fill(strays, 0).tensor_split(ends),
+            strict=True,
+        )
+        sums = torch.stack([weights @ (points - mean) for points, weights in runs])
+        for index in strays.nonzero()[:, 0].split(linalg.chunk_rows(self.dim, device)):
+            terms = (self.points[index] - mean) * self.weights[index, None]
+            sums.index_add_(0, self.block[index], terms)
+        return sums
+
     def where(self, mask: Tensor) -> "Draws":
+        """`mask` may also be a list of rows."""
         weights = self.weights[mask]
         share = float(weights.sum())
         effective = max(self.effective * share, 1.0)
@@ -105,12 +116,21 @@ class Draws(Sample):
 
 def _first_copies(points: Tensor) -> Tensor:
     """For each row, the index of the first row that equals it."""
-    key = torch.zeros(len(points), dtype=torch.long, device=points.device)
-    for column in points[:, :: max(1, points.shape[1] // 6)].T:
-        key = (key * 6364136223846793005) ^ (key >> 29) ^ column.contiguous().view(torch.long)
-    group = key.unique(return_inverse=True)[1]
-    index = torch.arange(len(points), device=points.device)
-    return torch.full_like(index, len(points)).scatter_reduce_(0, group, index, "amin")[group]
+    # Odd multipliers, on bits that are folded first so that two changes of sign cannot cancel.
+    odd = torch.arange(1, points.shape[1] + 1, device=points.device) * 6364136223846793005
+    odd = (odd ^ (odd >> 31)) * 1442695040888963407 | 1
+
+    def digest(rows: Tensor) -> Tensor:
+        bits = rows.view(torch.long)
+        return (bits >> 32).bitwise_xor_(bits).mul_(odd).sum(1)
+
+    key = linalg.map_rows(digest, points.contiguous())
+    # The keys' high bits sort equal rows together, each run from its first row on.
+    bits = len(points).bit_length() + 1
+    order = memory.stable_order((key >> bits) & (2 ** (63 - bits) - 1))
+    runs = key[order].unique_consecutive(return_counts=True)[1]
+    first = order[runs.cumsum(0) - runs].repeat_interleave(runs)
+    return torch.empty_like(order).scatter_(0, order, first)
 
 
 def _require_full_rank(mean: Tensor, covariance: Tensor, labels: Sequence[str]) -> None:

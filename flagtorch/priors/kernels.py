@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import require_count, require_positive
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import AliasTable, Random
 from flagtorch.priors.draws import Draws
-from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.sampling.mixture import KernelMixture, members_of
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Partition:
     @classmethod
     def of(cls, draws: Draws, regions: Gaussians, rng: Random) -> "Partition":
         """Each draw samples its region. A region too small for a covariance is dissolved."""
-        while True:
+        while len(regions) > 1:
             region = regions.assign(draws.points, rng)
             mass = torch.bincount(region, draws.weights, minlength=len(regions))
             squares = torch.bincount(region, draws.weights.square(), minlength=len(regions))
@@ -87,8 +87,9 @@ class Partition:
                 break
             regions = regions.subset(keep)
         if len(regions) == 1:
-            return cls(draws, region, Gaussians.single(draws.points, draws.weights))
-        members = region.argsort(stable=True).split(torch.bincount(region).tolist())
+            whole = Gaussians.single(draws.points, draws.weights)
+            return cls(draws, torch.zeros_like(draws.block), whole)
+        members = members_of(region, len(regions))
         fits = [
             linalg.moments(draws.points.index_select(0, index), draws.weights[index])
             for index in members
@@ -99,14 +100,15 @@ class Partition:
     def sketch(self, most: int) -> "Partition":
         """The same regions with about `most` of the draws."""
         step = max(1, len(self.draws) // most)
-        keep = torch.arange(len(self.draws), device=self.region.device) % step == 0
+        keep = torch.arange(0, len(self.draws), step, device=self.region.device)
         return Partition(self.draws.where(keep), self.region[keep], self.parts)
 
     def mixture(self, bandwidth: float) -> KernelMixture:
         draws, region = self.draws, self.region
-        centres = self.parts.means.index_select(0, region).lerp_(
-            draws.points, (1 - bandwidth**2) ** 0.5
-        )
+        means = self.parts.means
+        centres = memory.empty(means, *draws.points.shape)
+        own = means[0] if len(means) == 1 else torch.index_select(means, 0, region, out=centres)
+        torch.lerp(own, draws.points, (1 - bandwidth**2) ** 0.5, out=centres)
         return _mixture(
             centres, draws, region, bandwidth * self.parts.factors, self.parts, bandwidth
         )

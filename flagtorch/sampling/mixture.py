@@ -6,12 +6,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI, Gaussians
 from flagtorch.numerics.random import AliasTable, Random
 
 # Up to this many anchors, summing over all of them is cheaper than a likelihood.
 FEW_ANCHORS = 128
+
+
+def members_of(region: Tensor, regions: int) -> tuple[Tensor, ...]:
+    """The indices that each region holds, ascending."""
+    if regions == 1:
+        return (torch.arange(len(region), device=region.device),)
+    return memory.stable_order(region).split(torch.bincount(region, minlength=regions).tolist())
 
 
 @dataclass(frozen=True)
@@ -61,8 +68,7 @@ class KernelMixture:
     @cached_property
     def members(self) -> tuple[Tensor, ...]:
         """The anchors of each region."""
-        counts = torch.bincount(self.region, minlength=len(self.factors))
-        return self.region.argsort(stable=True).split(counts.tolist())
+        return members_of(self.region, len(self.factors))
 
     @cached_property
     def components(self) -> Gaussians:
@@ -70,24 +76,28 @@ class KernelMixture:
         covariances = (self.factors @ self.factors.mT)[self.region]
         return Gaussians(self.log_weights.exp(), self.centres, covariances)
 
+    def region_of(self, anchor: Tensor) -> Tensor:
+        # With one region there is no need to wait for scattered reads.
+        return self.region[anchor] if len(self.factors) > 1 else torch.zeros_like(anchor)
+
     def place(self, anchor: Tensor, residual: Tensor) -> Tensor:
         """The point at a standardised offset from each anchor."""
-        offset = linalg.apply_by_group(self.factors, self.region[anchor], residual)
+        offset = linalg.apply_by_group(self.factors, self.region_of(anchor), residual)
         return offset.add_(self.centres.index_select(0, anchor))
 
     def residual(self, anchor: Tensor, theta: Tensor) -> Tensor:
         """The inverse of `place`."""
         offset = theta - self.centres.index_select(0, anchor)
-        return linalg.apply_by_group(self.inverse_factors, self.region[anchor], offset)
+        return linalg.apply_by_group(self.inverse_factors, self.region_of(anchor), offset)
 
     def log_joint(self, anchor: Tensor, theta: Tensor) -> Tensor:
         """log w_b + log K(theta - m_b)"""
         distance = linalg.squared_norm(self.residual(anchor, theta))
-        return self.log_weights[anchor] - self.log_volumes[self.region[anchor]] - 0.5 * distance
+        return self.log_weights[anchor] - self.log_volumes[self.region_of(anchor)] - 0.5 * distance
 
     def gradient(self, anchor: Tensor, theta: Tensor) -> Tensor:
         residual = self.residual(anchor, theta)
-        return -linalg.apply_by_group(self.inverse_factors.mT, self.region[anchor], residual)
+        return -linalg.apply_by_group(self.inverse_factors.mT, self.region_of(anchor), residual)
 
     def log_prob(self, theta: Tensor) -> Tensor:
         """The whole mixture's density, at O(B) a point."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flagtorch.diagnostics.convergence import many_chain_summary
 from flagtorch.errors import FlagtorchError, require_count, require_positive
+from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.carry import CarryMove
@@ -58,16 +59,15 @@ class AutoSampler:
         return self.chains or min(max(2 ** int(math.log2(max(draws // 12, 1))), 1024), 16384)
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
-        state, schedule = self._warm_up(start.state, target, tuner, rng)
+        state, schedule = self._warm_up(start, target, tuner, rng)
         first = state
         most = max(1, int(self.budget / schedule.cost))
         # Lag-one correlation r leaves an effective share of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
         state, thin = decorrelate(state, schedule, target, rng, level, most)
         length = max(math.ceil(draws / len(state)), 2)
-        position = state.position.new_empty(len(state), length, state.position.shape[1])
-        anchor = state.anchor.new_empty(len(state), length)
-        kept = 0
+        position, anchor = _records(state, length)
+        position[:, 0], anchor[:, 0], kept = state.position, state.anchor, 1
         while True:
             state = _fill(position, anchor, kept, state, schedule, thin, target, rng)
             size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
@@ -77,18 +77,19 @@ class AutoSampler:
             kept, thin = length // 2, 2 * thin
             for record in (position, anchor):
                 record[:, :kept] = record[:, 1::2].clone()
-        check = schedule.importance and importance_start(
-            schedule.importance, target, 4096, rng, 0.03
-        )
+        check = None
+        if schedule.importance and schedule.importance is not start.guide:
+            check = importance_start(schedule.importance, target, 4096, rng, 0.03)
         settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
         evidence = (check or start).log_evidence
         return Run(position, anchor, state, evidence, size, rhat, drift(first, state), settings)
 
     def _warm_up(
-        self, state: State, target: Target, tuner: Tuner, rng: Random
+        self, start: Start, target: Target, tuner: Tuner, rng: Random
     ) -> tuple[State, Schedule]:
         """Forget the starts; while that is slow, tune again on all that the chains have seen."""
-        schedule, before, refits = tuner.tune(state, target), state, 0
+        state = before = start.state
+        schedule, refits = tuner.first_schedule(state, target, start.guide), 0
         for attempt in range(MOST_ROUNDS):
             most = math.ceil(self.budget * min(attempt + 1, 2) / 2 / schedule.cost)
             state, sweeps = decorrelate(state, schedule, target, rng, 0.05, most)
@@ -154,8 +155,7 @@ class GraphSampler:
                 state = schedule.sweep(state, target, rng)
                 bar.update()
         length = max(math.ceil(draws / chains), 2)
-        position = state.position.new_empty(chains, length, state.position.shape[1])
-        anchor = state.anchor.new_empty(chains, length)
+        position, anchor = _records(state, length)
         first, state = state, _fill(position, anchor, 0, state, schedule, 1, target, rng)
         size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
         settings = {"sampler": "graph", **_describe(schedule, chains, start)}
@@ -168,6 +168,12 @@ def widen(start: Start, chains: int, rng: Random) -> Start:
     """The same start with another number of chains."""
     index = rng.resample(torch.ones_like(start.state.log_likelihood), chains)
     return replace(start, state=start.state.take(index))
+
+
+def _records(state: State, length: int) -> tuple[Tensor, Tensor]:
+    """Room for [chains, length] positions and anchors, with each sweep in one piece of memory."""
+    position, anchor = (memory.empty(t, length, *t.shape) for t in (state.position, state.anchor))
+    return position.transpose(0, 1), anchor.T
 
 
 def _fill(

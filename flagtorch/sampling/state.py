@@ -39,11 +39,19 @@ class Density(Protocol):
         """Append a draw of the other columns from their prior given `theta`."""
 
 
+class Score(NamedTuple):
+    """What `move` worked out for each chain, so that its next step need not do so again."""
+
+    move: object
+    values: Tensor
+
+
 @dataclass(frozen=True)
 class State:
     position: Tensor  # [chains, columns]
     anchor: Tensor  # [chains]
     terms: Tensor  # [chains, 2], as `Density.evaluate` gives them
+    score: Score | None = None
 
     def __len__(self) -> int:
         return len(self.position)
@@ -93,6 +101,7 @@ class Proposal(NamedTuple):
     anchor: Tensor
     log_factor: Tensor  # the Hastings ratio and the kernel prior's ratio; the model's is left out
     terms: Tensor | None = None  # given when the move has them already
+    scores: tuple[Tensor, Tensor] | None = None  # to remember: of the state and of the proposal
 
 
 class Move(Protocol):
@@ -108,7 +117,7 @@ class Move(Protocol):
 
 def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, Tensor]:
     """One Metropolis-Hastings step of every chain. Returns the state and who accepted."""
-    position, anchor, log_factor, terms = move.propose(state, target, rng)
+    position, anchor, log_factor, terms, scores = move.propose(state, target, rng)
     if terms is None:
         terms = target.density.evaluate(position)
     log_ratio = log_factor + target.weigh(terms) - target.weigh(state.terms)
@@ -118,6 +127,7 @@ def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, 
         torch.where(rows, position, state.position),
         torch.where(accepted, anchor, state.anchor),
         torch.where(rows, terms, state.terms),
+        scores and Score(move, torch.where(accepted, scores[1], scores[0])),
     )
     return moved, accepted
 

@@ -30,9 +30,15 @@ class Surrogate:
         return linalg.invert_lower(self.factor).T
 
     def __call__(self, columns: Tensor, region: Tensor) -> Tensor:
-        white = (columns - self.mean) @ self._whitener
-        bent = linalg.apply_by_group(self.curvature, region, white)
-        return (self.slope.index_select(0, region).sub_(bent, alpha=0.5) * white).sum(1)
+        return self.at_white((columns - self.mean) @ self._whitener, region)
+
+    def at_white(self, white: Tensor, region: Tensor) -> Tensor:
+        if len(self.slope) == 1:
+            bent = torch.addmm(self.slope[0], white, self.curvature[0], alpha=-0.5)
+        else:
+            bent = linalg.apply_by_group(self.curvature, region, white)
+            bent = self.slope.index_select(0, region).sub_(bent, alpha=0.5)
+        return linalg.row_dots(bent, white)
 
 
 def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> Surrogate:

@@ -15,6 +15,7 @@ from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tuning import SETTLED, Tuner, decorrelate, drift
 
 KEPT_SHARE = 0.5  # of the effective size, at each rise in temperature
+EVEN_SHARE = 0.88  # weights so even leave nothing for tuning to gain
 MOST_RISES = 400
 MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_RISE = 60  # a chain, at most
@@ -28,6 +29,7 @@ class Start:
     log_evidence: float
     rises: int
     arrived: bool = True
+    guide: IndependentMove | None = None  # the move that made them, if it needs no tuning
 
 
 def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
@@ -75,10 +77,11 @@ def importance_start(
     count = max(chains, 4096)
     state, log_weights = move.weighted(count, target, rng)
     weights = log_weights.softmax(0)
-    if not effective_count(weights) > share * count:
+    if not (found := effective_count(weights) / count) > share:
         return None
     log_evidence = float(log_weights.logsumexp(0)) - math.log(count)
-    return Start(state.take(rng.resample(weights, chains)), log_evidence, rises=0)
+    guide = move if found > EVEN_SHARE else None
+    return Start(state.take(rng.resample(weights, chains)), log_evidence, rises=0, guide=guide)
 
 
 def _from_prior(target: Target, chains: int, rng: Random) -> State:

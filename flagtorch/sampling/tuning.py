@@ -28,6 +28,7 @@ from flagtorch.sampling.surrogate import fit_surrogate
 
 # Progress is half the mean squared jump in units of the variance: 1 for an independent draw.
 AMPLE_PROGRESS = 0.55  # one independent move is enough
+FULL_PROGRESS = 0.8  # no other could do much better
 POOR_PROGRESS = 0.12  # gradients and the graph are worth a try
 TRIAL_CHAINS = 512
 SETTLED = 0.05  # a drift below this, in standard deviations, is none
@@ -96,6 +97,14 @@ class Tuner:
             moves = self._supplement(best, state, target)
         return Schedule((*moves, *self._discrete(target)), importance)
 
+    def first_schedule(
+        self, state: State, target: Target, guide: IndependentMove | None
+    ) -> Schedule:
+        """`guide` is a move that is known to suffice."""
+        if guide is None or self.insist:
+            return self.tune(state, target)
+        return Schedule((guide, *self._discrete(target)), guide)
+
     def local_moves(self, state: State, target: Target) -> list[Move]:
         """Metropolis-within-Gibbs updates of the columns that are not inherited."""
         first = target.prior.dim
@@ -125,16 +134,24 @@ class Tuner:
             trials.append(self._try(GraphMove(), state, target))
             if trials[0].merit > (0.75 if target.temperature < 1 else 0.95):
                 return trials
+            trials.append(self._try(self._guided(sample, target), state, target))
+            if trials[1].merit > FULL_PROGRESS:
+                return trials
         if prior.tractable:
             most = 32 if target.temperature == 1 else 8
             fitted = FittedMove.fit(sample.position[:, : target.density.continuous], most)
             trials.append(self._try(fitted, state, target))
-            if not prior.dim and trials[-1].merit > AMPLE_PROGRESS:
-                return trials  # with no kernel to bound them, the tails are safer under `fitted`
+        # With no kernel to bound them, the tails are safer under `fitted`.
+        if not prior.dim and not trials[-1].merit > AMPLE_PROGRESS:
+            trials.append(self._try(self._guided(sample, target), state, target))
+        return trials
+
+    def _guided(self, sample: State, target: Target) -> GuidedMove:
         sample = sample.take(slice(None, None, max(1, len(sample) // 4096)))
-        region = prior.region[sample.anchor]
-        surrogate = fit_surrogate(sample.position, sample.terms, region, target)
-        return [*trials, self._try(GuidedMove(prior, surrogate), state, target)]
+        region = target.prior.region[sample.anchor]
+        return GuidedMove(
+            target.prior, fit_surrogate(sample.position, sample.terms, region, target)
+        )
 
     def _anchored(self, state: State, target: Target, first: int, gradients: bool) -> list[Trial]:
         """The walk and, if asked, the Hamiltonian move, each with an adapted step."""

@@ -29,7 +29,7 @@ class Tilt:
         # With m the centre less the origin, a draw is noise_map @ (pull @ m + push + noise).
         self.pull = inverse[:, :, :dim] @ root.mT @ prior.inverse_factors
         self.push = (inverse @ (power * surrogate.slope)[:, :, None])[:, :, 0]
-        self.noise_map = surrogate.factor @ inverse.mT
+        self.white_map, self.noise_map = inverse.mT, surrogate.factor @ inverse.mT
         self.square = self.pull.mT @ self.pull - prior.inverse_factors.mT @ prior.inverse_factors
         self.linear = (self.push[:, None, :] @ self.pull)[:, 0]
         self.constant = (
@@ -42,60 +42,78 @@ class Tilt:
 
     def log_masses(self, region: int, anchors: Tensor) -> Tensor:
         """log of w_b times the integral of kernel b times exp(power * Q)."""
-        masses = []
-        for index in anchors.split(linalg.chunk_rows(self.prior.dim)):
-            offset = self.prior.centres.index_select(0, index).sub_(self.origin)
-            bent = torch.addmm(self.linear[region], offset, self.square[region], alpha=0.5)
-            masses.append(bent.mul_(offset).sum(1))
-        return torch.cat(masses) + self.prior.log_weights[anchors] + self.constant[region]
+        return _log_masses([self], region, anchors)[0]
 
 
-def _anchor_shares(tilt: Tilt, region_shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Each anchor's share, region by region, and the log of each region's multiplier."""
-    shares, log_multipliers = [], region_shares.log()
-    for region, anchors in enumerate(tilt.prior.members):
-        log_masses = tilt.log_masses(region, anchors)
-        log_multipliers[region] -= log_masses.logsumexp(0)
-        shares.append((log_masses + log_multipliers[region]).exp())
-    return torch.cat(shares), log_multipliers
+def _log_masses(tilts: list[Tilt], region: int, anchors: Tensor) -> Tensor:
+    """[tilts, anchors], in one pass over the anchors."""
+    prior, origin = tilts[0].prior, tilts[0].origin
+    masses = origin.new_empty(len(tilts), len(anchors))
+    size, every = linalg.chunk_rows(prior.dim, origin.device), len(anchors) == len(prior)
+    for start in range(0, len(anchors), size):
+        rows = slice(start, start + size)
+        centres = prior.centres[rows] if every else prior.centres.index_select(0, anchors[rows])
+        offset = centres - origin
+        for tilt, row in zip(tilts, masses, strict=True):
+            bent = torch.addmm(tilt.linear[region], offset, tilt.square[region], alpha=0.5)
+            row[rows] = linalg.row_dots(bent, offset)
+    masses += torch.stack([tilt.constant[region] for tilt in tilts])[:, None]
+    return masses.add_(prior.log_weights if every else prior.log_weights[anchors])
 
 
 class GuidedMove(IndependentMove):
-    """Set-up is O(B). A draw then takes one binary search and O(d^2)."""
+    """Set-up is O(B). A draw then takes one binary search and O(d^2).
+
+    A batch is drawn in the order of the anchors, so that memory is read in one direction and each
+    region takes one product. It is shuffled over the chains at the end.
+    """
 
     name = "guided"
 
     def __init__(self, prior: KernelMixture, surrogate: Surrogate) -> None:
         self.surrogate = surrogate
         tilts = [Tilt(prior, surrogate, power) for power in POWERS]
-        shares, log_multipliers = zip(
-            *(
-                _anchor_shares(tilt, share * surrogate.region_shares)
-                for tilt, share in zip(tilts, SHARES, strict=True)
-            ),
-            strict=True,
-        )
+        wanted = torch.outer(surrogate.region_shares, surrogate.mean.new_tensor(SHARES))
+        shares, log_multipliers = [], []
+        for region, anchors in enumerate(prior.members):
+            log_masses = _log_masses(tilts, region, anchors)
+            peak = log_masses.amax(1, keepdim=True)
+            masses = log_masses.sub_(peak).exp_()
+            scale = wanted[region] / masses.sum(1)
+            shares.append(masses.mul_(scale[:, None]))
+            log_multipliers.append(scale.log() - peak[:, 0])
         self.anchors = torch.cat(prior.members)
-        self.cumulative = torch.cat(shares).cumsum(0)
-        self.log_multipliers = torch.stack(log_multipliers, 1)
-        self.maps = torch.cat([torch.cat([t.noise_map @ t.pull, t.noise_map], 2) for t in tilts])
-        pushes = torch.cat([(t.noise_map @ t.push[:, :, None])[:, :, 0] for t in tilts])
-        self.shifts = pushes + surrogate.mean
+        self.cumulative = torch.cat(shares, 1).flatten().cumsum_(0)
+        self.log_multipliers = torch.stack(log_multipliers)
+        # A group is a tilt and a region. These give a draw in Q's whitened coordinates.
+        self.noise_maps = torch.cat([t.white_map for t in tilts])
+        self.centre_maps = torch.cat([t.white_map @ t.pull for t in tilts])
+        self.shifts = torch.cat([(t.white_map @ t.push[:, :, None])[:, :, 0] for t in tilts])
+
+    def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
+        prior, surrogate = target.prior, self.surrogate
+        uniform, noise = rng.ascending(count, self.shifts.shape[1])
+        index = locate(self.cumulative, uniform)
+        anchor = index % len(prior) if len(prior.factors) == 1 else self.anchors[index % len(prior)]
+        region = prior.region_of(anchor)
+        group = index // len(prior) * len(prior.factors) + region
+        offset = prior.centres.index_select(0, anchor).sub_(surrogate.mean[: prior.dim])
+        white = linalg.apply_by_group(self.noise_maps, group, noise, ascending=True)
+        white += linalg.apply_by_group(self.centre_maps, group, offset, ascending=True)
+        white += self.shifts.index_select(0, group)
+        log_ratio = self._log_ratio(surrogate.at_white(white, region), region)
+        order = rng.permutation(count)
+        columns = torch.addmm(surrogate.mean, white.index_select(0, order), surrogate.factor.T)
+        return columns, anchor[order], log_ratio[order]
 
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
-        prior = target.prior
-        uniform, noise = rng.spread(count, self.shifts.shape[1])
-        index = locate(self.cumulative, uniform)
-        anchor = self.anchors[index % len(prior)]
-        group = index // len(prior) * len(prior.factors) + prior.region[anchor]
-        offset = prior.centres.index_select(0, anchor) - self.surrogate.mean[: prior.dim]
-        inputs = torch.cat([offset, noise], 1)
-        columns = linalg.apply_by_group(self.maps, group, inputs)
-        return columns.add_(self.shifts.index_select(0, group)), anchor
+        return self.scored(count, target, rng)[:2]
 
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:
-        region = target.prior.region[anchor]
-        value = self.surrogate(columns, region)
+        region = target.prior.region_of(anchor)
+        return self._log_ratio(self.surrogate(columns, region), region)
+
+    def _log_ratio(self, value: Tensor, region: Tensor) -> Tensor:
         multipliers = self.log_multipliers.index_select(0, region)
         steep, flat = (power * value + multipliers[:, j] for j, power in enumerate(POWERS))
         return -torch.logaddexp(steep, flat)

@@ -22,15 +22,22 @@ class IndependentMove(ABC):
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:
         """log prior(anchor, theta) - log q(anchor, columns)"""
 
+    def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
+        """`draw`, with `log_ratio` at the draws."""
+        columns, anchor = self.draw(count, target, rng)
+        return columns, anchor, self.log_ratio(columns, anchor, target)
+
     def propose(self, state: State, target: Target, rng: Random) -> Proposal:
-        columns, anchor = self.draw(len(state), target, rng)
-        before = self.log_ratio(state.position[:, : columns.shape[1]], state.anchor, target)
-        log_factor = self.log_ratio(columns, anchor, target) - before
-        return Proposal(with_leading(state.position, columns), anchor, log_factor)
+        columns, anchor, after = self.scored(len(state), target, rng)
+        if state.score is not None and state.score.move is self:
+            before = state.score.values
+        else:
+            before = self.log_ratio(state.position[:, : columns.shape[1]], state.anchor, target)
+        position = with_leading(state.position, columns)
+        return Proposal(position, anchor, after - before, scores=(before, after))
 
     def weighted(self, count: int, target: Target, rng: Random) -> tuple[State, Tensor]:
         """Draws with log importance weights, whose mean weight estimates the evidence."""
-        columns, anchor = self.draw(count, target, rng)
+        columns, anchor, log_ratio = self.scored(count, target, rng)
         terms = target.density.evaluate(columns)
-        log_weights = self.log_ratio(columns, anchor, target) + target.weigh(terms)
-        return State(columns, anchor, terms), log_weights
+        return State(columns, anchor, terms), log_ratio + target.weigh(terms)
