@@ -75,14 +75,31 @@ class Stage:
 
     def run(self) -> Outcome:
         prior, target, start = self._reach_posterior()
-        graph = partial(self._build_graph, self.draws) if prior and prior.anchored else None
+        self.draws = None  # the prior has its own copy, which may be all that fits in memory
+        graph = partial(self._build_graph, prior) if prior and prior.anchored else None
         tuner = Tuner(self.rng, graph, insist=self.plan.graph is not None)
         before = replace(self.problem.tally)
         run = self.plan.sampler.run(start, target, self.plan.num_draws, tuner, self.rng)
         view = self._view(prior.warp if prior else Warp())
         self.problem.check_nans(before)
         self.problem.model.verify(view.model_columns(run.last.position))
-        return self._conclude(prior, view, start, run)
+        outcome = self._judge(prior, view, start, run)
+        by_anchor = bool(prior and prior.anchored) and isinstance(self.plan.sampler, AutoSampler)
+        position, index = run.position.transpose(0, 1), self._kin_together(run.anchor, by_anchor)
+        del prior, target, start, graph, tuner, run  # the result takes the anchors' memory
+        values = _gather(view.constrain, position.flatten(0, 1), index)
+        chains = index % position.shape[1] if isinstance(self.plan.sampler, GraphSampler) else None
+        return replace(outcome, values=values, chains=chains)
+
+    def _kin_together(self, anchor: Tensor, by_anchor: bool) -> Tensor:
+        """The first `num_draws` rows of the run, counted sweep by sweep, with relatives adjacent.
+
+        That is where the next holder looks for them. They share an anchor, or else a chain.
+        """
+        if by_anchor:
+            return memory.stable_order(anchor.T.flatten()[: self.plan.num_draws])
+        index = torch.arange(anchor.numel(), device=anchor.device).view(anchor.T.shape).T
+        return index[index < self.plan.num_draws]
 
     def _view(self, warp: Warp) -> Problem:
         return self.problem.seen_through(warp.inverse if warp else None)
@@ -155,7 +172,9 @@ class Stage:
         prior = local_kernel(kernel, draws, ranking, look, self.plan.wants_graph, self.rng)
         return prior, GuidedMove(prior.mixture, surrogate(prior.mixture, prior.warp))
 
-    def _build_graph(self, draws: Any) -> Neighbors:
+    def _build_graph(self, prior: Representation) -> Neighbors:
+        draws = prior.draws.moved(prior.warp.inverse(prior.draws.points))
+
         def log_likelihood() -> Tensor:
             return self.problem.evaluate(self.problem.complete(draws.points, self.rng))[:, 1]
 
@@ -174,9 +193,10 @@ class Stage:
         }
         return graph.build(anchors, whiten=not isinstance(self.plan.kernel, OrdinaryKernel))
 
-    def _conclude(
+    def _judge(
         self, prior: Representation | None, view: Problem, start: Start, run: Run
     ) -> Outcome:
+        """The outcome, but for its draws."""
         count, sampler = self.plan.num_draws, self.plan.sampler
         chains, length = run.anchor.shape
         size = run.effective_size * count / (chains * length)
@@ -188,16 +208,9 @@ class Stage:
             found = sensitivity.measure(prior, theta, run.anchor, self.rng)
             doubts += verdict.prior_doubts(found, view.labels)
             settings = prior.settings
-        # The first `count` draws, counted sweep by sweep, are put in an order of kinship.
-        if prior is not None and prior.anchored and isinstance(sampler, AutoSampler):
-            # Children of one anchor go side by side, where the next holder looks for relatives.
-            index = memory.stable_order(run.anchor.T.flatten()[:count])
-        else:
-            index = torch.arange(chains * length, device=self.rng.device).view(length, chains).T
-            index = index[index < count]
         return Outcome(
-            _gather(view.constrain, run.position.transpose(0, 1).flatten(0, 1), index),
-            index % chains if isinstance(sampler, GraphSampler) else None,
+            {},
+            None,
             run.log_evidence,
             size,
             min(run.rhat, 1e6),

@@ -208,8 +208,9 @@ class _Request:
                     "that out with Reservoir.select."
                 )
             draws = inherited_draws(problem, prior, self.widen) if prior else None
-            outcome = Stage(problem, draws, self.plan, rng).run()
-            del draws
+            stage = Stage(problem, draws, self.plan, rng)
+            del draws  # so that the stage can let go of them
+            outcome = stage.run()
             if self.robust is not None:
                 own = bind(
                     self.model, self.data, None, self.local, (), (), self.power, where, processes

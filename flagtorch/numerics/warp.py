@@ -161,13 +161,18 @@ def _promise(draws: Sample) -> Tensor:
     s = (draws.points - mean) / deviation
     values, vectors = torch.linalg.eigh(covariance / deviation / deviation[:, None])
     white = s @ (vectors * values.clamp(min=1e-14).rsqrt() @ vectors.T)
-    skew, kurtosis = draws.weights @ s**3, draws.weights @ s**4 - 3
+    squares = s.square()
+    skew, kurtosis = draws.weights @ (squares * s), draws.weights @ squares.square_() - 3
     scaling = (s * draws.weights[:, None]).T @ white.square()
     overall = (scaling.sum(1) - skew).square() / (4 * max(draws.dim - 1, 1))
     single = scaling.fill_diagonal_(0).square().amax(1) / 4
     # The coordinates that a scale drives have heavy tails too, so kurtosis counts for little.
     own = skew.square().clamp(max=4) / 12 + kurtosis.square().clamp(max=1) / 48
     return own + torch.maximum(overall, single)
+
+
+def _without(points: Tensor, column: int) -> Tensor:
+    return torch.cat([points[:, :column], points[:, column + 1 :]], 1)
 
 
 def _fit_layer(draws: Sample, driver: int) -> Layer:
@@ -180,7 +185,7 @@ def _fit_layer(draws: Sample, driver: int) -> Layer:
     basis = linalg.eye_like(mean)
     if draws.dim > 1:
         shift, slope[others], inner, growth[others] = _fit_scaling(
-            (points - mean)[:, others], s, weights, draws.effective
+            _without(points, driver).sub_(mean[others]), s, weights, draws.effective
         )
         mean[others] += shift
         basis[others[:, None] & others] = inner.flatten()
@@ -192,36 +197,40 @@ def _fit_scaling(
     values: Tensor, s: Tensor, weights: Tensor, effective: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Maximum likelihood for (values - shift - s slope) @ basis ~ Normal(0, exp(g s)^2)."""
-    dim, column = values.shape[1], s[:, None]
+    dim = values.shape[1]
     shift, slope = values.new_zeros(dim), (weights * s) @ values
-    residual = values - column * slope
+    residual = torch.addr(values, s, slope, alpha=-1)
     basis = linalg.invert_lower(linalg.cholesky(linalg.moments(residual, weights)[1])).T
-    white = residual @ basis
-    growth, rotation = torch.linalg.eigh((white.T * (weights * s)) @ white / 2)
+    skewed = basis.T @ ((residual.T * (weights * s)) @ residual) @ basis
+    growth, rotation = torch.linalg.eigh(skewed / 2)
     basis, growth = basis @ rotation, growth.clamp(-1, 1)
+    # These are overwritten at each iteration. Sums over the draws are products with `powers`.
+    white, precision, weighted = residual, torch.empty_like(values), torch.empty_like(values)
+    powers = torch.stack([torch.ones_like(s), s, s.square()])
     free = True
     for iteration in range(16):
-        white = (values - shift - column * slope) @ basis
-        precision = (-2 * column * growth).clamp(-30, 30).exp() * weights[:, None]
+        torch.mm(values, basis, out=white)
+        white.addmm_(powers[:2].T, torch.stack([shift, slope]) @ basis, alpha=-1)
+        torch.outer(s, -2 * growth, out=precision).clamp_(-30, 30).exp_().mul_(weights[:, None])
         # Weighted least squares for the centre line of each direction.
-        m0, m1, m2 = precision.sum(0), s @ precision, s.square() @ precision
-        r0, r1 = (precision * white).sum(0), s @ (precision * white)
+        m0, m1, m2 = powers @ precision
+        r0, r1 = powers[:2] @ torch.mul(precision, white, out=weighted)
         line = torch.stack([m2 * r0 - m1 * r1, m0 * r1 - m1 * r0]) / (m0 * m2 - m1 * m1)
-        white = white - line[0] - column * line[1]
+        white.addmm_(powers[:2].T, line, alpha=-1)
         line = line @ basis.inverse()
         shift, slope = shift + line[0], slope + line[1]
-        scale = (precision * white.square()).sum(0).rsqrt()
-        white, basis = white * scale, basis * scale
+        pull = torch.mul(precision, white, out=weighted).T @ white
+        scale, spread = pull.diag().rsqrt(), powers[1:] @ weighted.mul_(white)
+        basis = basis * scale
         # A Newton step on each pair of directions, damped where their growth is alike.
-        pull = ((precision * white).T @ white).fill_diagonal_(0)
-        curvature = precision.T @ white.square() + 0.02
+        pull = (pull * scale * scale[:, None]).fill_diagonal_(0)
+        curvature = precision.T @ white.square_() * scale.square() + 0.02
         turn = (curvature.T * pull - pull.T) / (curvature * curvature.T - 1).clamp(min=0.02)
         turn = turn / max(1.0, 2 * float(torch.linalg.matrix_norm(turn, 2)))
         basis = basis - basis @ turn.T
         change = 0.0
         if free:
-            spread = precision * white.square()
-            update = (s @ spread / (2 * s.square() @ spread)).clamp(-0.5, 0.5)
+            update = (spread[0] / (2 * spread[1])).clamp(-0.5, 0.5)
             growth, change = growth + update, float(update.abs().max())
         settled = max(change, float(turn.abs().max())) < 2 / effective**0.5
         if settled and not free:
