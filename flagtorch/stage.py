@@ -22,6 +22,7 @@ from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.neighbors import Neighbors
 from flagtorch.sampling.preview import Preview, preview
+from flagtorch.sampling.record import Record
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler, Run, widen
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
@@ -85,21 +86,14 @@ class Stage:
         self.problem.model.verify(view.model_columns(run.last.position))
         outcome = self._judge(prior, view, start, run)
         by_anchor = bool(prior and prior.anchored) and isinstance(self.plan.sampler, AutoSampler)
-        position, index = run.position.transpose(0, 1), self._kin_together(run.anchor, by_anchor)
+        record = run.record
         del prior, target, start, graph, tuner, run  # the result takes the anchors' memory
-        values = _gather(view.constrain, position.flatten(0, 1), index)
-        chains = index % position.shape[1] if isinstance(self.plan.sampler, GraphSampler) else None
-        return replace(outcome, values=values, chains=chains)
-
-    def _kin_together(self, anchor: Tensor, by_anchor: bool) -> Tensor:
-        """The first `num_draws` rows of the run, counted sweep by sweep, with relatives adjacent.
-
-        That is where the next holder looks for them. They share an anchor, or else a chain.
-        """
-        if by_anchor:
-            return memory.stable_order(anchor.T.flatten()[: self.plan.num_draws])
-        index = torch.arange(anchor.numel(), device=anchor.device).view(anchor.T.shape).T
-        return index[index < self.plan.num_draws]
+        draws = _kin_together(record, self.plan.num_draws, by_anchor)
+        values = _gather(view.constrain, record.position, record.index.flatten()[draws])
+        named = isinstance(self.plan.sampler, GraphSampler)
+        return replace(
+            outcome, values=values, chains=draws % record.index.shape[1] if named else None
+        )
 
     def _view(self, warp: Warp) -> Problem:
         return self.problem.seen_through(warp.inverse if warp else None)
@@ -198,14 +192,13 @@ class Stage:
     ) -> Outcome:
         """The outcome, but for its draws."""
         count, sampler = self.plan.num_draws, self.plan.sampler
-        chains, length = run.anchor.shape
-        size = run.effective_size * count / (chains * length)
+        size = run.effective_size * count / run.record.index.numel()
         wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
         doubts = list(verdict.sampling_doubts(size, run.rhat, run.drift, wanted, start.arrived))
         found, settings = None, {"kernel": "none"}
         if prior is not None:
-            theta = run.position[:, :, : view.inherited]
-            found = sensitivity.measure(prior, theta, run.anchor, self.rng)
+            theta, anchor = run.record.position[:, : view.inherited], run.record.anchor
+            found = sensitivity.measure(prior, theta, anchor, run.record.index.T, self.rng)
             doubts += verdict.prior_doubts(found, view.labels)
             settings = prior.settings
         return Outcome(
@@ -220,6 +213,17 @@ class Stage:
             settings | self.graph_settings | run.settings,
             found.figures() if found else {},
         )
+
+
+def _kin_together(record: Record, count: int, by_anchor: bool) -> Tensor:
+    """The first `count` draws, counted sweep by sweep, with relatives side by side.
+
+    That is where the next holder looks for them. They share an anchor, or else a chain.
+    """
+    if by_anchor:
+        return memory.stable_order(record.anchor[record.index.flatten()[:count]])
+    draws = torch.arange(record.index.numel(), device=record.index.device).view_as(record.index).T
+    return draws[draws < count]
 
 
 def _gather(

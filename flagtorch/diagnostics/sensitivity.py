@@ -40,17 +40,20 @@ class Sensitivity:
         return {name: value for name, value in figures.items() if value is not None}
 
 
-def measure(prior: Representation, theta: Tensor, anchor: Tensor, rng: Random) -> Sensitivity:
-    """`theta` is [chains, draws, d], in the warp's coordinates; `anchor` is [chains, draws]."""
-    theta = theta.view(*anchor.shape, -1)
-    anchors = _effective_anchors(anchor, prior.draws) if prior.anchored else None
-    warped = _some(theta, POSTERIOR_DRAWS)
+def measure(
+    prior: Representation, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Random
+) -> Sensitivity:
+    """`rows` is [chains, draws], and picks from `anchor` and from `theta`, which is warped."""
+    thinned = rows[:, :: max(1, rows.numel() // 100_000)]
+    anchors = _effective_anchors(anchor[thinned], prior.draws) if prior.anchored else None
+    warped = theta[_some(rows, POSTERIOR_DRAWS)]
     points = prior.warp.inverse(warped)
     halves = prior.draws.halves(HALVES, rng)
     half_shift = _refit_shift(prior, warped, points, halves)
     if anchors is not None:
-        masks = halves[:, prior.draws.block[_some(anchor, 50_000)]]
-        sample = prior.warp.inverse(_some(theta, 50_000))
+        many = _some(rows, 50_000)
+        masks = halves[:, prior.draws.block[anchor[many]]]
+        sample = prior.warp.inverse(theta.index_select(0, many))
         # What halving that many draws at random would show is no fault of the anchors.
         masks = torch.cat([masks, rng.integers(2, 1, len(sample)) > 0])
         *shifts, chance = _shifts(sample, torch.where(masks, 0.0, -math.inf).double().unbind())
@@ -70,11 +73,9 @@ def _root_mean_square(values: list[float]) -> float:
     return math.sqrt(sum(value**2 for value in values) / max(len(values), 1))
 
 
-def _some(record: Tensor, least: int) -> Tensor:
+def _some(rows: Tensor, least: int) -> Tensor:
     """Evenly spaced draws, chain by chain: `least` or more, if there are so many."""
-    chains, length = record.shape[:2]
-    index = torch.arange(0, chains * length, max(1, chains * length // least), device=record.device)
-    return record[index // length, index % length]
+    return rows.flatten()[:: max(1, rows.numel() // least)]
 
 
 def _shifts(points: Tensor, log_weights: Sequence[Tensor]) -> list[float]:
@@ -121,7 +122,6 @@ def _support(prior: Representation, points: Tensor, log_prob: Tensor) -> tuple[f
 
 def _effective_anchors(anchor: Tensor, draws: Draws) -> float:
     """One over the chance that two chains sit at the same anchor, discounted for relatives."""
-    anchor = anchor[:, :: max(1, anchor.numel() // 100_000)]
     if len(anchor) == 1:
         anchor = anchor.T
     chains, length = anchor.shape

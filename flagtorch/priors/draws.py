@@ -128,9 +128,11 @@ def _first_copies(points: Tensor) -> Tensor:
     # The keys' high bits sort equal rows together, each run from its first row on.
     bits = len(points).bit_length() + 1
     order = memory.stable_order((key >> bits) & (2 ** (63 - bits) - 1))
-    runs = key[order].unique_consecutive(return_counts=True)[1]
-    first = order[runs.cumsum(0) - runs].repeat_interleave(runs)
-    return torch.empty_like(order).scatter_(0, order, first)
+    ordered = key[order]
+    copies = (ordered[1:] == ordered[:-1]).nonzero()[:, 0] + 1
+    heads = torch.where(copies.diff(prepend=copies[:1] - 2) > 1, copies - 1, 0).cummax(0).values
+    first = torch.arange(len(points), device=points.device)
+    return first.index_copy_(0, order[copies], order[heads])
 
 
 def _require_full_rank(mean: Tensor, covariance: Tensor, labels: Sequence[str]) -> None:

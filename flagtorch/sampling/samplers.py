@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from flagtorch.diagnostics.convergence import many_chain_summary
 from flagtorch.errors import FlagtorchError, require_count, require_positive
-from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
+from flagtorch.sampling.bulk import LEAST_SHARE, run_in_bulk
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
+from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.sampling.record import Record
 from flagtorch.sampling.state import Move, State, Target
 from flagtorch.sampling.tempering import Start, importance_start
 from flagtorch.sampling.tuning import SETTLED, Schedule, Tuner, decorrelate, drift
@@ -26,10 +26,9 @@ MOST_ROUNDS = 12  # of warm-up, while the chains drift
 
 @dataclass(frozen=True)
 class Run:
-    """What the chains drew: [chains, draws a chain, ...]."""
+    """What the chains drew, and how well."""
 
-    position: Tensor
-    anchor: Tensor
+    record: Record
     last: State
     log_evidence: float
     effective_size: float
@@ -66,23 +65,26 @@ class AutoSampler:
         level = (1 - self.share) / (1 + self.share)
         state, thin = decorrelate(state, schedule, target, rng, level, most)
         length = max(math.ceil(draws / len(state)), 2)
-        position, anchor = _records(state, length)
-        position[:, 0], anchor[:, 0], kept = state.position, state.anchor, 1
+        move, evidence = schedule.moves[0], None
+        if thin == 1 and len(schedule.moves) == 1 and isinstance(move, GuidedMove):
+            record, state, evidence = run_in_bulk(move, state, target, length, rng)
+        else:
+            record = Record.blank(state, length)
+            record.write(0, state)
+            state = record.fill(1, state, schedule, thin, target, rng)
         while True:
-            state = _fill(position, anchor, kept, state, schedule, thin, target, rng)
-            size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
-            if size >= 0.9 * self.share * anchor.numel() or 2 * thin > most:
+            size, rhat = record.summary(target.density.continuous)
+            if size >= 0.9 * self.share * record.index.numel() or 2 * thin > most:
                 break
             # Keep every other draw and run as long again.
-            kept, thin = length // 2, 2 * thin
-            for record in (position, anchor):
-                record[:, :kept] = record[:, 1::2].clone()
-        check = None
-        if schedule.importance and schedule.importance is not start.guide:
-            check = importance_start(schedule.importance, target, 4096, rng, 0.03)
+            record, thin = record.halved(), 2 * thin
+            state = record.fill(length // 2, state, schedule, thin, target, rng)
+        if evidence is None:
+            best = schedule.importance
+            check = best and importance_start(best, target, 4096, rng, LEAST_SHARE)
+            evidence = (check or start).log_evidence
         settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
-        evidence = (check or start).log_evidence
-        return Run(position, anchor, state, evidence, size, rhat, drift(first, state), settings)
+        return Run(record, state, evidence, size, rhat, drift(first, state), settings)
 
     def _warm_up(
         self, start: Start, target: Target, tuner: Tuner, rng: Random
@@ -155,45 +157,19 @@ class GraphSampler:
                 state = schedule.sweep(state, target, rng)
                 bar.update()
         length = max(math.ceil(draws / chains), 2)
-        position, anchor = _records(state, length)
-        first, state = state, _fill(position, anchor, 0, state, schedule, 1, target, rng)
-        size, rhat = many_chain_summary(position[:, :, : target.density.continuous])
+        record = Record.blank(state, length)
+        first, state = state, record.fill(0, state, schedule, 1, target, rng)
+        size, rhat = record.summary(target.density.continuous)
         settings = {"sampler": "graph", **_describe(schedule, chains, start)}
         settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}
         moved = drift(first, state)
-        return Run(position, anchor, state, start.log_evidence, size, rhat, moved, settings)
+        return Run(record, state, start.log_evidence, size, rhat, moved, settings)
 
 
 def widen(start: Start, chains: int, rng: Random) -> Start:
     """The same start with another number of chains."""
     index = rng.resample(torch.ones_like(start.state.log_likelihood), chains)
     return replace(start, state=start.state.take(index))
-
-
-def _records(state: State, length: int) -> tuple[Tensor, Tensor]:
-    """Room for [chains, length] positions and anchors, with each sweep in one piece of memory."""
-    position, anchor = (memory.empty(t, length, *t.shape) for t in (state.position, state.anchor))
-    return position.transpose(0, 1), anchor.T
-
-
-def _fill(
-    position: Tensor,
-    anchor: Tensor,
-    first: int,
-    state: State,
-    schedule: Schedule,
-    thin: int,
-    target: Target,
-    rng: Random,
-) -> State:
-    """Record every `thin`-th sweep from slot `first` on."""
-    with progress("sampling", total=anchor.shape[1] - first) as bar:
-        for slot in range(first, anchor.shape[1]):
-            for _ in range(thin):
-                state = schedule.sweep(state, target, rng)
-            position[:, slot], anchor[:, slot] = state.position, state.anchor
-            bar.update()
-    return state
 
 
 def _describe(schedule: Schedule, chains: int, start: Start) -> dict[str, Any]:

@@ -115,13 +115,18 @@ class Move(Protocol):
     def propose(self, state: State, target: Target, rng: Random) -> Proposal: ...
 
 
+def accepts(log_ratio: Tensor, rng: Random) -> Tensor:
+    """The Metropolis-Hastings rule. A NaN is a rejection."""
+    return rng.uniform(len(log_ratio)).log() < log_ratio
+
+
 def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, Tensor]:
     """One Metropolis-Hastings step of every chain. Returns the state and who accepted."""
     position, anchor, log_factor, terms, scores = move.propose(state, target, rng)
     if terms is None:
         terms = target.density.evaluate(position)
     log_ratio = log_factor + target.weigh(terms) - target.weigh(state.terms)
-    accepted = rng.uniform(len(state)).log() < log_ratio
+    accepted = accepts(log_ratio, rng)
     rows = accepted[:, None]
     moved = State(
         torch.where(rows, position, state.position),

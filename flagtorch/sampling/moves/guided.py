@@ -90,9 +90,11 @@ class GuidedMove(IndependentMove):
         self.centre_maps = torch.cat([t.white_map @ t.pull for t in tilts])
         self.shifts = torch.cat([(t.white_map @ t.push[:, :, None])[:, :, 0] for t in tilts])
 
-    def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
+    def place(
+        self, uniform: Tensor, noise: Tensor, target: Target
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Columns, anchors and `log_ratio`, from ascending uniform numbers and normal noise."""
         prior, surrogate = target.prior, self.surrogate
-        uniform, noise = rng.ascending(count, self.shifts.shape[1])
         index = locate(self.cumulative, uniform)
         anchor = index % len(prior) if len(prior.factors) == 1 else self.anchors[index % len(prior)]
         region = prior.region_of(anchor)
@@ -102,9 +104,12 @@ class GuidedMove(IndependentMove):
         white += linalg.apply_by_group(self.centre_maps, group, offset, ascending=True)
         white += self.shifts.index_select(0, group)
         log_ratio = self._log_ratio(surrogate.at_white(white, region), region)
+        return torch.addmm(surrogate.mean, white, surrogate.factor.T), anchor, log_ratio
+
+    def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
+        columns, anchor, log_ratio = self.place(*rng.ascending(count, self.shifts.shape[1]), target)
         order = rng.permutation(count)
-        columns = torch.addmm(surrogate.mean, white.index_select(0, order), surrogate.factor.T)
-        return columns, anchor[order], log_ratio[order]
+        return columns.index_select(0, order), anchor[order], log_ratio[order]
 
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
         return self.scored(count, target, rng)[:2]
