@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import flagtorch
-from experiments import common, datasets, globem_model, peers
+from experiments import common, datasets, globem, globem_model, peers
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model, randn
 from experiments.problems import location_model
@@ -31,6 +31,12 @@ def repeated(runs: int, stage: Callable[[int], Reservoir]) -> peers.Runs:
 
 def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return min(common.timed(work)[1] for _ in range(repeats))
+
+
+def in_turn(rounds: int, *works: Callable[[], Any]) -> list[float]:
+    """Each work's median seconds. Taking turns shares out any change in the machine's pace."""
+    times = [[common.timed(work)[1] for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 class Benchmarks:
@@ -86,22 +92,23 @@ class Benchmarks:
                 torch.nn.functional.logsigmoid(p @ signed).sum(1) for p in rows.float().split(size)
             ]
 
-        ours = best_seconds(lambda: problem.evaluate(rows)) / len(rows)
-        hand = min(best_seconds(lambda s=size: by_hand(s)) for size in (128, 256, 1024)) / len(rows)
-        table = [
-            [
-                "batched Pyro likelihood, against by hand",
-                1e6 * ours,
-                1e6 * hand,
-                "microseconds a draw",
-            ]
-        ]
-        for draws in (self.out, self.large):
-            result, seconds = common.timed(self.update, 0, num_draws=draws)
-            alone = ours * result.report.likelihood_evaluations
-            table.append(
-                [f"update to {draws:,} draws, against its likelihoods", seconds, alone, "seconds"]
+        size = min((128, 256, 1024), key=lambda size: best_seconds(lambda: by_hand(size)))
+        ours, hand = (
+            1e6 * seconds / len(rows)
+            for seconds in in_turn(15, lambda: problem.evaluate(rows), lambda: by_hand(size))
+        )
+        table = [["batched Pyro likelihood, against by hand", ours, hand, "microseconds a draw"]]
+        for draws, rounds in ((self.out, 9), (self.large, 3)):
+            calls = self.update(0, num_draws=draws).report.likelihood_evaluations / len(rows)
+            seconds, batched, hand = in_turn(
+                1 if self.args.quick else rounds,
+                lambda draws=draws: self.update(0, num_draws=draws),
+                lambda: problem.evaluate(rows),
+                lambda: by_hand(size),
             )
+            work = f"update to {draws:,} draws, against its likelihoods"
+            table += [[work, seconds, calls * batched, "seconds"]]
+            table += [["the same, against them by hand", seconds, calls * hand, "seconds"]]
         return table
 
     def step(self) -> Rows:
@@ -151,6 +158,29 @@ class Benchmarks:
                 "seconds",
             ],
             ["the same", *sizes, "effective size"],
+        ]
+
+    def globem(self) -> Rows:
+        """Both relays advance stage by stage. experiments.globem gives every stage's error."""
+        holders = list(datasets.globem(self.args.data).values())[: 3 if self.args.quick else None]
+        model, seed = globem_model.quadrature_model, {"seed": self.args.seed}
+        first, seconds = common.timed(
+            flagtorch.fit, model, holders[0], num_draws=self.large, **seed
+        )
+        latest = dict.fromkeys(("auto", "paper"), first)
+        totals = dict.fromkeys(latest, seconds)
+        for data in holders[1:]:
+            for method, prior in latest.items():
+                options = globem.options(method, self.large) | seed
+                latest[method], seconds = common.timed(
+                    flagtorch.update, prior, model, data, **options
+                )
+                totals[method] += seconds
+        pooled = globem_model.pooled_chains(holders, self.out, self.args.seed).flatten(0, 1)
+        errors = [flagtorch.marginal_w1(r.matrix(5), pooled) for r in latest.values()]
+        return [
+            ["GLOBEM with no options, against the paper's settings", *totals.values(), "seconds"],
+            ["the same", *errors, "error at the last stage"],
         ]
 
     def last_holder(self) -> Rows:
@@ -204,7 +234,7 @@ SCALES = [
     (20_000, 10**6, 6),
 ]
 SCALES += [(10**5, 300, 10), (10**5, 300, 100)]
-PARTS = ("likelihood", "step", "graph", "startup", "nuts", "last_holder", "scale")
+PARTS = ("likelihood", "step", "graph", "startup", "nuts", "last_holder", "globem", "scale")
 
 
 def main(argv: list[str] | None = None) -> None:

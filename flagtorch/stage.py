@@ -248,6 +248,7 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
     terms = torch.tensor(
         [math.log1p(-weight) + inherited.log_evidence, math.log(weight) + own.log_evidence],
         dtype=torch.float64,
+        device=rng.device,
     )
     after = float(terms.softmax(0)[1])
     count = len(next(iter(own.values.values())))

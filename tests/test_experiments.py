@@ -87,4 +87,4 @@ def test_benchmarks_run(shared, tmp_path):
     )
     assert quick(verdicts, tmp_path / "v")["problem 0"]["verdict"] != "refused"
     assert len(quick(embedding_benchmark, tmp_path / "e")["curved, d = 100"]) == 7
-    assert len(quick(speed, tmp_path / "s", "--parts", "likelihood")["likelihood"]) == 3
+    assert len(quick(speed, tmp_path / "s", "--parts", "likelihood")["likelihood"]) == 5

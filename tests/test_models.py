@@ -9,6 +9,8 @@ from pyro import poutine
 
 import flagtorch
 from flagtorch import FlagtorchError, FlagtorchWarning, LogLikelihood, Reservoir
+from flagtorch.models.arena import Arena
+from flagtorch.models.batching import REPLAYS_BEFORE_ARENA
 from flagtorch.models.pyro_model import PyroModel
 from tests.helpers import assert_moments, size_of, tensor
 
@@ -43,7 +45,13 @@ def bound(model, data=None):
 def assert_matches_pyro(model, data):
     """The likelihood term equals Pyro's own trace at every one of several prior draws."""
     batched = bound(model, data)
-    position = batched.complete(torch.zeros(5, 0, dtype=torch.float64))
+    earlier, position = batched.complete(torch.zeros(10, 0, dtype=torch.float64)).chunk(2)
+    if batched._terms.tapes is not None:
+        replayed = batched.evaluate(position)
+        for _ in range(REPLAYS_BEFORE_ARENA):
+            batched.evaluate(earlier)
+        assert any(isinstance(way, Arena) for way in batched._terms.quickest.values())
+        assert torch.allclose(batched.evaluate(position), replayed, rtol=1e-10)
     values = batched.constrain(position)
     for row, value in enumerate(batched.evaluate(position)[:, 1]):
         given = {name: draws[row] for name, draws in values.items()}
@@ -91,6 +99,16 @@ def test_a_recursion_that_writes_into_a_buffer():
         pyro.sample("y", dist.Normal(path, 1).to_event(1), obs=y)
 
     assert_matches_pyro(model, {"y": torch.randn(6).double()})
+
+
+def test_poisson_at_rates_of_zero_and_infinity():
+    def model(y):
+        rate = pyro.sample("x", dist.Normal(0, 1)).exp()
+        pyro.sample("y", dist.Poisson(rate).expand([2]).to_event(1), obs=y)
+
+    extremes = tensor([[-1e4], [1e4]])
+    none, some = (bound(model, {"y": tensor([0, n])}).evaluate(extremes)[:, 1] for n in (0, 3))
+    assert none.tolist() == [0, -torch.inf] and some.tolist() == [-torch.inf, -torch.inf]
 
 
 def test_a_python_branch_falls_back_with_a_notice():

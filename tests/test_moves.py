@@ -1,5 +1,6 @@
 """One harness for every move: chains that start in the exact posterior must stay in it."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import pytest
@@ -12,6 +13,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.draws import Draws
 from flagtorch.priors.kernels import Partition, ordinary_mixture
 from flagtorch.reservoir import Reservoir
+from flagtorch.sampling import bulk
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.fitted import FittedMove
 from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
@@ -75,6 +77,9 @@ class Harness:
             state, accepted = step(move, state, self.target, self.rng)
             rate += accepted.double().mean() / STEPS
         assert rate > 0.02, "a move that never moves proves nothing"
+        self.check_state(state)
+
+    def check_state(self, state):
         assert_moments(state.position, self.mean, self.covariance.diag(), CHAINS)
         expected = self.shares * CHAINS
         counts = state.anchor.bincount(minlength=len(expected))
@@ -136,10 +141,48 @@ def test_guided_weights_give_the_evidence(harness):
     assert abs(weights.mean() - torch.tensor(harness.log_evidence).exp()) < 4.5 * error
 
 
+def test_a_run_in_bulk_keeps_the_posterior(harness):
+    move, state, target = harness.guided(), harness.state, harness.target
+    record, last, evidence = bulk.run_in_bulk(move, state, target, STEPS, harness.rng)
+    assert (record.index[-1] >= CHAINS).all(), "every chain has left its start"
+    assert torch.equal(record.position[record.index[-1]], last.position)
+    harness.check_state(last)
+    weights = move.weighted(20_000, target, harness.rng)[1].softmax(0) * 20_000
+    assert abs(evidence - harness.log_evidence) < 4.5 * weights.std() / (STEPS * CHAINS) ** 0.5
+
+
+def test_harness_fails_a_run_in_bulk_that_accepts_everything(harness, monkeypatch):
+    monkeypatch.setattr(bulk, "accepts", lambda log_ratio, rng: log_ratio < torch.inf)
+    move = harness.guided()
+    last = bulk.run_in_bulk(move, harness.state, harness.target, STEPS, harness.rng)[1]
+    with pytest.raises(AssertionError):
+        harness.check_state(last)
+
+
+def test_halving_a_dealt_record_keeps_every_other_sweep(harness):
+    record = bulk.run_in_bulk(harness.guided(), harness.state, harness.target, 5, harness.rng)[0]
+    expected = record.position[record.index[1::2]]
+    halved = record.halved()
+    assert torch.equal(halved.position[halved.index[:2]], expected)
+
+
+def test_a_remembered_ratio_does_not_outlive_another_move(harness):
+    guided, state = harness.guided(), harness.state
+    for move in (guided, guided, MOVES["walk"](harness), harness.guided(), guided):
+        state = step(move, state, harness.target, harness.rng)[0]
+        assert (state.score is None) == (move.name != "guided")
+    fresh = guided.log_ratio(state.position, state.anchor, harness.target)
+    assert torch.allclose(state.score.values, fresh)
+
+
 def to_meta(value):
     """Every tensor in a tree of dataclasses, on the device that holds no data."""
     if isinstance(value, torch.Tensor):
         return value.to("meta")
+    if isinstance(value, GuidedMove):
+        moved = copy.copy(value)
+        vars(moved).update({name: to_meta(part) for name, part in vars(value).items()})
+        return moved
     fields = getattr(value, "__dataclass_fields__", None)
     return (
         replace(value, **{name: to_meta(getattr(value, name)) for name in fields})
@@ -156,7 +199,7 @@ class MetaDensity:
         return self.evaluate(position), -2 * position
 
 
-@pytest.mark.parametrize("name", [name for name in MOVES if name != "guided"])
+@pytest.mark.parametrize("name", MOVES)
 def test_step_reads_nothing_back(harness, name):
     move, state, prior = map(to_meta, (MOVES[name](harness), harness.state, harness.prior))
     moved, accepted = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))

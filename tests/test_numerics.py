@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import flagtorch
 from flagtorch import KnnGraph
-from flagtorch.numerics import linalg
+from flagtorch.graph import cells
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.random import AliasTable, Random
 from flagtorch.numerics.sample import Sample
@@ -36,6 +37,41 @@ def test_each_chain_sees_independent_normals_in_a_spread():
     assert_moments(steps[:, 5], 0, 1, 3000)
     assert flagtorch.autocorrelation(steps[None, :, 5])[1].abs().max() < 4.5 / 3000**0.5
     assert steps.mean(1).std() < 0.3 / 64**0.5
+
+
+@given(seeds, st.integers(0, 300), st.sampled_from([1, 3, 10**6]))
+def test_quick_sorts_equal_torchs(seed, size, labels):
+    values = Random(seed).integers(labels, size)
+    assert torch.equal(memory.stable_order(values), values.argsort(stable=True))
+    assert torch.equal(memory.sorted_copy(values), values.sort().values)
+
+
+@given(seeds, st.integers(1, 400))
+def test_quantiles_are_the_same_with_even_weights(seed, size):
+    points, levels = Random(seed).normal(size, 2), torch.tensor([0, 0.05, 0.5, 0.95, 1]).double()
+    weighted = linalg.quantiles(points, levels, torch.ones(size).double())
+    assert torch.equal(linalg.quantiles(points, levels), weighted)
+
+
+@given(seeds, st.integers(1, 9), st.sampled_from([5, 5000]))
+def test_groups_in_order_take_the_right_matrix(seed, groups, size):
+    rng = Random(seed)
+    matrices, vectors = rng.normal(groups, 4, 3), rng.normal(size, 3)
+    group = rng.integers(groups, size).sort().values
+    expected = (matrices[group] @ vectors[:, :, None])[:, :, 0]
+    assert torch.allclose(linalg.apply_by_group(matrices, group, vectors, ascending=True), expected)
+
+
+@given(seeds, st.integers(1, 20))
+def test_copies_join_the_block_of_their_first_and_mirror_images_do_not(seed, dim):
+    rng = Random(seed)
+    distinct = rng.normal(150, dim)
+    source = rng.integers(300, 700)
+    draws = Draws.from_rows(torch.cat([distinct, -distinct])[source], None, None, ["x"] * dim)
+    first = (source[:, None] == source).int().argmax(1)
+    assert torch.equal(draws.block, first * draws.blocks // 700)
+    sums = torch.zeros(draws.blocks, dim).double().index_add_(0, draws.block, draws.points - 1)
+    assert torch.allclose(draws._block_sums(torch.ones(dim)), sums / 700)
 
 
 @given(seeds, st.integers(1, 4), st.floats(0.05, 1), st.sampled_from([1, 2, 4]))
@@ -93,6 +129,25 @@ def test_searches_find_the_neighbours(index, least):
     points = torch.randn(6000, 3).double() * 1e-3 + 1e6
     exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", index))
     assert (found[:, :, None] == exact[:, None, :]).any(2).double().mean() > least
+
+
+@pytest.mark.parametrize("copies", [0, 5000])
+def test_cells_of_several_levels_find_the_neighbours(monkeypatch, copies):
+    monkeypatch.setattr(cells, "MOST_CELLS_A_LEVEL", 3)
+    points = torch.cat([torch.randn(6000, 3), torch.ones(copies, 3)]).double()
+    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", "ivf"))
+    reach = (points[exact[:, -1]] - points).norm(dim=1)
+    near = (points[found] - points[:, None]).norm(dim=2) <= reach[:, None] + 1e-6
+    assert (found >= 0).all() and near[:6000].double().mean() > 0.8
+
+
+def test_gaps_anywhere_in_a_table_are_never_proposed():
+    table = torch.tensor([[-1, 2, -1, 1], [-1, -1, -1, -1], [0, 1, 3, -1], [2, -1, 0, 1]])
+    graph, anchor = Neighbors.from_table(table, False), torch.arange(4).repeat(200)
+    pairs = set(zip(anchor.tolist(), graph.sample(anchor, Random(0)).tolist(), strict=True))
+    assert pairs == {(a, b) for a, row in enumerate(table.tolist()) for b in row if b >= 0} | {
+        (1, 1)
+    }
 
 
 def test_convergence_measures():

@@ -1,6 +1,9 @@
 """Turn a function of one row into a function of many, by the fastest way that proves right."""
 
+import statistics
+import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -16,9 +19,10 @@ from flagtorch.numerics import memory
 Function = Callable[[Tensor], Tensor]
 
 PROBES = 4
-CACHE_BYTES = 2**21
+CACHE_BYTES = 2**22
 GPU_BYTES = 2**28
 MOST_ROWS = 16384
+REPLAYS_BEFORE_ARENA = 5  # a batch size that is used less does not repay the planning
 
 
 def agree(a: Tensor, b: Tensor) -> bool:
@@ -76,6 +80,15 @@ def _arena_or_tape(tape: Tape, rows: Tensor, expected: Tensor) -> Function:
     return tape
 
 
+def is_faster(first: Function, second: Function, rows: Tensor) -> bool:
+    def seconds(function: Function) -> float:
+        start = time.perf_counter()
+        float(function(rows).sum())  # reading the result waits for a GPU
+        return time.perf_counter() - start
+
+    return statistics.median(seconds(first) / seconds(second) for _ in range(9)) < 1
+
+
 class Batched:
     """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
 
@@ -89,6 +102,7 @@ class Batched:
         self.single, self.failure, self.width, self.rows = single, "", 1, 256
         self.tapes: dict[int, Tape] | None = None
         self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
+        self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
         for function in (single, _with_batched_buffers(single)):
             try:
@@ -119,19 +133,24 @@ class Batched:
         return True
 
     def compile(self, example: Tensor) -> bool:
-        """Fuse the tape for full chunks with torch.compile. False if that fails or is inexact."""
+        """Fuse the tape for full chunks with torch.compile, if that works, agrees and is faster.
+
+        Fusing saves memory traffic but has slower special functions, so only a trial can tell.
+        For double precision only: there the winner changes nothing but the last digits.
+        """
         if self.tapes is None:
             return False
         chunk = example[torch.arange(self.rows, device=example.device) % len(example)]
-        expected = self._chunk(chunk)
+        expected = [self._chunk(chunk) for _ in range(REPLAYS_BEFORE_ARENA)][-1]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 fused = torch.compile(self.tapes[self.rows], dynamic=False)
-                change = (fused(chunk) - expected).sum(1)  # a fused sum rounds differently
-                if not (change.std() < 5e-3 and change.abs().max() < 0.05):
+                if not torch.allclose(fused(chunk), expected, 1e-10, 1e-8, equal_nan=True):
                     return False
         except Exception:
+            return False
+        if not is_faster(fused, self._chunk, chunk):
             return False
         self.quickest[self.rows] = fused
         return True
@@ -149,14 +168,15 @@ class Batched:
         if size not in self.tapes:
             self.tapes[size] = Tape(self.mapped, rows)
         tape, rows = self.tapes[size], rows.contiguous()
-        if rows.requires_grad or size == PROBES < self.rows:
+        if rows.requires_grad:  # an arena keeps no history, and a fused tape would compile again
             return tape(rows)[:count]
-        if size not in self.quickest:
-            # Each arena is checked on the rows in another order than it was recorded with.
-            expected = tape(rows)
-            self.quickest[size] = _arena_or_tape(tape, rows.roll(1, 0), expected.roll(1, 0))
-            return expected[:count]
-        return self.quickest[size](rows)[:count]
+        if size in self.quickest:
+            return self.quickest[size](rows)[:count]
+        result = tape(rows)
+        self.replays[size] += 1
+        if self.replays[size] == REPLAYS_BEFORE_ARENA:
+            self.quickest[size] = _arena_or_tape(tape, rows, result)
+        return result[:count]
 
     def __call__(self, rows: Tensor) -> Tensor:
         if len(rows) <= self.rows:

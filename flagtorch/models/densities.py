@@ -46,6 +46,13 @@ def _bernoulli(fn: Any, value: Tensor) -> Tensor:
     return logits @ (value - 0.5) - 0.5 * size.sum() + sum(logs, chances.log().sum())
 
 
+def _poisson(fn: Any, value: Tensor) -> Tensor:
+    """torch's xlogy is not vectorised. Where the count is 0, any finite logarithm will do."""
+    rate, value = (part.flatten() for part in torch.broadcast_tensors(fn.rate, value))
+    finite = (rate + (value == 0).to(rate.dtype)).clamp(max=torch.finfo(rate.dtype).max)
+    return finite.log() @ value - rate.sum() - (value + 1).lgamma().sum()
+
+
 def _multinomial(fn: Any, value: Tensor) -> Tensor:
     """torch's own version writes in place, which vmap refuses."""
     powers = torch.where(value == 0, 0.0, fn.logits * value).sum(-1)
@@ -55,6 +62,7 @@ def _multinomial(fn: Any, value: Tensor) -> Tensor:
 SHORT_CUTS: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.Normal: _normal,
     dist.Bernoulli: _bernoulli,
+    dist.Poisson: _poisson,
     dist.Multinomial: _multinomial,
     torch.distributions.Normal: _normal,
     torch.distributions.Bernoulli: _bernoulli,

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
 from flagtorch.models import supports
-from flagtorch.models.batching import CACHE_BYTES
+from flagtorch.models.batching import CACHE_BYTES, GPU_BYTES
 from flagtorch.models.execution import Lenient, torch_settings
 from flagtorch.models.layout import Model, Variable, check_roles
 from flagtorch.models.static import StaticVariables
@@ -66,7 +66,9 @@ class FunctionModel(Model):
         largest = max(
             (tensor.shape[0] for tensor in holder_data.tensors(self.data) if tensor.ndim), default=1
         )
-        self.rows = min(max(CACHE_BYTES // (8 * max(largest, 1)), 8), 8192)
+        # A plain function reuses no buffer, so it is given half the room.
+        room = (GPU_BYTES if device.type == "cuda" else CACHE_BYTES) // 2
+        self.rows = min(max(room // (8 * max(largest, 1)), 8), 8192)
         few = {name: held[name][:: max(1, len(held[name]) // 7)][:7] for name in held}
         like = next(iter(few.values()), torch.zeros(7, device=device))
         self.probes = self.complete(self.static.unconstrain(few, like)[:, : self.layout.inherited])

@@ -20,7 +20,7 @@ from flagtorch.models.layout import Layout, Model, check_roles
 # Single precision is used where it moves the log likelihood by less than this between draws.
 SINGLE_PRECISION_NOISE = 2e-3
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
-COMPILE_WORK = 4e10
+COMPILE_WORK = 3e10
 
 
 class PyroModel(Model):
@@ -263,5 +263,5 @@ class PyroModel(Model):
                 change = (self._single(rows) - self.evaluate(rows)).sum(1)
                 if change.std() < SINGLE_PRECISION_NOISE and change.abs().max() < 0.02:
                     self._terms = self._single
-        if evaluations * self._terms.width > COMPILE_WORK:
+        if self._terms is self._exact and evaluations * self._terms.width > COMPILE_WORK:
             self._terms.compile(rows)

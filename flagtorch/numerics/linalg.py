@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flagtorch.numerics import memory
 
-CHUNK_ELEMENTS = 2**17
+CHUNK_ELEMENTS = 2**19
 GPU_CHUNK_ELEMENTS = 2**24
 
 

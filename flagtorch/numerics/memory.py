@@ -35,7 +35,7 @@ def stable_order(labels: Tensor) -> Tensor:
     if not labels.is_cpu:
         return labels.argsort(stable=True)
     bits = max(len(labels) - 1, 1).bit_length()
-    keys = (labels << bits).bitwise_or_(torch.arange(len(labels)))
+    keys = (labels << bits).bitwise_or_(torch.arange(len(labels), device=labels.device))
     keys.numpy().sort()
     return keys.bitwise_and_((1 << bits) - 1)
 

@@ -1,0 +1,74 @@
+"""Every tensor of a stage is made on a device that is named, as it must be on a GPU."""
+
+import inspect
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import flagtorch
+from experiments.cases import randn
+from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel
+from tests.helpers import tensor
+
+FACTORIES = {torch.arange, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
+FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor}
+FACTORIES |= {torch.triu_indices, torch.zeros}
+
+
+class Strays(TorchFunctionMode):
+    """Lists the lines under `folder` that make a tensor on the default device."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.lines = folder, set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in FACTORIES and "device" not in (kwargs or {}):
+            caller = inspect.currentframe().f_back
+            while caller.f_code.co_name == "__torch_function__":
+                caller = caller.f_back
+            if (path := Path(caller.f_code.co_filename)).is_relative_to(self.folder):
+                self.lines.add(f"{path.name}:{caller.f_lineno}")
+        return func(*args, **(kwargs or {}))
+
+
+def model(y):
+    x = pyro.sample("x", dist.Normal(0, 1).expand([2]).to_event(1))
+    scale = pyro.sample("scale", dist.LogNormal(0, 1))
+    shifted = pyro.sample("shifted", dist.Normal(x, 1).to_event(1))
+    pyro.sample("y", dist.Normal(shifted, scale).to_event(1), obs=y)
+
+
+def test_a_stray_tensor_is_seen():
+    with Strays(Path(__file__).parent) as strays:
+        torch.ones(2, device="cpu")
+        torch.ones(2)
+    assert len(strays.lines) == 1
+
+
+OPTIONS = {
+    "no options": {},
+    "anchors": {"kernel": LocalKernel(0.5, 2, warp=True), "robust": 0.1},
+    "a graph": {"graph": KnnGraph(4, index="torch", embedding=flagtorch.PCA(2))},
+    "the paper's": {
+        "kernel": ShrinkageKernel(0.3),
+        "graph": KnnGraph(4, symmetric=True, embedding=flagtorch.RandomProjection(2)),
+        "sampler": GraphSampler(0.1, chains=64, warmup=5),
+    },
+    "few chains": {"kernel": OrdinaryKernel(0.3), "sampler": GraphSampler(chains=4, warmup=5)},
+}
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+@pytest.mark.parametrize("name", OPTIONS)
+def test_no_tensor_is_left_to_the_default_device(name):
+    scale = (0.4 * randn(3000)).exp()
+    prior = flagtorch.Reservoir.from_draws({"x": randn(3000, 2) * scale[:, None], "scale": scale})
+    options = {"local": "shifted", "num_draws": 500, "seed": 0} | OPTIONS[name]
+    with Strays(Path(flagtorch.__file__).parent) as strays:
+        flagtorch.update(prior, model, {"y": tensor([0.5, -0.5])}, **options)
+    assert not strays.lines
