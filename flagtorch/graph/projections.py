@@ -21,7 +21,7 @@ class RandomProjection:
         require_count("dim", self.dim)
 
     def __call__(self, anchors: Tensor) -> Tensor:
-        seed = int(torch.randint(2**31, ())) if self.seed is None else self.seed
+        seed = int(torch.randint(2**31, (), device="cpu")) if self.seed is None else self.seed
         noise = Random(seed, anchors.device).normal(anchors.shape[1], self.dim)
         axes = torch.linalg.qr(noise).Q.to(anchors.dtype)
         return anchors @ (
