@@ -12,7 +12,7 @@ from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.random import AliasTable, Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.numerics.warp import grow_warp
+from flagtorch.numerics.warp import _fit_layer, grow_warp
 from flagtorch.priors.draws import Draws
 from flagtorch.priors.kernels import Partition
 from flagtorch.sampling.neighbors import Neighbors
@@ -102,6 +102,18 @@ def test_warp_straightens_a_funnel_and_is_a_bijection(seed):
     )
     assert torch.isclose(jacobian.det().abs().log(), log_slope[0])
     assert (((warped - warped.mean(0)) / warped.std(0)) ** 4).mean(0).max() < 3.5
+
+
+def test_warp_finds_the_wide_axis_that_does_not_grow():
+    """Among 25 rates of 0.02, one of 0 is lost in the noise of a full matrix at this size."""
+    rng = Random(0)
+    s, axes = rng.normal(100_000, 1), torch.linalg.qr(rng.normal(25, 25)).Q
+    rates, widths = torch.full((25,), 0.02).double(), torch.linspace(1, 0.1, 25).double()
+    rates[0] = 0
+    points = torch.cat([s, rng.normal(100_000, 25) * widths * (s * rates).exp() @ axes], 1)
+    layer = _fit_layer(Sample.even(points, 100_000), 0)
+    along = torch.nn.functional.normalize(axes[0] @ layer.basis[1:, 1:], dim=0)
+    assert along.square() @ layer.growth[1:] < 0.013
 
 
 @given(

@@ -236,10 +236,27 @@ def _fit_scaling(
         if settled and not free:
             break
         if free and (settled or iteration == 12):
-            # Noise alone spreads the rates by sqrt(d / 4n): shrink them to their mean by that.
-            excess = 1 - (dim + 1) / (4 * effective) / growth.var(correction=0).clamp(min=1e-30)
-            growth, free = growth.mean() + excess.clamp(min=0) * (growth - growth.mean()), False
+            (basis, growth), free = _denoised(basis, growth, effective), False
     return shift, slope, basis, growth
+
+
+def _denoised(basis: Tensor, growth: Tensor, effective: float) -> tuple[Tensor, Tensor]:
+    """The rates, as a matrix, shrunk to their mean by the share of it that noise explains.
+
+    Its diagonal in the draws' principal axes is shrunk on its own. That is where a regression's
+    rates differ: the widest axes are held by the prior, and do not grow with the noise.
+    """
+    axes = torch.linalg.eigh(basis.T @ basis).eigenvectors
+    excess = axes.T * (growth - growth.mean()) @ axes
+    along, dim = excess.diag().diag(), len(growth)
+    # An entry's sampling variance is 1 / 2n on the diagonal, and 1 / 4n off it.
+    parts = (along, (dim - 1) / 2), (excess - along, dim * (dim - 1) / 4)
+    kept = sum(
+        part * (1 - noise / effective / part.square().sum().clamp(min=1e-30)).clamp(min=0)
+        for part, noise in parts
+    )
+    rates, rotation = torch.linalg.eigh(kept)
+    return basis @ axes @ rotation, growth.mean() + rates
 
 
 def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
