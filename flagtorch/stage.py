@@ -1,7 +1,7 @@
 """One run of the chains: choose the prior, reach the posterior, sample it and question it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,9 +12,10 @@ from torch import Tensor
 from flagtorch.diagnostics import sensitivity, verdict
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.problem import GibbsUpdate, Problem, nan_error
-from flagtorch.numerics import linalg, memory
+from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
+from flagtorch.outcome import Outcome, gather, kin_together
 from flagtorch.priors.draws import Draws
 from flagtorch.priors.kernels import Kernel, LocalKernel, OrdinaryKernel
 from flagtorch.priors.representation import Representation, contest_for, local_kernel, paper_kernel
@@ -22,7 +23,6 @@ from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.neighbors import Neighbors
 from flagtorch.sampling.preview import Preview, preview
-from flagtorch.sampling.record import Record
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler, Run, widen
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
@@ -45,21 +45,6 @@ class Plan:
         return self.graph is not None
 
 
-@dataclass(frozen=True)
-class Outcome:
-    values: dict[str, Tensor]  # every latent variable, local ones too
-    chains: Tensor | None
-    log_evidence: float
-    effective_size: float
-    rhat: float
-    error: float
-    evaluations: int
-    doubts: list[verdict.Doubt]
-    settings: dict[str, Any]
-    checks: dict[str, float]
-    prior_weight: float | None = None
-
-
 class Stage:
     """`draws` is the inherited reservoir, or None for the model's own prior."""
 
@@ -76,7 +61,7 @@ class Stage:
 
     def run(self) -> Outcome:
         prior, target, start = self._reach_posterior()
-        self.draws = None  # the prior has its own copy, which may be all that fits in memory
+        self.draws = None  # the prior has them in its own coordinates, and one copy is enough
         graph = partial(self._build_graph, prior) if prior and prior.anchored else None
         tuner = Tuner(self.rng, graph, insist=self.plan.graph is not None)
         before = replace(self.problem.tally)
@@ -88,8 +73,8 @@ class Stage:
         by_anchor = bool(prior and prior.anchored) and isinstance(self.plan.sampler, AutoSampler)
         record = run.record
         del prior, target, start, graph, tuner, run  # the result takes the anchors' memory
-        draws = _kin_together(record, self.plan.num_draws, by_anchor)
-        values = _gather(view.constrain, record.position, record.index.flatten()[draws])
+        draws = kin_together(record, self.plan.num_draws, by_anchor)
+        values = gather(view.constrain, record.position, record.index.flatten()[draws])
         named = isinstance(self.plan.sampler, GraphSampler)
         return replace(
             outcome, values=values, chains=draws % record.index.shape[1] if named else None
@@ -213,62 +198,3 @@ class Stage:
             settings | self.graph_settings | run.settings,
             found.figures() if found else {},
         )
-
-
-def _kin_together(record: Record, count: int, by_anchor: bool) -> Tensor:
-    """The first `count` draws, counted sweep by sweep, with relatives side by side.
-
-    That is where the next holder looks for them. They share an anchor, or else a chain.
-    """
-    if by_anchor:
-        return memory.stable_order(record.anchor[record.index.flatten()[:count]])
-    draws = torch.arange(record.index.numel(), device=record.index.device).view_as(record.index).T
-    return draws[draws < count]
-
-
-def _gather(
-    constrain: Callable[[Tensor], dict[str, Tensor]], position: Tensor, index: Tensor
-) -> dict[str, Tensor]:
-    """Named values of the rows at `index`, without a second copy of the whole run."""
-    values: dict[str, Tensor] = {}
-    size = max(linalg.chunk_rows(position.shape[1], position.device), 4096)
-    for first in range(0, len(index), size):
-        for name, part in constrain(position.index_select(0, index[first : first + size])).items():
-            if name not in values:
-                values[name] = memory.empty(part, len(index), *part.shape[1:])
-            values[name][first : first + size] = part
-    return values
-
-
-def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outcome:
-    """The posterior under (1 - weight) * reservoir + weight * the model's prior.
-
-    It is the mixture of the two posteriors, with each prior weight multiplied by its evidence.
-    """
-    terms = torch.tensor(
-        [math.log1p(-weight) + inherited.log_evidence, math.log(weight) + own.log_evidence],
-        dtype=torch.float64,
-        device=rng.device,
-    )
-    after = float(terms.softmax(0)[1])
-    count = len(next(iter(own.values.values())))
-    from_own = rng.permutation(count) < round(after * count)
-    values = {
-        name: torch.where(from_own.view(-1, *[1] * (draws.ndim - 1)), own.values[name], draws)
-        for name, draws in inherited.values.items()
-    }
-    parts = [(inherited, 1 - after), (own, after)]
-    weighty = [part for part, share in parts if share > 0.01]
-    return Outcome(
-        values,
-        None,
-        float(terms.logsumexp(0)),
-        sum(share * part.effective_size for part, share in parts),
-        max(part.rhat for part in weighty),
-        sum(share * part.error for part, share in parts),
-        inherited.evaluations + own.evaluations,
-        [doubt for part in weighty for doubt in part.doubts],
-        inherited.settings | {"robust": weight},
-        inherited.checks,
-        after,
-    )

@@ -24,12 +24,13 @@ from flagtorch.models.binding import bind, inherited_draws
 from flagtorch.models.data import tensors
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import GibbsUpdate
+from flagtorch.outcome import Outcome, blend
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.report import Report
 from flagtorch.reservoir import Reservoir, require_finite
 from flagtorch.sampling.processes import Processes, under_torchrun
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
-from flagtorch.stage import Outcome, Plan, Stage, blend
+from flagtorch.stage import Plan, Stage
 
 FIRST_DRAWS = 50_000
 LEAST_DRAWS = 20_000
@@ -198,7 +199,7 @@ class _Request:
             roles = self.local, self.new, self.keep
             problem = bind(self.model, self.data, prior, *roles, self.power, where, processes)
             # The run, the result and working copies; and the prior's rows, centres and tables.
-            size = 8 * (3 * problem.width + 8) * self.plan.num_draws
+            size = 8 * (3 * problem.width + 16) * self.plan.num_draws
             size += 8 * (4 * problem.inherited + 16) * len(prior or ())
             runtime.require_memory(size, where, "Lower num_draws.")
             if self.robust is not None and problem.skipped:

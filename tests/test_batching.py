@@ -69,6 +69,20 @@ def test_a_wrong_arena_is_not_used(monkeypatch):
     assert_right(batched())
 
 
+def test_a_replay_that_goes_wrong_later_stops_the_stage(monkeypatch):
+    honest, calls = Arena.__call__, []
+
+    def drifting(self, rows):
+        calls.append(len(rows))
+        return honest(self, rows) * (1 if len(calls) == 1 else 0.5)
+
+    monkeypatch.setattr(Arena, "__call__", drifting)
+    prior = flagtorch.Reservoir.from_draws({"beta": randn(2000, 2)})
+    data = {"X": randn(10, 2), "y": (randn(10) > 0).double()}
+    with pytest.raises(flagtorch.FlagtorchError, match="disagrees with the plain one"):
+        flagtorch.update(prior, logistic_model, data, num_draws=2000, seed=0)
+
+
 def no_compiler(function, **options):
     def fails(rows):
         raise RuntimeError("No working C++ compiler found")

@@ -69,12 +69,12 @@ def _with_batched_buffers(single: Function) -> Function:
 
 def _arena_or_tape(tape: Tape, rows: Tensor, expected: Tensor) -> Function:
     """The first arena that gives `expected`, up to the rounding of sums in another order."""
-    for reorder in (rows.is_cpu, False):
+    single = any(place.dtype == torch.float32 for place in tape.places)
+    tolerances = (2e-6, 1e-3) if single else (1e-9, 1e-9)
+    for reorder in (True, False) if rows.is_cpu else (False,):
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("error")  # torch only warns when it has to resize a result
             arena = Arena(tape, reorder)
-            single = any(place.dtype == torch.float32 for place in tape.places)
-            tolerances = (2e-6, 1e-3) if single else (1e-9, 1e-9)
             if torch.allclose(arena(rows), expected, *tolerances, equal_nan=True):
                 return arena
     return tape
@@ -173,7 +173,8 @@ class Batched:
         if size in self.quickest:
             return self.quickest[size](rows)[:count]
         result = tape(rows)
-        self.replays[size] += 1
+        # Rows that overflow would agree with any arena.
+        self.replays[size] += int(result.isfinite().reshape(size, -1).all(1).any())
         if self.replays[size] == REPLAYS_BEFORE_ARENA:
             self.quickest[size] = _arena_or_tape(tape, rows, result)
         return result[:count]

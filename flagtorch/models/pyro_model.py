@@ -230,7 +230,9 @@ class PyroModel(Model):
     def verify(self, position: Tensor) -> None:
         rows = position[:: max(1, len(position) // PROBES)][:PROBES]
         plain = torch.stack([self._terms_row(self.program, True, row) for row in rows])
-        if not torch.allclose(self.evaluate(rows), plain, rtol=1e-4, atol=0.05):
+        # Each batch size has its own replay, so this one is as large as the chains' were.
+        batch = torch.cat([rows, position[len(rows) : self._terms.rows]])
+        if not torch.allclose(self.evaluate(batch)[: len(rows)], plain, rtol=1e-4, atol=0.05):
             raise FlagtorchError(
                 "The batched model disagrees with the plain one at the posterior. Make the model "
                 "a pure function of its arguments and sites, or use LogLikelihood."
