@@ -68,6 +68,9 @@ def timed(work: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
 
 
 def peak_gigabytes() -> float:
+    # On Linux, getrusage would report the peak of the parent too.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e6 / 1.024)
 
