@@ -74,8 +74,7 @@ class Tape:
         rows = rows.detach().clone(memory_format=torch.contiguous_format)
         with torch.no_grad(), _Recorder(rows) as recorder:
             result = fn(rows)
-        self.result, self.size = recorder.slot_of[id(result)], len(recorder.tensors)
-        self.places = recorder.places
+        self.result, self.places = recorder.slot_of[id(result)], recorder.places
         needed, self.operations = {self.result}, []
         for operation in reversed(recorder.operations):
             if operation.func._schema.is_mutable or needed.intersection(operation.writes):
@@ -86,7 +85,7 @@ class Tape:
         self.width = max(recorder.tensors[index].numel() for index in needed) // len(rows)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        slots: list[Any] = [rows] + [None] * self.size
+        slots: list[Any] = [rows] + [None] * len(self.places)
         for operation in self.operations:
             args, kwargs = operation.args.copy(), operation.kwargs.copy()
             for place in operation.varying:

@@ -52,7 +52,7 @@ class Random:
 
     def ascending(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
         """`spread` before it is shuffled: a shifted grid, beside randomly shifted Sobol points."""
-        uniform = (torch.arange(count, device=self.device) + self.uniform(1)) / count
+        uniform = self._shifted_grid(count)
         if not 0 < dim < MOST_SOBOL_DIM:
             return uniform, self.normal(count, dim)
         points = _sobol(count, dim, self.device) ^ self.integers(2**SOBOL_BITS, dim).int()
@@ -69,8 +69,10 @@ class Random:
 
     def resample(self, weights: Tensor, count: int) -> Tensor:
         """Systematic resampling. The indices ascend, so relatives stay side by side."""
-        grid = (torch.arange(count, device=self.device) + self.uniform(1)) / count
-        return locate(weights.cumsum(0), grid)
+        return locate(weights.cumsum(0), self._shifted_grid(count))
+
+    def _shifted_grid(self, count: int) -> Tensor:
+        return (torch.arange(count, device=self.device) + self.uniform(1)) / count
 
 
 def locate(cumulative: Tensor, shares: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def preview(mixture: KernelMixture, surrogate: Surrogate) -> Preview:
         expected = smooth.log_masses(region, anchors.new_tensor([region]))
         log_masses = tilt.log_masses(region, anchors)
         log_shares.append(log_masses - expected + surrogate.region_shares[region].log())
-        to_theta = tilt.noise_map[region, :dim] / scale[:, None]
+        to_theta = surrogate.factor[:dim] @ tilt.white_map[region] / scale[:, None]
         offsets = mixture.centres[anchors] - tilt.origin
         means.append(offsets @ (to_theta @ tilt.pull[region]).T + to_theta @ tilt.push[region])
     shares, points = torch.cat(log_shares).softmax(0), torch.cat(means)

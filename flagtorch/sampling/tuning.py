@@ -148,7 +148,7 @@ class Tuner:
 
     def _guided(self, sample: State, target: Target) -> GuidedMove:
         sample = sample.take(slice(None, None, max(1, len(sample) // 4096)))
-        region = target.prior.region[sample.anchor]
+        region = target.prior.region_of(sample.anchor)
         return GuidedMove(
             target.prior, fit_surrogate(sample.position, sample.terms, region, target)
         )

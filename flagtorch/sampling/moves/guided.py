@@ -26,10 +26,10 @@ class Tilt:
         precision = power * surrogate.curvature
         precision[:, :dim, :dim] += root.mT @ root
         inverse = linalg.invert_lower(linalg.cholesky(precision))
-        # With m the centre less the origin, a draw is noise_map @ (pull @ m + push + noise).
+        # With m the centre less the origin, a draw is white_map @ (pull @ m + push + noise).
         self.pull = inverse[:, :, :dim] @ root.mT @ prior.inverse_factors
         self.push = (inverse @ (power * surrogate.slope)[:, :, None])[:, :, 0]
-        self.white_map, self.noise_map = inverse.mT, surrogate.factor @ inverse.mT
+        self.white_map = inverse.mT
         self.square = self.pull.mT @ self.pull - prior.inverse_factors.mT @ prior.inverse_factors
         self.linear = (self.push[:, None, :] @ self.pull)[:, 0]
         self.constant = (
