@@ -175,7 +175,11 @@ def test_convergence_measures():
     assert flagtorch.rhat(chains)[1] > 1.09 and flagtorch.nested_rhat(chains)[1] > 1.09
 
 
-def test_distances_of_a_shift():
+@pytest.mark.parametrize("named_tensors", [False, True])
+def test_distances_of_a_shift(monkeypatch, named_tensors):
+    if named_tensors:  # as before torch 2.13
+        names = property(lambda tensor: (None,) * tensor.ndim)
+        monkeypatch.setattr(torch.Tensor, "names", names, raising=False)
     reference = torch.randn(1500, 2).double() * 3
     moved = reference + torch.tensor([1.5, 0.0])
     assert flagtorch.marginal_w1(moved, reference) == pytest.approx(0.25, rel=0.05)

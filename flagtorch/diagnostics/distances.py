@@ -3,7 +3,7 @@
 A sample is a `Reservoir`, a mapping from names to draws, or a matrix with one row a draw.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,28 +13,39 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.reservoir import Reservoir
 
 Sample = tuple[Tensor, Tensor | None]
 
 
+def _variables(sample: Any) -> Mapping[str, Any] | None:
+    """The named draws, or None for a matrix.
+
+    This goes by type, since a tensor has `names` too before torch 2.13.
+    """
+    if isinstance(sample, Reservoir):
+        return sample.draws
+    return sample if isinstance(sample, Mapping) else None
+
+
+def _matrix(sample: Any, names: Iterable[str] | None) -> Sample:
+    variables = _variables(sample)
+    parts = [variables[name] for name in names or variables] if variables else [sample]
+    tensors = [torch.as_tensor(part, dtype=torch.float64).cpu() for part in parts]
+    weights = sample.weights if isinstance(sample, Reservoir) else None
+    matrix = torch.cat([part.reshape(len(part), -1) for part in tensors], 1)
+    return matrix, None if weights is None else weights.cpu()
+
+
 def _aligned(sample: Any, reference: Any) -> tuple[Sample, Sample]:
     """Both as weighted matrices; named variables are matched by the reference's names."""
-    names = [
-        list(s) if isinstance(s, Mapping) else getattr(s, "names", None)
-        for s in (reference, sample)
-    ]
-    if names[0] and names[1] and (missing := set(names[0]) - set(names[1])):
+    held, wanted = _variables(sample), _variables(reference)
+    if held and wanted and (missing := set(wanted) - set(held)):
         raise FlagtorchError(f"The sample lacks the reference's {listing(sorted(missing))}.")
-    pair = []
-    for own, source in zip(names[::-1], (sample, reference), strict=True):
-        parts = [source[name] for name in names[0] or own] if own else [source]
-        parts = [torch.as_tensor(part, dtype=torch.float64).cpu() for part in parts]
-        weights = getattr(source, "weights", None)
-        matrix = torch.cat([part.reshape(len(part), -1) for part in parts], 1)
-        pair.append((matrix, None if weights is None else weights.cpu()))
+    pair = _matrix(sample, wanted), _matrix(reference, wanted)
     if (a := pair[0][0].shape[1]) != (b := pair[1][0].shape[1]):
         raise FlagtorchError(f"The sample has {a} parameters and the reference {b}.")
-    return pair[0], pair[1]
+    return pair
 
 
 def _w1(a: Sample, b: Sample) -> Tensor:
