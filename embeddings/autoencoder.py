@@ -8,10 +8,9 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from flagtorch import runtime
+from flagtorch import container, files, runtime
 from flagtorch.errors import FlagtorchError, notice, require_count, require_positive
 from flagtorch.graph.knn import Anchors
-from flagtorch.io import container, files
 from flagtorch.numerics import linalg
 from flagtorch.reservoir import Reservoir
 
@@ -20,6 +19,8 @@ from .losses import neighbor_loss
 from .training import train_quietly
 
 FORMAT_VERSION = 1
+DIVERGED_LOSS = 1e4  # on scaled draws, an untrained network's is near 10
+SCORE_WEIGHT = 3  # one likelihood score has to stand up to every coordinate's reconstruction
 
 
 def _network(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -121,11 +122,11 @@ class Autoencoder(lightning.LightningModule):
         decoded = self.decoder(latent)
         loss = (decoded[:, :-1] - points).square().mean()
         if self.scored:
-            loss = loss + 3 * (decoded[:, -1] - scores).square().mean()
+            loss = loss + SCORE_WEIGHT * (decoded[:, -1] - scores).square().mean()
             # The score counts for as much as all the other directions together.
             points = torch.cat([points, scores[:, None] * points.shape[1] ** 0.5], 1)
         loss = loss + neighbor_loss(points, latent)
-        if not loss < 1e4:
+        if not loss < DIVERGED_LOSS:
             self.trained = False
             raise FlagtorchError(
                 f"The autoencoder's training diverged (loss {float(loss.detach()):.3g}). Make a "

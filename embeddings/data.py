@@ -10,9 +10,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.graph.knn import Anchors
-from flagtorch.models.static import StaticVariables
-from flagtorch.priors.draws import Draws
 from flagtorch.reservoir import Reservoir
+from flagtorch.variables.draws import Draws
+from flagtorch.variables.static import StaticVariables
+
+FOLDS = 4  # one chain or block in so many is held out
+LEAST_ROWS = 8  # on either side of the split; the loss needs a few neighbours
 
 
 def anchors_of(reservoir: Reservoir) -> Anchors:
@@ -20,7 +23,9 @@ def anchors_of(reservoir: Reservoir) -> Anchors:
     static = StaticVariables.carried(reservoir.draws, reservoir.supports)
     points = static.unconstrain(reservoir.draws, reservoir[reservoir.names[0]])
     draws = Draws.from_rows(points, reservoir.weights, reservoir.chains, static.layout.labels)
-    return Anchors(draws.points, draws.block, static.layout.labels, chains=draws.chains)
+    return Anchors(
+        points=draws.points, block=draws.block, labels=static.layout.labels, chains=draws.chains
+    )
 
 
 class _Rows(Dataset[tuple[Tensor, Tensor]]):
@@ -68,11 +73,13 @@ class ReservoirDataModule(lightning.LightningDataModule):
             scores = ((ranks + 0.5) / count).sqrt()
             scores = (scores - scores.mean()) / scores.std()
         groups = (
-            anchors.block if anchors.chains is None or anchors.chains.max() < 3 else anchors.chains
+            anchors.block
+            if anchors.chains is None or anchors.chains.max() < FOLDS - 1
+            else anchors.chains
         )
         kept = torch.arange(0, count, -(-count // most))
-        held = (groups.cpu().unique(return_inverse=True)[1] % 4 == 3)[kept]
-        if min(int(held.sum()), int((~held).sum())) < 8:
+        held = (groups.cpu().unique(return_inverse=True)[1] % FOLDS == FOLDS - 1)[kept]
+        if min(int(held.sum()), int((~held).sum())) < LEAST_ROWS:
             raise FlagtorchError(f"{count} draws are too few to train on. Use 1,000 or more.")
         self.train_index, self.held_index = kept[~held], kept[held]
         points = anchors.points.cpu()

@@ -12,7 +12,7 @@ import flagtorch
 from experiments import cases, common
 from flagtorch import GraphSampler, KnnGraph, RandomProjection, Reservoir, ShrinkageKernel
 from flagtorch.models.binding import bind
-from flagtorch.models.pooling import pool
+from flagtorch.models.languages import pool
 from flagtorch.numerics.random import Random
 
 METHODS = ("auto", "paper", "gaussian", "marginals", "resampling", "pooled")
@@ -20,7 +20,7 @@ METHODS = ("auto", "paper", "gaussian", "marginals", "resampling", "pooled")
 
 def shuffled(prior: Reservoir, case: cases.Case, data: Any) -> Reservoir:
     """Every unconstrained coordinate in an order of its own, which cuts all dependence."""
-    problem = bind(case.model, data, prior, case.local, (), (), 1.0, prior.device)
+    problem = bind(case.model, data, prior, local=case.local)
     rows = problem.unconstrain(prior.draws)
     rows = torch.stack([column[torch.randperm(len(rows))] for column in rows.T], 1)
     values = problem.constrain(problem.complete(rows, Random(0)))
@@ -30,7 +30,7 @@ def shuffled(prior: Reservoir, case: cases.Case, data: Any) -> Reservoir:
 def resampled(prior: Reservoir, case: cases.Case, data: Any, seed: int) -> Reservoir:
     """Weigh the draws by the likelihood, with local variables from their prior, and resample."""
     problem, rng = (
-        bind(case.model, data, prior, case.local, (), (), 1.0, prior.device),
+        bind(case.model, data, prior, local=case.local),
         Random(seed),
     )
     log_weights = problem.evaluate(problem.complete(problem.unconstrain(prior.draws), rng))[:, 1]

@@ -24,7 +24,8 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Partition, ordinary_mixture
 from flagtorch.sampling.moves.carry import CarryMove
-from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
+from flagtorch.sampling.moves.graph import GraphMove
+from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target, step
 
 NEIGHBORS, REFRESH, CHAINS = 32, 0.05, 64
@@ -85,7 +86,7 @@ def globem(args: argparse.Namespace, size: int) -> Setting:
 
 def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[Any]]:
     rng, (epochs, steps) = Random(args.seed), (2, 30) if args.quick else (40, 600)
-    problem = bind(setting.model, setting.data, setting.prior, (), (), (), 1.0, rng.device)
+    problem = bind(setting.model, setting.data, setting.prior)
     draws, h = inherited_draws(problem, setting.prior), setting.kernel.bandwidth
     if isinstance(setting.kernel, flagtorch.OrdinaryKernel):
         mixture = ordinary_mixture(draws, h)

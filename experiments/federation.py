@@ -23,7 +23,7 @@ from flagtorch.federation.flower.node import serve
 from flagtorch.federation.holder import Holder
 from flagtorch.federation.protocol import Reply, Request
 from flagtorch.federation.study import Settings, Study
-from flagtorch.io.model_file import source_digest
+from flagtorch.model_file import source_digest
 
 MODEL = b"""import pyro
 import pyro.distributions as dist

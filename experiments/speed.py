@@ -7,18 +7,21 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 
 import flagtorch
-from experiments import common, datasets, globem, globem_model, peers
+from experiments import common, datasets, globem, globem_model, peers, replays
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model, randn
 from experiments.problems import location_model
 from flagtorch import GraphSampler, KnnGraph, OrdinaryKernel, Reservoir, ShrinkageKernel
+from flagtorch.graph import search
 from flagtorch.models.binding import bind
 
 Rows = list[list[Any]]  # work, ours, the other, unit
@@ -34,7 +37,7 @@ def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
 
 
 def in_turn(rounds: int, *works: Callable[[], Any]) -> list[float]:
-    """Each work's median seconds. Taking turns shares out any change in the machine's pace."""
+    """Each work's median seconds. Taking turns evens out any change in the machine's pace."""
     times = [[common.timed(work)[1] for work in works] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
@@ -79,9 +82,7 @@ class Benchmarks:
         ]
 
     def likelihood(self) -> Rows:
-        problem = bind(
-            logistic_model, self.study.new_york, self.ohio, (), (), (), 1.0, torch.device("cpu")
-        )
+        problem = bind(logistic_model, self.study.new_york, self.ohio)
         rows = self.ohio["beta"][:8192]
         problem.model.speed_up(rows, 0)
         X, y = (self.study.new_york[key].float() for key in "Xy")
@@ -120,45 +121,62 @@ class Benchmarks:
             [f"a step of 128 chains at B = {self.large:,}, against 1,000", *times, "milliseconds"]
         ]
 
+    def replay(self) -> Rows:
+        """Whole updates, with torch's own routes in the place of the tape and the arena."""
+        rows = self.large // 10
+        prior, data = logistic_case(20_000, rows, 6)
+        works = {
+            f"update to {self.out:,} draws": lambda: self.update(0),
+            f"update to {self.large:,} draws": lambda: self.update(0, num_draws=self.large),
+            f"update on {rows:,} rows": lambda: flagtorch.update(
+                prior, logistic_model, data, seed=0
+            ),
+        }
+
+        def run(way: str, work: Callable[[], Any]) -> None:
+            with replays.batching_by(way):
+                work()
+
+        table = []
+        for name, work in works.items():
+            runs = (partial(run, way, work) for way in replays.WAYS)
+            ours, *others = in_turn(1 if self.args.quick else 3, *runs)
+            pairs = zip(replays.WAYS[1:], others, strict=True)
+            table += [[f"{name}, against {way}", ours, other, "seconds"] for way, other in pairs]
+        return table
+
     def graph(self) -> Rows:
-        import faiss
+        """A whole update on our cells, and on FAISS's inverted file at its fastest setting.
 
-        seconds = {}
+        That is lists of 250 points, trained as briefly as the cells are. Longer lists, more
+        probes, and an HNSW or two-level quantiser are all slower.
+        """
 
-        class Timed(KnnGraph):
-            def table(self, points: Tensor) -> Tensor:
-                table, seconds[self.index] = common.timed(
-                    super().table if self.index == "ivf" else stock, points
-                )
-                return table
-
-        def stock(points: Tensor) -> Tensor:
-            array = points.float().numpy()
-            index = faiss.index_factory(array.shape[1], f"IVF{int(len(array) ** 0.5)},Flat")
+        def stock(probes: int, faiss: Any, array: Any, count: int) -> Any:
+            index = faiss.index_factory(array.shape[1], f"IVF{len(array) // 250},Flat")
+            index.cp.niter, index.cp.max_points_per_centroid = 4, 32
+            index.nprobe = probes
             index.train(array)
             index.add(array)
-            return torch.from_numpy(index.search(array, 33)[1][:, 1:])
+            return index.search(array, count)[1]
 
-        prior, sizes = Reservoir.from_draws({"x": randn(self.large, 5)}), []
+        prior = Reservoir.from_draws({"x": randn(self.large, 5)})
         data = {"y": torch.ones(5), "noise": torch.full((5,), 0.4)}
-        options = {
-            "kernel": ShrinkageKernel(0.22),
-            "sampler": GraphSampler(0.05, chains=4096, warmup=20),
-        }
-        for index in ("ivf", "auto"):
-            result = flagtorch.update(
-                prior, location_model, data, graph=Timed(32, index=index), seed=0, **options
-            )
-            sizes.append(result.report.effective_size)  # from the spread over 4,096 chains
-        return [
-            [
-                f"graph on {self.large:,} points, against stock FAISS IVF",
-                seconds["ivf"],
-                seconds["auto"],
-                "seconds",
-            ],
-            ["the same", *sizes, "effective size"],
-        ]
+        options = {"kernel": ShrinkageKernel(0.22), "graph": KnnGraph(32, index="ivf"), "seed": 0}
+        options["sampler"] = GraphSampler(0.05, chains=4096, warmup=20)
+        found = []
+        for way in (search.cellwise_search, partial(stock, 1), partial(stock, 2)):
+            with mock.patch.object(search, "cellwise_search", way):
+                result, seconds = common.timed(
+                    flagtorch.update, prior, location_model, data, **options
+                )
+            found.append((seconds, result.report.effective_size))  # from 4,096 chains' spread
+        table = []
+        for probes, (seconds, size) in enumerate(found[1:], 1):
+            work = f"update on a graph of {self.large:,}, against FAISS IVF with {probes} probe(s)"
+            table += [[work, found[0][0], seconds, "seconds"]]
+            table += [["the same", found[0][1], size, "effective size"]]
+        return table
 
     def globem(self) -> Rows:
         """Both relays advance stage by stage. experiments.globem gives every stage's error."""
@@ -216,12 +234,16 @@ class Benchmarks:
         return [["flagtorch --help, against bare Python", *times, "seconds"]]
 
 
-def scaled_update(draws: int, rows: int, dim: int) -> list[Any]:
-    """Runs in a process of its own, so that the peak memory is this job's."""
+def logistic_case(draws: int, rows: int, dim: int) -> tuple[Reservoir, dict[str, Tensor]]:
     torch.manual_seed(0)
     X, beta = randn(rows, dim) / dim**0.5, randn(dim)
     prior = Reservoir.from_draws({"beta": beta + randn(draws, dim) * 2 * (dim / rows) ** 0.5})
-    data = {"X": X, "y": torch.bernoulli((X @ beta).sigmoid())}
+    return prior, {"X": X, "y": torch.bernoulli((X @ beta).sigmoid())}
+
+
+def scaled_update(draws: int, rows: int, dim: int) -> list[Any]:
+    """Runs in a process of its own, so that the peak memory is this job's."""
+    prior, data = logistic_case(draws, rows, dim)
     result, seconds = common.timed(flagtorch.update, prior, logistic_model, data, seed=0)
     return [f"{draws:,}", f"{rows:,}", dim, seconds, common.peak_gigabytes(), result.report.verdict]
 
@@ -234,7 +256,17 @@ SCALES = [
     (20_000, 10**6, 6),
 ]
 SCALES += [(10**5, 300, 10), (10**5, 300, 100)]
-PARTS = ("likelihood", "step", "graph", "startup", "nuts", "last_holder", "globem", "scale")
+PARTS = (
+    "likelihood",
+    "replay",
+    "step",
+    "graph",
+    "startup",
+    "nuts",
+    "last_holder",
+    "globem",
+    "scale",
+)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -6,55 +6,55 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from flagtorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from flagtorch.diagnostics import *  # noqa: F403
     from flagtorch.errors import FlagtorchError as FlagtorchError
     from flagtorch.errors import FlagtorchWarning as FlagtorchWarning
     from flagtorch.errors import VerdictWarning as VerdictWarning
+    from flagtorch.formats.draws.read import read_draws as read_draws
+    from flagtorch.formats.tables.holder_data import read_data as read_data
     from flagtorch.graph.knn import KnnGraph as KnnGraph
     from flagtorch.graph.projections import PCA as PCA
     from flagtorch.graph.projections import RandomProjection as RandomProjection
-    from flagtorch.io.draws import read_draws as read_draws
-    from flagtorch.io.holder_data import read_data as read_data
-    from flagtorch.models.distribution import FittedPrior as FittedPrior
     from flagtorch.models.function import LogLikelihood as LogLikelihood
     from flagtorch.models.prediction import predict as predict
-    from flagtorch.models.quadrature import gauss_hermite as gauss_hermite
+    from flagtorch.models.pyro.distribution import FittedPrior as FittedPrior
+    from flagtorch.numerics.quadrature import gauss_hermite as gauss_hermite
     from flagtorch.priors.kernels import LocalKernel as LocalKernel
     from flagtorch.priors.kernels import OrdinaryKernel as OrdinaryKernel
     from flagtorch.priors.kernels import ShrinkageKernel as ShrinkageKernel
-    from flagtorch.rehearsal import rehearse as rehearse
-    from flagtorch.report import Report as Report
     from flagtorch.reporting.figures import plot_path as plot_path
     from flagtorch.reporting.figures import plot_posterior as plot_posterior
     from flagtorch.reporting.page import write_report as write_report
     from flagtorch.reservoir import Reservoir as Reservoir
+    from flagtorch.reservoir.report import Report as Report
     from flagtorch.sampling.samplers import AutoSampler as AutoSampler
     from flagtorch.sampling.samplers import GraphSampler as GraphSampler
-    from flagtorch.transfer import fit as fit
-    from flagtorch.transfer import update as update
+    from flagtorch.stage.rehearsal import rehearse as rehearse
+    from flagtorch.stage.transfer import fit as fit
+    from flagtorch.stage.transfer import update as update
 
 _EXPORTS = {
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
     "graph.knn": "KnnGraph",
     "graph.projections": "PCA RandomProjection",
-    "io.draws": "read_draws",
-    "io.holder_data": "read_data",
-    "models.distribution": "FittedPrior",
+    "formats.draws.read": "read_draws",
+    "formats.tables.holder_data": "read_data",
+    "models.pyro.distribution": "FittedPrior",
     "models.function": "LogLikelihood",
     "models.prediction": "predict",
-    "models.quadrature": "gauss_hermite",
+    "numerics.quadrature": "gauss_hermite",
     "priors.kernels": "LocalKernel OrdinaryKernel ShrinkageKernel",
-    "rehearsal": "rehearse",
-    "report": "Report",
+    "stage.rehearsal": "rehearse",
+    "reservoir.report": "Report",
     "reporting.figures": "plot_path plot_posterior",
     "reporting.page": "write_report",
     "reservoir": "Reservoir",
     "sampling.samplers": "AutoSampler GraphSampler",
-    "transfer": "fit update",
+    "stage.transfer": "fit update",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -33,6 +33,15 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return (", ".join(quoted[:most]) or "none") + rest
 
 
+def printable(text: str) -> str:
+    r"""Text from a file, with its control characters made harmless for a terminal.
+
+    >>> print(printable("a\x1b[2Jb"))
+    a\x1b[2Jb
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def require_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise FlagtorchError(f"{name} must be a whole number of at least {least}, not {value!r}.")

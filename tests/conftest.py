@@ -42,4 +42,4 @@ def relayed():
 
 def pytest_collection_modifyitems(items):
     """Federation tests mostly wait, so they start first and the rest run beside them."""
-    items.sort(key=lambda item: item.path.name != "test_federation.py")
+    items.sort(key=lambda item: item.path.name != "test_flower.py")

@@ -9,7 +9,7 @@ import torch
 
 from experiments import cases, datasets
 from flagtorch.cli import main
-from flagtorch.io.model_file import source_digest
+from flagtorch.model_file import source_digest
 
 SIGMAS = 4.5
 

@@ -14,7 +14,7 @@ from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import GraphMove
 from flagtorch.sampling.moves.swap import SwapMove
 from tests.helpers import command, location_model
-from tests.test_moves import Harness
+from tests.test_sampling import Harness
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 

@@ -1,4 +1,4 @@
-"""Seeded property tests of the parts, and the measures against known values."""
+"""Seeded property tests of the parts."""
 
 import pytest
 import torch
@@ -6,16 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flagtorch
-from flagtorch import KnnGraph
-from flagtorch.graph import cells
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.random import AliasTable, Random
 from flagtorch.numerics.sample import Sample
 from flagtorch.numerics.warp import _fit_layer, grow_warp
-from flagtorch.priors.draws import Draws
 from flagtorch.priors.kernels import Partition
-from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.variables.draws import Draws
 from tests.helpers import assert_moments
 
 seeds = st.integers(0, 10**6)
@@ -79,7 +76,7 @@ def test_local_kernel_keeps_mean_and_covariance(seed, dim, bandwidth, regions):
     rng = Random(seed)
     points, weights = rng.normal(400, dim).exp() + 1e4, rng.normal(400).softmax(0)
     draws = Draws.from_rows(points, weights, None, ["x"] * dim)
-    *_, parts = MixtureFitter(draws).ladder(regions)
+    *_, parts = MixtureFitter(draws).doublings(regions)
     mixture = Partition.of(draws, parts, rng).mixture(bandwidth)
     mean, between = linalg.moments(mixture.centres, weights)
     within = (weights[:, None, None] * (mixture.factors @ mixture.factors.mT)[mixture.region]).sum(
@@ -114,78 +111,3 @@ def test_warp_finds_the_wide_axis_that_does_not_grow():
     layer = _fit_layer(Sample.even(points, 100_000), 0)
     along = torch.nn.functional.normalize(axes[0] @ layer.basis[1:, 1:], dim=0)
     assert along.square() @ layer.growth[1:] < 0.013
-
-
-@given(
-    seeds,
-    st.integers(2, 60),
-    st.integers(1, 70),
-    st.booleans(),
-    st.sampled_from(["exact", "torch", "ivf", "hnsw"]),
-)
-def test_graph_proposals_are_distributions(seed, size, neighbors, symmetric, index):
-    rng = Random(seed)
-    points = rng.normal(size, 2)[rng.integers(size, size)] + 1e7  # repeated, and far from zero
-    table = KnnGraph(neighbors, index=index).table(points)
-    graph, anchors = Neighbors.from_table(table, symmetric), torch.arange(size)
-    forward, backward = (
-        p.view(size, size) for p in graph.probabilities(*torch.cartesian_prod(anchors, anchors).T)
-    )
-    assert torch.allclose(forward.sum(1), (graph.degree > 0).double())
-    assert torch.equal(forward, backward.T) and not forward.diag().any()
-    assert (forward[anchors, graph.sample(anchors, rng)] > 0)[graph.degree > 0].all()
-
-
-@pytest.mark.parametrize(("index", "least"), [("torch", 0.99), ("ivf", 0.6), ("hnsw", 0.95)])
-def test_searches_find_the_neighbours(index, least):
-    points = torch.randn(6000, 3).double() * 1e-3 + 1e6
-    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", index))
-    assert (found[:, :, None] == exact[:, None, :]).any(2).double().mean() > least
-
-
-@pytest.mark.parametrize("copies", [0, 5000])
-def test_cells_of_several_levels_find_the_neighbours(monkeypatch, copies):
-    monkeypatch.setattr(cells, "MOST_CELLS_A_LEVEL", 3)
-    points = torch.cat([torch.randn(6000, 3), torch.ones(copies, 3)]).double()
-    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", "ivf"))
-    reach = (points[exact[:, -1]] - points).norm(dim=1)
-    near = (points[found] - points[:, None]).norm(dim=2) <= reach[:, None] + 1e-6
-    assert (found >= 0).all() and near[:6000].double().mean() > 0.8
-
-
-def test_gaps_anywhere_in_a_table_are_never_proposed():
-    table = torch.tensor([[-1, 2, -1, 1], [-1, -1, -1, -1], [0, 1, 3, -1], [2, -1, 0, 1]])
-    graph, anchor = Neighbors.from_table(table, False), torch.arange(4).repeat(200)
-    pairs = set(zip(anchor.tolist(), graph.sample(anchor, Random(0)).tolist(), strict=True))
-    assert pairs == {(a, b) for a, row in enumerate(table.tolist()) for b in row if b >= 0} | {
-        (1, 1)
-    }
-
-
-def test_convergence_measures():
-    chains = torch.randn(4, 20_000, 2).double()
-    for t in range(1, 20_000):
-        chains[:, t, 0] = 0.8 * chains[:, t - 1, 0] + 0.6 * chains[:, t, 0]
-    assert flagtorch.effective_size(chains).tolist() == pytest.approx(
-        [80_000 / 9, 80_000], rel=0.12
-    )
-    assert flagtorch.rhat(chains).max() < 1.005 and flagtorch.mpsrf(chains) < 1.005
-    chains[0, :, 1] += 1  # the four means then have variance 1/4
-    assert flagtorch.mpsrf(chains) == pytest.approx((1 + 1.25 / 4) ** 0.5, abs=0.01)
-    assert flagtorch.rhat(chains)[1] > 1.09 and flagtorch.nested_rhat(chains)[1] > 1.09
-
-
-@pytest.mark.parametrize("named_tensors", [False, True])
-def test_distances_of_a_shift(monkeypatch, named_tensors):
-    if named_tensors:  # as before torch 2.13
-        names = property(lambda tensor: (None,) * tensor.ndim)
-        monkeypatch.setattr(torch.Tensor, "names", names, raising=False)
-    reference = torch.randn(1500, 2).double() * 3
-    moved = reference + torch.tensor([1.5, 0.0])
-    assert flagtorch.marginal_w1(moved, reference) == pytest.approx(0.25, rel=0.05)
-    assert flagtorch.sliced_w1(moved, reference) == pytest.approx(1 / torch.pi, rel=0.08)
-    assert flagtorch.w2(moved, reference) == pytest.approx(1.5)
-    weighted = flagtorch.Reservoir.from_draws(
-        {"x": torch.cat([reference, moved])}, [1] * 1500 + [0] * 1500
-    )
-    assert flagtorch.marginal_w1(weighted, {"x": reference}) < 1e-9

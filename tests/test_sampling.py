@@ -1,187 +1,205 @@
-"""`fit` and `update` against closed forms."""
+"""One harness for every move: chains that start in the exact posterior must stay in it."""
 
-import math
+import copy
+from dataclasses import dataclass, replace
 
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 
-import flagtorch
-from experiments import cases
-from flagtorch import GraphSampler, KnnGraph, OrdinaryKernel, Reservoir, ShrinkageKernel
-from flagtorch.sampling.neighbors import Neighbors
-from tests.helpers import (
-    assert_moments,
-    location_model,
-    mixture_posterior,
-    offset_model,
-    size_of,
-    tensor,
-)
+from flagtorch.graph.knn import Anchors, KnnGraph
+from flagtorch.models.binding import bind
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.random import Random
+from flagtorch.priors.kernels import Partition, ordinary_mixture
+from flagtorch.reservoir import Reservoir
+from flagtorch.sampling import bulk
+from flagtorch.sampling.moves.carry import CarryMove
+from flagtorch.sampling.moves.fitted import FittedMove
+from flagtorch.sampling.moves.graph import GraphMove
+from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
+from flagtorch.sampling.moves.swap import SwapMove
+from flagtorch.sampling.moves.walk import WalkMove
+from flagtorch.sampling.neighbors import AnchorProposal
+from flagtorch.sampling.state import State, Target, step
+from flagtorch.sampling.surrogate import fit_surrogate
+from flagtorch.variables.draws import Draws
+from tests.helpers import assert_moments, location_model, mixture_posterior, tensor
 
-Y = tensor([0.9, -0.4])
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+CHAINS, STEPS = 6000, 25
+Y, NOISE = tensor([0.8, -0.3]), 0.9
 
 
-def check_papers_chain(kernel, symmetric, local, scale=None, device=None):
-    points = (torch.randn(120, 2) * torch.randn(120, 1).exp().clamp(max=2)).double()
-    points = torch.cat([points, points[:40], points[:20]])
-    centres, covariance = points, kernel.bandwidth**2 * torch.eye(2).double()
-    if isinstance(kernel, ShrinkageKernel):
-        centres = points.mean(0).lerp(points, (1 - kernel.bandwidth**2) ** 0.5)
-        covariance = covariance @ points.T.cov(correction=0)
-    weights = torch.full((len(points),), 1 / len(points))
-    _, mean, spread, _ = mixture_posterior(weights, centres, covariance, Y, 1 + 0.25 * local)
-    result = flagtorch.update(
-        Reservoir.from_draws({"x": points}),
-        offset_model if local else location_model,
-        {"y": Y, "noise": 1.0},
-        local=["shifted"] * local,
-        kernel=kernel,
-        graph=KnnGraph(5, symmetric=symmetric),
-        sampler=GraphSampler(0.1, scale, chains=1024, warmup=60),
-        num_draws=60_000,
-        seed=0,
-        device=device,
+class Harness:
+    """Uneven, repeated and weighted anchors, so that degrees and weights matter."""
+
+    def __init__(self, kernel="regions", count=200):
+        self.rng = Random(1)
+        points = self.rng.normal(count, 2) * self.rng.normal(count, 1).exp().clamp(max=2)
+        points[::5] = points[1::5]
+        weights = (0.5 * self.rng.normal(count)).softmax(0)
+        self.draws = Draws.from_rows(points, weights, None, ["x", "x"])
+        if kernel == "ordinary":
+            self.prior = ordinary_mixture(self.draws, 0.3)
+        else:
+            regions = Gaussians.single(points, weights)
+            if kernel == "regions":
+                scales = tensor([0.3, 2.0])[:, None, None] * torch.eye(2)
+                regions = Gaussians(tensor([0.5, 0.5]), tensor([[-0.5, 0], [0.5, 0]]), scales)
+            self.prior = Partition.of(self.draws, regions, self.rng).mixture(0.4)
+        reservoir = Reservoir.from_draws({"x": points})
+        problem = bind(location_model, {"y": Y, "noise": NOISE}, reservoir)
+        self.target = Target(self.prior, problem)
+        covariances = (self.prior.factors @ self.prior.factors.mT)[self.prior.region]
+        exact = mixture_posterior(weights, self.prior.centres, covariances, Y, NOISE**2)
+        self.shares, self.mean, self.covariance, self.log_evidence = exact
+        anchor = torch.multinomial(self.shares, CHAINS, True, generator=self.rng.generator)
+        gain = (covariances @ (covariances + NOISE**2 * torch.eye(2)).inverse())[anchor]
+        centres, factor = self.prior.centres[anchor], torch.linalg.cholesky(gain * NOISE**2)
+        offset = gain @ (Y - centres)[..., None] + factor @ self.rng.normal(CHAINS, 2, 1)
+        position = centres + offset[..., 0]
+        self.state = State(position, anchor, problem.evaluate(position))
+
+    def anchors(self, symmetric, embedding=None):
+        anchors = Anchors(self.draws.points, self.draws.block, ["x", "x"])
+        return AnchorProposal(KnnGraph(6, symmetric, embedding).build(anchors, whiten=False), 0.2)
+
+    def guided(self):
+        region = self.prior.region[self.state.anchor]
+        surrogate = fit_surrogate(self.state.position, self.state.terms, region, self.target)
+        # A wrong stand-in must cost speed alone.
+        return GuidedMove(self.prior, replace(surrogate, slope=surrogate.slope + 0.3))
+
+    def check(self, move):
+        state, rate = self.state, 0.0
+        for _ in range(STEPS):
+            state, accepted = step(move, state, self.target, self.rng)
+            rate += accepted.double().mean() / STEPS
+        assert rate > 0.02, "a move that never moves proves nothing"
+        self.check_state(state)
+
+    def check_state(self, state):
+        assert_moments(state.position, self.mean, self.covariance.diag(), CHAINS)
+        expected = self.shares * CHAINS
+        counts = state.anchor.bincount(minlength=len(expected))
+        chi_square = ((counts - expected).square() / expected)[expected > 5]
+        assert chi_square.sum() < len(chi_square) + 4.5 * (2 * len(chi_square)) ** 0.5
+
+
+MOVES = {
+    "refresh": lambda h: GraphMove(),
+    "directed": lambda h: GraphMove(h.anchors(False)),
+    "symmetric": lambda h: GraphMove(h.anchors(True)),
+    "narrow proposal": lambda h: GraphMove(h.anchors(False), stretch=0.7),
+    "wide proposal": lambda h: GraphMove(h.anchors(True), stretch=1.6),
+    "carry": lambda h: CarryMove(h.anchors(False)),
+    "swap": lambda h: SwapMove(),
+    "swap on the graph": lambda h: SwapMove(h.anchors(False)),
+    "walk": lambda h: WalkMove(0.3 * torch.eye(2).double()),
+    "hamiltonian": lambda h: HamiltonianMove(0.3 * torch.eye(2).double(), size=0.9),
+    "guided": lambda h: h.guided(),
+}
+
+
+@pytest.fixture(scope="module", params=["ordinary", "shrinkage", "regions"])
+def harness(request):
+    return Harness(request.param)
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_move_keeps_the_posterior(harness, name):
+    harness.check(MOVES[name](harness))
+
+
+@pytest.mark.parametrize("name", ["fitted", "swap"])
+def test_moves_among_few_anchors(name):
+    harness = Harness(count=60)
+    fitted = FittedMove.fit(harness.state.position * 1.2 + 0.2, 4)
+    harness.check(fitted if name == "fitted" else SwapMove())
+
+
+@dataclass
+class WithoutHastings:
+    move: object
+
+    def propose(self, state, target, rng):
+        proposal = self.move.propose(state, target, rng)
+        return proposal._replace(log_factor=torch.zeros_like(proposal.log_factor))
+
+
+@pytest.mark.parametrize("name", [name for name in MOVES if name != "refresh"])
+def test_harness_fails_a_move_without_its_ratio(name):
+    harness = Harness()
+    with pytest.raises(AssertionError):
+        harness.check(WithoutHastings(MOVES[name](harness)))
+
+
+def test_guided_weights_give_the_evidence(harness):
+    weights = harness.guided().weighted(20_000, harness.target, harness.rng)[1].exp()
+    error = weights.std() / len(weights) ** 0.5
+    assert abs(weights.mean() - torch.tensor(harness.log_evidence).exp()) < 4.5 * error
+
+
+def test_a_run_in_bulk_keeps_the_posterior(harness):
+    move, state, target = harness.guided(), harness.state, harness.target
+    trace, last, evidence = bulk.run_in_bulk(move, state, target, STEPS, harness.rng)
+    assert (trace.index[-1] >= CHAINS).all(), "every chain has left its start"
+    assert torch.equal(trace.position[trace.index[-1]], last.position)
+    harness.check_state(last)
+    weights = move.weighted(20_000, target, harness.rng)[1].softmax(0) * 20_000
+    assert abs(evidence - harness.log_evidence) < 4.5 * weights.std() / (STEPS * CHAINS) ** 0.5
+
+
+def test_harness_fails_a_run_in_bulk_that_accepts_everything(harness, monkeypatch):
+    monkeypatch.setattr(bulk, "accepts", lambda log_ratio, rng: log_ratio < torch.inf)
+    move = harness.guided()
+    last = bulk.run_in_bulk(move, harness.state, harness.target, STEPS, harness.rng)[1]
+    with pytest.raises(AssertionError):
+        harness.check_state(last)
+
+
+def test_halving_a_shuffled_trace_keeps_every_other_sweep(harness):
+    trace = bulk.run_in_bulk(harness.guided(), harness.state, harness.target, 5, harness.rng)[0]
+    expected = trace.position[trace.index[1::2]]
+    halved = trace.halved()
+    assert torch.equal(halved.position[halved.index[:2]], expected)
+
+
+def test_a_remembered_ratio_does_not_outlive_another_move(harness):
+    guided, state = harness.guided(), harness.state
+    for move in (guided, guided, MOVES["walk"](harness), harness.guided(), guided):
+        state = step(move, state, harness.target, harness.rng)[0]
+        assert (state.score is None) == (move.name != "guided")
+    fresh = guided.log_ratio(state.position, state.anchor, harness.target)
+    assert torch.allclose(state.score.values, fresh)
+
+
+def to_meta(value):
+    """Every tensor in a tree of dataclasses, on the device that holds no data."""
+    if isinstance(value, torch.Tensor):
+        return value.to("meta")
+    if isinstance(value, GuidedMove):
+        moved = copy.copy(value)
+        vars(moved).update({name: to_meta(part) for name, part in vars(value).items()})
+        return moved
+    fields = getattr(value, "__dataclass_fields__", None)
+    return (
+        replace(value, **{name: to_meta(getattr(value, name)) for name in fields})
+        if fields
+        else value
     )
-    assert_moments(result["x"].cpu(), mean, spread.diag(), result.report.effective_size)
 
 
-@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
-class TestThePapersChain:
-    @pytest.mark.parametrize("local", [False, True])
-    @pytest.mark.parametrize("symmetric", [False, True])
-    @pytest.mark.parametrize("kernel", [OrdinaryKernel(0.3), ShrinkageKernel(0.3)], ids=repr)
-    def test_samples_the_kernel_posterior(self, kernel, symmetric, local):
-        check_papers_chain(kernel, symmetric, local)
+class MetaDensity:
+    def evaluate(self, position):
+        return torch.stack([0 * position[:, 0], -position.square().sum(1)], 1)
 
-    def test_with_another_proposal_scale(self):
-        check_papers_chain(OrdinaryKernel(0.3), False, False, scale=0.45)
-
-    def test_fails_without_the_reverse_probability(self, monkeypatch):
-        honest = Neighbors.probabilities
-        monkeypatch.setattr(Neighbors, "probabilities", lambda *args: honest(*args)[:1] * 2)
-        with pytest.raises(AssertionError, match="standard errors"):
-            check_papers_chain(OrdinaryKernel(0.3), False, False)
-
-    @cuda
-    def test_on_cuda(self):
-        check_papers_chain(ShrinkageKernel(0.3), True, True, device="cuda")
+    def gradient(self, position, temperature):
+        return self.evaluate(position), -2 * position
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=cuda)])
-def test_relay_and_evidence_on_a_conjugate_model(device):
-    mean, variance, result = torch.zeros(2), 100.0, None
-    for y in ([1.0, -2.0], [0.2, -1.0], [1.5, -1.2]):
-        data, options = {"y": tensor(y), "noise": 0.5}, {"local": ["shifted"], "seed": 0}
-        options |= {"num_draws": 20_000, "device": device}
-        stage = (flagtorch.update, result) if result else (flagtorch.fit,)
-        result = stage[0](*stage[1:], offset_model, data, **options)
-        evidence = dist.Normal(mean, (variance + 0.5) ** 0.5).log_prob(data["y"]).sum()
-        gain = variance / (variance + 0.5)
-        mean, variance = mean + gain * (data["y"] - mean), gain * 0.5
-        assert abs(result.report.log_evidence - evidence) < 0.1
-        assert result.report.effective_size > 0.5 * len(result)
-        assert_moments(result["x"].cpu(), mean, variance, size_of(result))
-    assert result.names == ("x",) and result.device.type == device
-    assert result.report.verdict == "ok"
-
-
-def test_fit_from_a_prior_100000_times_wider():
-    result = flagtorch.fit(location_model, {"y": Y, "noise": 1e-4}, num_draws=10_000, seed=0)
-    assert_moments(result["x"], Y, 1e-8, size_of(result))
-
-
-def test_fit_gets_down_the_funnel_of_a_small_regression():
-    X = cases.randn(16, 6)
-    y = X @ cases.randn(6) + cases.randn(16)
-    result = flagtorch.fit(cases.regression_model, {"X": X, "y": y}, num_draws=10_000, seed=0)
-    exact = cases.flat_regression_draws(X, y, 400_000)["sigma"].log()
-    assert_moments(result["sigma"].log(), exact.mean(), exact.var(), size_of(result))
-
-
-def test_informative_data_are_tempered(standard):
-    data = {"y": Y, "noise": 0.002}
-    result = flagtorch.update(standard, location_model, data, num_draws=10_000, seed=0)
-    assert_moments(result["x"], Y, 0.002**2, result.report.effective_size)
-
-
-def test_separated_modes_keep_their_weights():
-    draws = torch.cat([0.2 * torch.randn(6000) - 4, 0.2 * torch.randn(14_000) + 4])
-    prior = Reservoir.from_draws({"x": draws[:, None]})
-    result = flagtorch.update(prior, location_model, {"y": tensor([-1.0]), "noise": 3.0}, seed=0)
-    odds = 3 / 7 * math.exp((25 - 9) / (2 * 9.04))
-    share = odds / (1 + odds)
-    left = (result["x"] < 0).double().mean()
-    assert abs(left - share) < 4.5 * (share * (1 - share) / size_of(result)) ** 0.5
-    assert result.report.verdict == "ok"
-
-
-def test_many_locals_use_gradients():
-    def model(y):
-        x = pyro.sample("x", dist.Normal(0, 10))
-        with pyro.plate("groups", len(y)):
-            pyro.sample("y", dist.Normal(pyro.sample("u", dist.Normal(x, 1)), 1), obs=y)
-
-    y, prior = torch.randn(40).double() * 1.4, Reservoir.from_draws({"x": torch.randn(20_000)})
-    sampler = GraphSampler(1.0, chains=512, warmup=10)
-    result = flagtorch.update(
-        prior, model, {"y": y}, local="u", sampler=sampler, num_draws=15_000, seed=0
-    )
-    assert "local hamiltonian" in result.report.settings["moves"]
-    assert_moments(result["x"], y.sum() / 42, 1 / 21, size_of(result))
-
-
-@pytest.mark.parametrize("hook", [False, True])
-def test_discrete_locals(hook):
-    y = tensor([0.3, 2.5, 1.4])
-
-    def model(y):
-        x = pyro.sample("x", dist.Normal(0, 1))
-        with pyro.plate("rows", len(y)):
-            z = pyro.sample("z", dist.Categorical(torch.tensor([0.7, 0.3])))
-            pyro.sample("y", dist.Normal(x + torch.tensor([0.0, 2.0])[z], 1), obs=y)
-
-    def log_joint(x):
-        return (
-            dist.Normal(x[:, None, None] + tensor([0, 2]), 1).log_prob(y[:, None])
-            + tensor([0.7, 0.3]).log()
-        )
-
-    gibbs = {"z": lambda values: dist.Categorical(logits=log_joint(values["x"])).sample()}
-    prior = Reservoir.from_draws({"x": torch.randn(20_000)})
-    result = flagtorch.update(
-        prior, model, {"y": y}, local=["z"], gibbs=gibbs if hook else None, seed=0
-    )
-    grid = torch.linspace(-6, 6, 2001).double()
-    mass = (log_joint(grid).logsumexp(2).sum(1) - grid**2 / 2).softmax(0)
-    assert_moments(result["x"], mass @ grid, mass @ (grid - mass @ grid) ** 2, size_of(result))
-    assert ("gibbs" in result.report.settings["moves"]) == hook
-
-
-def test_a_seed_fixes_the_draws_and_global_state_is_untouched(standard):
-    def run(seed):
-        data = {"y": Y, "noise": 1.0}
-        graph = KnnGraph(4, embedding=flagtorch.RandomProjection(1))
-        return flagtorch.update(
-            standard, offset_model, data, local=["shifted"], graph=graph, num_draws=1000, seed=seed
-        )["x"]
-
-    def state():
-        validation = torch.distributions.Distribution._validate_args, dist.is_validation_enabled()
-        settings = torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads()
-        return torch.get_rng_state().tolist(), validation, settings, list(pyro.get_param_store())
-
-    before = state()
-    assert torch.equal(run(1), run(1)) and not torch.equal(run(1), run(None))
-    assert state() == before
-
-
-def test_heart_study(shared):
-    case, result = cases.build("heart", shared), None
-    for data in case.holders:
-        stage = (flagtorch.update, result) if result else (flagtorch.fit,)
-        result = stage[0](*stage[1:], case.model, data, local=case.local, seed=0)
-    assert flagtorch.marginal_w1(result, case.truth) < 0.06
-    assert result.report.verdict == "ok"
+@pytest.mark.parametrize("name", MOVES)
+def test_step_reads_nothing_back(harness, name):
+    move, state, prior = map(to_meta, (MOVES[name](harness), harness.state, harness.prior))
+    moved, accepted = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))
+    assert moved.position.is_meta and moved.position.shape == (CHAINS, 2) and accepted.is_meta

@@ -4,9 +4,9 @@ import torch
 import flagtorch
 from experiments import cases
 from flagtorch import OrdinaryKernel, Reservoir, ShrinkageKernel, VerdictWarning
-from flagtorch.diagnostics.verdict import CHAIN_DRIFT
+from flagtorch.sampling.schedule import drift
 from flagtorch.sampling.state import State
-from flagtorch.sampling.tuning import drift
+from flagtorch.verdict.doubts import CHAIN_DRIFT
 from tests.helpers import location_model, tensor
 
 

@@ -7,8 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from flagtorch.cli.parser import build_parser
-from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning
-from flagtorch.report import printable
+from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning, printable
 
 
 def _show(message: Warning | str, *details: object) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import flagtorch
+from flagtorch import files
 from flagtorch.errors import FlagtorchError
-from flagtorch.io import files
-from flagtorch.io.model_file import load_model
-from flagtorch.models.pooling import pool
-from flagtorch.rehearsal import Rehearsal
+from flagtorch.model_file import load_model
+from flagtorch.models.languages import pool
 from flagtorch.reservoir import Reservoir
+from flagtorch.stage.rehearsal import Rehearsal
 
 SITES = {"north": 220, "east": 140, "south": 90, "west": 180}
 MODEL = '''"""Recovery after treatment: shared effects, and a baseline for each site."""

@@ -7,14 +7,14 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import flagtorch
+from flagtorch import files
 from flagtorch.cli import demo as template
 from flagtorch.cli import inputs
 from flagtorch.federation import folders, launch
 from flagtorch.federation.coordinator import Coordinator
 from flagtorch.federation.holder import Holder
 from flagtorch.federation.study import Settings, Study
-from flagtorch.io import files
-from flagtorch.io.model_file import source_digest, split_reference
+from flagtorch.model_file import source_digest, split_reference
 
 PAUSED, INCOMPLETE = 4, 5
 
@@ -33,8 +33,15 @@ def _log_to_terminal() -> None:
 
 
 def init(args: Namespace) -> None:
-    options = args.order, args.num_draws, args.seed, args.timeout
-    settings = Settings(_digest(args.model), args.address, not args.insecure, *options)
+    settings = Settings(
+        model_digest=_digest(args.model),
+        address=args.address,
+        secure=not args.insecure,
+        order=args.order,
+        num_draws=args.num_draws,
+        seed=args.seed,
+        timeout=args.timeout,
+    )
     Study.create(args.folder, settings, flagtorch.read_draws(*args.prior) if args.prior else None)
     print(f"created {args.folder} for the model with digest {settings.model_digest}")
     print(
@@ -97,8 +104,17 @@ def withdraw(args: Namespace) -> None:
 
 def holder_init(args: Namespace) -> None:
     reading = inputs.table_options(args) | {"drop_missing": args.drop_missing}
-    place = args.folder, args.name, args.model, args.data, args.address, args.certificate
-    holder = Holder.create(*place, inputs.declarations(args), reading, args.device)
+    holder = Holder.create(
+        args.folder,
+        name=args.name,
+        model=args.model,
+        data=args.data,
+        address=args.address,
+        certificate=args.certificate,
+        declarations=inputs.declarations(args),
+        reading=reading,
+        device=args.device,
+    )
     print(f"approved the model with digest {holder.settings.model_digest}")
     if args.certificate:
         print(f"Send {args.folder / 'key.pub'} to the coordinator. The rest stays here.")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from flagtorch import files
 from flagtorch.errors import FlagtorchError
 from flagtorch.federation.study import Study
-from flagtorch.io import files
-from flagtorch.io.draws import read_draws
-from flagtorch.io.model_file import ModelFile, load_model
+from flagtorch.formats.draws.read import read_draws
+from flagtorch.model_file import ModelFile, load_model
 from flagtorch.reservoir import Reservoir
 
 

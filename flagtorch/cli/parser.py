@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from flagtorch import __version__
+from flagtorch.version import __version__
 
 DRAWS_HELP = "a reservoir, a study folder, or another tool's draws (several files for its chains)"
 

@@ -1,7 +1,8 @@
 """What commands print."""
 
-from flagtorch.report import VERDICTS, printable
+from flagtorch.errors import printable
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.report import VERDICTS
 
 
 def print_summary(reservoir: Reservoir) -> None:

@@ -2,20 +2,20 @@
 
 import json
 from argparse import Namespace
-from dataclasses import asdict
 
 import flagtorch
 from flagtorch import runtime
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
-from flagtorch.io import export as exporting
+from flagtorch.formats import export as exporting
+from flagtorch.reservoir.store import stage_fields
 
 
 def summary(args: Namespace) -> int:
     reservoir = inputs.reservoir(args)
     if args.json:
         table = reservoir.summary().to_dict("index")
-        history = [asdict(stage) for stage in reservoir.history]
+        history = [stage_fields(stage) for stage in reservoir.history]
         print(json.dumps({"draws": len(reservoir), "summary": table, "history": history}, indent=1))
     else:
         print_summary(reservoir)

@@ -8,7 +8,7 @@ import flagtorch
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
 from flagtorch.errors import FlagtorchError
-from flagtorch.io.model_file import split_reference
+from flagtorch.model_file import split_reference
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import under_torchrun
 

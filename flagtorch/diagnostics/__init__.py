@@ -1,4 +1,4 @@
-"""Convergence measures, distances between samples, and the verdict."""
+"""Convergence measures, and distances between samples."""
 
 from flagtorch.diagnostics.convergence import (
     autocorrelation,

@@ -9,6 +9,11 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError
 from flagtorch.numerics import linalg
 
+MANY_CHAINS = 64  # from here on, the spread of their means is steady enough to go by
+GROUPS = 16  # of chains, for the nested R-hat of a run
+LEAST_SPLIT_LENGTH = 4  # each half of a chain needs two draws for a variance
+LEAST_AUTOCORRELATION_TIME = 0.1  # caps what antithetic chains are said to be worth
+
 
 def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
     values = torch.as_tensor(chains, dtype=torch.float64)
@@ -22,14 +27,14 @@ def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
 
 def rhat(chains: Any) -> Tensor:
     """Split R-hat of each parameter: sqrt(pooled variance / within-chain variance)."""
-    values = _as_chains(chains, length=4)
+    values = _as_chains(chains, length=LEAST_SPLIT_LENGTH)
     half = values.shape[1] // 2
     values = torch.cat([values[:, :half], values[:, -half:]])
     return ((half - 1) / half + values.mean(1).var(0) / values.var(1).mean(0)).sqrt()
 
 
 def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
-    """R-hat for many short chains, over groups of neighbouring chains (which share starts)."""
+    """R-hat for many short chains, over groups of neighbouring chains (with common starts)."""
     values = _as_chains(chains, least=2)
     return _nested_rhat(values.mean(1), values.var(1), groups)
 
@@ -66,7 +71,12 @@ def autocorrelation(chains: Any) -> Tensor:
 
 
 def effective_size(chains: Any) -> Tensor:
-    """Each parameter's effective size over all chains, by Geyer's initial monotone sequence."""
+    """Each parameter's effective size over M chains of N draws: M N / (2 sum_k P_k - 1).
+
+    P_k = r_2k + r_2k+1, where r_t is the autocorrelation at lag t, with the variance between the
+    chains counted in. The P_k are cut off at zero and made to fall, which is the initial monotone
+    sequence of Geyer ("Practical Markov Chain Monte Carlo", 1992).
+    """
     values = _as_chains(chains)
     count, length, _ = values.shape
     sizes = []
@@ -78,25 +88,25 @@ def effective_size(chains: Any) -> Tensor:
         )
         correlation[0] = 1
         pairs = correlation[: length // 2 * 2].view(-1, 2).sum(1).clamp(min=0).cummin(0).values
-        sizes.append(count * length / (2 * pairs.sum() - 1).clamp(min=0.1))
+        sizes.append(count * length / (2 * pairs.sum() - 1).clamp(min=LEAST_AUTOCORRELATION_TIME))
     return torch.stack(sizes)
 
 
 def many_chain_summary(chains: Tensor) -> tuple[float, float]:
     """The least effective size and the largest nested R-hat of a run.
 
-    With many chains the spread of their means gives the effective size directly, and counts
-    correlation at every lag.
+    With M chains, and M large, the effective size is M var(draws) / var(chain means). That
+    counts correlation at every lag.
     """
     count, length, _ = chains.shape
-    if count < 64:
+    if count < MANY_CHAINS:
         sizes = effective_size(chains).nan_to_num(1.0)
-        worst = rhat(chains).nan_to_num(math.inf).max() if length >= 4 else 1.0
+        worst = rhat(chains).nan_to_num(math.inf).max() if length >= LEAST_SPLIT_LENGTH else 1.0
         return min(float(sizes.min()), count * length), float(worst)
     means = chains.mean(1)
     parts = zip(chains.split(256), means.split(256), strict=True)
     variances = torch.cat([(part - mean[:, None]).square_().mean(1) for part, mean in parts])
     between = means.var(0)
     sizes = (count * (variances.mean(0) + between) / between).nan_to_num(1.0)
-    worst = _nested_rhat(means, variances, 16).nan_to_num(math.inf).max()
+    worst = _nested_rhat(means, variances, GROUPS).nan_to_num(math.inf).max()
     return min(float(sizes.min()), count * length), float(worst)

@@ -17,6 +17,8 @@ from flagtorch.reservoir import Reservoir
 
 Sample = tuple[Tensor, Tensor | None]
 
+CONSTANT = 1e-12  # a relative deviation that is only rounding, as in a Cholesky factor's zeros
+
 
 def _variables(sample: Any) -> Mapping[str, Any] | None:
     """The named draws, or None for a matrix.
@@ -76,7 +78,7 @@ def marginal_w1(sample: Any, reference: Any) -> float:
     """
     a, b = _aligned(sample, reference)
     deviation = linalg.moments(*b)[1].diag().sqrt()
-    varies = deviation > 1e-12 * b[0].abs().amax(0)  # a Cholesky factor has constant entries
+    varies = deviation > CONSTANT * b[0].abs().amax(0)
     return float((_w1(a, b) / deviation)[varies].mean())
 
 

@@ -5,11 +5,9 @@ import secrets
 import time
 from typing import Protocol
 
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, printable
 from flagtorch.federation.protocol import FAILURES, Reply, Request, checked
 from flagtorch.federation.study import Study
-from flagtorch.io import store
-from flagtorch.report import printable
 from flagtorch.reservoir import Reservoir
 
 log = logging.getLogger("flagtorch.coordinator")
@@ -73,10 +71,15 @@ class Coordinator:
     def _visit(self, holder: str) -> bool:
         """Whether the holder answered, well or badly."""
         settings, start = self.study.settings, time.monotonic()
-        content = store.to_bytes(self.latest) if self.latest else b""
+        content = self.latest.to_bytes() if self.latest else b""
         ticket = secrets.token_hex(16)
         request = Request(
-            ticket, holder, settings.model_digest, settings.num_draws, settings.seed, content
+            ticket=ticket,
+            holder=holder,
+            model_digest=settings.model_digest,
+            num_draws=settings.num_draws,
+            seed=settings.seed,
+            reservoir=content,
         )
         self.study.record("sent", holder)
         try:

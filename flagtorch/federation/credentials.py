@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from flagtorch import files
 from flagtorch.errors import FlagtorchError
-from flagtorch.io import files
 
 VALID_DAYS = 825
 

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import filelock
 
+from flagtorch import files
 from flagtorch.errors import FlagtorchError
-from flagtorch.io import files
-from flagtorch.io.text import read_text
+from flagtorch.formats.text import read_text
 
 T = TypeVar("T")
 FORMAT_VERSION = 1

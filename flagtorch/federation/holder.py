@@ -6,11 +6,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from flagtorch import files
 from flagtorch.errors import FlagtorchError
 from flagtorch.federation import folders
 from flagtorch.federation.protocol import Reply, Request
-from flagtorch.io import files, store
-from flagtorch.io.model_file import ModelFile, load_model, source_digest, split_reference
+from flagtorch.model_file import ModelFile, load_model, source_digest, split_reference
+from flagtorch.reservoir import Reservoir
 
 log = logging.getLogger("flagtorch.holder")
 
@@ -56,15 +57,15 @@ class Holder:
         path, function = split_reference(model)
         source = files.read_bytes(path)
         settings = HolderSettings(
-            name,
-            address,
-            certificate is not None,
-            function,
-            source_digest(source, function),
-            str(data.resolve()),
-            declarations or {},
-            reading or {},
-            device,
+            name=name,
+            address=address,
+            secure=certificate is not None,
+            function=function,
+            model_digest=source_digest(source, function),
+            data=str(data.resolve()),
+            declarations=declarations or {},
+            reading=reading or {},
+            device=device,
         )
         folders.require_new(folder)
         load_model(model, source).overridden(**settings.declarations).read(data, **settings.reading)
@@ -103,7 +104,9 @@ class Holder:
             model = self.approved_model()
             step = "request"
             prior = (
-                store.from_bytes(request.reservoir, "The request") if request.reservoir else None
+                Reservoir.from_bytes(request.reservoir, "The request")
+                if request.reservoir
+                else None
             )
             step = "data"
             data = model.read(settings.data, **settings.reading)
@@ -117,7 +120,7 @@ class Holder:
                 warnings.simplefilter("default")
                 result = model.advance(prior, data, holder=settings.name, **options)
             log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())
-            return Reply(request.ticket, reservoir=store.to_bytes(result))
+            return Reply(request.ticket, reservoir=result.to_bytes())
         except Exception as error:
             log.error("%s: %s", type(error).__name__, error)
             return Reply(request.ticket, failure=step)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.io import store
 from flagtorch.reservoir import Reservoir
 
 # A holder reports a failure by one of these codes and nothing else, so no data value can leave.
@@ -37,7 +36,7 @@ def checked(reply: Reply, request: Request, sent: Reservoir | None, most_bytes: 
     """The reply's reservoir, if it is the one stage that was asked for."""
     if len(reply.reservoir) > most_bytes:
         raise FlagtorchError(f"it is over the limit of {most_bytes:,} bytes (most_bytes)")
-    result = store.from_bytes(reply.reservoir, "it")
+    result = Reservoir.from_bytes(reply.reservoir, "it")
     history, parent = (sent.history, sent.fingerprint()) if sent else ((), None)
     last = result.report
     if last is None or result.history[:-1] != history or last.parent != parent:

@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from flagtorch import files
 from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
 from flagtorch.federation import folders
-from flagtorch.io import files
-from flagtorch.report import Report
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.report import Report
 
 _STAGE = re.compile(r"(\d+)-(.+)\.safetensors")
 

@@ -2,23 +2,26 @@
 
 FAISS trains and assigns the cells. A cell's points are then compared, in one product, with each
 other and with the points to which it is the second nearest. FAISS's own scan keeps a heap for each
-query, which takes ten times as long when every point is one.
+query, which is slower when every point is one.
 """
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import torch
 from threadpoolctl import threadpool_limits
 
-CELL_SIZE = 256
-ADJOINING_CELLS = 24
-MOST_CELLS_A_LEVEL = 128
+from flagtorch.numerics import memory
+
+CELL_SIZE = 256  # points; a cell's distances then fit the cache
+ADJOINING_CELLS = 24  # among which a point's second nearest is nearly always found
+MOST_CELLS_A_LEVEL = 128  # assigning points to more costs more than a further level does
 
 
 def cellwise_search(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
     """About the `count` nearest of each point, itself included; -1 for a gap."""
-    # Each thread takes whole cells, whose products are too small for BLAS to share out again.
+    # Each thread takes whole cells, whose products are too small for BLAS to split again.
     threads = faiss.omp_get_max_threads()
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         members, halos = _members_and_halos(faiss, array, max(CELL_SIZE, 4 * count))
@@ -78,9 +81,8 @@ def _cells(faiss: Any, array: np.ndarray, rows: np.ndarray, size: int) -> list[n
 
 
 def _grouped(labels: np.ndarray, groups: int) -> list[np.ndarray]:
-    narrow = labels.astype(np.min_scalar_type(groups))  # NumPy sorts 16 bits by radix
-    order = np.argsort(narrow, kind="stable").astype(np.int32)
-    return np.split(order, np.bincount(labels, minlength=groups).cumsum()[:-1])
+    members = memory.members_of(torch.from_numpy(labels).long(), groups)
+    return [rows.numpy() for rows in members]
 
 
 def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ class Anchors:
     """What a learned embedding may use. It receives one through its `embed_anchors` method."""
 
     points: Tensor  # [B, d], unconstrained
-    block: Tensor  # related anchors share a block
+    block: Tensor  # related anchors lie in one block
     labels: Sequence[str]  # the variable of each column
     log_likelihood: Callable[[], Tensor] | None = None  # the holder's, at each anchor
     chains: Tensor | None = None

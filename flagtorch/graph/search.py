@@ -8,9 +8,9 @@ from torch import Tensor
 
 from flagtorch.graph.cells import cellwise_search
 
-EXACT_UP_TO = 20_000
-IVF_UP_TO_DIM = 24
-GPU_MOST_NEIGHBORS = 2048
+EXACT_UP_TO = 20_000  # points; comparing every pair then takes about a second
+IVF_UP_TO_DIM = 24  # in more, a point's neighbours are spread over too many cells
+GPU_MOST_NEIGHBORS = 2048  # FAISS's own limit
 
 
 def nearest(points: Tensor, count: int, index: str) -> Tensor:

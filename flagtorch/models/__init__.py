@@ -1,1 +1,1 @@
-"""From a Pyro model or a plain function to batched log densities over an unconstrained matrix."""
+"""A user's model as batched log densities. `languages.py` lists the kinds of model."""

@@ -1,31 +1,32 @@
 """Join a user's model, data and reservoir into one problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing, notice
-from flagtorch.models.function import FunctionModel, LogLikelihood
-from flagtorch.models.layout import Model
-from flagtorch.models.problem import Problem
-from flagtorch.models.pyro_model import PyroModel
-from flagtorch.models.static import StaticVariables
-from flagtorch.priors.draws import Draws
+from flagtorch.models.interface import Binding
+from flagtorch.models.languages import language_of
+from flagtorch.models.problem import Distribute, Problem
 from flagtorch.reservoir import Reservoir
+from flagtorch.variables.draws import Draws
+from flagtorch.variables.static import StaticVariables
+
+CPU = torch.device("cpu")
 
 
 def bind(
     model: Any,
     data: Any,
-    prior: Reservoir | None,
-    local: Sequence[str],
-    new: Sequence[str],
-    keep: Sequence[str],
-    power: float,
-    device: torch.device,
-    share: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] | None = None,
+    prior: Reservoir | None = None,
+    *,
+    local: Sequence[str] = (),
+    new: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    power: float = 1.0,
+    device: torch.device = CPU,
+    distribute: Distribute | None = None,
 ) -> Problem:
     held, kinds = (dict(prior.draws), prior.supports) if prior else ({}, {})
     if stray := [name for name in keep if name not in held]:
@@ -33,14 +34,16 @@ def bind(
     if prior and prior.imported:
         # Another tool's file has the old study's own local variables too.
         held = {name: values for name, values in held.items() if name not in local}
-    inherited = held if prior else None
-    bound: Model
-    if isinstance(model, LogLikelihood):
-        bound = FunctionModel(model, data, inherited, kinds, local, new, device)
-    elif callable(model):
-        bound = PyroModel(model, data, inherited, local, new, device)
-    else:
-        raise FlagtorchError(f"model must be a Pyro model or a LogLikelihood, not {model!r}.")
+    binding = Binding(
+        model=model,
+        data=data,
+        device=device,
+        inherited=held if prior else None,
+        supports=kinds,
+        local=local,
+        new=new,
+    )
+    bound = language_of(model, data).bind(binding)
     unused = [name for name in held if name not in bound.layout.variables]
     if prior and prior.imported:
         unused = [name for name in unused if name in keep]
@@ -51,7 +54,7 @@ def bind(
                 "carry a variable along, name it in keep."
             )
     carried = StaticVariables.carried({name: held[name] for name in unused}, kinds)
-    return Problem(bound, carried, power, device, share)
+    return Problem(bound, carried, power, device, distribute)
 
 
 def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> Draws:

@@ -84,6 +84,27 @@ def check_arguments(model: Callable[..., Any], data: Mapping[str, Any]) -> None:
         ) from None
 
 
+def argument_names(function: Callable[..., Any]) -> dict[str, bool] | None:
+    """Each argument, with whether it is required; None if it takes any."""
+    parameters = inspect.signature(getattr(function, "forward", function)).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return None
+    return {name: p.default is p.empty for name, p in parameters.items()}
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Nested lists, tuples and dicts, with `function` applied to every tensor in them."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map_tensors(function, item) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map_tensors(function, item) for item in value)
+    return value
+
+
 def tensors(value: Any) -> Iterator[Tensor]:
     """Every tensor in nested data."""
     if isinstance(value, Tensor):

@@ -1,7 +1,7 @@
 """A plain torch or NumPy function in place of a Pyro model."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
-from flagtorch.models import supports
-from flagtorch.models.batching import CACHE_BYTES, GPU_BYTES
-from flagtorch.models.execution import Lenient, torch_settings
-from flagtorch.models.layout import Model, Variable, check_roles
-from flagtorch.models.static import StaticVariables
+from flagtorch.models.interface import Binding, Language, Model
+from flagtorch.models.roles import check_roles
+from flagtorch.models.torch_tools import CastTensors, autograd, torch_settings
+from flagtorch.numerics.random import Random
+from flagtorch.variables import supports
+from flagtorch.variables.layout import Variable
+from flagtorch.variables.static import StaticVariables
+
+PROBES = 7  # an odd count, so that the draws' axis is not mistaken for one of the data's
+CHUNK_ROWS = (8, 8192)  # fewer rows are all overhead, and more gain nothing
 
 
 @dataclass(frozen=True)
@@ -37,18 +42,10 @@ class LogLikelihood:
 
 
 class FunctionModel(Model):
-    def __init__(
-        self,
-        spec: LogLikelihood,
-        data: Any,
-        inherited: Mapping[str, Tensor] | None,
-        kinds: Mapping[str, str],
-        local: Sequence[str],
-        new: Sequence[str],
-        device: torch.device,
-    ) -> None:
-        self.spec, self.device, self.data = spec, device, holder_data.prepare(data, device)
-        held = dict(inherited or {})
+    def __init__(self, binding: Binding) -> None:
+        spec, device, held = binding.model, binding.device, dict(binding.inherited or {})
+        self.spec: LogLikelihood = spec
+        self.device, self.data = device, holder_data.prepare(binding.data, device)
         shapes = {name: tuple(p.batch_shape + p.event_shape) for name, p in spec.priors.items()}
         shapes |= {name: tuple(values.shape[1:]) for name, values in held.items()}
         if not shapes:
@@ -58,8 +55,10 @@ class FunctionModel(Model):
                 f"supports names {listing(unknown)}, but the variables are {listing(shapes)}."
             )
         shapes = {name: shapes[name] for name in self._read_signature(list(shapes))}
-        check_roles(shapes, inherited, local, new)
-        found = {name: self._support(name, kinds.get(name), held.get(name)) for name in shapes}
+        check_roles(shapes, binding)
+        found = {
+            name: self._support(name, binding.supports.get(name), held.get(name)) for name in shapes
+        }
         variables = [Variable.continuous(n, s, found[n], n in held) for n, s in shapes.items()]
         self.static = StaticVariables(variables, found)
         self.layout = self.static.layout
@@ -68,10 +67,12 @@ class FunctionModel(Model):
         )
         # A plain function reuses no buffer, so it is given half the room.
         room = (GPU_BYTES if device.type == "cuda" else CACHE_BYTES) // 2
-        self.rows = min(max(room // (8 * max(largest, 1)), 8), 8192)
-        few = {name: held[name][:: max(1, len(held[name]) // 7)][:7] for name in held}
-        like = next(iter(few.values()), torch.zeros(7, device=device))
-        self.probes = self.complete(self.static.unconstrain(few, like)[:, : self.layout.inherited])
+        self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
+        few = {name: held[name][:: max(1, len(held[name]) // PROBES)][:PROBES] for name in held}
+        like = next(iter(few.values()), torch.zeros(PROBES, device=device))
+        self.probes = self._with_prior_draws(
+            self.static.unconstrain(few, like)[:, : self.layout.inherited]
+        )
         self._find_convention()
         self.verify(self.probes)
 
@@ -98,7 +99,7 @@ class FunctionModel(Model):
         """Try tensors, tensors with casts, and arrays."""
         failures = []
         ways = [(False, False), (False, True), (True, False)]
-        for self.arrays, self.lenient in ways:
+        for self.arrays, self.casts in ways:
             if self.spec.numpy in (None, self.arrays):
                 try:
                     result = self._call(self.static.constrain(self.probes))
@@ -113,7 +114,7 @@ class FunctionModel(Model):
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
-        return tree_map_only(Tensor, lambda tensor: tensor.cpu().numpy(), self.data)
+        return holder_data.map_tensors(lambda tensor: tensor.cpu().numpy(), self.data)
 
     def _call(self, values: dict[str, Any]) -> Any:
         data = self.data
@@ -122,8 +123,8 @@ class FunctionModel(Model):
         if self.arrays:
             values, data = {n: value.cpu().numpy() for n, value in values.items()}, self._arrays
         with torch_settings(torch.float64, False), np.errstate(all="ignore"):
-            if self.lenient:
-                with Lenient(torch.float64, self.device):
+            if self.casts:
+                with CastTensors(torch.float64, self.device):
                     return self._invoke(values, data)
             return self._invoke(values, data)
 
@@ -152,7 +153,7 @@ class FunctionModel(Model):
         prior = self.spec.priors[name]
         validated, prior._validate_args = prior._validate_args, False
         try:
-            with Lenient(torch.float64, self.device), torch_settings(torch.float64, False):
+            with CastTensors(torch.float64, self.device), torch_settings(torch.float64, False):
                 return prior.log_prob(values)
         finally:
             prior._validate_args = validated
@@ -161,7 +162,7 @@ class FunctionModel(Model):
         return torch.cat([self._chunk(part) for part in position.split(self.rows)])
 
     @cached_property
-    def differentiable(self) -> bool:  # type: ignore[override]
+    def differentiable(self) -> bool:
         if self.arrays:
             return False
         try:
@@ -172,11 +173,13 @@ class FunctionModel(Model):
             return False
         return True
 
-    @property
-    def gradient_rows(self) -> int:
-        return self.rows
+    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        return autograd(self.evaluate, position, power, self.rows)
 
-    def complete(self, theta: Tensor) -> Tensor:
+    def complete(self, theta: Tensor, rng: Random) -> Tensor:
+        return self._with_prior_draws(theta)
+
+    def _with_prior_draws(self, theta: Tensor) -> Tensor:
         free = [name for name, variable in self.layout.variables.items() if not variable.inherited]
         drawn = {name: self.spec.priors[name].sample((len(theta),)).to(theta) for name in free}
         return torch.cat([theta, self.static.unconstrain(drawn, theta)[:, theta.shape[1] :]], 1)
@@ -191,8 +194,22 @@ class FunctionModel(Model):
         """A row's value must not depend on its company. Pairs keep `.squeeze()` harmless."""
         rows = position[:: max(1, len(position) // 3)][:3]
         alone = torch.stack([self._chunk(row.expand(2, -1))[0] for row in rows])
-        if not torch.allclose(self._chunk(rows), alone, rtol=1e-4, atol=0.05, equal_nan=True):
+        if not agree_roughly(self._chunk(rows), alone, equal_nan=True):
             raise FlagtorchError(
                 "The log likelihood of a draw changes with the other draws in the batch, or from "
                 "call to call. Keep draws on the first axis, and fix a simulator's seed."
             )
+
+
+def _arguments(model: LogLikelihood) -> dict[str, bool] | None:
+    """`fn` takes its variables as arguments too, so the data need not have any one name."""
+    names = holder_data.argument_names(model.fn)
+    return None if names is None else dict.fromkeys(names, False)
+
+
+LOG_LIKELIHOOD = Language(
+    name="a LogLikelihood",
+    recognises=lambda model, data: isinstance(model, LogLikelihood),
+    bind=FunctionModel,
+    arguments=_arguments,
+)

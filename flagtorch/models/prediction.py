@@ -1,17 +1,14 @@
-"""Posterior prediction through Pyro's `Predictive`."""
+"""Posterior prediction, in whichever language the model is written."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.infer import Predictive
 from torch import Tensor
 
 from flagtorch import runtime
-from flagtorch.errors import FlagtorchError, listing, require_count
-from flagtorch.models.data import check_arguments, prepare
-from flagtorch.models.execution import Program
+from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.models.languages import language_of
 from flagtorch.reservoir import Reservoir
 
 
@@ -29,31 +26,12 @@ def predict(
     for a new holder.
     """
     require_count("num_draws", num_draws)
-    if not callable(model):
-        raise FlagtorchError("predict needs a Pyro model: a LogLikelihood cannot simulate data.")
-    device = reservoir.device
-    program = Program(model, prepare(data, device), device, lenient=True)
-    check_arguments(model, program.data)
-    with runtime.isolated(runtime.resolve_seed(seed), -1, device) as rng, program.context():
-        even = torch.ones(len(reservoir), device=device)
+    language, device = language_of(model, data), reservoir.device
+    if language.predict is None:
+        raise FlagtorchError(f"predict needs a Pyro model: {language.name} cannot simulate data.")
+    with runtime.isolated(runtime.resolve_seed(seed), -1, device) as rng:
+        even = torch.ones(len(reservoir), dtype=torch.float64, device=device)
         weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
-        trace = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace(**program.data))
-        sites: dict[str, Any] = {
-            name: site for name, site in trace.nodes.items() if site["type"] == "sample"
-        }
-        given = {name: values for name, values in given.items() if name in trace.stochastic_nodes}
-        for name, values in given.items():
-            if values.shape[1:] != sites[name]["value"].shape:
-                raise FlagtorchError(
-                    f"{name!r} has shape {tuple(values.shape[1:])} in the reservoir but "
-                    f"{tuple(sites[name]['value'].shape)} in the model. Use the same columns."
-                )
-        if not given:
-            raise FlagtorchError(f"The model samples none of {listing(reservoir.names)}.")
-        wanted = [name for name in sites if name not in given]
-        drawn = Predictive(poutine.uncondition(model), given, return_sites=wanted)(**program.data)
-    # Predictive pads shapes with axes of length 1; factors have nothing to draw.
-    shapes = {name: sites[name]["fn"].shape() for name in wanted}
-    return {n: v.reshape(num_draws, *shapes[n]) for n, v in drawn.items() if v.numel()}
+        return language.predict(model, data, given)

@@ -10,18 +10,25 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing, notice
-from flagtorch.models.layout import Model
-from flagtorch.models.static import StaticVariables
+from flagtorch.models.interface import Model
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp
+from flagtorch.variables.static import StaticVariables
 
 GibbsUpdate = Callable[[dict[str, Tensor]], Any]
+RowFunction = Callable[[Tensor], Tensor]
+Distribute = Callable[[RowFunction, Tensor], Tensor]
 
 # More NaNs than this near the posterior are a fault of the model, not an overflow far away.
-TOLERATED_NAN_SHARE = 2e-3
+TOLERATED_NAN_FRACTION = 2e-3
+# How far a draw may move on its way to unconstrained space and back: files round to 6 digits.
+ROUNDING = 1e-4
+SIMPLEX_ROUNDING = 1e-5  # absolute, since the last element takes up the others' errors
+LARGEST_RAW = 700  # exp overflows beyond it, so such a draw lies on the edge of its support
 
 
 @dataclass
-class Tally:
+class EvaluationCount:
     evaluations: int = 0
     nans: Tensor | int = 0
 
@@ -29,8 +36,7 @@ class Tally:
 class Problem:
     """Columns are the carried variables (held, but unused by the model), then the model's own.
 
-    `unwarp` maps the sampler's inherited columns to unconstrained space, and `share` spreads
-    the evaluation of a batch over processes.
+    `distribute` spreads the evaluation of a batch over processes.
     """
 
     def __init__(
@@ -39,9 +45,10 @@ class Problem:
         carried: StaticVariables,
         power: float,
         device: torch.device,
-        share: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] | None = None,
+        distribute: Distribute | None = None,
     ) -> None:
-        self.model, self.carried, self.power, self.share = model, carried, power, share
+        self.model, self.carried, self.power = model, carried, power
+        self.distribute = distribute
         self.skipped = carried.layout.width
         self.inherited = self.skipped + model.layout.inherited
         self.continuous = self.skipped + model.layout.continuous
@@ -52,13 +59,18 @@ class Problem:
         bounds = [v.bounds for v in model.layout.variables.values() if v.bounds is not None]
         none = torch.zeros(2, 0, dtype=torch.float64, device=device)
         self.discrete_bounds = torch.cat([none, *bounds], 1)
-        self.unwarp: Callable[[Tensor], Tensor] | None = None
-        self.tally = Tally()
+        self.warp = Warp()
+        self.correction: RowFunction | None = None
+        self.count = EvaluationCount()
 
-    def seen_through(self, unwarp: Callable[[Tensor], Tensor] | None) -> "Problem":
-        """The same problem, and the same tally, in other coordinates."""
+    def seen_through(self, warp: Warp, correction: RowFunction | None = None) -> "Problem":
+        """The same problem, and the same count, with the inherited columns warped.
+
+        `correction` is a function of those columns before the warp. It is added to the log
+        likelihood, after the power, so that the samplers temper it and fit it along with that.
+        """
         view = copy.copy(self)
-        view.unwarp = unwarp
+        view.warp, view.correction = warp, correction
         return view
 
     @property
@@ -66,47 +78,58 @@ class Problem:
         return self.model.differentiable
 
     def unconstrained(self, position: Tensor) -> Tensor:
-        if self.unwarp is None:
+        if not self.warp:
             return position
-        theta = self.unwarp(position[:, : self.inherited])
+        theta = self.warp.inverse(position[:, : self.inherited])
         rest = position[:, self.inherited :]
         return torch.cat([theta, rest], 1) if rest.shape[1] else theta
 
     def model_columns(self, position: Tensor) -> Tensor:
         return self.unconstrained(position)[:, self.skipped :]
 
-    def _terms(self, position: Tensor) -> Tensor:
-        terms = self.model.evaluate(self.model_columns(position))
-        return terms if self.power == 1 else torch.stack([terms[:, 0], self.power * terms[:, 1]], 1)
+    def _adjusted(self, terms: Tensor, raw: Tensor) -> Tensor:
+        """The model's terms with the power and the correction."""
+        if self.power == 1 and self.correction is None:
+            return terms
+        likelihood = self.power * terms[:, 1]
+        if self.correction is not None:
+            likelihood = likelihood + self.correction(raw[:, : self.inherited])
+        return torch.stack([terms[:, 0], likelihood], 1)
 
-    def _shared(self, fn: Callable[[Tensor], Tensor], position: Tensor) -> Tensor:
-        self.tally.evaluations += len(position)
-        return self.share(fn, position) if self.share else fn(position)
+    def _terms(self, position: Tensor) -> Tensor:
+        raw = self.unconstrained(position)
+        return self._adjusted(self.model.evaluate(raw[:, self.skipped :]), raw)
+
+    def _counted(self, fn: RowFunction, position: Tensor) -> Tensor:
+        self.count.evaluations += len(position)
+        return self.distribute(fn, position) if self.distribute else fn(position)
 
     def evaluate(self, position: Tensor) -> Tensor:
-        terms = self._shared(self._terms, position)
+        terms = self._counted(self._terms, position)
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
-        self.tally.nans = self.tally.nans + faulty.sum()
+        self.count.nans = self.count.nans + faulty.sum()
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        def both(rows: Tensor) -> Tensor:
-            parts = []
-            for part in rows.split(self.model.gradient_rows):
-                with torch.enable_grad():
-                    part = part.detach().requires_grad_()
-                    terms = self._terms(part)
-                    total = (terms[:, 0] + temperature * terms[:, 1]).sum()
-                    parts.append(torch.cat([terms.detach(), *torch.autograd.grad(total, part)], 1))
-            return torch.cat(parts)
+        """The model gives its own gradient, and autograd carries that through the warp."""
 
-        result = self._shared(both, position)
+        def both(rows: Tensor) -> Tensor:
+            with torch.enable_grad():
+                rows = rows.detach().requires_grad_()
+                raw = self.unconstrained(rows)
+                own = raw[:, self.skipped :]
+                terms, slope = self.model.gradient(own.detach(), temperature * self.power)
+                terms = self._adjusted(terms, raw)
+                total = (own * slope).sum() + temperature * terms[:, 1].sum()
+                return torch.cat([terms.detach(), *torch.autograd.grad(total, rows)], 1)
+
+        result = self._counted(both, position)
         return result[:, :2].nan_to_num(-math.inf, -math.inf, -math.inf), result[:, 2:]
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         if self.width == self.inherited:
             return theta
-        drawn = self.model.complete(self.model_columns(theta))
+        drawn = self.model.complete(self.model_columns(theta), rng)
         return torch.cat([theta, drawn[:, self.model.layout.inherited :]], 1)
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
@@ -153,15 +176,15 @@ class Problem:
 
         return sweep
 
-    def check_nans(self, since: Tally) -> None:
-        """Judge the NaNs met since `since`, a copy of the tally from the start of sampling."""
-        nans, total = int(self.tally.nans - since.nans), self.tally.evaluations - since.evaluations
-        if nans > TOLERATED_NAN_SHARE * total:
+    def check_nans(self, since: EvaluationCount) -> None:
+        """Judge the NaNs met since `since`, a copy of the count from the start of sampling."""
+        nans, total = int(self.count.nans - since.nans), self.count.evaluations - since.evaluations
+        if nans > TOLERATED_NAN_FRACTION * total:
             raise nan_error(nans, total)
-        if self.tally.nans > TOLERATED_NAN_SHARE * self.tally.evaluations:
+        if self.count.nans > TOLERATED_NAN_FRACTION * self.count.evaluations:
             notice(
-                f"The likelihood was NaN or infinite at {int(self.tally.nans):,} of "
-                f"{self.tally.evaluations:,} proposals, which were rejected. That is harmless "
+                f"The likelihood was NaN or infinite at {int(self.count.nans):,} of "
+                f"{self.count.evaluations:,} proposals, which were rejected. That is harmless "
                 "where extreme values overflow; otherwise check the model's supports."
             )
 
@@ -177,8 +200,10 @@ def nan_error(nans: int, total: int) -> FlagtorchError:
 def _require_inside(name: str, kind: str, values: Tensor, raw: Tensor, back: Tensor) -> None:
     count = len(values)
     spread = values.std(0) if count > 1 else 0.0
-    close = (back - values).abs() <= 1e-4 * (values.abs() + spread) + 1e-5 * (kind == "simplex")
-    inside = close.reshape(count, -1).all(1) & raw.reshape(count, -1).abs().lt(700).all(1)
+    close = (back - values).abs() <= ROUNDING * (values.abs() + spread) + SIMPLEX_ROUNDING * (
+        kind == "simplex"
+    )
+    inside = close.reshape(count, -1).all(1) & raw.reshape(count, -1).abs().lt(LARGEST_RAW).all(1)
     if not inside.all():
         outside = (~inside).nonzero()
         raise FlagtorchError(

@@ -1,4 +1,4 @@
-"""Fit Gaussian mixtures to weighted points by EM, doubling the components at each rung."""
+"""Fit Gaussian mixtures to weighted points by EM, doubling the components from fit to fit."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,12 @@ from flagtorch.numerics.sample import Sample
 
 # Up to this dimension both EM steps are one product with a table of quadratic features.
 TABLE_DIM = 32
+THIN_VARIANCE = 1e-3  # of a whitened component; below it single precision loses the quadratic
+LEAST_EXPONENT = -40  # keeps single precision from denormal numbers, a hundred times slower
+CONVERGED = 0.5  # a gain in total log likelihood, for each component, that is only noise
+SPLIT_DRAWS = 3000  # enough to pick a direction
+SPLIT_STEP = 0.6  # standard deviations from a parent's mean to each child's
+SPLIT_DRAWS_A_DIMENSION = 8  # with fewer, third and fourth moments are all noise
 
 
 class MixtureFitter:
@@ -30,13 +36,13 @@ class MixtureFitter:
         """[n, terms]; in single precision unless a component is too thin for it."""
         if self.dim > TABLE_DIM:
             return None
-        thin = torch.linalg.eigvalsh(covariances).min() < 1e-3
+        thin = torch.linalg.eigvalsh(covariances).min() < THIN_VARIANCE
         dtype = torch.float64 if thin else torch.float32
         if dtype not in self.tables:
             self.tables[dtype] = linalg.quadratic_features(self.points.to(dtype))
         return self.tables[dtype]
 
-    def ladder(self, most: int, iterations: int = 30) -> Iterator[Gaussians]:
+    def doublings(self, most: int, iterations: int = 30) -> Iterator[Gaussians]:
         """Fits with 1, 2, 4, ... components, each grown from the one before."""
         fit = Gaussians.single(self.points, self.weights)
         while True:
@@ -58,9 +64,9 @@ class MixtureFitter:
         inverse = linalg.invert_lower(self.factor)
         fit = start.affine(inverse, -inverse @ self.mean)
         log_joint = self._log_joint(fit)
-        shares = (log_joint - log_joint.amax(0)).clamp_(min=-40).softmax(0)
-        shares *= self.weights
-        steps = (self._maximise(shares * mask, fit, fit.covariances) for mask in masks)
+        responsibilities = (log_joint - log_joint.amax(0)).clamp_(min=LEAST_EXPONENT).softmax(0)
+        responsibilities *= self.weights
+        steps = (self._maximise(responsibilities * mask, fit, fit.covariances) for mask in masks)
         return [step.affine(self.factor, self.mean) for step in steps]
 
     def _log_joint(self, fit: Gaussians) -> Tensor:
@@ -74,15 +80,15 @@ class MixtureFitter:
         square = -precision[:, i, j] * torch.where(i == j, 0.5, 1.0)
         return torch.cat([constant[:, None], linear, square], 1).to(table) @ table.T
 
-    def _maximise(self, shares: Tensor, fit: Gaussians, parents: Tensor) -> Gaussians:
+    def _maximise(self, responsibilities: Tensor, fit: Gaussians, parents: Tensor) -> Gaussians:
         """The M step, with each covariance drawn to its parent's by a few points' worth."""
         if (table := self._table(fit.covariances)) is None:
-            mass = shares.sum(1).clamp(min=1e-300)
-            means = shares @ self.points / mass[:, None]
-            second = torch.stack([(self.points.T * row) @ self.points for row in shares])
+            mass = responsibilities.sum(1).clamp(min=linalg.TINY)
+            means = responsibilities @ self.points / mass[:, None]
+            second = torch.stack([(self.points.T * row) @ self.points for row in responsibilities])
         else:
-            sums = (shares.to(table) @ table).double()
-            mass = sums[:, 0].clamp(min=1e-300)
+            sums = (responsibilities.to(table) @ table).double()
+            mass = sums[:, 0].clamp(min=linalg.TINY)
             means = sums[:, 1 : self.dim + 1] / mass[:, None]
             second = linalg.unpack_symmetric(sums[:, self.dim + 1 :], self.dim)
         covariances = second / mass[:, None, None] - means[:, :, None] * means[:, None, :]
@@ -96,15 +102,16 @@ class MixtureFitter:
         for _ in range(iterations):
             log_joint = self._log_joint(fit)
             peak = log_joint.amax(0)
-            # The floor keeps exp away from denormal results, which are a hundred times slower.
-            shares = log_joint.sub_(peak).clamp_(min=-40).exp_()
-            total = shares.sum(0)
-            fit = self._maximise(shares.mul_(self.weights.to(total) / total), fit, parents)
+            responsibilities = log_joint.sub_(peak).clamp_(min=LEAST_EXPONENT).exp_()
+            total = responsibilities.sum(0)
+            fit = self._maximise(
+                responsibilities.mul_(self.weights.to(total) / total), fit, parents
+            )
             alive = fit.weights * self.effective >= self.dim + 2
             alive[fit.weights.argmax()] = True
             fit, parents = fit.subset(alive), parents[alive]
             score = float(self.weights @ (peak + total.log()).double())
-            if abs(score - before) < 0.5 / self.effective * len(fit):
+            if abs(score - before) < CONVERGED / self.effective * len(fit):
                 break
             before = score
         return fit
@@ -115,14 +122,15 @@ class MixtureFitter:
         children = []
         for k in range(len(fit)):
             index = (owner == k).nonzero()[:, 0]
-            index = index[:: len(index) // 3000 + 1]
+            index = index[:: len(index) // SPLIT_DRAWS + 1]
             white = (self.points[index] - fit.means[k]) @ fit.inverse_factors[k].T
             step = fit.factors[k] @ _split_direction(white, self.weights[index], fit.factors[k])
-            narrowed = fit.covariances[k] - 0.36 * torch.outer(step, step)
+            narrowed = fit.covariances[k] - SPLIT_STEP**2 * torch.outer(step, step)
             # Unequal sizes let EM find a mixture of scales, which is what heavy tails need.
-            tilt = 0.5 / max(self.dim, 4) ** 0.5
+            imbalance = 0.5 / max(self.dim, 4) ** 0.5
             children += [
-                (fit.means[k] + 0.6 * sign * step, narrowed * (1 + sign * tilt)) for sign in (1, -1)
+                (fit.means[k] + SPLIT_STEP * sign * step, narrowed * (1 + sign * imbalance))
+                for sign in (1, -1)
             ]
         means, covariances = (torch.stack(part) for part in zip(*children, strict=True))
         grown = Gaussians(fit.weights.repeat_interleave(2) / 2, means, covariances)
@@ -132,7 +140,7 @@ class MixtureFitter:
 def _split_direction(white: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
     """Of a few telling directions, the one whose two sides Gaussians fit best."""
     longest = torch.linalg.eigh(factor.T @ factor).eigenvectors[:, -1]
-    if len(white) < 8 * (white.shape[1] + 2):
+    if len(white) < SPLIT_DRAWS_A_DIMENSION * (white.shape[1] + 2):
         return longest
     stressed = white * (weights * linalg.squared_norm(white))[:, None]
     kurtosis = torch.linalg.eigh(stressed.T @ white).eigenvectors
@@ -145,12 +153,12 @@ def _split_direction(white: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
     above = candidates @ white.T > 0
     sides = torch.cat([above, ~above])
     parts = sides * weights
-    mass = parts.sum(1).clamp(min=1e-300)
+    mass = parts.sum(1).clamp(min=linalg.TINY)
     means = parts @ white / mass[:, None]
     second = torch.stack([(white.T * part) @ white for part in parts]) / mass[:, None, None]
     factors, failed = torch.linalg.cholesky_ex(second - means[:, :, None] * means[:, None, :])
-    shares = mass / weights.sum()
-    volumes = shares * (linalg.log_diagonal(factors) - shares.log())
+    fractions = mass / weights.sum()
+    volumes = fractions * (linalg.log_diagonal(factors) - fractions.log())
     volumes[(sides.sum(1) <= 2 * white.shape[1]) | (failed > 0)] = torch.inf
     best = candidates[volumes.view(2, -1).sum(0).argmin()]
     return best if best @ skew >= 0 else -best

@@ -7,20 +7,33 @@ from torch import Tensor
 
 from flagtorch.numerics import memory
 
-CHUNK_ELEMENTS = 2**19
-GPU_CHUNK_ELEMENTS = 2**24
+CHUNK_ELEMENTS = 2**19  # 4 MB of float64, which stays in a processor's cache
+GPU_CHUNK_ELEMENTS = 2**24  # enough to keep a GPU busy
+LEAST_CHUNK_ROWS = 256  # with fewer, Python's overhead sets the pace
+TINY = 1e-300  # a floor that keeps a divisor or a logarithm's argument above zero
+LEAST_EXPONENT = -60  # exp of less counts for nothing, and soon gives slow denormal numbers
+JITTERS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # relative; more would distort a covariance
+GROUP_WORK = 8000  # multiplications in a group that repay a product of its own
 
 
 def chunk_rows(width: int, device: torch.device | None = None) -> int:
     """Rows of that width that fit the cache, or that keep a GPU busy."""
     on_cpu = device is None or device.type == "cpu"
-    return max(256, (CHUNK_ELEMENTS if on_cpu else GPU_CHUNK_ELEMENTS) // max(width, 1))
+    return max(
+        LEAST_CHUNK_ROWS, (CHUNK_ELEMENTS if on_cpu else GPU_CHUNK_ELEMENTS) // max(width, 1)
+    )
 
 
 def map_rows(fn: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Tensor:
-    """Apply `fn` chunk by chunk; `width` is the size a row takes inside `fn`."""
-    size = chunk_rows(width or rows.shape[1], rows.device)
-    if len(rows) <= size or rows.requires_grad:
+    """Apply `fn` in chunks that fit the cache; `width` is the size a row takes inside `fn`."""
+    if rows.requires_grad:
+        return fn(rows)
+    return map_chunks(fn, rows, chunk_rows(width or rows.shape[1], rows.device))
+
+
+def map_chunks(fn: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
+    """Apply `fn` to `size` rows at a time, and write the results into one array."""
+    if len(rows) <= size:
         return fn(rows)
     first = fn(rows[:size])
     result = memory.empty(first, len(rows), *first.shape[1:])
@@ -32,14 +45,14 @@ def map_rows(fn: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Te
 
 def moments(points: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Mean and covariance, with the total weight as the divisor."""
-    shares = points.new_ones(len(points)) if weights is None else weights
-    shares = shares / shares.sum()
-    mean = shares @ points
+    weights = points.new_ones(len(points)) if weights is None else weights
+    weights = weights / weights.sum()
+    mean = weights @ points
     covariance = points.new_zeros(len(mean), len(mean))
     size = chunk_rows(len(mean), points.device)
-    for part, share in zip(points.split(size), shares.split(size), strict=True):
+    for part, weight in zip(points.split(size), weights.split(size), strict=True):
         centred = part - mean
-        covariance.addmm_((centred * share[:, None]).T, centred)
+        covariance.addmm_((centred * weight[:, None]).T, centred)
     return mean, covariance
 
 
@@ -50,7 +63,7 @@ def eye_like(matrix: Tensor) -> Tensor:
 def cholesky(covariance: Tensor) -> Tensor:
     """A lower factor. A singular matrix gets the least relative jitter that makes one exist."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-200).diag_embed()
-    for jitter in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):
+    for jitter in JITTERS:
         factor, failed = torch.linalg.cholesky_ex(covariance + jitter * diagonal)
         if not failed.any():
             return factor
@@ -74,7 +87,7 @@ def whiten(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
 def log_sum_exp(values: Tensor, axis: int) -> Tensor:
     """torch's logsumexp, without the denormal results that make exp a hundred times slower."""
     peak = values.detach().amax(axis, keepdim=True).clamp(min=-1e300)
-    return (values - peak).clamp(min=-60).exp().sum(axis).log() + peak.squeeze(axis)
+    return (values - peak).clamp(min=LEAST_EXPONENT).exp().sum(axis).log() + peak.squeeze(axis)
 
 
 def squared_norm(vectors: Tensor) -> Tensor:
@@ -96,7 +109,8 @@ def apply_by_group(
     groups, rows, columns = matrices.shape
     if groups == 1:
         return vectors @ matrices[0].T
-    if ascending and vectors.is_cpu and len(vectors) * rows * min(groups, columns) > 8000 * groups:
+    work = len(vectors) * rows * min(groups, columns)
+    if ascending and vectors.is_cpu and work > GROUP_WORK * groups:
         result = vectors.new_empty(len(vectors), rows)
         sizes = torch.bincount(group, minlength=groups).tolist()
         for matrix, part, out in zip(
@@ -143,7 +157,7 @@ def unpack_symmetric(packed: Tensor, dim: int) -> Tensor:
 
 
 def effective_count(weights: Tensor) -> float:
-    """Kish's effective size of a set of weights."""
+    """The effective size of weights, (sum w)^2 / sum w^2 (Kish, "Survey Sampling", 1965)."""
     return float(weights.sum() ** 2 / weights.square().sum())
 
 

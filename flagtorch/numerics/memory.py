@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-HUGE_BYTES = 2**24
+HUGE_BYTES = 2**24  # from here on, page faults take a noticeable part of filling an array
 _NUMPY_TYPES = {torch.float64: np.float64, torch.float32: np.float32, torch.int64: np.int64}
 
 
@@ -38,6 +38,13 @@ def stable_order(labels: Tensor) -> Tensor:
     keys = (labels << bits).bitwise_or_(torch.arange(len(labels), device=labels.device))
     keys.numpy().sort()
     return keys.bitwise_and_((1 << bits) - 1)
+
+
+def members_of(labels: Tensor, groups: int) -> tuple[Tensor, ...]:
+    """The indices that each group holds, ascending."""
+    if groups == 1:
+        return (torch.arange(len(labels), device=labels.device),)
+    return stable_order(labels).split(torch.bincount(labels, minlength=groups).tolist())
 
 
 def sorted_copy(values: Tensor) -> Tensor:

@@ -6,8 +6,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from flagtorch.numerics.linalg import LEAST_EXPONENT
+
 SOBOL_BITS = 24  # what single precision holds
-MOST_SOBOL_DIM = 2000
+MOST_SOBOL_DIM = 2000  # beyond it the points are no more even than random ones, and cost memory
 
 
 @lru_cache(maxsize=8)
@@ -61,7 +63,9 @@ class Random:
 
     def categorical(self, logits: Tensor) -> Tensor:
         """One column index for each row of unnormalised log probabilities."""
-        cumulative = (logits - logits.amax(1, keepdim=True)).clamp_(min=-60).exp_().cumsum_(1)
+        cumulative = (
+            (logits - logits.amax(1, keepdim=True)).clamp_(min=LEAST_EXPONENT).exp_().cumsum_(1)
+        )
         index = torch.searchsorted(cumulative, self.uniform(len(logits), 1) * cumulative[:, -1:])[
             :, 0
         ]
@@ -75,9 +79,9 @@ class Random:
         return (torch.arange(count, device=self.device) + self.uniform(1)) / count
 
 
-def locate(cumulative: Tensor, shares: Tensor) -> Tensor:
-    """The index at which each share of the total is passed."""
-    index = torch.searchsorted(cumulative, shares * cumulative[-1], right=True)
+def locate(cumulative: Tensor, fractions: Tensor) -> Tensor:
+    """The index at which each fraction of the total is passed."""
+    index = torch.searchsorted(cumulative, fractions * cumulative[-1], right=True)
     return index.clamp_(max=len(cumulative) - 1)
 
 

@@ -6,6 +6,7 @@ regression with unknown noise the first part is exact.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,17 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.sample import Sample
 
-MOST_LAYERS = 6
+MOST_LAYERS = 6  # each is one more pass over the draws
+LEAST_GAIN = 1e-3  # in mean log density; a layer that gains less changes no posterior
+# A total gain in log density that chance gives the best of d drivers is this plus log d.
+CHANCE_GAIN = 6
+GAIN_CLIP = 3  # a few draws far out in a tail would make a real gain look noisy
+SCALING_ITERATIONS = (12, 16)  # with the rates free, and in all
+SETTLED_STEP = 2  # standard errors; a smaller step of the rates or the basis is noise
+NEWTON_DAMPING = 0.02  # for a pair of directions whose growth is alike
+CURVE_RIDGE = 0.1  # draws the curve's five parameters to the identity
+CURVE_SETTLED = 0.02  # a gain in total log density that ends the search
+CURVE_CHANCE_GAIN = 4  # a gain in total log density that five parameters get by chance
 
 
 def _asinh(u: Tensor) -> Tensor:
@@ -29,14 +40,15 @@ def _sinh_cosh(u: Tensor) -> tuple[Tensor, Tensor]:
     return up - down, up + down
 
 
-def _curve(s: Tensor, shape: Tensor, slope: bool = True) -> tuple[Tensor, Tensor]:
-    """The sinh-arcsinh curve and its log slope. A `shape` of zeros gives the identity."""
+def _curve(s: Tensor, shape: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+    """The sinh-arcsinh curve, and a function for its log slope. Zeros give the identity."""
     shift, log_scale, skew, log_tail, log_reach = shape
     u = (s - shift) * (-log_scale - log_reach).exp()
     sinh, cosh = _sinh_cosh(log_tail.exp() * _asinh(u) - skew)
-    log_slope = log_tail - log_scale
-    if slope:
-        log_slope = log_slope + (cosh * (u.square() + 1).rsqrt()).log()
+
+    def log_slope() -> Tensor:
+        return log_tail - log_scale + (cosh * (u.square() + 1).rsqrt()).log()
+
     return log_reach.exp() * sinh, log_slope
 
 
@@ -46,7 +58,7 @@ def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
     return shift + (log_scale + log_reach).exp() * _sinh_cosh((inner + skew) / log_tail.exp())[0]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Layer:
     """All matrices are d by d; the driver's row and column are those of the identity."""
 
@@ -72,13 +84,21 @@ class Layer:
         matrix[self.driver] = matrix[self.driver] * self.deviation + self.slope
         return matrix
 
-    def forward(self, x: Tensor, slope: bool = True) -> tuple[Tensor, Tensor]:
-        """Without `slope`, the second result is not the log slope."""
+    def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The result but for the driver's column, and s."""
         residual = (x - self.mean) @ self._into
         s = residual[:, self.driver].clone()
-        y = (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis
-        y[:, self.driver], log_slope = _curve(s, self.shape, slope)
-        return y, log_slope - self.deviation.log() - s * self.growth.sum()
+        return (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis, s
+
+    def forward(self, x: Tensor) -> Tensor:
+        y, s = self._scaled(x)
+        y[:, self.driver] = _curve(s, self.shape)[0]
+        return y
+
+    def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, s = self._scaled(x)
+        y[:, self.driver], log_slope = _curve(s, self.shape)
+        return y, log_slope() - self.deviation.log() - s * self.growth.sum()
 
     def inverse(self, y: Tensor) -> Tensor:
         s = _inverse_curve(y[:, self.driver], self.shape)
@@ -97,14 +117,14 @@ class Warp:
     def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         total = x.new_zeros(len(x))
         for layer in self.layers:
-            x, log_slope = layer.forward(x)
+            x, log_slope = layer.with_log_slope(x)
             total += log_slope
         return x, total
 
     def forward(self, x: Tensor) -> Tensor:
         def apply(part: Tensor) -> Tensor:
             for layer in self.layers:
-                part = layer.forward(part, slope=False)[0]
+                part = layer.forward(part)
             return part
 
         return linalg.map_rows(apply, x) if self else x
@@ -137,24 +157,25 @@ def grow_warp(train: Sample, held: Sample) -> Warp:
 
     layers: list[Layer] = []
     while len(layers) < min(MOST_LAYERS, train.dim):
-        promise = _promise(train)
-        promise[[layer.driver for layer in layers]] = -1
-        if promise.max() * train.effective < 6 + math.log(train.dim) or promise.max() < 1e-3:
+        expected = _expected_gains(train)
+        expected[[layer.driver for layer in layers]] = -1
+        best = expected.max()
+        if best * train.effective < CHANCE_GAIN + math.log(train.dim) or best < LEAST_GAIN:
             break
-        layer = _fit_layer(train, int(promise.argmax()))
-        fitted, (tested, log_slope) = layer.forward(train.points)[0], layer.forward(held.points)
+        layer = _fit_layer(train, int(expected.argmax()))
+        fitted, (tested, log_slope) = layer.forward(train.points), layer.with_log_slope(held.points)
         gains = scores(fitted, tested) + log_slope - scores(train.points, held.points)
         gain = held.weights @ gains
-        # A few draws far out in a tail can make a real gain look noisy, so the noise is clipped.
-        noise = (held.weights @ (gains - gain).clamp(-3, 3).square() / held.effective).sqrt()
-        if not gain > max(float(noise), 1e-3):
+        clipped = (gains - gain).clamp(-GAIN_CLIP, GAIN_CLIP)
+        noise = (held.weights @ clipped.square() / held.effective).sqrt()
+        if not gain > max(float(noise), LEAST_GAIN):
             break
         layers.append(layer)
         train, held = train.moved(fitted), held.moved(tested)
     return Warp(tuple(layers))
 
 
-def _promise(draws: Sample) -> Tensor:
+def _expected_gains(draws: Sample) -> Tensor:
     """A rough gain in log density from taking each coordinate as the driver."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     deviation = covariance.diag().sqrt()
@@ -190,7 +211,16 @@ def _fit_layer(draws: Sample, driver: int) -> Layer:
         mean[others] += shift
         basis[others[:, None] & others] = inner.flatten()
     shape = _fit_curve(s, weights, draws.effective)
-    return Layer(driver, mean, deviation, slope, basis, basis.inverse(), growth, shape)
+    return Layer(
+        driver=driver,
+        mean=mean,
+        deviation=deviation,
+        slope=slope,
+        basis=basis,
+        inverse_basis=basis.inverse(),
+        growth=growth,
+        shape=shape,
+    )
 
 
 def _fit_scaling(
@@ -208,7 +238,7 @@ def _fit_scaling(
     white, precision, weighted = residual, torch.empty_like(values), torch.empty_like(values)
     powers = torch.stack([torch.ones_like(s), s, s.square()])
     free = True
-    for iteration in range(16):
+    for iteration in range(SCALING_ITERATIONS[1]):
         torch.mm(values, basis, out=white)
         white.addmm_(powers[:2].T, torch.stack([shift, slope]) @ basis, alpha=-1)
         torch.outer(s, -2 * growth, out=precision).clamp_(-30, 30).exp_().mul_(weights[:, None])
@@ -224,24 +254,26 @@ def _fit_scaling(
         basis = basis * scale
         # A Newton step on each pair of directions, damped where their growth is alike.
         pull = (pull * scale * scale[:, None]).fill_diagonal_(0)
-        curvature = precision.T @ white.square_() * scale.square() + 0.02
-        turn = (curvature.T * pull - pull.T) / (curvature * curvature.T - 1).clamp(min=0.02)
+        curvature = precision.T @ white.square_() * scale.square() + NEWTON_DAMPING
+        turn = (curvature.T * pull - pull.T) / (curvature * curvature.T - 1).clamp(
+            min=NEWTON_DAMPING
+        )
         turn = turn / max(1.0, 2 * float(torch.linalg.matrix_norm(turn, 2)))
         basis = basis - basis @ turn.T
         change = 0.0
         if free:
             update = (spread[0] / (2 * spread[1])).clamp(-0.5, 0.5)
             growth, change = growth + update, float(update.abs().max())
-        settled = max(change, float(turn.abs().max())) < 2 / effective**0.5
+        settled = max(change, float(turn.abs().max())) < SETTLED_STEP / effective**0.5
         if settled and not free:
             break
-        if free and (settled or iteration == 12):
+        if free and (settled or iteration == SCALING_ITERATIONS[0]):
             (basis, growth), free = _denoised(basis, growth, effective), False
     return shift, slope, basis, growth
 
 
 def _denoised(basis: Tensor, growth: Tensor, effective: float) -> tuple[Tensor, Tensor]:
-    """The rates, as a matrix, shrunk to their mean by the share of it that noise explains.
+    """The rates, as a matrix, shrunk to their mean by the fraction of it that noise explains.
 
     Its diagonal in the draws' principal axes is shrunk on its own. That is where a regression's
     rates differ: the widest axes are held by the prior, and do not grow with the noise.
@@ -273,7 +305,9 @@ def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
 
     def loss(shapes: Tensor) -> Tensor:
         y, log_slope = _curve(centres, shapes.movedim(-1, 0)[..., None])
-        value = (0.5 * y.square() - log_slope) @ mass + 0.1 * shapes.square().sum(-1) / effective
+        value = (0.5 * y.square() - log_slope()) @ mass + CURVE_RIDGE * shapes.square().sum(
+            -1
+        ) / effective
         return value.nan_to_num(math.inf)
 
     # Newton's method on finite differences, with every damping tried in one batch.
@@ -288,7 +322,7 @@ def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
             low, high
         )
         value, index = loss(trials).min(0)
-        if not value < best - 0.02 / effective:
+        if not value < best - CURVE_SETTLED / effective:
             break
         shape, best = trials[index], float(value)
-    return shape if (0.5 - best) * effective > 4 else s.new_zeros(5)
+    return shape if (0.5 - best) * effective > CURVE_CHANCE_GAIN else s.new_zeros(5)

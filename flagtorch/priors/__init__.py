@@ -1,1 +1,1 @@
-"""From a reservoir's draws to a kernel mixture, and the choice among kernels."""
+"""From a reservoir's draws to the prior of a stage. `choice.py` lists the families."""

@@ -9,35 +9,55 @@ import torch
 
 from flagtorch.numerics import linalg
 from flagtorch.priors.kernels import Partition
+from flagtorch.sampling.conjugate import ApproximatePosterior
 from flagtorch.sampling.mixture import KernelMixture
-from flagtorch.sampling.preview import Preview
 
 BANDWIDTHS = (0.9, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1)
-SKETCH_ANCHORS = 30_000
-LEAST_ANCHORS = 200
+FLOOR = 0.85  # times n^(-1/(d+4)), so that the grid's next point below that rate is allowed
+TRIAL_ANCHORS = 30_000  # a subsample on which each bandwidth is tried
+LEAST_ANCHORS = 200  # that the update rests on; with fewer its own noise cannot be estimated
+CHEAP_FRACTION = 0.5  # of the effective anchors; a bandwidth that keeps so many costs little
 AMPLE_DRAWS = 250_000  # so many hold detail too fine for a test on a subsample to find
 # Noise counts for more than bias, because it also troubles the stages to come.
 NOISE_WEIGHT = 3.0
+# The test of skew takes d^3 operations a draw. These bound its time, and keep it a test.
+SKEW_MOST_DIM, SKEW_WORK, SKEW_DRAWS, SKEW_LEAST_EFFECTIVE = 100, 2 * 10**9, (2000, 100_000), 200
+# Each moment appears three times, and a squared noise term has three times its square as mean,
+# so this is 2.5 standard errors.
+SKEW_SCORE = 2.5
 
 
-def choose_bandwidth(partition: Partition, look: Callable[[KernelMixture], Preview]) -> float:
-    """The narrower of two answers, and never much below n^(-1/(d+4)).
+def choose_bandwidth(
+    partition: Partition, approximate: Callable[[KernelMixture], ApproximatePosterior]
+) -> float:
+    """The narrower of two answers, and never much below n^(-1/(d+4)) for n effective draws.
 
-    The first is the narrowest that keeps half of the effective anchors: detail that comes cheap
-    may matter to a later holder. The second has the least estimated error for this holder.
+    That floor is the rate of the bandwidth with the least integrated squared error (Silverman,
+    "Density Estimation for Statistics and Data Analysis", 1986). The kernel is the shrinkage of
+    the paper's Section 2.2.2, which keeps a fraction k(h) = (1 - h^2)^(3/2) of third moments.
+
+    The first answer is the narrowest that keeps half of the effective anchors: detail that comes
+    cheap may matter to a later holder. The second minimises this holder's estimated squared error
+
+        b^2 (1 - k(h))^2 + NOISE_WEIGHT v(h) / n.
+
+    Here v(h) / n is the variance of the posterior mean from the accidents of the draws, and b is
+    its bias at h = 1. b^2 is estimated from the gap between the posterior means at 1 and at the
+    narrowest h, less what noise explains.
     """
     draws = partition.draws
     if len(partition.parts) == 1 and draws.effective < AMPLE_DRAWS and not _is_skewed(partition):
         return 1.0
-    floor = 0.85 * draws.effective ** (-1 / (draws.dim + 4))
-    sketch = partition.sketch(SKETCH_ANCHORS)
-    count = min(draws.effective, len(sketch.draws))
+    floor = FLOOR * draws.effective ** (-1 / (draws.dim + 4))
+    sample = partition.subsample(TRIAL_ANCHORS)
+    count = min(draws.effective, len(sample.draws))
     options = [h for h in BANDWIDTHS if h >= floor]
-    seen = {h: look(sketch.mixture(h)) for h in (1.0, *options[-1:])}
-    if seen[min(seen)].share < 0.5 * seen[1.0].share:
-        seen |= {h: look(sketch.mixture(h)) for h in options[:-1]}
-    seen = {h: v for h, v in seen.items() if h == 1 or v.share * count >= LEAST_ANCHORS}
-    cheap = min(h for h, found in seen.items() if not found.share < 0.5 * seen[1.0].share)
+    seen = {h: approximate(sample.mixture(h)) for h in (1.0, *options[-1:])}
+    enough = CHEAP_FRACTION * seen[1.0].anchor_fraction
+    if seen[min(seen)].anchor_fraction < enough:
+        seen |= {h: approximate(sample.mixture(h)) for h in options[:-1]}
+    seen = {h: v for h, v in seen.items() if h == 1 or v.anchor_fraction * count >= LEAST_ANCHORS}
+    cheap = min(h for h, found in seen.items() if not found.anchor_fraction < enough)
     if (narrowest := min(seen)) == cheap:
         return cheap
     gap = float((seen[narrowest].mean - seen[1.0].mean).square().mean())
@@ -52,16 +72,17 @@ def choose_bandwidth(partition: Partition, look: Callable[[KernelMixture], Previ
 
 
 def kept_detail(bandwidth: float) -> float:
-    """The share of a region's third moments that its anchors keep."""
+    """The fraction of a region's third moments that its anchors keep."""
     return (1 - bandwidth**2) ** 1.5
 
 
 def _is_skewed(partition: Partition) -> bool:
     """Whether two halves of the draws agree, beyond chance, on third moments that are not zero."""
-    if partition.draws.dim > 100:
+    if partition.draws.dim > SKEW_MOST_DIM:
         return False
-    sample = partition.draws.thinned(min(100_000, 2 * 10**9 // partition.draws.dim**3 + 2000))
-    if sample.effective < 200:
+    affordable = SKEW_WORK // partition.draws.dim**3 + SKEW_DRAWS[0]
+    sample = partition.draws.thinned(min(SKEW_DRAWS[1], affordable))
+    if sample.effective < SKEW_LEAST_EFFECTIVE:
         return False
     white = linalg.whiten(sample.points, partition.parts.means[0], partition.parts.factors[0])
     halves = []
@@ -69,11 +90,10 @@ def _is_skewed(partition: Partition) -> bool:
         half = sample.block % 2 == side
         rows, weights = white[half].float(), 2 * sample.weights[half].float()
         terms = [
-            (part * share[:, None]).T @ linalg.quadratic_features(part)[:, sample.dim + 1 :]
-            for part, share in zip(rows.split(4096), weights.split(4096), strict=True)
+            (part * weight[:, None]).T @ linalg.quadratic_features(part)[:, sample.dim + 1 :]
+            for part, weight in zip(rows.split(4096), weights.split(4096), strict=True)
         ]
         halves.append(torch.stack(terms).sum(0))
     first, second = halves
     products, noise = first * second, (first - second).square() / 2
-    # Each moment appears three times, and a squared noise term has three times its square as mean.
-    return bool(products.sum() > 2.5 * noise.square().sum().sqrt())
+    return bool(products.sum() > SKEW_SCORE * noise.square().sum().sqrt())

@@ -9,8 +9,10 @@ from flagtorch.errors import require_count, require_positive
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import AliasTable, Random
-from flagtorch.priors.draws import Draws
-from flagtorch.sampling.mixture import KernelMixture, members_of
+from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.variables.draws import Draws
+
+REGION_DRAWS_A_DIMENSION = 1.5  # effective ones; with fewer a covariance is nearly singular
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,10 @@ Kernel = OrdinaryKernel | ShrinkageKernel | LocalKernel
 def ordinary_mixture(draws: Draws, bandwidth: float) -> KernelMixture:
     whole = Gaussians.single(draws.points, draws.weights)
     factor = bandwidth * linalg.eye_like(whole.covariances)
-    outline = Gaussians(whole.weights, whole.means, whole.covariances + factor.square())
-    return _mixture(draws.points, draws, torch.zeros_like(draws.block), factor[None], outline)
+    regions = Gaussians(whole.weights, whole.means, whole.covariances + factor.square())
+    return _mixture(
+        draws.points, draws, torch.zeros_like(draws.block), factor[None], regions, float(bandwidth)
+    )
 
 
 @dataclass(frozen=True)
@@ -80,8 +84,10 @@ class Partition:
             region = regions.assign(draws.points, rng)
             mass = torch.bincount(region, draws.weights, minlength=len(regions))
             squares = torch.bincount(region, draws.weights.square(), minlength=len(regions))
-            size = torch.minimum(mass.square() / squares.clamp(min=1e-300), mass * draws.effective)
-            keep = size >= 1.5 * (draws.dim + 2)
+            size = torch.minimum(
+                mass.square() / squares.clamp(min=linalg.TINY), mass * draws.effective
+            )
+            keep = size >= REGION_DRAWS_A_DIMENSION * (draws.dim + 2)
             keep[mass.argmax()] = True
             if keep.all():
                 break
@@ -89,7 +95,7 @@ class Partition:
         if len(regions) == 1:
             whole = Gaussians.single(draws.points, draws.weights)
             return cls(draws, torch.zeros_like(draws.block), whole)
-        members = members_of(region, len(regions))
+        members = memory.members_of(region, len(regions))
         fits = [
             linalg.moments(draws.points.index_select(0, index), draws.weights[index])
             for index in members
@@ -97,11 +103,17 @@ class Partition:
         means, covariances = (torch.stack(part) for part in zip(*fits, strict=True))
         return cls(draws, region, Gaussians(mass, means, covariances))
 
-    def sketch(self, most: int) -> "Partition":
+    def subsample(self, most: int) -> "Partition":
         """The same regions with about `most` of the draws."""
         step = max(1, len(self.draws) // most)
         keep = torch.arange(0, len(self.draws), step, device=self.region.device)
         return Partition(self.draws.where(keep), self.region[keep], self.parts)
+
+    def shrunk(self, bandwidth: float, keep_anchors: bool) -> KernelMixture:
+        """`mixture`, but at bandwidth 1 with one anchor a region unless they must be kept."""
+        if bandwidth == 1 and not keep_anchors:
+            return KernelMixture.of_gaussians(self.parts)
+        return self.mixture(bandwidth)
 
     def mixture(self, bandwidth: float) -> KernelMixture:
         draws, region = self.draws, self.region
@@ -119,9 +131,15 @@ def _mixture(
     draws: Draws,
     region: Tensor,
     factors: Tensor,
-    outline: Gaussians,
-    bandwidth: float | None = None,
+    regions: Gaussians,
+    bandwidth: float,
 ) -> KernelMixture:
-    alias = AliasTable.build(draws.weights)
-    bandwidth = bandwidth or float(factors[0, 0, 0])
-    return KernelMixture(centres, draws.weights.log(), region, factors, outline, alias, bandwidth)
+    return KernelMixture(
+        centres=centres,
+        log_weights=draws.weights.log(),
+        region=region,
+        factors=factors,
+        regions=regions,
+        alias=AliasTable.build(draws.weights),
+        bandwidth=bandwidth,
+    )

@@ -12,11 +12,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
-from flagtorch.errors import FlagtorchError, listing
-from flagtorch.report import printable
+from flagtorch.errors import FlagtorchError, listing, printable
 from flagtorch.reservoir import Reservoir
 
-MOST_PANELS = 24
+MOST_PANELS = 24  # fill a page
+MOST_NAMED_STAGES = 10  # more names would overlap under a panel
 POSTERIOR, PRIOR = "#0f7173", "#8a8f98"
 VERDICT_COLOURS = {"ok": POSTERIOR, "doubtful": "#c77700", "unreliable": "#b3261e"}
 
@@ -119,7 +119,7 @@ def plot_path(reservoir: Reservoir, names: Sequence[str] | None = None) -> Plot:
             axis.vlines(places, low, high, colors=colours, alpha=0.6)
             axis.scatter(places, median, c=colours, s=16)
         axis.set_xlim(0.5, len(history) + 0.5)
-        if len(history) <= 10:
+        if len(history) <= MOST_NAMED_STAGES:
             holders = [_short(stage.holder or str(n), 12) for n, stage in enumerate(history, 1)]
             axis.set_xticks(
                 range(1, len(history) + 1), holders, rotation=35, ha="right", parse_math=False

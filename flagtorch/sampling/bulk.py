@@ -2,7 +2,7 @@
 
 An independent proposal does not depend on the chain that gets it. So the whole run's proposals can
 be one even grid over the anchors, which are then read in order, and each is proposed as often as
-its share says, give or take one. Dealt out at random, two proposals of a chain depend on each other
+its weight says, give or take one. Once shuffled, two proposals of a chain depend on each other
 only through not being the same one, which is of order 1 / draws.
 """
 
@@ -15,37 +15,37 @@ from flagtorch.numerics.linalg import effective_count
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.guided import GuidedMove
-from flagtorch.sampling.record import Record
 from flagtorch.sampling.state import State, Target, accepts
+from flagtorch.sampling.trace import Trace
 
-LEAST_SHARE = 0.03  # of the weights that must count, for their mean to give the evidence
+EVIDENCE_FRACTION = 0.03  # of the weights that must count, for their mean to give the evidence
 
 
 def run_in_bulk(
     move: GuidedMove, state: State, target: Target, sweeps: int, rng: Random
-) -> tuple[Record, State, float | None]:
-    """A record that begins with `state`, the last state, and the log evidence if it is sound."""
-    chains, record = len(state), Record.blank(state, sweeps)
+) -> tuple[Trace, State, float | None]:
+    """A trace that begins with `state`, the last state, and the log evidence if it is sound."""
+    chains, trace = len(state), Trace.blank(state, sweeps)
     terms = [state.terms]
     log_ratios = [move.log_ratio(state.position, state.anchor, target)]
-    record.write(0, state)
+    trace.write(0, state)
     with progress("sampling", total=sweeps - 1) as bar:
         for part in range(sweeps - 1):
             uniform, noise = rng.ascending(chains, state.position.shape[1])
             position, anchor, log_ratio = move.place((uniform + part) / (sweeps - 1), noise, target)
             terms.append(target.density.evaluate(position))
             log_ratios.append(log_ratio)
-            record.write(part + 1, State(position, anchor, terms[-1]))
+            trace.write(part + 1, State(position, anchor, terms[-1]))
             bar.update()
-    rows = State(record.position, record.anchor, torch.cat(terms))
+    rows = State(trace.position, trace.anchor, torch.cat(terms))
     log_weights = torch.cat(log_ratios) + target.weigh(rows.terms)
-    index = record.index
+    index = trace.index
     index[1:] = chains + rng.permutation((sweeps - 1) * chains).view(-1, chains)
     for sweep in range(1, sweeps):
         before, proposed = index[sweep - 1], index[sweep]
         accepted = accepts(log_weights[proposed] - log_weights[before], rng)
         index[sweep] = torch.where(accepted, proposed, before)
     fresh = log_weights[chains:]
-    sound = effective_count(fresh.softmax(0)) > LEAST_SHARE * len(fresh)
+    sound = effective_count(fresh.softmax(0)) > EVIDENCE_FRACTION * len(fresh)
     evidence = float(fresh.logsumexp(0)) - math.log(len(fresh)) if sound else None
-    return replace(record, dealt=True), rows.take(index[-1]), evidence
+    return replace(trace, shuffled=True), rows.take(index[-1]), evidence

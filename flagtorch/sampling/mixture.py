@@ -14,14 +14,7 @@ from flagtorch.numerics.random import AliasTable, Random
 FEW_ANCHORS = 128
 
 
-def members_of(region: Tensor, regions: int) -> tuple[Tensor, ...]:
-    """The indices that each region holds, ascending."""
-    if regions == 1:
-        return (torch.arange(len(region), device=region.device),)
-    return memory.stable_order(region).split(torch.bincount(region, minlength=regions).tolist())
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class KernelMixture:
     """sum_b w_b Normal(centres[b], F F'), where F = factors[region[b]]."""
 
@@ -29,16 +22,22 @@ class KernelMixture:
     log_weights: Tensor  # [B], normalised
     region: Tensor  # [B]
     factors: Tensor  # [K, d, d]
-    outline: Gaussians  # each region's share, mean and covariance under the mixture
+    regions: Gaussians  # each region's weight, mean and covariance under the mixture
     alias: AliasTable
     bandwidth: float
 
     @classmethod
     def of_gaussians(cls, parts: Gaussians) -> "KernelMixture":
         """One anchor a region, which is what any number of anchors come to at bandwidth 1."""
-        region = torch.arange(len(parts), device=parts.means.device)
-        alias = AliasTable.build(parts.weights)
-        return cls(parts.means, parts.weights.log(), region, parts.factors, parts, alias, 1.0)
+        return cls(
+            centres=parts.means,
+            log_weights=parts.weights.log(),
+            region=torch.arange(len(parts), device=parts.means.device),
+            factors=parts.factors,
+            regions=parts,
+            alias=AliasTable.build(parts.weights),
+            bandwidth=1.0,
+        )
 
     @classmethod
     def empty(cls, device: torch.device) -> "KernelMixture":
@@ -68,7 +67,7 @@ class KernelMixture:
     @cached_property
     def members(self) -> tuple[Tensor, ...]:
         """The anchors of each region."""
-        return members_of(self.region, len(self.factors))
+        return memory.members_of(self.region, len(self.factors))
 
     @cached_property
     def components(self) -> Gaussians:
@@ -105,7 +104,7 @@ class KernelMixture:
             return self.components.log_prob(theta)
         terms = []
         for k, index in enumerate(self.members):
-            mean, inverse = self.outline.means[k], self.inverse_factors[k].T
+            mean, inverse = self.regions.means[k], self.inverse_factors[k].T
             centres = (self.centres[index] - mean) @ inverse
             offset = self.log_weights[index] - self.log_volumes[k]
             offset = offset - 0.5 * centres.square().sum(1)

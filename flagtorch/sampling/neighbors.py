@@ -1,4 +1,4 @@
-"""The anchor graph as chains read it, in O(Bk) memory."""
+"""The anchor graph as chains read it, in O(Bk) memory, and the step from anchor to anchor."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
+from flagtorch.sampling.mixture import KernelMixture
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,13 @@ class Neighbors:
                 table = table.index_copy(0, gaps, table[gaps].sort(descending=True).values)
             edges, starts, degree = table.flatten(), rows * width, torch.full_like(rows, width)
             degree[gaps] = (table[gaps] >= 0).sum(1)
-        return cls(table, edges if len(edges) else table.new_zeros(1), starts, degree, symmetric)
+        return cls(
+            table=table,
+            edges=edges if len(edges) else table.new_zeros(1),
+            starts=starts,
+            degree=degree,
+            symmetric=symmetric,
+        )
 
     def sample(self, anchor: Tensor, rng: Random) -> Tensor:
         """A uniform neighbour. An anchor that has none proposes itself."""
@@ -55,3 +62,23 @@ class Neighbors:
             forward.double() / self.degree[anchor].clamp(min=1),
             backward.double() / self.degree[other].clamp(min=1),
         )
+
+
+@dataclass(frozen=True)
+class AnchorProposal:
+    """q(b, b') = refresh * w_b' + (1 - refresh) * [b' is a neighbour of b] / degree(b)"""
+
+    neighbors: Neighbors | None = None
+    refresh: float = 1.0
+
+    def draw(self, anchor: Tensor, prior: KernelMixture, rng: Random) -> tuple[Tensor, Tensor]:
+        """A new anchor, and log q(b', b) - log q(b, b')."""
+        other = prior.alias.sample(len(anchor), rng)
+        if self.neighbors is None:
+            return other, prior.log_weights[anchor] - prior.log_weights[other]
+        refreshed = rng.uniform(len(anchor)) < self.refresh
+        other = torch.where(refreshed, other, self.neighbors.sample(anchor, rng))
+        forward, backward = self.neighbors.probabilities(anchor, other)
+        forward = torch.lerp(forward, prior.log_weights[other].exp(), self.refresh)
+        backward = torch.lerp(backward, prior.log_weights[anchor].exp(), self.refresh)
+        return other, (backward / forward).log()

@@ -13,6 +13,10 @@ from torch import Tensor, distributed
 
 from flagtorch.errors import FlagtorchError
 
+AGREEMENT = 1e-9  # processes differ by no more than the rounding of sums in another order
+# The model's values are compared in so many calls, at so many rows: enough to show other data.
+COMPARED_CALLS, COMPARED_ROWS = 2, 8
+
 
 def under_torchrun() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
@@ -44,7 +48,7 @@ class Processes:
 
     def _require_same(self, values: Tensor) -> None:
         every = self._gather(values)
-        if not torch.allclose(every, every[:1], rtol=1e-9, atol=1e-9, equal_nan=True):
+        if not torch.allclose(every, every[:1], rtol=AGREEMENT, atol=AGREEMENT, equal_nan=True):
             raise FlagtorchError(
                 "The processes do not hold the same update. Give each the same reservoir, model, "
                 "data and options, or pass distributed=False to let each run its own."
@@ -53,9 +57,9 @@ class Processes:
     def __call__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         count = len(rows)
         self._require_same(torch.stack([rows.nan_to_num(0, 0, 0).sum(), rows.new_tensor(count)]))
-        if self.compared < 2:
+        if self.compared < COMPARED_CALLS:
             self.compared += 1
-            self._require_same(fn(rows[:8]))
+            self._require_same(fn(rows[:COMPARED_ROWS]))
         each = -(-count // self.size)
         index = torch.arange(self.rank * each, (self.rank + 1) * each, device=rows.device)
         return self._gather(fn(rows[index.clamp(max=count - 1)])).flatten(0, 1)[:count]

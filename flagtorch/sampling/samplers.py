@@ -2,33 +2,43 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from flagtorch.diagnostics.convergence import MANY_CHAINS
 from flagtorch.errors import FlagtorchError, require_count, require_positive
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
-from flagtorch.sampling.bulk import LEAST_SHARE, run_in_bulk
+from flagtorch.sampling.bulk import EVIDENCE_FRACTION, run_in_bulk
 from flagtorch.sampling.moves.carry import CarryMove
-from flagtorch.sampling.moves.graph import AnchorProposal, GraphMove
+from flagtorch.sampling.moves.graph import GraphMove
 from flagtorch.sampling.moves.guided import GuidedMove
-from flagtorch.sampling.neighbors import Neighbors
-from flagtorch.sampling.record import Record
+from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
+from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, Schedule, decorrelate, drift
 from flagtorch.sampling.state import Move, State, Target
-from flagtorch.sampling.tempering import Start, importance_start
-from flagtorch.sampling.tuning import SETTLED, Schedule, Tuner, decorrelate, drift
+from flagtorch.sampling.tempering import IMPORTANCE_DRAWS, Start, importance_start
+from flagtorch.sampling.trace import Trace
+from flagtorch.sampling.tuning import Tuner
 
-MOST_REFITS = 2
+CHAINS = (1024, 16384)  # enough to hide Python's overhead, and few enough to stay in the cache
+DRAWS_A_CHAIN = 12  # at least, between those bounds, so that the warm-up is a small part
+NEARLY = 0.9  # of the effective size aimed for; the estimate's noise must not double the run
+FORGOTTEN = 0.05  # a correlation with the starts at which the warm-up is over
+FAST_MIXING = 4  # evaluations a chain to reach that, which a finer fit could not improve on
+SLOW_SWEEPS = 6  # more sweeps than these, even after a finer fit, point to stuck chains
+REFIT_DRAWS = 12_000  # enough for the most components of a fitted proposal
+REFIT_SWEEPS = 4  # at most, between two of a chain's draws for that fit
+MOST_REFITS = 2  # a third has nothing new to go on
 MOST_ROUNDS = 12  # of warm-up, while the chains drift
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Run:
     """What the chains drew, and how well."""
 
-    record: Record
+    trace: Trace
     last: State
     log_evidence: float
     effective_size: float
@@ -52,39 +62,50 @@ class AutoSampler:
         require_positive("share", self.share, most=1)
         require_positive("budget", self.budget)
         if self.chains is not None:
-            require_count("chains", self.chains, least=64)
+            require_count("chains", self.chains, least=MANY_CHAINS)
 
     def chain_count(self, draws: int) -> int:
-        return self.chains or min(max(2 ** int(math.log2(max(draws // 12, 1))), 1024), 16384)
+        wanted = 2 ** int(math.log2(max(draws // DRAWS_A_CHAIN, 1)))
+        return self.chains or min(max(wanted, CHAINS[0]), CHAINS[1])
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
         state, schedule = self._warm_up(start, target, tuner, rng)
         first = state
         most = max(1, int(self.budget / schedule.cost))
-        # Lag-one correlation r leaves an effective share of (1 - r) / (1 + r).
+        # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
         state, thin = decorrelate(state, schedule, target, rng, level, most)
         length = max(math.ceil(draws / len(state)), 2)
         move, evidence = schedule.moves[0], None
         if thin == 1 and len(schedule.moves) == 1 and isinstance(move, GuidedMove):
-            record, state, evidence = run_in_bulk(move, state, target, length, rng)
+            trace, state, evidence = run_in_bulk(move, state, target, length, rng)
         else:
-            record = Record.blank(state, length)
-            record.write(0, state)
-            state = record.fill(1, state, schedule, thin, target, rng)
+            trace = Trace.blank(state, length)
+            trace.write(0, state)
+            state = trace.fill(1, state, schedule, thin, target, rng)
         while True:
-            size, rhat = record.summary(target.density.continuous)
-            if size >= 0.9 * self.share * record.index.numel() or 2 * thin > most:
+            size, rhat = trace.summary(target.density.continuous)
+            if size >= NEARLY * self.share * trace.index.numel() or 2 * thin > most:
                 break
             # Keep every other draw and run as long again.
-            record, thin = record.halved(), 2 * thin
-            state = record.fill(length // 2, state, schedule, thin, target, rng)
+            trace, thin = trace.halved(), 2 * thin
+            state = trace.fill(length // 2, state, schedule, thin, target, rng)
         if evidence is None:
             best = schedule.importance
-            check = best and importance_start(best, target, 4096, rng, LEAST_SHARE)
+            check = best and importance_start(
+                best, target, IMPORTANCE_DRAWS, rng, EVIDENCE_FRACTION
+            )
             evidence = (check or start).log_evidence
         settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
-        return Run(record, state, evidence, size, rhat, drift(first, state), settings)
+        return Run(
+            trace=trace,
+            last=state,
+            log_evidence=evidence,
+            effective_size=size,
+            rhat=rhat,
+            drift=drift(first, state),
+            settings=settings,
+        )
 
     def _warm_up(
         self, start: Start, target: Target, tuner: Tuner, rng: Random
@@ -94,20 +115,22 @@ class AutoSampler:
         schedule, refits = tuner.first_schedule(state, target, start.guide), 0
         for attempt in range(MOST_ROUNDS):
             most = math.ceil(self.budget * min(attempt + 1, 2) / 2 / schedule.cost)
-            state, sweeps = decorrelate(state, schedule, target, rng, 0.05, most)
+            state, sweeps = decorrelate(state, schedule, target, rng, FORGOTTEN, most)
             # A first stage always gets the finer fit, since no kernel bounds its tails.
-            brisk = sweeps * schedule.cost <= 4 and (attempt or target.prior.dim)
+            fast = sweeps * schedule.cost <= FAST_MIXING and (attempt or target.prior.dim)
             settled = drift(before, state) < SETTLED
-            if settled and (brisk or refits == MOST_REFITS):
+            if settled and (fast or refits == MOST_REFITS):
                 break
             before, refits, seen = state, refits + settled, []
-            for _ in range(max(2, 12_000 // len(state))):
-                state, _ = decorrelate(state, schedule, target, rng, 0.3, min(most, 4))
+            for _ in range(max(2, REFIT_DRAWS // len(state))):
+                apart = min(most, REFIT_SWEEPS)
+                state, _ = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, apart)
                 seen.append(state)
             # Chain by chain, so that a fit's held-out rows come from other chains.
             order = torch.arange(len(seen) * len(state), device=rng.device).view(len(seen), -1)
             sample = State.join(seen).take(order.T.flatten())
-            schedule = tuner.tune(state, target, sample, wary=attempt > 0 and sweeps > 6)
+            stuck = attempt > 0 and sweeps > SLOW_SWEEPS
+            schedule = tuner.tune(state, target, sample, with_steps=stuck)
         return state, schedule
 
 
@@ -137,7 +160,7 @@ class GraphSampler:
 
     def chain_count(self, draws: int) -> int:
         """The starts are drawn from at least a thousand tempered particles."""
-        return max(self.chains, 1024)
+        return max(self.chains, CHAINS[0])
 
     def transition(self, target: Target, graph: Callable[[], Neighbors] | None) -> Move:
         neighbors = graph() if graph is not None and self.refresh < 1 else None
@@ -157,19 +180,20 @@ class GraphSampler:
                 state = schedule.sweep(state, target, rng)
                 bar.update()
         length = max(math.ceil(draws / chains), 2)
-        record = Record.blank(state, length)
-        first, state = state, record.fill(0, state, schedule, 1, target, rng)
-        size, rhat = record.summary(target.density.continuous)
+        trace = Trace.blank(state, length)
+        first, state = state, trace.fill(0, state, schedule, 1, target, rng)
+        size, rhat = trace.summary(target.density.continuous)
         settings = {"sampler": "graph", **_describe(schedule, chains, start)}
         settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}
-        moved = drift(first, state)
-        return Run(record, state, start.log_evidence, size, rhat, moved, settings)
-
-
-def widen(start: Start, chains: int, rng: Random) -> Start:
-    """The same start with another number of chains."""
-    index = rng.resample(torch.ones_like(start.state.log_likelihood), chains)
-    return replace(start, state=start.state.take(index))
+        return Run(
+            trace=trace,
+            last=state,
+            log_evidence=start.log_evidence,
+            effective_size=size,
+            rhat=rhat,
+            drift=drift(first, state),
+            settings=settings,
+        )
 
 
 def _describe(schedule: Schedule, chains: int, start: Start) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class Target:
         return replace(self, temperature=temperature)
 
     def weigh(self, terms: Tensor) -> Tensor:
-        """The model's share of the log target."""
+        """The model's part of the log target."""
         return terms[:, 0] + self.temperature * terms[:, 1]
 
     def theta(self, position: Tensor) -> Tensor:

@@ -12,10 +12,13 @@ from flagtorch.sampling.state import Target
 
 # Least squares on values needs more chains than there are quadratic terms.
 CHAINS_PER_TERM = 3
-MOST_TERMS = 600
+MOST_TERMS = 600  # above it the fit costs more than gradients do
+PRIOR_WEIGHT = 0.02  # mixed into the regions' weights, so that a region with no chain is proposed
+LEAST_PRECISION = 0.15  # relative to the chains': a region times exp(Q) must stay a Gaussian
+RIDGE, REGION_RIDGE = 1e-6, 1e-3  # only to keep the fits solvable; a region has fewer chains
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Surrogate:
     """Q(x) = slope . z - z' curvature z / 2 in each region, where x = mean + factor z."""
 
@@ -23,7 +26,7 @@ class Surrogate:
     factor: Tensor
     slope: Tensor  # [K, D]
     curvature: Tensor  # [K, D, D]
-    region_shares: Tensor  # [K], the share of the chains in each region
+    region_weights: Tensor  # [K], the fraction of the chains in each region
 
     @cached_property
     def _whitener(self) -> Tensor:
@@ -43,13 +46,13 @@ class Surrogate:
 
 def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> Surrogate:
     """Fit Q to the values or, in high dimension, to the gradients or the chains' moments."""
-    outline, dim = target.prior.outline, target.density.continuous
+    regions, dim = target.prior.regions, target.density.continuous
     mean, covariance = linalg.moments(position[:, :dim])
     factor = linalg.cholesky(covariance)
     white = linalg.whiten(position[:, :dim], mean, factor)
-    precision, pull = _prior_terms(outline, mean, factor)
-    counts = torch.bincount(region, minlength=len(outline)).double()
-    shares = torch.lerp(counts / len(region), outline.weights, 0.02)
+    precision, pull = _prior_terms(regions, mean, factor)
+    counts = torch.bincount(region, minlength=len(regions)).double()
+    weights = torch.lerp(counts / len(region), regions.weights, PRIOR_WEIGHT)
     if linalg.feature_count(dim) <= min(MOST_TERMS, len(position) / CHAINS_PER_TERM):
         slope, curvature = _from_values(white, target.weigh(terms), region, counts)
     elif target.density.differentiable:
@@ -59,17 +62,22 @@ def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Targe
         slope, curvature = gradient.mean(0).expand_as(pull), (cross + cross.T) / 2
     else:
         slope, curvature = -pull, linalg.eye_like(factor) - precision
-    # A region times exp(Q) must stay a Gaussian, not much wider than the chains are.
     values, vectors = torch.linalg.eigh((precision + curvature).nan_to_num(0.0, 0.0, 0.0))
-    curvature = vectors * values.clamp(min=0.15)[:, None, :] @ vectors.mT - precision
-    return Surrogate(mean, factor, slope.nan_to_num(0.0, 0.0, 0.0), curvature, shares)
+    curvature = vectors * values.clamp(min=LEAST_PRECISION)[:, None, :] @ vectors.mT - precision
+    return Surrogate(
+        mean=mean,
+        factor=factor,
+        slope=slope.nan_to_num(0.0, 0.0, 0.0),
+        curvature=curvature,
+        region_weights=weights,
+    )
 
 
-def _prior_terms(outline: Gaussians, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+def _prior_terms(regions: Gaussians, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     """Each region's precision and linear term in the whitened coordinates."""
-    dim = outline.means.shape[1]
-    root = outline.inverse_factors @ factor[:dim]
-    offset = outline.inverse_factors @ (outline.means - mean[:dim])[:, :, None]
+    dim = regions.means.shape[1]
+    root = regions.inverse_factors @ factor[:dim]
+    offset = regions.inverse_factors @ (regions.means - mean[:dim])[:, :, None]
     return root.mT @ root, (root.mT @ offset)[:, :, 0]
 
 
@@ -80,13 +88,13 @@ def _from_values(
     dim = white.shape[1]
     features = linalg.quadratic_features(white)
     values = values - values.mean()
-    overall = _ridge(features, values, 1e-6)
+    overall = _ridge(features, values, RIDGE)
     coefficients = overall.repeat(len(counts), 1)
     if len(counts) > 1:
         residual = values - features @ overall
         for k in (counts >= 2 * CHAINS_PER_TERM * len(overall)).nonzero()[:, 0].tolist():
             inside = region == k
-            coefficients[k] += _ridge(features[inside], residual[inside], 1e-3)
+            coefficients[k] += _ridge(features[inside], residual[inside], REGION_RIDGE)
     square = linalg.unpack_symmetric(coefficients[:, dim + 1 :], dim)
     return coefficients[:, 1 : dim + 1], -square * (1 + linalg.eye_like(square))
 

@@ -1,27 +1,34 @@
 """Bring chains from the prior to the posterior, and estimate the evidence on the way."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.numerics.linalg import effective_count
+from flagtorch.numerics.linalg import TINY, effective_count
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.independent import IndependentMove
+from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, decorrelate, drift
 from flagtorch.sampling.state import State, Target
-from flagtorch.sampling.tuning import SETTLED, Tuner, decorrelate, drift
+from flagtorch.sampling.tuning import Tuner
 
-KEPT_SHARE = 0.5  # of the effective size, at each rise in temperature
-EVEN_SHARE = 0.88  # weights so even leave nothing for tuning to gain
-MOST_RISES = 400
+KEPT_FRACTION = 0.5  # of the effective size, at each rise in temperature
+EVEN_FRACTION = 0.88  # weights so even leave nothing for tuning to gain
+START_FRACTION = 0.2  # of the weights that must count, for starts that need no tempering
+IMPORTANCE_DRAWS = 4096  # enough for a log evidence within about 0.01 where most weights count
+MOST_RISES = 400  # crosses any likelihood that float64 can hold, unless the chains are stuck
 MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_RISE = 60  # a chain, at most
+ALMOST_ONE = 1 - 1e-12  # a last temperature at which no Gibbs update or graph is called on
+# Batches are drawn from the prior until one chain in so many has a likelihood, or so many times.
+ALIVE_ONE_IN, MOST_BATCHES = 8, 16
+BISECTIONS = 18  # of the log rise, which finds the rise to 0.3%
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Start:
     """Chains that follow the posterior, with relatives side by side."""
 
@@ -30,6 +37,11 @@ class Start:
     rises: int
     arrived: bool = True
     guide: IndependentMove | None = None  # the move that made them, if it needs no tuning
+
+    def resampled(self, chains: int, rng: Random) -> "Start":
+        """The same start with another number of chains."""
+        index = rng.resample(torch.ones_like(self.state.log_likelihood), chains)
+        return replace(self, state=self.state.take(index))
 
 
 def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
@@ -46,11 +58,12 @@ def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
             log_weights = rise * log_likelihood
             log_evidence += float(log_weights.logsumexp(0)) - math.log(len(state))
             state = state.take(rng.resample(log_weights.softmax(0), chains))
-            # Just short of 1, so that neither a user's Gibbs update nor the graph is called on.
-            current = target.at(min(temperature, 1 - 1e-12))
+            current = target.at(min(temperature, ALMOST_ONE))
             state, settled = _settle(state, current, tuner, rng)
             bar.update()
-    return Start(state, log_evidence, rises, arrived=settled and rises < MOST_RISES)
+    return Start(
+        state=state, log_evidence=log_evidence, rises=rises, arrived=settled and rises < MOST_RISES
+    )
 
 
 def _settle(state: State, target: Target, tuner: Tuner, rng: Random) -> tuple[State, bool]:
@@ -60,35 +73,40 @@ def _settle(state: State, target: Target, tuner: Tuner, rng: Random) -> tuple[St
     wide prior has such a stretch, where the bulk jumps from large noise to small.
     """
     for attempt in range(MOST_ROUNDS):
-        before, schedule = state, tuner.tune(state, target, wary=attempt > 0)
+        before, schedule = state, tuner.tune(state, target, with_steps=attempt > 0)
         most = math.ceil(EVALUATIONS_A_RISE / schedule.cost)
-        state, _ = decorrelate(state, schedule, target, rng, 0.3, most)
+        state, _ = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, most)
         if drift(before, state) < (0.0 if attempt else SETTLED):
             return state, True
     return state, False
 
 
 def importance_start(
-    move: IndependentMove, target: Target, chains: int, rng: Random, share: float = 0.2
+    move: IndependentMove, target: Target, chains: int, rng: Random, least: float = START_FRACTION
 ) -> Start | None:
-    """Resample starts from weighted proposals, or None if less than `share` carry the weight."""
+    """Resample starts from weighted proposals, or None if under `least` of them count."""
     if target.density.discrete_bounds.shape[1]:
         return None
-    count = max(chains, 4096)
+    count = max(chains, IMPORTANCE_DRAWS)
     state, log_weights = move.weighted(count, target, rng)
     weights = log_weights.softmax(0)
-    if not (found := effective_count(weights) / count) > share:
+    if not (found := effective_count(weights) / count) > least:
         return None
     log_evidence = float(log_weights.logsumexp(0)) - math.log(count)
-    guide = move if found > EVEN_SHARE else None
-    return Start(state.take(rng.resample(weights, chains)), log_evidence, rises=0, guide=guide)
+    guide = move if found > EVEN_FRACTION else None
+    return Start(
+        state=state.take(rng.resample(weights, chains)),
+        log_evidence=log_evidence,
+        rises=0,
+        guide=guide,
+    )
 
 
 def _from_prior(target: Target, chains: int, rng: Random) -> State:
     """Prior draws; more than `chains` of them if the likelihood is zero at most."""
     batches: list[State] = []
     alive = 0
-    while alive < chains // 8 and len(batches) < 16:
+    while alive < chains // ALIVE_ONE_IN and len(batches) < MOST_BATCHES:
         anchor, theta = target.prior.sample(chains, rng)
         position = target.density.complete(theta, rng)
         batches.append(State(position, anchor, target.density.evaluate(position)))
@@ -108,12 +126,12 @@ def _largest_rise(log_likelihood: Tensor, left: float) -> float:
     values = values - values.max()
 
     def holds(rise: float) -> bool:
-        return effective_count(torch.exp(rise * values)) >= KEPT_SHARE * len(values)
+        return effective_count(torch.exp(rise * values)) >= KEPT_FRACTION * len(values)
 
     if holds(left):
         return left
-    low, high = math.log(1e-300), math.log(left)
-    for _ in range(18):
+    low, high = math.log(TINY), math.log(left)
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(math.exp(middle)) else (low, middle)
     return math.exp(low)

@@ -16,6 +16,7 @@ from flagtorch.federation.protocol import Reply
 
 POLL_SECONDS = 0.3
 RETRY_SECONDS = (1, 2, 4, 8, 15)
+STEADY_SECONDS = 60  # a node that ran so long was accepted, so the retries start afresh
 
 
 def serve(holder: Holder, stop: threading.Event | None = None) -> None:
@@ -44,7 +45,7 @@ def serve(holder: Holder, stop: threading.Event | None = None) -> None:
             tasks.queue.close()
             if stop.is_set():
                 return
-            failures = failures + 1 if time.monotonic() - started < 60 else 0
+            failures = failures + 1 if time.monotonic() - started < STEADY_SECONDS else 0
             log.warning(
                 "the coordinator refused or dropped this node; trying again. If that goes on, "
                 "check that it has added key.pub, and read %s",

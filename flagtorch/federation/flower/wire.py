@@ -36,7 +36,12 @@ def unpack_request(content: RecordDict) -> Request:
     fields, reservoir = _unpack(content)
     draws, seed = (None if fields[n] == "None" else int(fields[n]) for n in ("num_draws", "seed"))
     return Request(
-        fields["ticket"], fields["holder"], fields["model_digest"], draws, seed, reservoir
+        ticket=fields["ticket"],
+        holder=fields["holder"],
+        model_digest=fields["model_digest"],
+        num_draws=draws,
+        seed=seed,
+        reservoir=reservoir,
     )
 
 

@@ -1,1 +1,1 @@
-"""One file a move. A move proposes; `state.step` accepts."""
+"""One file a move. A move proposes, and `state.step` accepts. `tuning.MOVES` lists them."""

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.moves.graph import AnchorProposal
+from flagtorch.sampling.moves.offer import Offer, Role
+from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
 
 
 @dataclass(frozen=True)
 class CarryMove:
-    """Keep the standardised residual e, or renew a share of it, while the anchor changes.
+    """Keep the standardised residual e, or renew a fraction of it, while the anchor changes.
 
     In the coordinates (b, e) the prior is w_b Normal(e; 0, I), which the autoregressive step in
     e leaves unchanged, so only the anchor's terms enter the ratio. See docs/embeddings.md.
@@ -29,3 +30,6 @@ class CarryMove:
         residual = (1 - self.renewal) ** 0.5 * residual + self.renewal**0.5 * noise
         theta = prior.place(anchor, residual)
         return Proposal(with_leading(state.position, theta), anchor, log_factor)
+
+
+CARRY = Offer(role=Role.GRAPH, build=lambda context: [CarryMove(context.anchors)])

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import torch
 
 from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target
+
+MOST_STEPS = 8  # a sweep; each costs a likelihood
+SMALL_RANGE = 32  # a variable with fewer values may jump to any of them
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class DiscreteMove:
         stepped = torch.where((stepped < low) | (stepped > high), value, stepped)
         anywhere = low + (rng.uniform(chains, 1) * (high - low + 1)).floor()
         position = state.position.scatter(
-            1, column, torch.where(high - low < 32, anywhere, stepped)
+            1, column, torch.where(high - low < SMALL_RANGE, anywhere, stepped)
         )
         return Proposal(position, state.anchor, torch.zeros_like(state.log_likelihood))
 
@@ -42,3 +46,16 @@ class GibbsMove:
         assert target.gibbs is not None
         position = target.gibbs(state.position, rng)
         return Proposal(position, state.anchor, torch.full_like(state.log_likelihood, torch.inf))
+
+
+def _has_gibbs(target: Target) -> bool:
+    return target.gibbs is not None and target.temperature == 1
+
+
+def _build(context: Context) -> list[DiscreteMove]:
+    most = 1 if _has_gibbs(context.target) else MOST_STEPS
+    return [DiscreteMove()] * min(context.target.density.discrete_bounds.shape[1], most)
+
+
+DISCRETE = Offer(role=Role.DISCRETE, build=_build)
+GIBBS = Offer(role=Role.DISCRETE, build=lambda context: [GibbsMove()] * _has_gibbs(context.target))

@@ -1,42 +1,22 @@
 """The paper's transition (Section 2.3)."""
 
-from dataclasses import dataclass
-
-import torch
-from torch import Tensor
+from dataclasses import dataclass, field
 
 from flagtorch.numerics.linalg import squared_norm
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.mixture import KernelMixture
-from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.sampling.moves.offer import Offer, Role
+from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
 
-
-@dataclass(frozen=True)
-class AnchorProposal:
-    """q(b, b') = refresh * w_b' + (1 - refresh) * [b' is a neighbour of b] / degree(b)"""
-
-    neighbors: Neighbors | None = None
-    refresh: float = 1.0
-
-    def draw(self, anchor: Tensor, prior: KernelMixture, rng: Random) -> tuple[Tensor, Tensor]:
-        """A new anchor, and log q(b', b) - log q(b, b')."""
-        other = prior.alias.sample(len(anchor), rng)
-        if self.neighbors is None:
-            return other, prior.log_weights[anchor] - prior.log_weights[other]
-        refreshed = rng.uniform(len(anchor)) < self.refresh
-        other = torch.where(refreshed, other, self.neighbors.sample(anchor, rng))
-        forward, backward = self.neighbors.probabilities(anchor, other)
-        forward = torch.lerp(forward, prior.log_weights[other].exp(), self.refresh)
-        backward = torch.lerp(backward, prior.log_weights[anchor].exp(), self.refresh)
-        return other, (backward / forward).log()
+# Efficiencies of plain draws from the prior that leave a fitted proposal too little to gain.
+ENOUGH, ENOUGH_WHILE_TEMPERING = 0.95, 0.75
 
 
 @dataclass(frozen=True)
 class GraphMove:
     """A new anchor, then a fresh theta from its kernel, scaled by `stretch`."""
 
-    anchors: AnchorProposal = AnchorProposal()
+    anchors: AnchorProposal = field(default_factory=AnchorProposal)
     stretch: float = 1.0
     cost = 1.0
 
@@ -57,3 +37,11 @@ class GraphMove:
             log_factor = log_factor - 0.5 * (1 - self.stretch**-2) * growth
         theta = prior.place(anchor, residual)
         return Proposal(with_leading(state.position, theta), anchor, log_factor)
+
+
+REFRESH = Offer(
+    role=Role.INDEPENDENT,
+    build=lambda context: [GraphMove()] if context.target.prior.dim else [],
+    enough=lambda target: ENOUGH_WHILE_TEMPERING if target.temperature < 1 else ENOUGH,
+)
+GRAPH = Offer(role=Role.GRAPH, build=lambda context: [GraphMove(context.anchors)])

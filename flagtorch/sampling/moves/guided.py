@@ -4,65 +4,33 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.numerics.random import Random, locate
+from flagtorch.sampling.conjugate import ConjugateUpdate, log_masses
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.independent import IndependentMove
+from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Target
-from flagtorch.sampling.surrogate import Surrogate
+from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
 
-# The second, flatter tilt covers the tails where the stand-in is too steep.
+# The second, flatter power covers the tails where the stand-in is too steep.
 POWERS = (1.0, 0.25)
-SHARES = (0.94, 0.06)
-
-
-class Tilt:
-    """Each kernel times exp(power * Q), which is a Gaussian again, in Q's own coordinates."""
-
-    def __init__(self, prior: KernelMixture, surrogate: Surrogate, power: float) -> None:
-        dim, columns = prior.dim, len(surrogate.mean)
-        self.prior, self.origin = prior, surrogate.mean[:dim]
-        root = prior.inverse_factors @ surrogate.factor[:dim, :dim]
-        precision = power * surrogate.curvature
-        precision[:, :dim, :dim] += root.mT @ root
-        inverse = linalg.invert_lower(linalg.cholesky(precision))
-        # With m the centre less the origin, a draw is white_map @ (pull @ m + push + noise).
-        self.pull = inverse[:, :, :dim] @ root.mT @ prior.inverse_factors
-        self.push = (inverse @ (power * surrogate.slope)[:, :, None])[:, :, 0]
-        self.white_map = inverse.mT
-        self.square = self.pull.mT @ self.pull - prior.inverse_factors.mT @ prior.inverse_factors
-        self.linear = (self.push[:, None, :] @ self.pull)[:, 0]
-        self.constant = (
-            0.5 * self.push.square().sum(1)
-            + linalg.log_diagonal(inverse)
-            + linalg.log_diagonal(surrogate.factor)
-            + columns * LOG_SQRT_2PI
-            - prior.log_volumes
-        )
-
-    def log_masses(self, region: int, anchors: Tensor) -> Tensor:
-        """log of w_b times the integral of kernel b times exp(power * Q)."""
-        return _log_masses([self], region, anchors)[0]
-
-
-def _log_masses(tilts: list[Tilt], region: int, anchors: Tensor) -> Tensor:
-    """[tilts, anchors], in one pass over the anchors."""
-    prior, origin = tilts[0].prior, tilts[0].origin
-    masses = origin.new_empty(len(tilts), len(anchors))
-    size, every = linalg.chunk_rows(prior.dim, origin.device), len(anchors) == len(prior)
-    for start in range(0, len(anchors), size):
-        rows = slice(start, start + size)
-        centres = prior.centres[rows] if every else prior.centres.index_select(0, anchors[rows])
-        offset = centres - origin
-        for tilt, row in zip(tilts, masses, strict=True):
-            bent = torch.addmm(tilt.linear[region], offset, tilt.square[region], alpha=0.5)
-            row[rows] = linalg.row_dots(bent, offset)
-    masses += torch.stack([tilt.constant[region] for tilt in tilts])[:, None]
-    return masses.add_(prior.log_weights if every else prior.log_weights[anchors])
+POWER_WEIGHTS = (0.94, 0.06)
+ENOUGH = 0.8  # an efficiency on which no other move could improve by much
+FIT_CHAINS = 4096  # enough for the stand-in's most terms
 
 
 class GuidedMove(IndependentMove):
-    """Set-up is O(B). A draw then takes one binary search and O(d^2).
+    """An independence sampler (Tierney, "Markov Chains for Exploring Posterior Distributions",
+    1994) whose proposal is the prior times the stand-in Q, at two powers p:
+
+        q(b, x) = w_b K(theta - m_b) sum_p c_pr exp(p Q_r(x)),    r the region of anchor b.
+
+    Each term is a Gaussian in x. The constants c_pr give region r the fraction of the chains that
+    it had, and power p its `POWER_WEIGHTS`. The prior cancels in the Hastings ratio, which leaves
+    the importance weight L(x) / sum_p c_pr exp(p Q_r(x)). It is constant where Q is exact. This is
+    the fully adapted proposal of Pitt and Shephard ("Filtering via Simulation", 1999).
+
+    Set-up is O(B). A draw then takes one binary search and O(d^2).
 
     A batch is drawn in the order of the anchors, so that memory is read in one direction and each
     region takes one product. It is shuffled over the chains at the end.
@@ -72,23 +40,23 @@ class GuidedMove(IndependentMove):
 
     def __init__(self, prior: KernelMixture, surrogate: Surrogate) -> None:
         self.surrogate = surrogate
-        tilts = [Tilt(prior, surrogate, power) for power in POWERS]
-        wanted = torch.outer(surrogate.region_shares, surrogate.mean.new_tensor(SHARES))
-        shares, log_multipliers = [], []
+        updates = [ConjugateUpdate(prior, surrogate, power) for power in POWERS]
+        wanted = torch.outer(surrogate.region_weights, surrogate.mean.new_tensor(POWER_WEIGHTS))
+        chances, log_multipliers = [], []
         for region, anchors in enumerate(prior.members):
-            log_masses = _log_masses(tilts, region, anchors)
-            peak = log_masses.amax(1, keepdim=True)
-            masses = log_masses.sub_(peak).exp_()
+            masses = log_masses(updates, region, anchors)
+            peak = masses.amax(1, keepdim=True)
+            masses.sub_(peak).exp_()
             scale = wanted[region] / masses.sum(1)
-            shares.append(masses.mul_(scale[:, None]))
+            chances.append(masses.mul_(scale[:, None]))
             log_multipliers.append(scale.log() - peak[:, 0])
         self.anchors = torch.cat(prior.members)
-        self.cumulative = torch.cat(shares, 1).flatten().cumsum_(0)
+        self.cumulative = torch.cat(chances, 1).flatten().cumsum_(0)
         self.log_multipliers = torch.stack(log_multipliers)
-        # A group is a tilt and a region. These give a draw in Q's whitened coordinates.
-        self.noise_maps = torch.cat([t.white_map for t in tilts])
-        self.centre_maps = torch.cat([t.white_map @ t.pull for t in tilts])
-        self.shifts = torch.cat([(t.white_map @ t.push[:, :, None])[:, :, 0] for t in tilts])
+        # A group is a power and a region. These give a draw in Q's whitened coordinates.
+        self.noise_maps = torch.cat([u.white_map for u in updates])
+        self.centre_maps = torch.cat([u.white_map @ u.pull for u in updates])
+        self.shifts = torch.cat([(u.white_map @ u.push[:, :, None])[:, :, 0] for u in updates])
 
     def place(
         self, uniform: Tensor, noise: Tensor, target: Target
@@ -122,3 +90,23 @@ class GuidedMove(IndependentMove):
         multipliers = self.log_multipliers.index_select(0, region)
         steep, flat = (power * value + multipliers[:, j] for j, power in enumerate(POWERS))
         return -torch.logaddexp(steep, flat)
+
+
+def _build(context: Context) -> list[GuidedMove]:
+    sample, target = context.sample, context.target
+    sample = sample.take(slice(None, None, max(1, len(sample) // FIT_CHAINS)))
+    region = target.prior.region_of(sample.anchor)
+    return [GuidedMove(target.prior, fit_surrogate(sample.position, sample.terms, region, target))]
+
+
+GUIDED = Offer(
+    role=Role.INDEPENDENT,
+    build=lambda context: _build(context) if context.target.prior.dim else [],
+    enough=lambda target: ENOUGH,
+)
+# With no kernel to bound them, the tails are safer under the fitted move, which then goes first.
+GUIDED_FIRST_STAGE = Offer(
+    role=Role.INDEPENDENT,
+    build=lambda context: [] if context.target.prior.dim else _build(context),
+    enough=lambda target: ENOUGH,
+)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import torch
 
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.moves.graph import AnchorProposal
+from flagtorch.sampling.moves.offer import Context, Offer, Role
+from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import Proposal, State, Target
 
 
@@ -25,3 +26,12 @@ class SwapMove:
             anchor, log_factor = self.anchors.draw(state.anchor, target.prior, rng)
             log_factor = log_factor + target.log_prior_ratio(state, state.position, anchor)
         return Proposal(state.position, anchor, log_factor, state.terms)
+
+
+def _build(context: Context) -> list[SwapMove]:
+    """One Gibbs draw, or two Metropolis steps."""
+    prior = context.target.prior
+    return [SwapMove(context.anchors)] * (1 if prior.tractable else 2) if len(prior) > 1 else []
+
+
+SWAP = Offer(role=Role.ANCHOR, build=_build)

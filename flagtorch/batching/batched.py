@@ -1,0 +1,218 @@
+"""Turn a function of one row into a function of many, by the fastest way that proves right.
+
+Tapes and arenas rest on private interfaces of torch. They are imported and made only where a
+failure is caught, and then plain `torch.func.vmap` serves instead.
+"""
+
+import statistics
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from flagtorch.numerics import linalg
+
+Function = Callable[[Tensor], Tensor]
+
+PROBES = 4  # rows at which a fast path is checked; each costs a plain run of the model
+CACHE_BYTES = 2**22  # for a chunk's largest array, so that it stays in a processor's cache
+GPU_BYTES = 2**28  # enough to keep a GPU busy
+MOST_ROWS = 16384  # of a chunk; no sampler has more chains
+LEAST_PADDED_ROWS = 512  # smaller batches are padded to one size, since each size is recorded
+OVERFLOW = 1e30  # beyond it, values need only both be that large
+# Relative and absolute: for another order of the same operations in double precision, for fused
+# ones, and for single precision.
+TOLERANCES, FUSED_TOLERANCES, ROUGH_TOLERANCES = (1e-6, 1e-6), (1e-10, 1e-8), (1e-4, 0.05)
+REPLAYS_BEFORE_ARENA = 5  # a batch size that is used less does not repay the planning
+
+
+def agree(a: Tensor, b: Tensor) -> bool:
+    """Equal up to rounding. Values that overflow need only both do so."""
+    if a.shape != b.shape:
+        return False
+    tame = (a.abs() < OVERFLOW) | (b.abs() < OVERFLOW)
+    return torch.allclose(a[tame], b[tame], *TOLERANCES)
+
+
+def agree_roughly(a: Tensor, b: Tensor, equal_nan: bool = False) -> bool:
+    """Log densities that are equal up to the rounding of single precision."""
+    return torch.allclose(a, b, *ROUGH_TOLERANCES, equal_nan=equal_nan)
+
+
+def over_rows(single: Function, **options: Any) -> Function:
+    """vmap, without its remarks on operations that it has to loop over."""
+
+    def mapped(rows: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.func.vmap(single, **options)(rows)
+
+    return mapped
+
+
+class _BatchedBuffers(TorchFunctionMode):
+    """Gives each row its own copy of a fresh tensor, so that vmap lets the model write into it."""
+
+    def __init__(self, row: Tensor) -> None:
+        super().__init__()
+        self.row = row
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "").removesuffix("_like").removeprefix("new_")
+        if name in ("zeros", "ones", "empty", "full", "eye") and result.is_floating_point():
+            return result + self.row.new_zeros((), dtype=result.dtype)
+        return result
+
+
+def _with_batched_buffers(single: Function) -> Function:
+    def wrapped(row: Tensor) -> Tensor:
+        with _BatchedBuffers(row):
+            return single(row)
+
+    return wrapped
+
+
+class _LargestResult(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.elements = 1
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.elements = max(self.elements, result.numel())
+        return result
+
+
+def _record(mapped: Function, rows: Tensor) -> Any:
+    from flagtorch.batching.tape import Tape
+
+    return Tape(mapped, rows)
+
+
+def _quickest_replay(tape: Any, rows: Tensor, expected: Tensor) -> Function:
+    try:
+        from flagtorch.batching.arena import arena_or_tape
+
+        return arena_or_tape(tape, rows, expected)
+    except Exception:
+        return tape
+
+
+def is_faster(first: Function, second: Function, rows: Tensor) -> bool:
+    def seconds(function: Function) -> float:
+        start = time.perf_counter()
+        float(function(rows).sum())  # reading the result waits for a GPU
+        return time.perf_counter() - start
+
+    return statistics.median(seconds(first) / seconds(second) for _ in range(9)) < 1
+
+
+class Batched:
+    """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
+
+    Each way is checked against `expected`, the plain results at `probes`. `failure` says why the
+    loop was needed, if it was.
+    """
+
+    def __init__(
+        self, single: Function, probes: Tensor, expected: Tensor | None, itemsize: int = 8
+    ) -> None:
+        self.single, self.failure, self.width, self.rows = single, "", 1, 256
+        self.tapes: dict[int, Any] | None = None
+        self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
+        self.replays: Counter[int] = Counter()
+        self.mapped: Function | None = None
+        for function in (single, _with_batched_buffers(single)):
+            try:
+                if self._adopt(over_rows(function), probes, expected, itemsize):
+                    return
+                self.failure = "the batched result differs from the plain one"
+            except Exception as error:
+                self.failure = self.failure or str(error).split("\n")[0][:200]
+
+    def _adopt(
+        self, mapped: Function, probes: Tensor, expected: Tensor | None, itemsize: int
+    ) -> bool:
+        with suppress(Exception):
+            # Recording on other rows shows up a value that was wrongly frozen into the tape.
+            tape = _record(mapped, probes.roll(1, 0))
+            replayed = tape(probes)
+            if expected is None or agree(replayed, expected):
+                self.tapes, self.width = {len(probes): tape}, tape.width
+        if self.tapes is None:
+            if not (expected is None or agree(mapped(probes), expected)):
+                return False
+            with _LargestResult() as largest:
+                self.single(probes[0])
+            self.width = largest.elements
+        self.mapped, self.failure = mapped, ""
+        room = GPU_BYTES if probes.is_cuda else CACHE_BYTES
+        fitting = max(room // (itemsize * max(self.width, 1)), PROBES)
+        self.rows = min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
+        return True
+
+    def compile(self, example: Tensor) -> bool:
+        """Fuse the tape for full chunks with torch.compile, if that works, agrees and is faster.
+
+        Fusing saves memory traffic but has slower special functions, so only a trial can tell.
+        For double precision only: there the winner changes nothing but the last digits.
+        """
+        if self.tapes is None:
+            return False
+        chunk = example[torch.arange(self.rows, device=example.device) % len(example)]
+        expected = [self._chunk(chunk) for _ in range(REPLAYS_BEFORE_ARENA)][-1]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fused = torch.compile(self.tapes[self.rows], dynamic=False)
+                if not torch.allclose(fused(chunk), expected, *FUSED_TOLERANCES, equal_nan=True):
+                    return False
+        except Exception:
+            return False
+        if not is_faster(fused, self._chunk, chunk):
+            return False
+        self.quickest[self.rows] = fused
+        return True
+
+    def _chunk(self, rows: Tensor) -> Tensor:
+        if self.mapped is None:
+            return torch.stack([self.single(row) for row in rows])
+        if self.tapes is None:
+            return self.mapped(rows)
+        try:
+            return self._replay(self.tapes, self.mapped, rows)
+        except Exception:
+            result = self.mapped(rows)  # an error of the model's own is raised again here
+            self.tapes = None
+            return result
+
+    def _replay(self, tapes: dict[int, Any], mapped: Function, rows: Tensor) -> Tensor:
+        count = len(rows)
+        padded = max(1 << (count - 1).bit_length(), LEAST_PADDED_ROWS)
+        size = min(PROBES if count <= PROBES else padded, self.rows)
+        if count < size:
+            rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
+        if size not in tapes:
+            tapes[size] = _record(mapped, rows)
+        tape, rows = tapes[size], rows.contiguous()
+        if rows.requires_grad:  # an arena keeps no history, and a fused tape would compile again
+            return tape(rows)[:count]
+        if size in self.quickest:
+            return self.quickest[size](rows)[:count]
+        result = tape(rows)
+        # Rows that overflow would agree with any arena.
+        self.replays[size] += int(result.isfinite().reshape(size, -1).all(1).any())
+        if self.replays[size] == REPLAYS_BEFORE_ARENA:
+            self.quickest[size] = _quickest_replay(tape, rows, result)
+        return result[:count]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return linalg.map_chunks(self._chunk, rows, self.rows)

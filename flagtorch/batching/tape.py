@@ -1,0 +1,170 @@
+"""Record a tensor function once, and replay only the operations that depend on its input.
+
+Replaying skips Pyro's handlers, the distributions' constructors and vmap, and whatever depends
+on the data alone is kept as a constant. A model is recorded once for each batch size, and
+building a torch.fx graph for each would slow a whole update. docs/speed.md has the figures.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_RESHAPES = {torch.ops.aten.view.default, torch.ops.aten.expand.default}
+
+
+@dataclass(frozen=True)
+class _Slot:
+    index: int
+
+
+class Place(NamedTuple):
+    """Where a recorded tensor lay. Views of one another have the same `storage`."""
+
+    storage: int
+    nbytes: int
+    dtype: torch.dtype
+    device: torch.device
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    @classmethod
+    def of(cls, tensor: Tensor, storage: int) -> "Place":
+        return cls(
+            storage=storage,
+            nbytes=tensor.untyped_storage().nbytes(),
+            dtype=tensor.dtype,
+            device=tensor.device,
+            offset=int(tensor.storage_offset()),
+            shape=tuple(tensor.shape),
+            strides=tensor.stride(),
+        )
+
+
+@dataclass
+class Operation:
+    func: Any
+    args: list[Any]  # with a _Slot for each tensor that depends on the input
+    kwargs: dict[str, Any]
+    reads: list[int]
+    writes: list[int]
+    frees: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.varying = [i for i, arg in enumerate(self.args) if _varies(arg)]
+        self.varying_names = [name for name, arg in self.kwargs.items() if _varies(arg)]
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, _Slot) or (isinstance(value, list) and any(map(_varies, value)))
+
+
+def fill(value: Any, slots: list[Any]) -> Any:
+    if isinstance(value, _Slot):
+        return slots[value.index]
+    return [fill(item, slots) for item in value] if isinstance(value, list) else value
+
+
+def _same_view(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and a.stride() == b.stride()
+
+
+class Tape:
+    """A replay of `fn` for inputs shaped like `rows`. `width` is the most it holds for a row."""
+
+    def __init__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> None:
+        rows = rows.detach().clone(memory_format=torch.contiguous_format)
+        with torch.no_grad(), _Recorder(rows) as recorder:
+            result = fn(rows)
+        self.result, self.places = recorder.slot_of[id(result)], recorder.places
+        needed, self.operations = {self.result}, []
+        for operation in reversed(recorder.operations):
+            if operation.func._schema.is_mutable or needed.intersection(operation.writes):
+                operation.frees = [index for index in set(operation.reads) if index not in needed]
+                needed.update(operation.reads)
+                self.operations.append(operation)
+        self.operations.reverse()
+        self.width = max(recorder.tensors[index].numel() for index in needed) // len(rows)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        slots: list[Any] = [rows] + [None] * len(self.places)
+        for operation in self.operations:
+            args, kwargs = operation.args.copy(), operation.kwargs.copy()
+            for place in operation.varying:
+                args[place] = fill(args[place], slots)
+            for name in operation.varying_names:
+                kwargs[name] = fill(kwargs[name], slots)
+            result = operation.func(*args, **kwargs)
+            if isinstance(result, Tensor):
+                slots[operation.writes[0]] = result
+            else:
+                for index, item in zip(operation.writes, result, strict=True):
+                    slots[index] = item
+            for index in operation.frees:
+                slots[index] = None
+        return slots[self.result]
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, source: Tensor) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []  # held, so that no id is used twice
+        self.places: list[Place] = []
+        self.slot_of: dict[int, int] = {}
+        self.storages: dict[int, int] = {}
+        self.operations: list[Operation] = []
+        self._store(source)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes seconds
+
+    def _mark(self, value: Any, reads: list[int]) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._mark(item, reads) for item in value]
+        if isinstance(value, Tensor) and id(value) in self.slot_of:
+            reads.append(self.slot_of[id(value)])
+            return _Slot(reads[-1])
+        return value
+
+    def _store(self, tensor: Tensor) -> int:
+        self.slot_of[id(tensor)] = len(self.tensors)
+        self.tensors.append(tensor)
+        storage = self.storages.setdefault(tensor.untyped_storage()._cdata, len(self.storages))
+        self.places.append(Place.of(tensor, storage))
+        return len(self.tensors) - 1
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        reads: list[int] = []
+        marked = self._mark(args, reads)
+        named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
+        if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):
+            # A constant that is about to be written to needs a fresh copy at each replay.
+            copy = Operation(
+                func=torch.ops.aten.clone.default,
+                args=[args[0].clone()],
+                kwargs={},
+                reads=[],
+                writes=[self._store(args[0])],
+            )
+            self.operations.append(copy)
+            marked[0] = self._mark(args[0], reads)
+        result = func(*args, **(kwargs or {}))
+        if reads and func in _RESHAPES and _same_view(args[0], result):
+            self._store(result)
+            self.slot_of[id(result)] = reads[0]
+        elif reads:
+            results = result if isinstance(result, tuple | list) else [result]
+            if not all(isinstance(item, Tensor) for item in results):
+                raise RuntimeError(f"{func} reads a value back, so it cannot be replayed")
+            writes = [self._store(item) for item in results]
+            self.operations.append(
+                Operation(func=func, args=marked, kwargs=named, reads=reads, writes=writes)
+            )
+        return result

@@ -1,0 +1,1 @@
+"""Other tools' files: draws and tables in, draws out."""

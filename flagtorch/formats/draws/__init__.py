@@ -1,0 +1,1 @@
+"""Other tools' draws. One file a tool; `read.py` lists the readers."""

@@ -1,0 +1,20 @@
+"""flagtorch's own reservoirs."""
+
+from flagtorch import container
+from flagtorch.formats.draws.reader import File, FileReader, ObjectReader
+from flagtorch.reservoir import Reservoir
+
+
+def _recognises(file: File) -> bool:
+    return container.looks_like_container(file.start) or file.path.suffix == ".safetensors"
+
+
+FILE = FileReader(
+    recognises=_recognises,
+    read=lambda path, options: Reservoir.load(path),
+    suffixes=(".safetensors",),
+)
+OBJECT = ObjectReader(
+    recognises=lambda source: isinstance(source, Reservoir),
+    read=lambda reservoir, options: reservoir,
+)

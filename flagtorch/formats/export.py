@@ -1,0 +1,39 @@
+"""A reservoir as a file for other tools: CSV or NetCDF."""
+
+from pathlib import Path
+
+from flagtorch import files
+from flagtorch.errors import FlagtorchError
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.conversions import to_datatree
+
+
+def spreadsheet_text(name: str) -> str:
+    """A name that a spreadsheet shows and does not run.
+
+    >>> spreadsheet_text("=1+1")
+    "'=1+1"
+    """
+    return f"'{name}" if name.lstrip()[:1] in "=+-@" or name[:1] in "\t\r\n" else name
+
+
+def export(reservoir: Reservoir, path: files.PathLike) -> None:
+    """The format follows the ending: .csv, .nc or .safetensors."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".safetensors":
+        return reservoir.save(path)
+    if suffix not in (".csv", ".nc"):
+        raise FlagtorchError(
+            f"Cannot tell the format of {path}. End it in .csv, .nc or .safetensors."
+        )
+    with files.atomic(path) as scratch:
+        if suffix == ".nc":
+            to_datatree(reservoir).to_netcdf(scratch, engine="h5netcdf")
+            return None
+        frame = reservoir.to_dataframe()
+        # Every name is quoted, so that no other delimiter can split a formula off it.
+        names = (spreadsheet_text(name).replace('"', '""') for name in frame.columns)
+        with open(scratch, "w", encoding="utf-8", newline="") as handle:
+            handle.write(",".join(f'"{name}"' for name in names) + "\n")
+            frame.to_csv(handle, index=False, header=False, lineterminator="\n")
+    return None

@@ -1,1 +1,0 @@
-"""The stored format, other tools' draws, and data tables."""

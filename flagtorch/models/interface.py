@@ -1,0 +1,94 @@
+"""What a stage asks of a model, whichever language it is written in."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics.random import Random
+from flagtorch.variables.layout import Layout
+
+Data = Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binding:
+    """A user's model, a holder's data, and the roles of the latent variables."""
+
+    model: Any
+    data: Data | None
+    device: torch.device
+    inherited: Mapping[str, Tensor] | None = None  # the reservoir's draws; None in a first stage
+    supports: Mapping[str, str] = field(default_factory=dict)  # as the reservoir stores them
+    local: Sequence[str] = ()
+    new: Sequence[str] = ()
+
+
+class Model(ABC):
+    """A model bound to a holder's data.
+
+    Positions are float64 matrices, one row a draw, with the columns of `layout`. Only these
+    tensors cross the interface, so the model itself may run in any library.
+    """
+
+    layout: Layout
+
+    @abstractmethod
+    def evaluate(self, position: Tensor) -> Tensor:
+        """[n, 2]: the log prior of the variables not inherited, and the log likelihood.
+
+        The first is a density over the unconstrained columns, so it has their Jacobian.
+        """
+
+    @abstractmethod
+    def complete(self, theta: Tensor, rng: Random) -> Tensor:
+        """Append prior draws of the other variables, from `rng` or torch's global generator."""
+
+    @abstractmethod
+    def constrain(self, position: Tensor) -> dict[str, Tensor]: ...
+
+    @abstractmethod
+    def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The inverse of `constrain`. The columns of variables left out are arbitrary."""
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether `gradient` may be called."""
+        return False
+
+    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        """`evaluate`, and the gradient of log prior + `power` * log likelihood."""
+        raise NotImplementedError
+
+    def verify(self, position: Tensor) -> None:  # noqa: B027
+        """Check any fast path against the plain one at a few of these rows."""
+
+    def speed_up(self, position: Tensor, evaluations: int) -> None:  # noqa: B027
+        """Prepare for that many more evaluations near these rows."""
+
+
+class Pooled(NamedTuple):
+    """One model of several holders, as `fit` takes it."""
+
+    model: Any
+    data: Data
+    local: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Language:
+    """A way to write a model. What is left at None is refused by name."""
+
+    name: str  # as it reads in a message: "a Pyro model"
+    # Gets the model, and its data where they are known. It must import no optional library.
+    recognises: Callable[[Any, Data | None], bool]
+    bind: Callable[[Binding], Model]
+    # The data's names, each with whether it is required. A result of None takes every column.
+    arguments: Callable[[Any], dict[str, bool] | None]
+    # Simulates every other site, given draws of some latent ones.
+    predict: Callable[[Any, Data | None, Mapping[str, Tensor]], dict[str, Tensor]] | None = None
+    # Gets the model, each holder's data, and the local variables.
+    pool: Callable[[Any, Sequence[Data], Collection[str]], Pooled] | None = None

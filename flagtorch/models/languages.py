@@ -1,0 +1,34 @@
+"""The languages that a model may be written in."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.function import LOG_LIKELIHOOD
+from flagtorch.models.interface import Data, Language, Pooled
+from flagtorch.models.pyro.model import PYRO
+
+# The first that recognises a model has it. A Pyro model is any other callable, so it comes last.
+LANGUAGES = [
+    LOG_LIKELIHOOD,
+    PYRO,
+]
+
+
+def language_of(model: Any, data: Data | None = None) -> Language:
+    for language in LANGUAGES:
+        if language.recognises(model, data):
+            return language
+    names = " or ".join(language.name for language in reversed(LANGUAGES))
+    raise FlagtorchError(f"model must be {names}, not {model!r}.")
+
+
+def pool(model: Any, holders: Sequence[Data], local: Collection[str]) -> Pooled:
+    """One model of all the holders, each with local variables of its own."""
+    language = language_of(model, next(iter(holders), None))
+    if language.pool is None:
+        raise FlagtorchError(
+            f"Holders cannot be pooled under {language.name}. Rehearse it on one data set, with "
+            "no local variable."
+        )
+    return language.pool(model, holders, local)

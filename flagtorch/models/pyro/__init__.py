@@ -1,0 +1,1 @@
+"""Pyro models: their densities, checks, pooling and prediction."""

@@ -1,0 +1,108 @@
+"""The summed log density of one sample site, with short cuts for the commonest likelihoods."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from flagtorch.numerics.gaussians import LOG_SQRT_2PI
+from flagtorch.variables.supports import base_of
+
+LONG_BERNOULLI = 256  # rows; with fewer, the extra operations cost more than the logs they save
+
+
+def _compact(values: Tensor) -> Tensor:
+    """Undo broadcasting, so that a shared scale is logged once and not once a row."""
+    for axis, (size, stride) in enumerate(zip(values.shape, values.stride(), strict=True)):
+        if stride == 0 and size > 1:
+            values = values.narrow(axis, 0, 1)
+    return values
+
+
+def _normal(fn: Any, value: Tensor) -> Tensor:
+    residual, scale = value - fn.loc, _compact(fn.scale)
+    if scale.numel() == 1:
+        squares = torch.linalg.vector_norm(residual).square() / scale.square().sum()
+    else:
+        squares = torch.linalg.vector_norm(residual / scale).square()
+    repeats = residual.numel() // max(scale.numel(), 1)
+    return -0.5 * squares - repeats * scale.log().sum() - residual.numel() * LOG_SQRT_2PI
+
+
+def _bernoulli(fn: Any, value: Tensor) -> Tensor:
+    """y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|), with one log for 8 rows."""
+    logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
+    if len(value) < LONG_BERNOULLI:
+        return -softplus(logits * (1 - 2 * value), threshold=40).sum()
+    size = logits.abs()
+    chances, logs = size.sigmoid(), []
+    for _ in range(3):  # each chance is at least 1/2, so these products cannot underflow
+        half = len(chances) // 2
+        logs += [chances[-1].log()] if len(chances) % 2 else []
+        chances = chances[:half] * chances[half : 2 * half]
+    return logits @ (value - 0.5) - 0.5 * size.sum() + sum(logs, chances.log().sum())
+
+
+def _poisson(fn: Any, value: Tensor) -> Tensor:
+    """torch's xlogy is not vectorised. Where the count is 0, any finite logarithm will do."""
+    rate, value = (part.flatten() for part in torch.broadcast_tensors(fn.rate, value))
+    finite = (rate + (value == 0).to(rate.dtype)).clamp(max=torch.finfo(rate.dtype).max)
+    return finite.log() @ value - rate.sum() - (value + 1).lgamma().sum()
+
+
+def _multinomial(fn: Any, value: Tensor) -> Tensor:
+    """torch's own version writes in place, which vmap refuses."""
+    powers = torch.where(value == 0, 0.0, fn.logits * value).sum(-1)
+    return (powers + (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)).sum()
+
+
+SHORT_CUTS: dict[type, Callable[[Any, Tensor], Tensor]] = {
+    dist.Normal: _normal,
+    dist.Bernoulli: _bernoulli,
+    dist.Poisson: _poisson,
+    dist.Multinomial: _multinomial,
+    torch.distributions.Normal: _normal,
+    torch.distributions.Bernoulli: _bernoulli,
+}
+
+
+def unwrap(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
+def support_of(fn: Any) -> Any:
+    """The support, or None for a distribution that declares none."""
+    if isinstance(unwrap(fn), torch.distributions.VonMises):
+        return dist.constraints.interval(-math.pi, math.pi)  # one period; torch says the real line
+    try:
+        return fn.support
+    except (NotImplementedError, AttributeError):
+        return None
+
+
+def has_moving_bounds(support: Any) -> bool:
+    """Whether the support's edges are tensors, and so may depend on latent variables."""
+    base = base_of(support)
+    return any(isinstance(getattr(base, b, None), Tensor) for b in ("lower_bound", "upper_bound"))
+
+
+def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) -> Tensor:
+    """Pyro's `log_prob_sum`, and minus infinity outside a support that moves."""
+    short_cut = SHORT_CUTS.get(type(unwrap(fn)))
+    if short_cut and not plain and mask is None and not isinstance(scale, Tensor):
+        total = short_cut(unwrap(fn), value)
+        return total if scale == 1 else total * scale
+    log_prob = fn.log_prob(value)
+    support = support_of(fn)
+    if has_moving_bounds(support) and not isinstance(fn, dist.MaskedDistribution):
+        inside = support.check(value)
+        if inside.ndim <= log_prob.ndim:
+            log_prob = torch.where(inside, log_prob, -math.inf)
+    return scale_and_mask(log_prob, scale, mask).sum()

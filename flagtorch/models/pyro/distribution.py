@@ -1,0 +1,138 @@
+"""A reservoir as a Pyro distribution, for use under NUTS or SVI."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+from torch.distributions import Transform, biject_to, transform_to
+
+from flagtorch import runtime
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.numerics.random import Random
+from flagtorch.priors.choice import compare, paper_prior, ranked_prior
+from flagtorch.priors.interface import Options
+from flagtorch.priors.kernels import Kernel, LocalKernel
+from flagtorch.reservoir import Reservoir
+from flagtorch.variables import supports as known
+from flagtorch.variables.draws import Draws
+from flagtorch.variables.layout import Variable
+from flagtorch.variables.static import StaticVariables
+
+
+class _JointSupport(constraints.Constraint):
+    """Several variables' supports, side by side in one vector."""
+
+    event_dim = 1
+
+    def __init__(self, static: StaticVariables, each: Mapping[str, Any]) -> None:
+        self.static, self.each = static, each
+
+    def check(self, value: Tensor) -> Tensor:
+        parts = self.static.layout.split(value, raw=False).items()
+        checks = [self.each[n].check(v).reshape(*value.shape[:-1], -1) for n, v in parts]
+        return torch.cat(checks, -1).all(-1)
+
+
+@biject_to.register(_JointSupport)
+@transform_to.register(_JointSupport)
+class _JointTransform(Transform):
+    domain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, support: _JointSupport) -> None:
+        super().__init__()
+        self.codomain, self.static = support, support.static
+
+    def _each(self, flat: Tensor, raw: bool, apply: Any) -> Tensor:
+        parts = self.static.layout.split(flat, raw).items()
+        done = [apply(self.static.transforms[name], part) for name, part in parts]
+        return torch.cat([part.reshape(*flat.shape[:-1], -1) for part in done], -1)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self._each(x, True, lambda t, part: t(part))
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._each(y, False, lambda t, part: t.inv(part))
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._each(x, True, lambda t, part: t.log_abs_det_jacobian(part, t(part))).sum(-1)
+
+    def forward_shape(self, shape: Any) -> Any:
+        return (*shape[:-1], sum(math.prod(v.shape) for v in self.static.layout.variables.values()))
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return (*shape[:-1], self.static.layout.width)
+
+
+class FittedPrior(TorchDistribution):
+    """The prior fitted to a reservoir, over one vector in the order of `reservoir.labels`.
+
+        shared = prior.unpack(pyro.sample("shared", prior))
+
+    The default kernel is the best smooth fit, whose density is cheap. A kernel with a bandwidth
+    below 1 costs O(draws) a density. `supports` is as in `LogLikelihood`; by default each is
+    the stored one, or is inferred from the draws. Values have torch's default dtype.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        reservoir: Reservoir,
+        kernel: Kernel | None = None,
+        supports: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        if stray := [name for name in supports or () if name not in reservoir.names]:
+            raise FlagtorchError(f"supports names {listing(stray)}, which the reservoir lacks.")
+        each = {n: known.infer(reservoir.supports.get(n), reservoir[n]) for n in reservoir}
+        each |= {name: known.parse(name, given) for name, given in (supports or {}).items()}
+        variables = [Variable.continuous(n, s, each[n], True) for n, s in reservoir.shapes.items()]
+        self._support = _JointSupport(StaticVariables(variables, each), each)
+        self.transform, self.dtype = _JointTransform(self._support), torch.get_default_dtype()
+        points = self.transform.inv(reservoir.matrix())
+        labels = self._support.static.layout.labels
+        if not points.isfinite().all():
+            outside = labels[int((~points.isfinite()).any(0).nonzero()[0])]
+            raise FlagtorchError(f"Draws of {outside!r} lie outside its support. Correct supports.")
+        draws = Draws.from_rows(points, reservoir.weights, reservoir.chains, labels)
+        kernel = kernel or LocalKernel()
+        with runtime.isolated(seed, -1, reservoir.device) as rng:
+            if isinstance(kernel, LocalKernel):
+                options = Options(kernel=kernel)
+                ranking = compare(draws, options).rank(None, rng)._replace(alternatives=[])
+                self._prior = ranked_prior(ranking, draws, options, rng)
+            else:
+                self._prior = paper_prior(kernel, draws, False, rng)
+        super().__init__(event_shape=torch.Size([len(reservoir.labels)]), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self._support
+
+    def unpack(self, value: Tensor) -> dict[str, Tensor]:
+        """The named variables in a value of this distribution."""
+        return self._support.static.layout.split(value, raw=False)
+
+    def pack(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The inverse of `unpack`."""
+        parts = []
+        for name, variable in self._support.static.layout.variables.items():
+            part = torch.as_tensor(values[name])
+            parts.append(part.reshape(*part.shape[: part.ndim - len(variable.shape)], -1))
+        return torch.cat(parts, -1)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        rng = Random(int(torch.randint(2**62, ())), self._prior.draws.points.device)
+        raw = self._prior.sample(math.prod(sample_shape), rng)
+        return self.transform(raw).reshape(*sample_shape, -1).to(self.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        flat = value.reshape(-1, value.shape[-1]).double()
+        raw = self.transform.inv(flat)
+        total = self._prior.log_prob(raw) - self.transform.log_abs_det_jacobian(raw, flat)
+        total = total.where(self._support.check(flat) & ~total.isnan(), -math.inf)
+        return total.reshape(value.shape[:-1]).to(value.dtype)

@@ -1,0 +1,115 @@
+"""Run a Pyro model once, with its latent values supplied and all global settings put back."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.pyro.densities import unwrap
+from flagtorch.models.torch_tools import CastTensors, torch_settings
+
+Site = Any  # a Pyro message
+Supplier = Callable[[Site], Tensor]
+
+_FILLS_AT_RANDOM = {"normal_", "uniform_", "cauchy_", "exponential_", "log_normal_", "random_"}
+
+
+class _Enough(Exception):
+    """Every latent site has been seen."""
+
+
+class _Sites(Messenger):
+    """Collects the latent and the observed sites. It is the outermost handler the model meets."""
+
+    def __init__(self, supply: Supplier, until: int | None) -> None:
+        super().__init__()
+        self.supply, self.until = supply, until
+        self.latent: dict[str, Site] = {}
+        self.observed: dict[str, Site] = {}
+
+    def _pyro_param(self, site: Site) -> None:
+        raise FlagtorchError(
+            f"{site['name']!r} is a pyro.param, which has no prior. Make it a pyro.sample with a "
+            "prior, or a constant."
+        )
+
+    def _pyro_sample(self, site: Site) -> None:
+        name, fn = site["name"], site["fn"]
+        site["stop"] = True
+        if site_is_subsample(site):
+            if site["value"] is None and (fn.subsample_size or fn.size) < fn.size:
+                raise FlagtorchError(
+                    f"The plate {name!r} subsamples, which makes the likelihood random and the "
+                    "posterior wrong. Remove subsample_size."
+                )
+            return
+        if site["infer"].get("_deterministic"):
+            return
+        if name in self.latent or name in self.observed:
+            raise FlagtorchError(f"The model has two sites named {name!r}. Rename one.")
+        if not hasattr(fn, "log_prob"):
+            raise FlagtorchError(f"The site {name!r} has no density. Give it a distribution.")
+        if site["value"] is None and isinstance(unwrap(fn), dist.Delta):
+            site["value"] = unwrap(fn).v
+        if site["value"] is None:
+            site["value"] = self.supply(site)
+            self.latent[name] = site
+            if len(self.latent) == self.until:
+                raise _Enough
+        else:
+            self.observed[name] = site
+
+
+class BatchedNoise(TorchFunctionMode):
+    """Lets samplers that fill a fresh tensor in place draw different noise under vmap."""
+
+    def __init__(self, row: Tensor) -> None:
+        super().__init__()
+        self.row = row
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _FILLS_AT_RANDOM:
+            args = (self.row.new_zeros(args[0].shape, dtype=args[0].dtype), *args[1:])
+        return func(*args, **(kwargs or {}))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Program:
+    """A model with its data, at one precision on one device."""
+
+    model: Callable[..., Any]
+    data: Mapping[str, Any]
+    device: torch.device
+    dtype: torch.dtype = torch.float64
+    casts: bool = False  # whether it runs under `CastTensors`
+
+    @contextmanager
+    def context(self, validate: bool = False) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.enter_context(torch_settings(self.dtype, validate))
+            if self.device.type != "cpu":
+                stack.enter_context(self.device)
+            if self.casts:
+                stack.enter_context(CastTensors(self.dtype, self.device))
+            yield
+
+    def run(
+        self, supply: Supplier, until: int | None = None
+    ) -> tuple[dict[str, Site], dict[str, Site]]:
+        """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
+        sites = _Sites(supply, until)
+        with suppress(_Enough), sites:
+            self.model(**self.data)
+        for site in sites.observed.values():
+            value = torch.as_tensor(site["value"])
+            indexes = isinstance(unwrap(site["fn"]), torch.distributions.Categorical)
+            site["value"] = value if indexes else value.to(self.dtype)
+        return sites.latent, sites.observed

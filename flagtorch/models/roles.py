@@ -1,0 +1,44 @@
+"""Each latent variable is inherited, local or new."""
+
+from collections.abc import Mapping
+
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.models.interface import Binding
+
+
+def check_roles(latent: Mapping[str, tuple[int, ...]], binding: Binding) -> None:
+    """`latent` has the shape of each latent variable. Each must have exactly one role."""
+    inherited, local, new = binding.inherited, binding.local, binding.new
+    for option, names in (("local", local), ("new", new)):
+        if unknown := [name for name in names if name not in latent]:
+            raise FlagtorchError(
+                f"{option} names {listing(unknown)}, but the model's latent variables are "
+                f"{listing(latent)}. Check the spelling."
+            )
+        if held := [name for name in names if name in (inherited or ())]:
+            raise FlagtorchError(
+                f"{listing(held)} is in the reservoir and also {option}. Drop it from {option}, "
+                "or from the reservoir with Reservoir.select."
+            )
+    if both := set(local) & set(new):
+        raise FlagtorchError(f"{listing(sorted(both))} is both local and new. Choose one.")
+    if inherited is None:
+        if set(latent) <= set(local):
+            raise FlagtorchError("The model has no shared variable. Leave one out of local.")
+        return
+    if stray := [name for name in latent if name not in (*inherited, *local, *new)]:
+        raise FlagtorchError(
+            f"The model's latent {listing(stray)} is not in the reservoir, which holds "
+            f"{listing(inherited)}. List it in local (this holder's own) or in new (shared from "
+            "now on), or rename the reservoir's variable."
+        )
+    if not set(latent) & set(inherited):
+        raise FlagtorchError(
+            f"The model uses none of the reservoir's variables, {listing(inherited)}. Rename them."
+        )
+    for name, shape in latent.items():
+        if name in inherited and tuple(inherited[name].shape[1:]) != shape:
+            raise FlagtorchError(
+                f"{name!r} has shape {tuple(inherited[name].shape[1:])} in the reservoir but "
+                f"{shape} in the model. Use the same columns, in the same order, at every holder."
+            )

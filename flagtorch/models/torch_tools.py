@@ -1,0 +1,61 @@
+"""What the models that run in torch have in common: casts, global settings and autograd."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from flagtorch.models.data import map_tensors
+
+_NEED_FLOATS = {"matmul", "__matmul__", "__rmatmul__", "mv", "mm", "dot", "einsum", "linear"}
+_NEED_FLOATS |= {"mean", "std", "var"}
+
+
+class CastTensors(TorchFunctionMode):
+    """Casts the tensors that a model brought along, such as a float32 matrix in a closure."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__()
+        self.dtype, self.device = dtype, device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+
+        def cast(tensor: Tensor) -> Tensor:
+            floating = tensor.is_floating_point() or name in _NEED_FLOATS
+            return tensor.to(self.device, self.dtype if floating else tensor.dtype)
+
+        writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        kept = int(writes or name == "__get__")
+        rest, kwargs = map_tensors(cast, (args[kept:], kwargs or {}))
+        return func(*args[:kept], *rest, **kwargs)
+
+
+@contextmanager
+def torch_settings(dtype: torch.dtype, validate: bool) -> Iterator[None]:
+    before = torch.get_default_dtype(), torch.distributions.Distribution._validate_args
+    try:
+        with pyro.validation_enabled(validate):
+            torch.set_default_dtype(dtype)
+            yield
+    finally:
+        torch.set_default_dtype(before[0])
+        torch.distributions.Distribution.set_default_validate_args(before[1])
+
+
+def autograd(
+    evaluate: Callable[[Tensor], Tensor], position: Tensor, power: float, chunk: int
+) -> tuple[Tensor, Tensor]:
+    """`Model.gradient` from `Model.evaluate`, for `chunk` rows at a time."""
+    terms, gradients = [], []
+    for part in position.split(chunk):
+        with torch.enable_grad():
+            part = part.detach().requires_grad_()
+            both = evaluate(part)
+            gradients += torch.autograd.grad((both[:, 0] + power * both[:, 1]).sum(), part)
+        terms.append(both.detach())
+    return torch.cat(terms), torch.cat(gradients)

@@ -1,0 +1,90 @@
+"""Fit every family of priors, and turn the candidate that is chosen into the prior."""
+
+from dataclasses import replace
+
+import torch
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp
+from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.interface import Family, Options, Prior, Split
+from flagtorch.priors.kernels import (
+    LocalKernel,
+    OrdinaryKernel,
+    Partition,
+    ShrinkageKernel,
+    ordinary_mixture,
+)
+from flagtorch.priors.regions import Regions, fit_regions
+from flagtorch.variables.draws import Draws
+
+FAMILIES: list[Family] = [
+    fit_regions,
+]
+
+FOLDS = 4  # one block in so many is held out
+HELD_WEIGHT = (0.02, 0.75)  # outside it a few heavy draws leave one side of the split empty
+# More draws than these would cost time and seldom change the choice, or the final fit.
+TRAIN_DRAWS, HELD_DRAWS, FINAL_DRAWS = 30_000, 20_000, 100_000
+
+
+def compare(draws: Draws, options: Options) -> HeldOutScores:
+    """Every family's candidates, or one Gaussian if there are none.
+
+    A user who sets the kernel or needs anchors gets the regions alone.
+    """
+    free = options.kernel == LocalKernel() and not options.keep_anchors
+    held_weight = float(draws.weights[draws.block % FOLDS == FOLDS - 1].sum())
+    if HELD_WEIGHT[0] < held_weight < HELD_WEIGHT[1]:
+        sample = draws.thinned(FOLDS * HELD_DRAWS)
+        held = sample.block % FOLDS == FOLDS - 1
+        split = Split(
+            train=sample.where(~held).thinned(TRAIN_DRAWS),
+            held=sample.where(held),
+            effective=draws.effective,
+            kernel=options.kernel,
+        )
+        families = FAMILIES if free else [fit_regions]
+        if scored := [entry for family in families for entry in family(split)]:
+            return HeldOutScores(sorted(scored, key=lambda s: s.candidate.complexity), split.held)
+    whole = Split(
+        train=draws,
+        held=draws.thinned(HELD_DRAWS),
+        effective=draws.effective,
+        kernel=options.kernel,
+    )
+    return HeldOutScores([whole.score(Regions.gaussian(draws))], whole.held)
+
+
+def ranked_prior(ranking: Ranking, draws: Draws, options: Options, rng: Random) -> Prior:
+    """The chosen candidate and its alternatives, refitted with the held-out draws."""
+    sample = draws.thinned(FINAL_DRAWS)
+    alternatives = [other.refitted(sample, chosen=False) for other in ranking.alternatives]
+    prior = ranking.chosen.refitted(sample, chosen=True).prior(draws, options, rng)
+    return replace(prior, alternatives=alternatives)
+
+
+def paper_prior(
+    kernel: OrdinaryKernel | ShrinkageKernel, draws: Draws, keep_anchors: bool, rng: Random
+) -> Prior:
+    """One of the paper's kernels. Its alternative is the best mixture, before any blurring."""
+    whole, h = Gaussians.single(draws.points, draws.weights), kernel.bandwidth
+    best = compare(draws, Options(kernel=LocalKernel(warp=False))).rank(None, rng).chosen
+    fit = Regions(Warp(), best.regions.matched(whole))
+    if isinstance(kernel, OrdinaryKernel):
+        mixture, kept, name = ordinary_mixture(draws, h), 1.0, "ordinary"
+    else:
+        mixture = Partition(draws, torch.zeros_like(draws.block), whole).shrunk(h, keep_anchors)
+        kept, name = (1 - h**2) ** 0.5, "shrinkage"
+    identity = linalg.eye_like(whole.covariances)
+    shrunk = fit.regions.affine(kept * identity, (1 - kept) * whole.means[0])
+    blur = mixture.factors[0] @ mixture.factors[0].T
+    return Prior(
+        mixture=mixture,
+        draws=draws,
+        smooth=Regions(Warp(), replace(shrunk, covariances=shrunk.covariances + blur)),
+        settings={"kernel": name, "bandwidth": h, "regions": 1, "warp_layers": 0},
+        alternatives=[fit],
+    )

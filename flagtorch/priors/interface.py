@@ -1,0 +1,139 @@
+"""What a family of priors provides, and what a stage gets.
+
+The samplers draw from a mixture of Gaussians in warped coordinates. A prior need not be one: it
+names a mixture that is close to it, and the samplers get the ratio of the two as a correction.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from flagtorch.numerics.gaussians import Gaussians
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp
+from flagtorch.priors.kernels import LocalKernel
+from flagtorch.sampling.conjugate import ApproximatePosterior
+from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.variables.draws import Draws
+
+# Stands for the log of zero where a density is averaged, so that the mean stays a number.
+LEAST_LOG_PROB = -1e30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What a stage asks of its prior."""
+
+    kernel: LocalKernel
+    keep_anchors: bool = False  # a graph needs one for each draw, even at bandwidth 1
+    # What this holder's update would give under a mixture. None where there is no holder.
+    approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
+
+
+class Candidate(ABC):
+    """A smooth density over the unconstrained shared variables, fitted to draws."""
+
+    name: str  # goes into the report's settings
+    warp: Warp  # the chains run in its coordinates
+    regions: Gaussians  # close to the density, in those coordinates
+
+    @abstractmethod
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Normalised, and differentiable by torch."""
+
+    @abstractmethod
+    def sample(self, count: int, rng: Random) -> Tensor: ...
+
+    @abstractmethod
+    def refitted(self, draws: Draws, chosen: bool) -> "Candidate":
+        """The same form, fitted to other draws. Unless `chosen`, costly parts may be kept."""
+
+    @property
+    def complexity(self) -> float:
+        """In units of one Gaussian's parameters. Of candidates that fit alike, the least wins."""
+        return len(self.regions)
+
+    @property
+    def correction(self) -> Callable[[Tensor], Tensor] | None:
+        """The log ratio of the density to its regions', or None if they are the same."""
+        return lambda points: self.log_prob(points) - self.regions_log_prob(points)
+
+    def regions_log_prob(self, points: Tensor) -> Tensor:
+        warped, log_slope = self.warp.with_log_slope(points)
+        total = self.regions.log_prob(warped) + log_slope
+        return total.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB)
+
+    def prior(self, draws: Draws, options: Options, rng: Random) -> "Prior":
+        return Prior(
+            mixture=KernelMixture.of_gaussians(self.regions),
+            draws=draws.moved(self.warp.forward(draws.points)),
+            smooth=self,
+            settings={"kernel": self.name},
+        )
+
+    def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
+        """The log density at `theta` after a refit to each subset; `masks` is [subsets, draws].
+
+        `draws` and `theta` are warped. A term that all subsets have in common may be left out.
+        """
+        draws, points = draws.moved(self.warp.inverse(draws.points)), self.warp.inverse(theta)
+        return [self.refitted(draws.where(mask), False).log_prob(points) for mask in masks]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The prior that a stage uses, and what is needed to question it."""
+
+    mixture: KernelMixture  # warped; the prior is this times exp(`smooth.correction`)
+    draws: Draws  # warped too
+    smooth: Candidate  # the prior itself, or a cheap density that is close to a kernel mixture
+    settings: dict[str, Any]
+    alternatives: Sequence[Candidate] = ()  # other densities that the draws support
+    alternative_weight: float = 1.0  # how much of a difference between `smooth` and one remains
+
+    @property
+    def warp(self) -> Warp:
+        return self.smooth.warp
+
+    @property
+    def anchored(self) -> bool:
+        """Whether every draw is an anchor."""
+        return len(self.mixture) == len(self.draws)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        if self.smooth.correction is not None:
+            return self.smooth.log_prob(points)
+        warped, log_slope = self.warp.with_log_slope(points)
+        return self.mixture.log_prob(warped) + log_slope
+
+    def sample(self, count: int, rng: Random) -> Tensor:
+        if self.smooth.correction is not None:
+            return self.smooth.sample(count, rng)
+        return self.warp.inverse(self.mixture.sample(count, rng)[1])
+
+
+class Scored(NamedTuple):
+    candidate: Candidate
+    log_probs: Tensor  # at each held-out draw
+    mean: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """Draws to fit to, and draws of other blocks to score on."""
+
+    train: Draws
+    held: Draws
+    effective: float  # of the whole reservoir
+    kernel: LocalKernel  # the user's wishes
+
+    def score(self, candidate: Candidate) -> Scored:
+        log_probs = candidate.log_prob(self.held.points)
+        return Scored(candidate, log_probs, float(self.held.weights @ log_probs))
+
+
+# A family fits any number of candidates: none, if these draws do not suit it.
+Family = Callable[[Split], list[Scored]]

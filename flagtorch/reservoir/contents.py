@@ -1,0 +1,226 @@
+"""What a reservoir holds: named draws, optional weights, and a history of stages."""
+
+import hashlib
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.numerics import linalg
+from flagtorch.reservoir.report import MARGINAL_FIGURES, Report
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents:
+    """A `Reservoir` without its ways in and out, whose code is written against this class."""
+
+    draws: Mapping[str, Tensor]
+    weights: Tensor | None = None
+    chains: Tensor | None = None
+    history: tuple[Report, ...] = ()
+    supports: Mapping[str, str] = field(default_factory=dict)
+    imported: bool = False
+    # Filled by `keep_local=True`, for the holder's own use. Never saved, exported or sent.
+    local_draws: Mapping[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def from_draws(
+        cls, mapping: Mapping[str, Any], weights: Any = None, chains: Any = None
+    ) -> Self:
+        """Copy and check arrays whose first axis counts draws.
+
+        Keep the draws in the order they were made: neighbours are taken to be related.
+
+        >>> from flagtorch import Reservoir
+        >>> r = Reservoir.from_draws({"beta": [[0.1, 2.0], [0.3, 1.0], [0.2, 4.0]]})
+        >>> len(r), r.names, r.labels
+        (3, ('beta',), ['beta[0]', 'beta[1]'])
+        """
+        if not hasattr(mapping, "items") or not len(list(mapping.items())):
+            raise FlagtorchError("Give the draws as a mapping from names to arrays, draws first.")
+        draws = {name: _as_draws(name, values) for name, values in mapping.items()}
+        counts = {name: len(values) for name, values in draws.items()}
+        if len(set(counts.values())) > 1:
+            raise FlagtorchError(
+                f"The variables differ in their number of draws: {counts}. Put draws on the first "
+                "axis, and merge any axis of chains into it."
+            )
+        first = next(iter(draws.values()))
+        draws = {name: values.to(first.device) for name, values in draws.items()}
+        if weights is not None:
+            weights = _per_draw("weights", weights, first).double()
+            if (weights < 0).any() or not weights.max() > 0:
+                raise FlagtorchError(
+                    "The weights must be at least 0, and not all 0. For log weights, pass "
+                    "exp(log_weights - max(log_weights))."
+                )
+            weights = weights / weights.max()
+            weights = weights / weights.sum()
+        if chains is not None:
+            chains = _per_draw("chains", chains, first).unique(return_inverse=True)[1]
+        return cls(draws=draws, weights=weights, chains=chains)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.draws.values())))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.draws)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self.draws:
+            raise KeyError(f"The reservoir has no {name!r}; it holds {listing(self.names)}.")
+        return self.draws[name]
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name!r}: {shape}" for name, shape in self.shapes.items())
+        verdict = f", {self.report.verdict}" if self.report else ""
+        return f"Reservoir({len(self):,} draws, {{{shapes}}}, {len(self.history)} stages{verdict})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.draws)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(values.shape[1:]) for name, values in self.draws.items()}
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each scalar element, counted from 0: the columns of `matrix`."""
+        return [
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, shape in self.shapes.items()
+            for index in itertools.product(*map(range, shape))
+        ]
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.draws.values())).device
+
+    @property
+    def report(self) -> Report | None:
+        """The last stage, or None for draws that flagtorch did not make."""
+        return self.history[-1] if self.history else None
+
+    def matrix(self, step: int = 1) -> Tensor:
+        """Every `step`-th draw as a row, in float64."""
+        parts = [values[::step] for values in self.draws.values()]
+        return torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
+
+    def fingerprint(self) -> str:
+        """A SHA-256 digest of the names, draws and weights."""
+        digest = hashlib.sha256(repr(self.shapes).encode())
+        for values in (*self.draws.values(), *([] if self.weights is None else [self.weights])):
+            digest.update(values.cpu().contiguous().numpy().data)
+        return digest.hexdigest()
+
+    def to(self, device: torch.device | str) -> Self:
+        def move(values: Tensor | None) -> Any:
+            return None if values is None else values.to(device)
+
+        return replace(
+            self,
+            draws={name: move(values) for name, values in self.draws.items()},
+            local_draws={name: move(values) for name, values in self.local_draws.items()},
+            weights=move(self.weights),
+            chains=move(self.chains),
+        )
+
+    def select(self, *names: str) -> Self:
+        """Only these variables, in the history too."""
+        if not names:
+            raise FlagtorchError(f"Name at least one of {listing(self.names)}.")
+        return self._renamed({name: name for name in names}, names)
+
+    def rename(self, names: Mapping[str, str]) -> Self:
+        """The same draws under new names; `names` maps old to new."""
+        return self._renamed({name: names.get(name, name) for name in self.names}, list(names))
+
+    def _renamed(self, names: Mapping[str, str], asked: Sequence[str]) -> Self:
+        if missing := [name for name in asked if name not in self.draws]:
+            raise FlagtorchError(
+                f"The reservoir has no {listing(missing)}; it holds {listing(self.names)}."
+            )
+        if len(set(names.values())) < len(names):
+            raise FlagtorchError("Two variables would have the same name. Choose other names.")
+        kept = replace(self, draws={old: self.draws[old] for old in names})
+        result = replace(
+            self,
+            draws={new: self.draws[old] for old, new in names.items()},
+            supports={
+                new: self.supports[old] for old, new in names.items() if old in self.supports
+            },
+        )
+        labels = dict(zip(kept.labels, result.labels, strict=True))
+        history = tuple(
+            replace(s, marginals={labels[k]: v for k, v in s.marginals.items() if k in labels})
+            for s in self.history
+        )
+        return replace(result, history=history)
+
+    def marginals(self, step: int = 1) -> dict[str, list[float]]:
+        """Each element's mean, standard deviation and 5%, 50% and 95% quantiles."""
+        points = self.matrix(step)
+        weights = points.new_ones(len(points)) if self.weights is None else self.weights[::step]
+        weights = weights / weights.sum()
+        mean = weights @ points
+        deviation = (weights @ (points - mean).square_()).sqrt()
+        uneven = None if self.weights is None else weights
+        levels = linalg.quantiles(points, mean.new_tensor([0.05, 0.5, 0.95]), uneven)
+        figures = torch.cat([mean[None], deviation[None], levels]).T.tolist()
+        return dict(zip(self.labels, figures, strict=True))
+
+    def summary(self) -> "pd.DataFrame":
+        """`marginals` as a table with one row an element."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self.marginals(), "index", columns=list(MARGINAL_FIGURES))
+
+
+def _as_draws(name: str, values: Any) -> Tensor:
+    if not isinstance(name, str) or not name:
+        raise FlagtorchError(f"A variable's name must be text, not {name!r}.")
+    try:
+        tensor = values.detach() if isinstance(values, Tensor) else torch.tensor(_native(values))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise FlagtorchError(f"{name!r} is not an array of numbers: {error}") from None
+    if tensor.ndim == 0 or tensor.numel() == 0 or tensor.is_complex():
+        raise FlagtorchError(f"{name!r} has no real-valued draws. Put draws on the first axis.")
+    dtype = torch.float32 if tensor.dtype == torch.float32 else torch.float64
+    tensor = tensor.to(dtype, copy=isinstance(values, Tensor)).contiguous()
+    require_finite(name, tensor)
+    return tensor
+
+
+def _native(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    if values.sum().isfinite():  # far quicker than looking at each
+        return
+    bad = (~values.isfinite().reshape(len(values), -1).all(1)).nonzero()
+    if len(bad):
+        raise FlagtorchError(
+            f"{name!r} is NaN or infinite in {len(bad):,} draw(s), first in draw {int(bad[0])} "
+            "(counted from 0). Remove those draws, or leave the variable out."
+        )
+
+
+def _per_draw(name: str, values: Any, like: Tensor) -> Tensor:
+    tensor = _as_draws(name, values).to(like.device)
+    if tensor.shape != like.shape[:1]:
+        raise FlagtorchError(
+            f"{name} has shape {tuple(tensor.shape)}, but there are {len(like)} draws. "
+            "Give one number a draw."
+        )
+    return tensor

@@ -1,0 +1,64 @@
+"""A reservoir as the objects of pandas, xarray and ArviZ, which are imported on first use."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.numerics.random import Random
+from flagtorch.reservoir.contents import Contents
+from flagtorch.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def to_dataframe(reservoir: Contents) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.DataFrame(reservoir.matrix().cpu().numpy(), columns=reservoir.labels)
+    for name, values in ((".chain", reservoir.chains), (".weight", reservoir.weights)):
+        if values is not None:
+            frame[name] = values.cpu().numpy()
+    return frame
+
+
+def to_datatree(reservoir: Contents) -> Any:
+    """ArviZ has no weights, so weighted draws are resampled; ragged chains become one."""
+    import xarray
+
+    reservoir = reservoir.to("cpu")
+    if clash := [name for name in reservoir if name in ("chain", "draw") or "/" in name]:
+        raise FlagtorchError(f"ArviZ and NetCDF cannot hold the name {listing(clash)}. Rename it.")
+    index, chains = torch.arange(len(reservoir)), 1
+    if reservoir.weights is not None:
+        notice("ArviZ has no weights, so the draws were resampled in proportion to theirs.")
+        index = Random(0).resample(reservoir.weights, len(reservoir))
+    elif reservoir.chains is not None:
+        counts = reservoir.chains.bincount()
+        index = reservoir.chains.argsort(stable=True)
+        chains = len(counts) if (counts == counts[0]).all() else 1
+    variables = {
+        name: (
+            ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(len(shape)))],
+            reservoir[name][index].reshape(chains, -1, *shape).numpy(),
+        )
+        for name, shape in reservoir.shapes.items()
+    }
+    attrs = {"inference_library": "flagtorch", "inference_library_version": __version__}
+    if reservoir.report:
+        attrs["verdict"] = reservoir.report.verdict
+    posterior = xarray.Dataset(variables, attrs=attrs)
+    posterior = posterior.assign_coords({dim: range(size) for dim, size in posterior.sizes.items()})
+    return xarray.DataTree.from_dict({"posterior": posterior})
+
+
+def to_arviz(reservoir: Contents) -> Any:
+    tree = to_datatree(reservoir)
+    try:
+        import arviz
+    except ImportError:
+        return tree
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=tree["posterior"].to_dataset())
+    return tree

@@ -1,0 +1,50 @@
+"""The record of one stage. It travels with the reservoir, so it holds summary figures only."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from flagtorch.errors import printable
+
+VERDICTS = ("ok", "doubtful", "unreliable")
+INHERITED = "Inherited from"
+MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
+
+
+@dataclass(frozen=True)
+class Report:
+    """docs/format.md describes each field. A new one needs a default, and is stored unasked."""
+
+    holder: str | None
+    verdict: str
+    reasons: tuple[str, ...]
+    num_draws: int
+    effective_size: float
+    rhat: float
+    estimated_error: float
+    log_evidence: float
+    likelihood_evaluations: int
+    settings: dict[str, Any]
+    checks: dict[str, float]
+    marginals: dict[str, list[float]] = field(repr=False)
+    parent: str | None = field(default=None, repr=False)
+    prior_weight: float | None = None
+    # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
+    extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
+
+    @property
+    def own_reasons(self) -> list[str]:
+        return [reason for reason in self.reasons if not reason.startswith(INHERITED)]
+
+    def verdict_text(self) -> str:
+        reasons = (f"\n  - {printable(text)}" for text in self.reasons)
+        return f"verdict: {self.verdict}{''.join(reasons)}"
+
+    def __str__(self) -> str:
+        lines = [self.verdict_text()]
+        lines.append(
+            f"effective size {self.effective_size:,.0f} of {self.num_draws:,} draws, "
+            f"estimated error {self.estimated_error:.3f} sd, log evidence {self.log_evidence:.2f}"
+        )
+        if self.prior_weight is not None:
+            lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        return "\n".join(lines)

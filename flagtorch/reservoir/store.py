@@ -1,0 +1,100 @@
+"""A reservoir as bytes. docs/format.md is the specification."""
+
+import json
+import math
+from dataclasses import asdict, fields, replace
+from typing import Any, TypeVar
+
+import torch
+
+from flagtorch import container
+from flagtorch.errors import FlagtorchError
+from flagtorch.reservoir.contents import Contents
+from flagtorch.reservoir.report import MARGINAL_FIGURES, VERDICTS, Report
+
+C = TypeVar("C", bound=Contents)
+
+FORMAT_VERSION = 1
+# Release 0.1.0 refuses a stage with any other field, so others are stored beside the history.
+FIRST_FIELDS = (
+    *("holder", "verdict", "reasons", "num_draws", "effective_size", "rhat", "estimated_error"),
+    *("log_evidence", "likelihood_evaluations", "settings", "checks", "marginals", "parent"),
+    "prior_weight",
+)
+
+
+def stage_fields(stage: Report) -> dict[str, Any]:
+    """Every field by name, with those that only a later flagtorch knows."""
+    values = asdict(stage)
+    extra = values.pop("extra")
+    return values | {name: value for name, value in extra.items() if name not in values}
+
+
+def to_bytes(reservoir: Contents) -> bytes:
+    tensors = {f"draws/{name}": values for name, values in reservoir.draws.items()}
+    for name, values in (("weights", reservoir.weights), ("chains", reservoir.chains)):
+        if values is not None:
+            tensors[name] = values
+    stages = [stage_fields(stage) for stage in reservoir.history]
+    record = {
+        "names": reservoir.names,
+        "supports": dict(reservoir.supports),
+        "imported": reservoir.imported,
+        "history": [{name: stage.pop(name) for name in FIRST_FIELDS} for stage in stages],
+    }
+    if any(stages):
+        record["history_additions"] = stages
+    return container.pack("reservoir", FORMAT_VERSION, record, tensors)
+
+
+def from_bytes(kind: type[C], content: bytes, source: object) -> C:
+    """A checksum shows only that the file is as its writer left it, so all is checked again."""
+    record, tensors = container.unpack(content, "reservoir", FORMAT_VERSION, source)
+    try:
+        draws = {name: tensors.pop(f"draws/{name}") for name in record["names"]}
+        weights, chains = tensors.pop("weights", None), tensors.pop("chains", None)
+        supports = record["supports"]
+        _expect(not tensors, "stray tensors")
+        _expect(all(n in draws and isinstance(k, str) for n, k in supports.items()), "supports")
+        checked = kind.from_draws(draws, weights, chains)
+        if checked.weights is not None and weights is not None:
+            # Normalising again could change the last bit, and with it the fingerprint.
+            _expect(weights.dtype == torch.float64 and weights.allclose(checked.weights), "weights")
+        additions = record.get("history_additions", [{}] * len(record["history"]))
+        stages = zip(record["history"], additions, strict=True)
+        history = tuple(_stage(added | first) for first, added in stages)
+        imported = bool(record["imported"])
+    except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
+        raise FlagtorchError(
+            f"{source} is not a valid reservoir ({error}). {container.RESEND}"
+        ) from None
+    return replace(checked, weights=weights, history=history, supports=supports, imported=imported)
+
+
+def _expect(condition: bool, what: str) -> None:
+    if not condition:
+        raise ValueError(f"bad {what}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def _stage(entry: dict[str, Any]) -> Report:
+    """A field that the file lacks takes its default; one that `Report` lacks is kept in `extra`."""
+    known = {field.name for field in fields(Report)} - {"extra"}
+    extra = {name: value for name, value in entry.items() if name not in known}
+    json.dumps(extra, allow_nan=False)  # or it could not be saved again
+    values = {name: value for name, value in entry.items() if name in known}
+    stage = replace(Report(**values, extra=extra), reasons=tuple(entry["reasons"]))
+    figures = [stage.num_draws, stage.effective_size, stage.rhat, stage.estimated_error]
+    figures += [stage.log_evidence, stage.likelihood_evaluations, stage.prior_weight or 0]
+    figures += [stage.settings.get("widen", 1), *stage.checks.values()]
+    figures += [value for row in stage.marginals.values() for value in row]
+    texts = [stage.holder or "", stage.parent or "", *stage.reasons]
+    _expect(stage.verdict in VERDICTS, "verdict")
+    _expect(all(map(_is_number, figures)), "figures in the history")
+    _expect(all(isinstance(text, str) for text in texts), "text in the history")
+    _expect(all(len(row) == len(MARGINAL_FIGURES) for row in stage.marginals.values()), "marginals")
+    _expect(not any(isinstance(v, list | dict) for v in stage.settings.values()), "settings")
+    return stage

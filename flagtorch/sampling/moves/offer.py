@@ -1,0 +1,66 @@
+"""How a move offers itself to the tuner."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.sampling.neighbors import AnchorProposal
+from flagtorch.sampling.state import State, Target
+
+# Efficiency is half the mean squared jump, in variances, for each likelihood evaluation. An
+# independent draw from the target has 1.
+AMPLE_EFFICIENCY = 0.55  # one independent move then needs no other beside it
+
+RIDGE = 1e-9  # keeps the regression on the fixed columns solvable
+CHAINS_A_DIMENSION = 8  # with fewer the covariance is nearly singular, which would trap a walk
+SHRINKAGE = (1e-8, 0.2)  # of the covariance to its diagonal, with enough chains and without
+
+
+class Role(Enum):
+    INDEPENDENT = auto()  # tried in order until one is efficient enough; the best is kept
+    STEP = auto()  # from the current point, with a `size` and `adapted`; the best is kept
+    GRAPH = auto()  # along the anchor graph; the best is kept if it earns its place
+    ANCHOR = auto()  # changes the anchor alone; goes untried with the steps
+    DISCRETE = auto()  # goes untried into every sweep
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What a move may be built from."""
+
+    state: State
+    target: Target
+    sample: State  # `state`, or more draws of the same chains
+    first: int = 0  # steps leave the columns before this one alone
+    gradients: bool = False  # whether they are worth a trial
+    anchors: AnchorProposal = AnchorProposal()  # noqa: RUF009
+
+    @cached_property
+    def step_factor(self) -> Tensor:
+        """A factor of the covariance of the continuous columns from `first` on, given the rest."""
+        state, first, prior = self.state, self.first, self.target.prior
+        moving = state.position[:, first : self.target.density.continuous]
+        given = state.position[:, :first] if first else prior.centres[state.anchor]
+        moving, given = moving - moving.mean(0), given - given.mean(0)
+        if len(prior) > 1 or first:
+            given = given / given.std(0).clamp(min=linalg.TINY)
+            gram = given.T @ given
+            factor = linalg.cholesky(gram + RIDGE * len(given) * linalg.eye_like(gram))
+            moving = moving - given @ (given.T @ moving).cholesky_solve(factor)
+        covariance = linalg.moments(moving)[1]
+        shrinkage = SHRINKAGE[len(state) <= CHAINS_A_DIMENSION * len(covariance)]
+        return linalg.cholesky(covariance.lerp(covariance.diag().diag(), shrinkage))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offer:
+    role: Role
+    build: Callable[[Context], Sequence[Any]]  # the moves; none where they do not apply
+    # For an independent move, the efficiency above which no later one is tried.
+    enough: Callable[[Target], float] = lambda target: math.inf

@@ -1,0 +1,77 @@
+"""A sweep of moves, and the measures of whether chains have moved enough."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.independent import IndependentMove
+from flagtorch.sampling.state import Move, State, Target, step
+
+SETTLED = 0.05  # a drift below this, in standard deviations, is none
+LOOSELY_MIXED = 0.3  # a correlation with the start that is low enough for a fit or a next weighing
+LEAST_CHAINS_FOR_DRIFT = 32  # the mean of fewer is too noisy to show one
+# Chance's part in a drift: so many times that of the largest column, and so many standard errors.
+CHANCE_DRIFT = (1.5, 2)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The moves of one sweep, in order."""
+
+    moves: tuple[Move, ...]
+    importance: IndependentMove | None = None  # the best, whose weights give the evidence
+
+    @property
+    def cost(self) -> float:
+        return sum(move.cost for move in self.moves)
+
+    def sweep(self, state: State, target: Target, rng: Random) -> State:
+        for move in self.moves:
+            state, _ = step(move, state, target, rng)
+        return state
+
+
+def _watched(state: State) -> Tensor:
+    return torch.cat([state.position, state.log_likelihood[:, None]], 1)
+
+
+def _chance(values: Tensor) -> float:
+    """How large the largest of the columns' standardised means gets by chance alone."""
+    return math.sqrt(2 * math.log(values.shape[1]) / len(values))
+
+
+def correlation(before: State, after: State) -> float:
+    """How much the chains remember: the largest correlation of a column, less what is chance."""
+    a, b = (values - values.mean(0) for values in map(_watched, (before, after)))
+    scale = (a.square().mean(0) * b.square().mean(0)).sqrt()
+    largest = float(((a * b).mean(0) / scale).nan_to_num(0.0, 0.0, 0.0).max())
+    return largest - _chance(a) * (1 - largest**2)
+
+
+def drift(before: State, after: State) -> float:
+    """The largest shift of a column's mean in standard deviations, less what is chance.
+
+    Chains that all move one way, as down the neck of a funnel, agree with each other and forget
+    their starts. Only this shows that they have not arrived.
+    """
+    a, b = _watched(before), _watched(after)
+    if len(a) < LEAST_CHAINS_FOR_DRIFT:
+        return 0.0
+    shift = (b - a).mean(0).abs() / torch.maximum(a.std(0), b.std(0))
+    largest = float(shift.nan_to_num(0.0, 0.0, 0.0).max())
+    return largest - CHANCE_DRIFT[0] * _chance(a) - CHANCE_DRIFT[1] / len(a) ** 0.5
+
+
+def decorrelate(
+    state: State, schedule: Schedule, target: Target, rng: Random, level: float, most: int
+) -> tuple[State, int]:
+    """Sweep until the chains' correlation with their start falls to `level`, or `most` times."""
+    start, sweeps = state, 0
+    while sweeps < max(most, 1):
+        state, sweeps = schedule.sweep(state, target, rng), sweeps + 1
+        if correlation(start, state) <= level:
+            break
+    return state, sweeps

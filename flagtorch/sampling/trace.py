@@ -1,0 +1,63 @@
+"""What the chains drew, as rows that may each stand for several draws."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.diagnostics.convergence import many_chain_summary
+from flagtorch.numerics import memory
+from flagtorch.numerics.random import Random
+from flagtorch.progress import progress
+from flagtorch.sampling.schedule import Schedule
+from flagtorch.sampling.state import State, Target
+
+SUMMARY_CHAINS = 4096  # enough for an effective size within a few percent
+
+
+@dataclass(frozen=True)
+class Trace:
+    position: Tensor  # [rows, columns]
+    anchor: Tensor  # [rows]
+    index: Tensor  # [sweeps, chains]: the row that each draw is
+    shuffled: bool = False  # whether `index` does more than count the rows
+
+    @classmethod
+    def blank(cls, state: State, sweeps: int) -> "Trace":
+        rows = sweeps * len(state)
+        index = torch.arange(rows, device=state.anchor.device).view(sweeps, -1)
+        position = memory.empty(state.position, rows, state.position.shape[1])
+        return cls(position, memory.empty(state.anchor, rows), index)
+
+    def write(self, sweep: int, state: State) -> None:
+        """For a trace that is not `shuffled`."""
+        rows = slice(sweep * len(state), (sweep + 1) * len(state))
+        self.position[rows], self.anchor[rows] = state.position, state.anchor
+
+    def fill(
+        self, first: int, state: State, schedule: Schedule, thin: int, target: Target, rng: Random
+    ) -> State:
+        """Write every `thin`-th sweep from slot `first` on."""
+        with progress("sampling", total=len(self.index) - first) as bar:
+            for slot in range(first, len(self.index)):
+                for _ in range(thin):
+                    state = schedule.sweep(state, target, rng)
+                self.write(slot, state)
+                bar.update()
+        return state
+
+    def halved(self) -> "Trace":
+        """Every other sweep, with room for as many sweeps as before."""
+        kept, count = self.index[1::2].flatten(), self.index.numel()
+        position, anchor = self.position[:count], self.anchor[:count]
+        position[: len(kept)], anchor[: len(kept)] = self.position[kept], self.anchor[kept]
+        return Trace(position, anchor, torch.arange(count, device=kept.device).view_as(self.index))
+
+    def summary(self, columns: int) -> tuple[float, float]:
+        """The least effective size and the largest R-hat of the leading columns."""
+        index, draws = self.index, self.position
+        if self.shuffled:
+            index = index[:, :: max(1, index.shape[1] // SUMMARY_CHAINS)]
+            draws = draws.index_select(0, index.flatten())
+        size, rhat = many_chain_summary(draws.view(*index.shape, -1).transpose(0, 1)[..., :columns])
+        return size * self.index.numel() / index.numel(), rhat

@@ -1,0 +1,107 @@
+"""Step 3: bring the chains to the posterior, and run them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from flagtorch.graph.knn import Anchors, KnnGraph
+from flagtorch.models.problem import Problem
+from flagtorch.numerics.random import Random
+from flagtorch.priors.interface import Prior
+from flagtorch.priors.kernels import OrdinaryKernel
+from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.sampling.neighbors import Neighbors
+from flagtorch.sampling.samplers import Run
+from flagtorch.sampling.state import Target
+from flagtorch.sampling.tempering import Start, importance_start, temper
+from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.prior import Choice, particle_count, speed_up, target_of
+from flagtorch.stage.request import Request
+
+DISTINCT_STARTS = 2048  # further chains start from copies, which the warm-up parts
+NEIGHBORS = (2, 32)  # the paper's sqrt(B), within what connects a graph and what fits in memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chains:
+    """A finished run. It holds nothing as large as the prior's anchors."""
+
+    run: Run
+    view: Problem  # in the coordinates of the run
+    anchored: bool  # whether each draw descends from one of the reservoir's
+    arrived: bool  # whether tempering reached the posterior
+    graph_settings: dict[str, Any]
+
+
+def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
+    prior = choice.prior
+    view = problem.seen_through(prior.warp, prior.smooth.correction) if prior else problem
+    target = target_of(request, view, prior.mixture if prior else KernelMixture.empty(rng.device))
+    start = _start(request, view, target, choice, rng)
+    graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
+    tuner = Tuner(rng, graph, require_graph=request.graph is not None)
+    before = replace(problem.count)
+    run = request.sampler.run(start, target, request.num_draws, tuner, rng)
+    problem.check_nans(before)
+    problem.model.verify(view.model_columns(run.last.position))
+    return Chains(
+        run=run,
+        view=view,
+        anchored=graph is not None,
+        arrived=start.arrived,
+        graph_settings=graph.settings() if graph else {"graph": "none"},
+    )
+
+
+def _start(request: Request, view: Problem, target: Target, choice: Choice, rng: Random) -> Start:
+    """By importance sampling if the pilot's guide is good enough, and by tempering otherwise."""
+    chains = request.sampler.chain_count(request.num_draws)
+    if choice.guide and (start := importance_start(choice.guide, target, chains, rng)):
+        return start
+    particles = max(particle_count(view), min(chains, DISTINCT_STARTS))
+    start = temper(target, particles, Tuner(rng), rng)
+    if choice.guide is None:
+        speed_up(request, view, start.state.position)
+    return start.resampled(chains, rng)
+
+
+class _LazyGraph:
+    """The anchor graph, built when a sampler first asks for it."""
+
+    def __init__(self, request: Request, problem: Problem, prior: Prior, rng: Random) -> None:
+        neighbors = min(NEIGHBORS[1], max(NEIGHBORS[0], math.isqrt(len(prior.draws))))
+        self.graph = request.graph or KnnGraph(neighbors)
+        self.whiten = not isinstance(request.kernel, OrdinaryKernel)
+        self.problem, self.prior, self.rng = problem, prior, rng
+        self.built: Neighbors | None = None
+
+    def __call__(self) -> Neighbors:
+        if self.built is None:
+            self.built = self.graph.build(self._anchors(), self.whiten)
+        return self.built
+
+    def _anchors(self) -> Anchors:
+        problem, draws = self.problem, self.prior.draws
+        points = self.prior.warp.inverse(draws.points)
+
+        def log_likelihood() -> Tensor:
+            return problem.evaluate(problem.complete(points, self.rng))[:, 1]
+
+        return Anchors(
+            points=points,
+            block=draws.block,
+            labels=problem.labels[: draws.dim],
+            log_likelihood=log_likelihood,
+            chains=draws.chains,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        if self.built is None:
+            return {"graph": "none"}
+        return {
+            "graph": "symmetric" if self.graph.symmetric else "directed",
+            "neighbors": int(self.graph.neighbors),
+            "embedded": self.graph.embedding is not None,
+        }

@@ -1,0 +1,89 @@
+"""What a run comes to: named draws with relatives side by side, and the findings beside them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg, memory
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.samplers import GraphSampler
+from flagtorch.stage.chains import Chains
+from flagtorch.stage.judgement import Findings
+from flagtorch.stage.request import Request
+
+LEAST_CHUNK_ROWS = 4096  # a model's transforms have more overhead than plain arithmetic
+NEGLIGIBLE_WEIGHT = 0.01  # a part of a mixture with less cannot spoil it, so its doubts are dropped
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    values: dict[str, Tensor]  # every latent variable, local ones too
+    chains: Tensor | None
+    findings: Findings
+
+
+def named_draws(request: Request, chains: Chains) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The first `num_draws` draws, counted sweep by sweep; and their chains, if those are few.
+
+    Draws of one anchor, or else of one chain, lie side by side. The next holder relies on that.
+    """
+    trace, count = chains.run.trace, request.num_draws
+    by_chain = isinstance(request.sampler, GraphSampler)
+    if chains.anchored and not by_chain:
+        order = memory.stable_order(trace.anchor[trace.index.flatten()[:count]])
+    else:
+        order = torch.arange(trace.index.numel(), device=trace.index.device).view_as(trace.index).T
+        order = order[order < count]
+    values = _gather(chains.view.constrain, trace.position, trace.index.flatten()[order])
+    return values, order % trace.index.shape[1] if by_chain else None
+
+
+def _gather(
+    constrain: Callable[[Tensor], dict[str, Tensor]], position: Tensor, index: Tensor
+) -> dict[str, Tensor]:
+    """Named values of the rows at `index`, without a second copy of the whole run."""
+    values: dict[str, Tensor] = {}
+    size = max(linalg.chunk_rows(position.shape[1], position.device), LEAST_CHUNK_ROWS)
+    for first in range(0, len(index), size):
+        for name, part in constrain(position.index_select(0, index[first : first + size])).items():
+            if name not in values:
+                values[name] = memory.empty(part, len(index), *part.shape[1:])
+            values[name][first : first + size] = part
+    return values
+
+
+def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outcome:
+    """The posterior under (1 - weight) * reservoir + weight * the model's prior.
+
+    It is the mixture of the two posteriors, with each prior weight multiplied by its evidence.
+    """
+    a, b = inherited.findings, own.findings
+    terms = torch.tensor(
+        [math.log1p(-weight) + a.log_evidence, math.log(weight) + b.log_evidence],
+        dtype=torch.float64,
+        device=rng.device,
+    )
+    after = float(terms.softmax(0)[1])
+    count = len(next(iter(own.values.values())))
+    from_own = rng.permutation(count) < round(after * count)
+    values = {
+        name: torch.where(from_own.view(-1, *[1] * (draws.ndim - 1)), own.values[name], draws)
+        for name, draws in inherited.values.items()
+    }
+    parts = [(a, 1 - after), (b, after)]
+    weighty = [part for part, mass in parts if mass > NEGLIGIBLE_WEIGHT]
+    findings = Findings(
+        log_evidence=float(terms.logsumexp(0)),
+        effective_size=sum(mass * part.effective_size for part, mass in parts),
+        rhat=max(part.rhat for part in weighty),
+        error=sum(mass * part.error for part, mass in parts),
+        evaluations=a.evaluations + b.evaluations,
+        doubts=[doubt for part in weighty for doubt in part.doubts],
+        settings=a.settings | {"robust": weight},
+        checks=a.checks,
+        prior_weight=after,
+    )
+    return Outcome(values=values, chains=None, findings=findings)

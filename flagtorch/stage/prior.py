@@ -1,0 +1,115 @@
+"""Step 2: choose the prior. A pilot run shows where it has to be good."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from flagtorch.models.binding import inherited_draws
+from flagtorch.models.problem import Problem, nan_error
+from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.warp import Warp
+from flagtorch.priors.choice import compare, paper_prior, ranked_prior
+from flagtorch.priors.interface import Candidate, Options, Prior
+from flagtorch.priors.kernels import LocalKernel
+from flagtorch.sampling.conjugate import approximate_posterior
+from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.state import Target
+from flagtorch.sampling.surrogate import CHAINS_PER_TERM, Surrogate, fit_surrogate
+from flagtorch.sampling.tempering import temper
+from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.request import Request
+from flagtorch.variables.draws import Draws
+
+PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
+QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
+PARTICLES_A_DIMENSION = 16  # for a covariance
+NAN_DRAWS = 512  # of the reservoir, at which the likelihood is tried first
+TOLERATED_NANS = 0.01  # among them, since the very outermost may overflow
+# A wide prior on the other variables may overflow anywhere, so only a total failure counts.
+TOLERATED_NANS_WITH_OTHERS = 0.999
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    prior: Prior | None  # None for the model's own
+    guide: GuidedMove | None = None  # fitted to the pilot, if there was one
+
+
+def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
+    if request.prior is None:
+        return Choice(prior=None)
+    draws = inherited_draws(problem, request.prior, request.widen)
+    _refuse_nans(problem, draws, rng)
+    if not isinstance(request.kernel, LocalKernel):
+        return Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng))
+    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
+    scores = compare(draws, options)
+    pilot = _Pilot(request, problem, scores.rank(None, rng).chosen, rng)
+    ranking = scores.rank(pilot.points[:, : draws.dim], rng)
+    options = replace(
+        options,
+        approximate=lambda mixture, warp: approximate_posterior(
+            mixture, pilot.surrogate(mixture, warp, ranking.chosen)
+        ),
+    )
+    prior = ranked_prior(ranking, draws, options, rng)
+    surrogate = pilot.surrogate(prior.mixture, prior.warp, prior.smooth)
+    return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
+
+
+def particle_count(problem: Problem) -> int:
+    dim = problem.continuous
+    quadratic = min(CHAINS_PER_TERM * linalg.feature_count(dim), QUADRATIC_PARTICLES)
+    needed = max(quadratic, PARTICLES_A_DIMENSION * dim)
+    return min(max(PARTICLES[0], 2 ** math.ceil(math.log2(needed))), PARTICLES[1])
+
+
+def target_of(request: Request, view: Problem, mixture: KernelMixture) -> Target:
+    return Target(mixture, view, gibbs=view.gibbs(request.gibbs) if request.gibbs else None)
+
+
+def speed_up(request: Request, view: Problem, position: Tensor) -> None:
+    """Let the model prepare for the run, once some chains have reached the posterior."""
+    view.model.speed_up(view.model_columns(position), 2 * request.num_draws)
+
+
+def _refuse_nans(problem: Problem, draws: Draws, rng: Random) -> None:
+    """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
+    points, alone = draws.thinned(NAN_DRAWS).points, problem.width == draws.dim
+    problem.evaluate(problem.complete(points, rng))
+    tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS
+    if (nans := int(problem.count.nans)) > tolerated * len(points):
+        raise nan_error(nans, len(points))
+    if alone:
+        problem.model.speed_up(problem.model_columns(points), 0)
+
+
+class _Pilot:
+    """Tempered particles under the candidate with the best overall fit."""
+
+    def __init__(self, request: Request, problem: Problem, first: Candidate, rng: Random) -> None:
+        view = problem.seen_through(first.warp, first.correction)
+        target = target_of(request, view, KernelMixture.of_gaussians(first.regions))
+        state = temper(target, particle_count(problem), Tuner(rng), rng).state
+        speed_up(request, view, state.position)
+        self.problem, self.rng = problem, rng
+        self.points = view.unconstrained(state.position)
+        self.terms = None if first.correction else state.terms  # the model's own, if known
+        self.fitted: Surrogate | None = None
+
+    def surrogate(self, mixture: KernelMixture, warp: Warp, candidate: Candidate) -> Surrogate:
+        """Every bandwidth has the same regions, so the first fit serves all."""
+        if self.fitted is None:
+            view = self.problem.seen_through(warp, candidate.correction)
+            theta = warp.forward(self.points[:, : mixture.dim])
+            position = torch.cat([theta, self.points[:, mixture.dim :]], 1)
+            region = mixture.regions.assign(theta, self.rng)
+            terms = self.terms
+            if terms is None or candidate.correction:
+                terms = view.evaluate(position)
+            self.fitted = fit_surrogate(position, terms, region, Target(mixture, view))
+        return self.fitted

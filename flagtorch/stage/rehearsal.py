@@ -1,0 +1,93 @@
+"""Try a relay on data that one does hold, and compare it with the pooled fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from flagtorch.diagnostics import marginal_w1
+from flagtorch.errors import FlagtorchError, printable, require_count
+from flagtorch.models.data import prepare
+from flagtorch.models.languages import pool
+from flagtorch.numerics.random import Random
+from flagtorch.reservoir import Reservoir
+from flagtorch.stage.transfer import ModelLike, Names, as_names, fit, update
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    relayed: Reservoir
+    pooled: Reservoir
+
+    @property
+    def error(self) -> float:
+        """The marginal W1 between the two, in pooled standard deviations."""
+        return marginal_w1(self.relayed, self.pooled)
+
+    def table(self) -> "pd.DataFrame":
+        relayed, pooled = (r.summary()[["mean", "sd"]] for r in (self.relayed, self.pooled))
+        return relayed.add_prefix("relayed ").join(pooled.add_prefix("pooled "))
+
+    def __str__(self) -> str:
+        table = self.table().rename(index=printable).to_string(float_format="{:.4g}".format)
+        lines = [table, f"error against the pooled fit: {self.error:.3f} standard deviations"]
+        for name, report in (("relay", self.relayed.report), ("pooled", self.pooled.report)):
+            if report and (name == "relay" or report.verdict != "ok"):
+                lines.append(f"{name} {report.verdict_text()}")
+        return "\n".join(lines)
+
+
+def rehearse(
+    model: ModelLike,
+    data: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    holders: int = 4,
+    *,
+    local: Names = (),
+    shuffle: bool = False,
+    num_draws: int | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    **options: Any,
+) -> Rehearsal:
+    """Split the rows of `data` among `holders`, or take a list with each holder's data.
+
+    Other `options` go to `update`.
+    """
+    parts = _split(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
+    common: dict[str, Any] = {"num_draws": num_draws, "seed": seed, "device": device}
+    local = as_names(local)
+    if isinstance(data, Mapping) and not local:
+        pooled = fit(model, data, **common)
+    else:
+        pooled_model, pooled_data, names = pool(model, parts, local)
+        pooled = fit(pooled_model, pooled_data, local=names, **common)
+    relayed = fit(model, parts[0], local=local, holder="part 1", **common)
+    for number, part in enumerate(parts[1:], 2):
+        relayed = update(
+            relayed, model, part, local=local, holder=f"part {number}", **common, **options
+        )
+    return Rehearsal(relayed, pooled)
+
+
+def _split(
+    data: Mapping[str, Any], holders: int, shuffle: bool, seed: int | None
+) -> list[dict[str, Any]]:
+    """Arrays as long as the longest are split; everything else goes to every holder."""
+    require_count("holders", holders, least=2)
+    values = prepare(data, torch.device("cpu"))
+    lengths = {n: len(v) for n, v in values.items() if isinstance(v, torch.Tensor) and v.ndim}
+    count = max(lengths.values(), default=0)
+    if count < holders:
+        raise FlagtorchError(f"{count} row(s) cannot be split among {holders} holders. Use fewer.")
+    order = Random(seed or 0).permutation(count) if shuffle else torch.arange(count)
+    rowwise = [name for name, length in lengths.items() if length == count]
+    # Stan-style data carry the number of rows as an argument.
+    counters = [n for n in ("N", "n") if isinstance(values.get(n), int) and values[n] == count]
+    return [
+        values | {name: values[name][rows] for name in rowwise} | dict.fromkeys(counters, len(rows))
+        for rows in order.tensor_split(holders)
+    ]

@@ -1,0 +1,116 @@
+"""Step 1: check what a stage is asked to do, and bind the model to the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from flagtorch import runtime
+from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
+from flagtorch.graph.knn import KnnGraph
+from flagtorch.models.binding import bind
+from flagtorch.models.data import tensors
+from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
+from flagtorch.priors.kernels import Kernel, LocalKernel
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.report import Report
+from flagtorch.sampling.samplers import AutoSampler, GraphSampler
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `update`. `prior` is None for the model's own prior."""
+
+    prior: Reservoir | None = None
+    model: Any
+    data: Mapping[str, Any] | None
+    num_draws: int
+    local: tuple[str, ...] = ()
+    new: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    holder: str | None = None
+    kernel: Kernel = field(default_factory=LocalKernel)
+    graph: KnnGraph | None = None
+    sampler: AutoSampler | GraphSampler = field(default_factory=AutoSampler)
+    gibbs: Mapping[str, GibbsUpdate] = field(default_factory=dict)
+    widen: float = 1.0
+    power: float = 1.0
+    robust: float | None = None
+    keep_local: bool = False
+
+    @property
+    def history(self) -> tuple[Report, ...]:
+        return self.prior.history if self.prior else ()
+
+    @property
+    def wants_graph(self) -> bool:
+        if isinstance(self.sampler, GraphSampler):
+            return self.sampler.refresh < 1
+        return self.graph is not None
+
+    def __post_init__(self) -> None:
+        require_count("num_draws", self.num_draws, least=2)
+        require_positive("power", self.power)
+        require_positive("widen", self.widen)
+        if self.widen < 1:
+            raise FlagtorchError(f"widen must be at least 1: {self.widen} would narrow the prior.")
+        if self.robust is not None and not 0 < self.robust < 1:
+            raise FlagtorchError(f"robust is a weight between 0 and 1, not {self.robust!r}.")
+        for name, value, kinds, example in (
+            ("kernel", self.kernel, Kernel, "ShrinkageKernel(0.22)"),
+            ("graph", self.graph, KnnGraph | None, "KnnGraph(32)"),
+            ("sampler", self.sampler, AutoSampler | GraphSampler, "GraphSampler(0.05)"),
+        ):
+            if not isinstance(value, kinds):
+                raise FlagtorchError(f"{name} must be an object such as {example}, not {value!r}.")
+        if stray := [name for name in self.gibbs if name not in self.local]:
+            raise FlagtorchError(f"gibbs names {listing(stray)}, which is not listed in local.")
+        if self.gibbs and self.power != 1:
+            raise FlagtorchError(
+                "A Gibbs update is for the unpowered likelihood. Drop one of them."
+            )
+        if self.holder is not None:
+            self._check_holder(self.holder)
+
+    def _check_holder(self, holder: str) -> None:
+        if not isinstance(holder, str) or not holder.strip():
+            raise FlagtorchError(f"holder must be a name, not {holder!r}.")
+        for number, stage in enumerate(self.history, 1):
+            if stage.holder and stage.holder.strip().casefold() == holder.strip().casefold():
+                raise FlagtorchError(
+                    f"The holder {holder!r} is already in this reservoir's history (stage "
+                    f"{number}), so its data would count twice. Start from the reservoir before "
+                    "that stage, or use another name if these are new data."
+                )
+
+    def default_device(self) -> torch.device:
+        held = [self.prior.device] if self.prior else []
+        devices = held + [tensor.device for tensor in tensors(self.data)]
+        return next((device for device in devices if device.type == "cuda"), torch.device("cpu"))
+
+
+def bound_problem(request: Request, device: torch.device, distribute: Distribute | None) -> Problem:
+    """The model with its data and roles, if the stage fits in memory."""
+    problem = bind(
+        request.model,
+        request.data,
+        request.prior,
+        local=request.local,
+        new=request.new,
+        keep=request.keep,
+        power=request.power,
+        device=device,
+        distribute=distribute,
+    )
+    # The run, the result and working copies; and the prior's rows, centres and tables.
+    size = 8 * (3 * problem.width + 16) * request.num_draws
+    size += 8 * (4 * problem.inherited + 16) * len(request.prior or ())
+    runtime.require_memory(size, device, "Lower num_draws.")
+    if request.robust is not None and problem.skipped:
+        raise FlagtorchError(
+            f"robust needs the model's own prior for every shared variable, and it has none for "
+            f"{listing(problem.carried.layout.variables)}. Add one, or leave that out with "
+            "Reservoir.select."
+        )
+    return problem

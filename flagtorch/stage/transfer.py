@@ -1,0 +1,128 @@
+"""`fit` and `update`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.graph.knn import KnnGraph
+from flagtorch.models.function import LogLikelihood
+from flagtorch.models.problem import GibbsUpdate
+from flagtorch.priors.kernels import Kernel, LocalKernel
+from flagtorch.reservoir import Reservoir
+from flagtorch.sampling.samplers import AutoSampler, GraphSampler
+from flagtorch.stage.request import Request
+from flagtorch.stage.steps import run_stage
+
+FIRST_DRAWS = 50_000  # a first stage's noise stays in every later one
+LEAST_DRAWS = 20_000  # of an update, which then adds an error of about 0.01
+
+Names = Sequence[str] | str
+ModelLike = Callable[..., Any] | LogLikelihood
+
+
+def fit(
+    model: ModelLike,
+    data: Mapping[str, Any] | None = None,
+    *,
+    local: Names = (),
+    holder: str | None = None,
+    num_draws: int | None = None,
+    sampler: AutoSampler | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    power: float = 1.0,
+    gibbs: Mapping[str, GibbsUpdate] | None = None,
+    keep_local: bool = False,
+    distributed: bool | None = None,
+) -> Reservoir:
+    """The first stage: the posterior under the model's exact prior. Options are as in `update`."""
+    if isinstance(sampler, GraphSampler):
+        raise FlagtorchError("A first stage has no anchors for a GraphSampler. Leave sampler out.")
+    request = Request(
+        model=model,
+        data=data,
+        num_draws=FIRST_DRAWS if num_draws is None else num_draws,
+        local=as_names(local),
+        holder=holder,
+        sampler=sampler or AutoSampler(),
+        gibbs=gibbs or {},
+        power=power,
+        keep_local=keep_local,
+    )
+    return run_stage(request, seed, device, distributed)
+
+
+def update(
+    prior: Reservoir,
+    model: ModelLike,
+    data: Mapping[str, Any] | None = None,
+    *,
+    local: Names = (),
+    holder: str | None = None,
+    num_draws: int | None = None,
+    kernel: Kernel | None = None,
+    graph: KnnGraph | None = None,
+    sampler: AutoSampler | GraphSampler | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    new: Names = (),
+    keep: Names = (),
+    widen: float = 1.0,
+    power: float = 1.0,
+    robust: float | None = None,
+    gibbs: Mapping[str, GibbsUpdate] | None = None,
+    keep_local: bool = False,
+    distributed: bool | None = None,
+) -> Reservoir:
+    """One stage. The reservoir replaces the model's prior on the variables that it holds.
+
+    Args:
+        prior: The draws so far.
+        model: A Pyro model written for one parameter value, or a `LogLikelihood`.
+        data: The model's arguments by name.
+        local: Latent variables that belong to this holder and are not passed on.
+        holder: A name for the history. A name that is there already is refused.
+        num_draws: By default as many as `prior` has, and at least 20,000.
+        kernel, graph, sampler: Chosen for you when left at None.
+        seed: The same seed gives the same draws.
+        device: "cpu" or "cuda"; by default where the reservoir or the data are.
+        new: Latent variables that are shared from now on, under the model's prior for them.
+        keep: Imported variables to carry along although the model does not name them.
+        widen: Multiplies the inherited prior's standard deviations.
+        power: Raises this holder's likelihood to a power.
+        robust: The weight of the model's own prior in a mixture with the reservoir.
+        gibbs: For a local variable, a function from all current values (chains first) to a draw
+            from its full conditional.
+        keep_local: Leave the local variables' draws in `local_draws`, in memory only.
+        distributed: Shard the chains over processes; by default, whenever under torchrun.
+    """
+    if not isinstance(prior, Reservoir):
+        raise FlagtorchError(
+            f"prior must be a Reservoir, not a {type(prior).__name__}. Make one with "
+            "Reservoir.load, Reservoir.from_draws or read_draws."
+        )
+    request = Request(
+        prior=prior,
+        model=model,
+        data=data,
+        num_draws=max(len(prior), LEAST_DRAWS) if num_draws is None else num_draws,
+        local=as_names(local),
+        new=as_names(new),
+        keep=as_names(keep),
+        holder=holder,
+        kernel=kernel or LocalKernel(),
+        graph=graph,
+        sampler=sampler or AutoSampler(),
+        gibbs=gibbs or {},
+        widen=widen,
+        power=power,
+        robust=robust,
+        keep_local=keep_local,
+    )
+    return run_stage(request, seed, device, distributed)
+
+
+def as_names(names: Names | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())

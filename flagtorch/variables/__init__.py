@@ -1,0 +1,1 @@
+"""Named, constrained variables as the columns of one unconstrained matrix, and back."""

@@ -1,0 +1,137 @@
+"""Bijections from unconstrained vectors to each kind of support."""
+
+import math
+from typing import Any
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+
+from flagtorch.errors import FlagtorchError, listing
+
+SIMPLEX_ROUNDING = 1e-4  # how far from 1 a simplex may sum in a file of rounded draws
+EDGE_REACH = 2  # standard deviations; an edge further from every draw would bend them for nothing
+
+NAMED = {
+    name: getattr(constraints, name)
+    for name in (
+        "real",
+        "positive",
+        "unit_interval",
+        "simplex",
+        "ordered_vector",
+        "positive_ordered_vector",
+        "corr_cholesky",
+        "corr_matrix",
+        "lower_cholesky",
+        "positive_definite",
+    )
+}
+
+
+class _TriangleTransform(Transform):
+    """A vector to a lower factor with a positive diagonal or, with `square`, to its product."""
+
+    domain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, square: bool) -> None:
+        super().__init__()
+        self.square = square
+        self.codomain = constraints.positive_definite if square else constraints.lower_cholesky
+
+    @staticmethod
+    def _side(x: Tensor) -> int:
+        return math.isqrt(2 * x.shape[-1])
+
+    def _call(self, x: Tensor) -> Tensor:
+        side = self._side(x)
+        i, j = torch.tril_indices(side, side, -1, device=x.device)
+        slots = torch.eye(side * side, dtype=x.dtype, device=x.device)[i * side + j]
+        lower = (x[..., side:] @ slots).unflatten(-1, (side, side))
+        lower = lower + x[..., :side].exp().diag_embed()
+        return lower @ lower.mT if self.square else lower
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        lower = torch.linalg.cholesky_ex(y).L if self.square else y
+        i, j = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
+        return torch.cat([lower.diagonal(dim1=-2, dim2=-1).log(), lower[..., i, j]], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        side = self._side(x)
+        if not self.square:
+            return x[..., :side].sum(-1)
+        powers = torch.arange(side + 1, 1, -1, dtype=x.dtype, device=x.device)
+        return (x[..., :side] * powers).sum(-1) + side * math.log(2)
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
+
+
+def base_of(support: Any) -> Any:
+    """The constraint on one event, without the wrappers that only group or mix events."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def bijection(name: str, support: Any) -> Transform:
+    base = base_of(support)
+    if base is constraints.positive_definite or base is constraints.lower_cholesky:
+        return _TriangleTransform(square=base is constraints.positive_definite)
+    try:
+        return biject_to(base)
+    except NotImplementedError:
+        raise FlagtorchError(
+            f"{name!r} has the support {base}, which has no unconstrained form. Sample an "
+            "unconstrained variable and compute this one from it."
+        ) from None
+
+
+def parse(name: str, support: Any) -> Any:
+    """A constraint from itself, its name, or a (low, high) pair."""
+    if isinstance(support, tuple | list) and len(support) == 2:
+        low, high = (None if b is None or math.isinf(b) else float(b) for b in support)
+        if low is None:
+            return constraints.real if high is None else constraints.less_than(high)
+        return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+    if isinstance(support, constraints.Constraint):
+        return support
+    if isinstance(support, str) and support in NAMED:
+        return NAMED[support]
+    raise FlagtorchError(
+        f"The support of {name!r} is {support!r}. Give a torch constraint, a (low, high) pair, or "
+        f"one of {listing(NAMED, 12)}."
+    )
+
+
+def kind_of(support: Any) -> str:
+    """The name stored with a reservoir. Other bounds than 0 and 1 may come from data: not kept."""
+    base = base_of(support)
+    if not hasattr(base, "lower_bound") and not hasattr(base, "upper_bound"):
+        return next((name for name, known in NAMED.items() if type(base) is type(known)), "bounded")
+
+    def equals(bound: str, value: float) -> bool:
+        return bool((torch.as_tensor(getattr(base, bound, math.inf)) == value).all())
+
+    if equals("lower_bound", 0) and equals("upper_bound", math.inf):
+        return "positive"
+    return "unit_interval" if equals("lower_bound", 0) and equals("upper_bound", 1) else "bounded"
+
+
+def infer(kind: str | None, draws: Tensor) -> Any:
+    """The support of a variable that the model does not name, from its stored kind or its draws."""
+    if kind in NAMED:
+        return NAMED[kind]
+    low, high = draws.amin(0).double(), draws.amax(0).double()
+    if kind == "bounded":
+        margin = 1e-9 * (high - low) + 1e-12 * high.abs()
+        return constraints.interval(low - margin, high + margin)
+    if draws.ndim > 1 and draws.shape[-1] > 1 and low.min() > 0:
+        if (draws.sum(-1) - 1).abs().max() < SIMPLEX_ROUNDING:
+            return constraints.simplex
+    reach = EDGE_REACH * draws.std(0)
+    if low.min() > 0 and high.max() < 1 and (1 - high < reach).any():
+        return constraints.unit_interval
+    return constraints.positive if low.min() > 0 and (low < reach).any() else constraints.real

@@ -1,0 +1,1 @@
+"""The checks on a stage, and the doubts that they raise."""

@@ -1,0 +1,59 @@
+"""The anchor graph and its searches."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flagtorch import KnnGraph
+from flagtorch.graph import cells
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.neighbors import Neighbors
+
+seeds = st.integers(0, 10**6)
+
+
+@given(
+    seeds,
+    st.integers(2, 60),
+    st.integers(1, 70),
+    st.booleans(),
+    st.sampled_from(["exact", "torch", "ivf", "hnsw"]),
+)
+def test_graph_proposals_are_distributions(seed, size, neighbors, symmetric, index):
+    rng = Random(seed)
+    points = rng.normal(size, 2)[rng.integers(size, size)] + 1e7  # repeated, and far from zero
+    table = KnnGraph(neighbors, index=index).table(points)
+    graph, anchors = Neighbors.from_table(table, symmetric), torch.arange(size)
+    forward, backward = (
+        p.view(size, size) for p in graph.probabilities(*torch.cartesian_prod(anchors, anchors).T)
+    )
+    assert torch.allclose(forward.sum(1), (graph.degree > 0).double())
+    assert torch.equal(forward, backward.T) and not forward.diag().any()
+    assert (forward[anchors, graph.sample(anchors, rng)] > 0)[graph.degree > 0].all()
+
+
+@pytest.mark.parametrize(("index", "least"), [("torch", 0.99), ("ivf", 0.6), ("hnsw", 0.95)])
+def test_searches_find_the_neighbours(index, least):
+    points = torch.randn(6000, 3).double() * 1e-3 + 1e6
+    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", index))
+    assert (found[:, :, None] == exact[:, None, :]).any(2).double().mean() > least
+
+
+@pytest.mark.parametrize("copies", [0, 5000])
+def test_cells_of_several_levels_find_the_neighbours(monkeypatch, copies):
+    monkeypatch.setattr(cells, "MOST_CELLS_A_LEVEL", 3)
+    points = torch.cat([torch.randn(6000, 3), torch.ones(copies, 3)]).double()
+    exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", "ivf"))
+    reach = (points[exact[:, -1]] - points).norm(dim=1)
+    near = (points[found] - points[:, None]).norm(dim=2) <= reach[:, None] + 1e-6
+    assert (found >= 0).all() and near[:6000].double().mean() > 0.8
+
+
+def test_gaps_anywhere_in_a_table_are_never_proposed():
+    table = torch.tensor([[-1, 2, -1, 1], [-1, -1, -1, -1], [0, 1, 3, -1], [2, -1, 0, 1]])
+    graph, anchor = Neighbors.from_table(table, False), torch.arange(4).repeat(200)
+    pairs = set(zip(anchor.tolist(), graph.sample(anchor, Random(0)).tolist(), strict=True))
+    assert pairs == {(a, b) for a, row in enumerate(table.tolist()) for b in row if b >= 0} | {
+        (1, 1)
+    }
