@@ -211,7 +211,10 @@ def saturation(root: Path) -> Case:
         observe(dist.Normal(a * (1 - torch.exp(-k * x)), 0.25), y)
 
     def log_density(p: Tensor) -> Tensor:
-        fit = (y - p[:, :1] * (1 - torch.exp(-p[:, 1:] * x))).square().sum(1) / 0.25**2
+        rates, index = p[:, 1].unique(return_inverse=True)
+        curves = 1 - torch.exp(-rates[:, None] * x)
+        cross, square = (curves @ y)[index], curves.square().sum(1)[index]
+        fit = (y @ y - 2 * p[:, 0] * cross + p[:, 0] ** 2 * square) / 0.25**2
         return -0.5 * (fit + (p[:, 0] / 3) ** 2 + (p[:, 1] / 0.5) ** 2)
 
     x = torch.linspace(0.1, 3, 60).double()

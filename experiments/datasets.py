@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,7 @@ def heart(root: Path) -> dict[str, dict[str, torch.Tensor]]:
     return holders
 
 
+@cache
 def globem(root: Path) -> dict[str, dict[str, torch.Tensor]]:
     """Each participant's design matrix and outcomes, in order of study year."""
     years = sorted(folder(root, "globem").glob("INS-W*"))

@@ -51,7 +51,8 @@ class Study:
         self.count = 3 if args.quick else len(self.holders)
         self.draws = 4000 if args.quick else args.draws
         self.size = min(self.draws, 200_000)  # of the samples that are compared
-        self.shown = sorted({max(1, self.count * quarter // 4) for quarter in (1, 2, 3, 4)})
+        quarters = (4,) if args.quick else (1, 2, 3, 4)
+        self.shown = [self.count * quarter // 4 for quarter in quarters]
 
     def pooled(self, stage: int) -> Tensor:
         path: Path = self.args.out / f"pooled-{stage}.safetensors"

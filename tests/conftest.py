@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -43,3 +44,4 @@ def relayed():
 def pytest_collection_modifyitems(items):
     """Federation tests mostly wait, so they start first and the rest run beside them."""
     items.sort(key=lambda item: item.path.name != "test_flower.py")
+    gc.freeze()  # or every full collection would walk through all of torch again

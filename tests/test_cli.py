@@ -35,16 +35,18 @@ def test_demo_and_its_template(tmp_path, capsys, monkeypatch):
     assert command("demo", tmp_path) == 1 and (tmp_path / "model.py").read_text() == "# mine"
 
 
-def test_heart_study_as_four_commands(shared, tmp_path):
+def test_heart_study_as_four_commands(shared, tmp_path, monkeypatch):
     write_heart(shared, tmp_path)
+    monkeypatch.chdir(tmp_path)
     previous = []
     for name in datasets.HOSPITALS:
         words = ["update", *previous] if previous else ["fit"]
         words += ["model.py:model", f"{name}.csv", "--holder", name, "-o", f"{name}.safetensors"]
-        subprocess.run([sys.executable, "-m", "flagtorch", *words], cwd=tmp_path, check=True)
+        assert command(*words, "--seed", 0) == 0
         previous = words[-1:]
     result = Reservoir.load(tmp_path / previous[0])
-    assert flagtorch.marginal_w1(result, cases.build("heart", shared).truth) < 0.1
+    assert flagtorch.marginal_w1(result, cases.build("heart", shared).truth) < 0.06
+    assert result.report.verdict == "ok"
 
 
 @pytest.mark.parametrize(

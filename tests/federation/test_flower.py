@@ -10,7 +10,6 @@ import psutil
 import pytest
 
 import flagtorch
-from experiments import datasets
 from experiments.federation import online, run_study
 from flagtorch.federation import launch
 from flagtorch.federation.folders import free_port
@@ -63,7 +62,8 @@ def test_heart_study_over_tls(shared, tmp_path):
     table.loc[0, "x5"] = MARKER
     for name in ("va", "stranger", "faulty"):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-    names = [*datasets.HOSPITALS, "faulty"]
+    hospitals = ["cleveland", "va"]  # a first stage and an update
+    names = [*hospitals, "faulty"]
     study = scaffold(tmp_path, [*names, "stranger"], "--seed", 0, "--num-draws", 5000)
     table.assign(x0=TEXT_MARKER).to_csv(tmp_path / "faulty.csv", index=False)
     messages = []
@@ -83,7 +83,7 @@ def test_heart_study_over_tls(shared, tmp_path):
     assert "305" in refusal  # Flower's exit code for a node that it will not activate
 
     spec, relayed = load_model(str(tmp_path / "model.py")), None
-    for name in datasets.HOSPITALS:
+    for name in hospitals:
         relayed = spec.advance(
             relayed, spec.read(tmp_path / f"{name}.csv"), holder=name, num_draws=5000, seed=0
         )
@@ -94,7 +94,7 @@ def test_heart_study_over_tls(shared, tmp_path):
 
     stored = [path.read_bytes() for path in study.folder.rglob("*") if path.is_file()]
     markers = TEXT_MARKER.encode(), str(MARKER)[:9].encode(), struct.pack("d", MARKER), b"intercept"
-    assert len(messages) == 5
+    assert len(messages) == len(names)
     assert not any(marker in content for content in messages + stored for marker in markers)
 
 
@@ -127,22 +127,22 @@ def test_kills_silence_and_withdrawal(tmp_path):
         running.enter_context(online(Holder(tmp_path / "a")))
 
         def hurry(awaited, name):
-            """Start a holder whose visit has a short timeout; later waits keep the long one."""
+            """Start a holder, and freeze it when it is visited. That visit has a short timeout."""
             wait_for(lambda: f"waiting for {awaited}" in (study.folder / "run.log").read_text())
-            study._change(timeout=6.0)
+            study._change(timeout=3.0)
             process = holder(name)
             wait_for(lambda: happened(study, "sent", name))
+            process.send_signal(signal.SIGSTOP)
             study._change(timeout=300.0)
             return process
 
         with coordinator(study) as run:
             b = hurry("b or c", "b")
-            b.send_signal(signal.SIGSTOP)
             wait_for(lambda: happened(study, "timeout", "b"))
-            b.send_signal(signal.SIGCONT)  # its answer is now late
             kill(hurry("c", "c"))
             wait_for(lambda: happened(study, "sent", "b") == 2)
             kill(run)  # in the middle of b's second turn
+        b.send_signal(signal.SIGCONT)  # its answers are now late
         assert list(study.stages()) == ["a"] and happened(study, "timeout", "c")
         running.enter_context(online(Holder(tmp_path / "c")))
         with coordinator(study) as run:

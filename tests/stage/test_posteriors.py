@@ -176,12 +176,3 @@ def test_a_seed_fixes_the_draws_and_global_state_is_untouched(standard):
     before = state()
     assert torch.equal(run(1), run(1)) and not torch.equal(run(1), run(None))
     assert state() == before
-
-
-def test_heart_study(shared):
-    case, result = cases.build("heart", shared), None
-    for data in case.holders:
-        stage = (flagtorch.update, result) if result else (flagtorch.fit,)
-        result = stage[0](*stage[1:], case.model, data, local=case.local, seed=0)
-    assert flagtorch.marginal_w1(result, case.truth) < 0.06
-    assert result.report.verdict == "ok"
