@@ -4,6 +4,7 @@ import argparse
 import json
 import platform
 import resource
+import statistics
 import sys
 import time
 import warnings
@@ -65,6 +66,12 @@ def timed(work: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     start = clock()
     return work(*args, **kwargs), clock() - start
+
+
+def in_turn(rounds: int, *works: Callable[[], Any]) -> list[float]:
+    """Each work's median seconds. Taking turns evens out any change in the machine's pace."""
+    times = [[timed(work)[1] for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def peak_gigabytes() -> float:

@@ -36,12 +36,6 @@ def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return min(common.timed(work)[1] for _ in range(repeats))
 
 
-def in_turn(rounds: int, *works: Callable[[], Any]) -> list[float]:
-    """Each work's median seconds. Taking turns evens out any change in the machine's pace."""
-    times = [[common.timed(work)[1] for work in works] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
-
-
 class Benchmarks:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.study = args, setup.Opioid.simulate(6, args.seed)
@@ -96,12 +90,12 @@ class Benchmarks:
         size = min((128, 256, 1024), key=lambda size: best_seconds(lambda: by_hand(size)))
         ours, hand = (
             1e6 * seconds / len(rows)
-            for seconds in in_turn(15, lambda: problem.evaluate(rows), lambda: by_hand(size))
+            for seconds in common.in_turn(15, lambda: problem.evaluate(rows), lambda: by_hand(size))
         )
         table = [["batched Pyro likelihood, against by hand", ours, hand, "microseconds a draw"]]
         for draws, rounds in ((self.out, 9), (self.large, 3)):
             calls = self.update(0, num_draws=draws).report.likelihood_evaluations / len(rows)
-            seconds, batched, hand = in_turn(
+            seconds, batched, hand = common.in_turn(
                 1 if self.args.quick else rounds,
                 lambda draws=draws: self.update(0, num_draws=draws),
                 lambda: problem.evaluate(rows),
@@ -140,7 +134,7 @@ class Benchmarks:
         table = []
         for name, work in works.items():
             runs = (partial(run, way, work) for way in replays.WAYS)
-            ours, *others = in_turn(1 if self.args.quick else 3, *runs)
+            ours, *others = common.in_turn(1 if self.args.quick else 3, *runs)
             pairs = zip(replays.WAYS[1:], others, strict=True)
             table += [[f"{name}, against {way}", ours, other, "seconds"] for way, other in pairs]
         return table

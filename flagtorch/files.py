@@ -11,13 +11,7 @@ from flagtorch.errors import FlagtorchError
 PathLike = str | os.PathLike[str]
 
 
-def read_bytes(path: PathLike, most: int | None = None) -> bytes:
-    """The whole file; one of more than `most` bytes is refused unread."""
-    if most is not None and os.path.isfile(path) and (size := os.stat(path).st_size) > most:
-        raise FlagtorchError(
-            f"{path} has {size / 1e9:.1f} GB, and the limit for this kind of file is "
-            f"{most / 1e9:.1f} GB. Thin or split it, or pass arrays from Python."
-        )
+def read_bytes(path: PathLike) -> bytes:
     return read_start(path, -1)
 
 

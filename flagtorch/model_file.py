@@ -5,7 +5,7 @@ import json
 import sys
 import types
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,41 +14,70 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.formats.tables.holder_data import read_data
 from flagtorch.formats.text import fold
 from flagtorch.reservoir import Reservoir
-from flagtorch.stage.transfer import fit, update
+from flagtorch.reservoir.axes import Dims
+from flagtorch.stage.transfer import as_names, fit, update
+from flagtorch.variables.table_data import Origin, TableData
 
 
 @dataclass(frozen=True)
 class ModelFile:
-    """LOCAL, COLUMNS and CATEGORIES in the file give every holder the same coding."""
+    """LOCAL, COLUMNS, CATEGORIES, LABELS and DIMS in the file serve every holder alike."""
 
     model: Any
     local: tuple[str, ...]
     columns: Mapping[str, str | Sequence[str]]
     categories: Mapping[str, Sequence[Any]]
+    labels: tuple[str, ...] = ()
+    dims: Dims = field(default_factory=dict)
 
     def overridden(
-        self, local: Sequence[str] = (), columns: Any = (), categories: Any = ()
+        self,
+        local: Sequence[str] = (),
+        columns: Any = (),
+        categories: Any = (),
+        labels: Sequence[str] = (),
+        dims: Any = (),
     ) -> "ModelFile":
-        names = tuple(dict.fromkeys([*self.local, *local]))
         return ModelFile(
             model=self.model,
-            local=names,
+            local=tuple(dict.fromkeys([*self.local, *local])),
             columns={**self.columns, **dict(columns)},
             categories={**self.categories, **dict(categories)},
+            labels=(*self.labels, *labels),
+            dims={**self.dims, **dict(dims)},
         )
 
-    def _coding(self) -> list[str]:
-        """For each list of columns or levels, a digest of its members and one of their order."""
+    def _coding(self) -> list[tuple[str, str, str]]:
+        """Each list of columns or levels: its name, a digest of its members, one of their order."""
         lists = [*self.columns.items(), *self.categories.items()]
         folded = [(fold(n), list(map(fold, v))) for n, v in lists if not isinstance(v, str)]
-        return [f"{_digest([name, sorted(items)])}:{_digest(items)}" for name, items in folded]
+        return [(name, _digest([name, sorted(items)]), _digest(items)) for name, items in folded]
 
-    def _check_coding(self, prior: Reservoir) -> None:
+    def _matched_by_label(self, prior: Reservoir, data: Mapping[str, Any]) -> set[str]:
+        """The lists whose order cannot matter, since all that they could order has labels."""
+        plain = {
+            length
+            for name, shape in prior.shapes.items()
+            for length, axis in zip(shape, prior.axes(name), strict=True)
+            if axis is None
+        }
+        levels = list(data.levels.values()) if isinstance(data, TableData) else []
+        terms = [label for own in levels if own.origin is Origin.MATRIX for label in own.labels]
+        return {
+            fold(own.column)
+            for own in levels
+            if any(set(own.labels) <= set(labels) for labels in prior.coords.values())
+            if (own.origin is Origin.MATRIX and len(own.labels) not in plain)
+            or (own.origin is Origin.DECLARED and own.column + own.labels[-1] not in terms)
+        }
+
+    def _check_coding(self, prior: Reservoir, data: Mapping[str, Any]) -> None:
         """The same columns or levels in another order would silently swap coefficients."""
         earlier = [str(stage.settings.get("coding", "")).split() for stage in prior.history]
         orders = dict(entry.partition(":")[::2] for entries in earlier for entry in entries)
-        for members, order in (entry.split(":") for entry in self._coding()):
-            if orders.get(members, order) != order:
+        free = self._matched_by_label(prior, data)
+        for name, members, order in self._coding():
+            if name not in free and orders.get(members, order) != order:
                 raise FlagtorchError(
                     "An earlier holder listed the same columns or category levels in another "
                     "order, so the coefficients would not match. Use their order; COLUMNS and "
@@ -56,21 +85,22 @@ class ModelFile:
                 )
 
     def read(self, path: files.PathLike, **options: Any) -> dict[str, Any]:
-        return read_data(
-            path, self.model, columns=self.columns, categories=self.categories, **options
-        )
+        options |= {"columns": self.columns, "categories": self.categories, "labels": self.labels}
+        return read_data(path, self.model, text_as_labels=True, **options)
 
     def advance(
         self, prior: Reservoir | None, data: Mapping[str, Any], **options: Any
     ) -> Reservoir:
         """`update`, or `fit` with no prior. The coding is checked, and noted in the history."""
+        options |= {"local": self.local, "dims": self.dims}
         if prior is None:
-            result = fit(self.model, data, local=self.local, **options)
+            result = fit(self.model, data, **options)
         else:
-            self._check_coding(prior)
-            result = update(prior, self.model, data, local=self.local, **options)
+            self._check_coding(prior, data)
+            result = update(prior, self.model, data, **options)
         *earlier, last = result.history
-        settings = last.settings | {"coding": " ".join(self._coding())}
+        coding = " ".join(f"{members}:{order}" for _, members, order in self._coding())
+        settings = last.settings | {"coding": coding}
         return replace(result, history=(*earlier, replace(last, settings=settings)))
 
 
@@ -105,10 +135,11 @@ def load_model(reference: str, source: bytes | None = None) -> ModelFile:
             n for n, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
         ]
         raise FlagtorchError(f"{path} has no {name!r}; it defines {listing(defined)}.")
-    local = getattr(module, "LOCAL", ())
     return ModelFile(
         model=getattr(module, name),
-        local=(local,) if isinstance(local, str) else tuple(local),
+        local=as_names(getattr(module, "LOCAL", ())),
         columns=getattr(module, "COLUMNS", {}),
         categories=getattr(module, "CATEGORIES", {}),
+        labels=as_names(getattr(module, "LABELS", ())),
+        dims=getattr(module, "DIMS", {}),
     )

@@ -28,6 +28,11 @@ def shared():
     return root
 
 
+@pytest.fixture(scope="session")
+def faults(shared):
+    return shared.parent / "faults" / "files"
+
+
 @pytest.fixture
 def standard():
     """Draws from a standard normal in two dimensions."""

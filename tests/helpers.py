@@ -62,6 +62,54 @@ def size_of(reservoir):
     return 1 / sum(1 / size for size in sizes)
 
 
+def exact_groups(labels, *holders):
+    """The mean and covariance of mu ~ Normal(0, 1) and a[label] ~ Normal(mu, 1).
+
+    Each holder maps labels to one measurement of variance 1.
+    """
+    covariance = torch.ones(len(labels) + 1, len(labels) + 1).double()
+    covariance[1:, 1:] += torch.eye(len(labels))
+    precision, pull = covariance.inverse(), torch.zeros(len(labels) + 1).double()
+    for label, y in (row for rows in holders for row in rows.items()):
+        place = labels.index(label) + 1
+        precision[place, place] += 1
+        pull[place] += y
+    covariance = precision.inverse()
+    return covariance @ pull, (covariance + covariance.T) / 2
+
+
+def assert_groups(result, *holders):
+    """`result` has every group, and their posterior under `exact_groups`."""
+    labels = result.coords[result.dims["a"][0]]
+    assert set(labels) == {label for rows in holders for label in rows}
+    mean, covariance = exact_groups(labels, *holders)
+    draws = result.select("mu", "a").matrix()
+    assert_moments(draws, mean, covariance.diag(), size_of(result))
+    contrasts = torch.eye(len(mean)).double()[1:] - torch.eye(len(mean))[:1]
+    variances = (contrasts @ covariance @ contrasts.T).diag()
+    assert_moments(draws @ contrasts.T, contrasts @ mean, variances, size_of(result))
+
+
+GROUP_MODEL = """import pyro
+import pyro.distributions as dist
+
+
+def model(g, y):
+    mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    with pyro.plate("sites", int(g.max()) + 1):
+        a = pyro.sample("a", dist.Normal(mu, 1.0))
+    pyro.sample("y", dist.Normal(a[g], 1.0).to_event(1), obs=y)
+"""
+
+
+def write_groups(folder, **holders):
+    """model.py for `exact_groups`, and a CSV for each holder. Returns the model's digest."""
+    (folder / "model.py").write_text(GROUP_MODEL)
+    for name, rows in holders.items():
+        pd.DataFrame(rows.items(), columns=["g", "y"]).to_csv(folder / f"{name}.csv", index=False)
+    return source_digest(GROUP_MODEL.encode(), "model")
+
+
 def command(*words):
     return main([str(word) for word in words])
 

@@ -137,7 +137,7 @@ def test_headers_that_claim_too_much_and_newer_files():
     with pytest.raises(FlagtorchError, match="does not match what it holds"):
         Reservoir.from_bytes(len(text).to_bytes(8, "little") + text + content[8 + length :], "file")
     with pytest.raises(FlagtorchError, match="Upgrade flagtorch"):
-        Reservoir.from_bytes(container.pack("reservoir", 2, {}, {}), "file")
+        Reservoir.from_bytes(container.pack("reservoir", store.FORMAT_VERSION + 1, {}, {}), "file")
 
 
 def test_a_valid_checksum_does_not_excuse_bad_content(relayed):

@@ -116,6 +116,7 @@ def holder_init(args: Namespace) -> None:
         device=args.device,
     )
     print(f"approved the model with digest {holder.settings.model_digest}")
+    print("The draws of shared variables will leave this holder, with the labels of their groups.")
     if args.certificate:
         print(f"Send {args.folder / 'key.pub'} to the coordinator. The rest stays here.")
 

@@ -23,6 +23,10 @@ def pairs(flag: str, values: Sequence[str]) -> dict[str, str]:
     return {key.strip(): value.strip() for key, value in (item.split("=", 1) for item in values)}
 
 
+def _lists(flag: str, values: Sequence[str]) -> dict[str, list[str]]:
+    return {key: names([value]) for key, value in pairs(flag, values).items()}
+
+
 def table_options(args: Namespace) -> dict[str, Any]:
     return {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
 
@@ -32,8 +36,11 @@ def declarations(args: Namespace) -> dict[str, Any]:
     columns = {
         k: names([v]) if "," in v else v for k, v in pairs("--columns", args.columns).items()
     }
-    categories = {k: names([v]) for k, v in pairs("--categories", args.categories).items()}
-    return {"local": names(args.local), "columns": columns, "categories": categories}
+    categories = _lists("--categories", args.categories)
+    declared = {"local": names(args.local), "columns": columns, "categories": categories}
+    # Left out when empty, so that release 0.1.0 can still read the holder's folder.
+    labelled = {"labels": names(args.labels), "dims": _lists("--dims", args.dims)}
+    return declared | {key: value for key, value in labelled.items() if value}
 
 
 def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
@@ -53,6 +60,9 @@ def reservoir(args: Namespace, options: bool = True) -> Reservoir:
         variables=names(args.select) or None,
         rename=pairs("--rename", names(args.rename)),
         weights=weights,
+        chain_axis={None: None, "0": 0, "1": 1, "none": False}[args.chain_axis],
+        burn_in=args.burn_in,
+        coords=_lists("--coords", args.coords) or None,
         **(table_options(args) if options else {}),
     )
 

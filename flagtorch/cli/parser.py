@@ -105,14 +105,29 @@ def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
     _names_flag(group, "--select", "read only these variables")
     group.add_argument("--rename", action="append", default=[], metavar="OLD=NEW")
     group.add_argument("--weights", metavar="COLUMN", help="the column of weights, or 'none'")
+    group.add_argument(
+        "--chain-axis", choices=["0", "1", "none"], help="which axis of bare arrays counts chains"
+    )
+    group.add_argument(
+        "--burn-in", type=float, default=0, help="drop this many draws, or this fraction, a chain"
+    )
+    group.add_argument(
+        "--coords",
+        action="append",
+        default=[],
+        metavar="NAME=LABEL,LABEL",
+        help="labels for a vector or an axis that the file only numbers, in its order",
+    )
 
 
 def _data_flags(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a Pyro model, as model.py:model")
-    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, xlsx or JSON file")
+    parser.add_argument(
+        "data", type=Path, metavar="DATA", help="a CSV, xlsx, JSON, Stata, SPSS or Parquet file"
+    )
     _names_flag(parser, "--local", "latent variables that stay with this holder")
     group = parser.add_argument_group(
-        "reading data (defaults: COLUMNS, CATEGORIES in the model's file)"
+        "reading data (defaults: COLUMNS, CATEGORIES, LABELS, DIMS in the model's file)"
     )
     group.add_argument(
         "--columns",
@@ -127,6 +142,14 @@ def _data_flags(parser: ArgumentParser) -> None:
         default=[],
         metavar="COL=LEVEL,LEVEL",
         help="a text column's levels, in the same order at every holder",
+    )
+    _names_flag(group, "--labels", "columns whose numbers name groups; text needs no flag")
+    group.add_argument(
+        "--dims",
+        action="append",
+        default=[],
+        metavar="VAR=ARG[,ARG]",
+        help="the arguments that label a variable's axes: beta=X labels beta by X's columns",
     )
     group.add_argument("--drop-missing", action="store_true", help="drop incomplete rows")
     parser.add_argument("--device", help="cpu (the default) or cuda")

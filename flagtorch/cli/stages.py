@@ -48,7 +48,13 @@ def update(args: Namespace) -> int:
 def rehearse(args: Namespace) -> int:
     spec, data = inputs.model_and_data(args)
     result = flagtorch.rehearse(
-        spec.model, data, args.holders, shuffle=args.shuffle, local=spec.local, **_common(args)
+        spec.model,
+        data,
+        args.holders,
+        shuffle=args.shuffle,
+        local=spec.local,
+        dims=spec.dims,
+        **_common(args),
     )
     print(result)
     return exit_code(result.relayed, args.strict)

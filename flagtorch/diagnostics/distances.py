@@ -14,6 +14,7 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.matching import match
 
 Sample = tuple[Tensor, Tensor | None]
 
@@ -39,11 +40,30 @@ def _matrix(sample: Any, names: Iterable[str] | None) -> Sample:
     return matrix, None if weights is None else weights.cpu()
 
 
+def _in_order_of(reference: Reservoir, sample: Reservoir) -> Reservoir:
+    """The sample's groups in the reference's order, where both have labels."""
+    draws = dict(sample.draws)
+    for name in reference.dims.keys() & sample.dims.keys():
+        found = match(
+            name,
+            sample.shapes[name],
+            sample.axes(name),
+            reference.shapes[name],
+            reference.axes(name),
+        )
+        if found.new is not None:
+            raise FlagtorchError(f"The sample lacks some of the reference's groups of {name!r}.")
+        draws[name] = found.in_model(draws[name])
+    return Reservoir(draws, sample.weights)
+
+
 def _aligned(sample: Any, reference: Any) -> tuple[Sample, Sample]:
-    """Both as weighted matrices; named variables are matched by the reference's names."""
+    """Both as weighted matrices; named variables are matched by name, and their groups by label."""
     held, wanted = _variables(sample), _variables(reference)
     if held and wanted and (missing := set(wanted) - set(held)):
         raise FlagtorchError(f"The sample lacks the reference's {listing(sorted(missing))}.")
+    if isinstance(sample, Reservoir) and isinstance(reference, Reservoir):
+        sample = _in_order_of(reference, sample)
     pair = _matrix(sample, wanted), _matrix(reference, wanted)
     if (a := pair[0][0].shape[1]) != (b := pair[1][0].shape[1]):
         raise FlagtorchError(f"The sample has {a} parameters and the reference {b}.")

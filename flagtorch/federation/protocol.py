@@ -1,9 +1,11 @@
 """What the coordinator and a holder say to each other, and how a reply is checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.matching import match
+from flagtorch.reservoir.report import Report
 
 # A holder reports a failure by one of these codes and nothing else, so no data value can leave.
 FAILURES = {
@@ -39,17 +41,42 @@ def checked(reply: Reply, request: Request, sent: Reservoir | None, most_bytes: 
     result = Reservoir.from_bytes(reply.reservoir, "it")
     history, parent = (sent.history, sent.fingerprint()) if sent else ((), None)
     last = result.report
-    if last is None or result.history[:-1] != history or last.parent != parent:
+    if last is None or _bare(result.history[:-1]) != _bare(history) or last.parent != parent:
         raise FlagtorchError("it does not descend by one stage from the reservoir that was sent")
     if last.holder != request.holder:
         raise FlagtorchError("it names another holder")
-    if sent is not None:
-        # Imported draws may hold more than the model shares.
-        expected = {n: s for n, s in sent.shapes.items() if n in result.names or not sent.imported}
-        if result.shapes != expected:
-            raise FlagtorchError("its variables or shapes differ from those that were sent")
+    if sent is not None and not _continues(sent, result):
+        raise FlagtorchError("its variables or shapes differ from those that were sent")
     if len(result) != (request.num_draws or last.num_draws) or len(result) != last.num_draws:
         raise FlagtorchError("it has another number of draws than was asked for")
     if result.weights is not None or result.imported:
         raise FlagtorchError("it has weights or imported draws, which no stage makes")
     return result
+
+
+def _bare(history: tuple[Report, ...]) -> list[tuple[Report, list[list[float]]]]:
+    """Without the names of elements, which change when a holder labels them."""
+    return [(replace(stage, marginals={}), list(stage.marginals.values())) for stage in history]
+
+
+def _continues(sent: Reservoir, result: Reservoir) -> bool:
+    """Whether no group is lost, and the only new ones are those that the last stage reports."""
+    # Imported draws may hold more than the model shares.
+    if set(result) - set(sent) or (set(sent) - set(result) and not sent.imported):
+        return False
+    reported = [found["new"] for found in result.history[-1].groups.values()]
+    for name, shape in result.shapes.items():
+        old, axes = sent.shapes[name], result.axes(name)
+        if len(old) != len(shape) and not (sent.imported or name in sent.dims):
+            return False
+        if name in sent.dims and not any(axes) and max(old) > 1:
+            return False
+        try:
+            found = match(name, old, sent.axes(name), shape, axes, ["any"] * len(shape))
+        except FlagtorchError:
+            return False
+        if any(
+            a.has_absent or (a.has_new and a.groups()["new"] not in reported) for a in found.along
+        ):
+            return False
+    return True

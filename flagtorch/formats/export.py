@@ -5,6 +5,7 @@ from pathlib import Path
 from flagtorch import files
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import element_names
 from flagtorch.reservoir.conversions import to_datatree
 
 
@@ -31,8 +32,14 @@ def export(reservoir: Reservoir, path: files.PathLike) -> None:
             to_datatree(reservoir).to_netcdf(scratch, engine="h5netcdf")
             return None
         frame = reservoir.to_dataframe()
+        headings = [
+            heading
+            for name, shape in reservoir.shapes.items()
+            for heading in element_names(name, shape, reservoir.axes(name), unmistakable=True)
+        ]
+        headings += list(frame.columns[len(headings) :])
         # Every name is quoted, so that no other delimiter can split a formula off it.
-        names = (spreadsheet_text(name).replace('"', '""') for name in frame.columns)
+        names = (spreadsheet_text(name).replace('"', '""') for name in headings)
         with open(scratch, "w", encoding="utf-8", newline="") as handle:
             handle.write(",".join(f'"{name}"' for name in names) + "\n")
             frame.to_csv(handle, index=False, header=False, lineterminator="\n")

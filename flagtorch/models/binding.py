@@ -9,8 +9,11 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Binding
 from flagtorch.models.languages import language_of
 from flagtorch.models.problem import Distribute, Problem
+from flagtorch.models.table_labels import with_table_labels
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.variables.draws import Draws
+from flagtorch.variables.labelling import Labelling, absent_name
 from flagtorch.variables.static import StaticVariables
 
 CPU = torch.device("cpu")
@@ -24,6 +27,8 @@ def bind(
     local: Sequence[str] = (),
     new: Sequence[str] = (),
     keep: Sequence[str] = (),
+    coords: Coords | None = None,
+    dims: Dims | None = None,
     power: float = 1.0,
     device: torch.device = CPU,
     distribute: Distribute | None = None,
@@ -34,33 +39,60 @@ def bind(
     if prior and prior.imported:
         # Another tool's file has the old study's own local variables too.
         held = {name: values for name, values in held.items() if name not in local}
+    data, coords, dims = with_table_labels(model, data, prior, coords, dims)
+    labelling = Labelling(prior, coords, dims)
     binding = Binding(
         model=model,
         data=data,
         device=device,
         inherited=held if prior else None,
+        labelling=labelling,
         supports=kinds,
         local=local,
-        new=new,
+        new=[name for name in new if name not in held],
     )
     bound = language_of(model, data).bind(binding)
-    unused = [name for name in held if name not in bound.layout.variables]
+    variables = bound.layout.variables
+    labelling.settle(variables, local, bound.plates)
+    for name in (name for name in new if name in held):
+        if name not in variables or variables[name].new is None:
+            raise FlagtorchError(
+                f"{name!r} is in the reservoir and also new, yet it has no new groups. Drop it "
+                "from new, or from the reservoir with Reservoir.select."
+            )
+    unused = [name for name in held if name not in variables]
     if prior and prior.imported:
         unused = [name for name in unused if name in keep]
-        used = [name for name, variable in bound.layout.variables.items() if variable.inherited]
+        used = [name for name, variable in variables.items() if variable.inherited]
         if dropped := [name for name in prior if name not in (*used, *unused)]:
             notice(
                 f"Left out the imported {listing(dropped)}, which the model does not share. To "
                 "carry a variable along, name it in keep."
             )
-    carried = StaticVariables.carried({name: held[name] for name in unused}, kinds)
-    return Problem(bound, carried, power, device, distribute)
+    absent = {absent_name(name): variables[name] for name in labelling.absent}
+    values = labelling.split({name: held[name] for name in (*unused, *labelling.absent)})
+    carried = StaticVariables.carried(
+        {name: values[name] for name in (*unused, *absent)},
+        {**kinds, **{name: variable.kind for name, variable in absent.items()}},
+        {name: v.fixed_support for name, v in absent.items() if v.fixed_support is not None},
+    )
+    return Problem(
+        model=bound,
+        carried=carried,
+        labelling=labelling,
+        data=dict(data) if isinstance(data, dict) else data,
+        power=power,
+        device=device,
+        distribute=distribute,
+    )
 
 
 def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> Draws:
     """The reservoir in the problem's unconstrained columns, chain by chain."""
     variables = problem.carried.layout.variables | problem.model.layout.variables
-    values = {name: prior[name] for name, variable in variables.items() if variable.inherited}
+    values = {
+        name: prior[name] for name in prior if name in variables and variables[name].inherited
+    }
     points = problem.unconstrain(values)
     draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels)
     return draws if widen == 1 else draws.widened(widen)

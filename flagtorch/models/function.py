@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +14,13 @@ from torch import Tensor
 from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
+from flagtorch.models import new_groups
 from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.roles import check_roles
-from flagtorch.models.torch_tools import CastTensors, autograd, torch_settings
+from flagtorch.models.torch_tools import CastTensors, autograd, torch_settings, unwrap
 from flagtorch.numerics.random import Random
 from flagtorch.variables import supports
+from flagtorch.variables.labelling import require_whole_events
 from flagtorch.variables.layout import Variable
 from flagtorch.variables.static import StaticVariables
 
@@ -32,7 +35,7 @@ class LogLikelihood:
     `fn` takes variables and data as arguments of the same names. If its first argument is
     neither, it gets all the variables as one dict. `supports` maps names to torch constraints,
     their names, or (low, high) pairs. `priors` maps names to torch distributions, for every
-    variable that is not inherited. `numpy` is found by trial when None.
+    variable that is not inherited or has new groups. `numpy` is found by trial when None.
     """
 
     fn: Callable[..., Any]
@@ -45,9 +48,10 @@ class FunctionModel(Model):
     def __init__(self, binding: Binding) -> None:
         spec, device, held = binding.model, binding.device, dict(binding.inherited or {})
         self.spec: LogLikelihood = spec
+        self.priors = dict(spec.priors)
         self.device, self.data = device, holder_data.prepare(binding.data, device)
         shapes = {name: tuple(p.batch_shape + p.event_shape) for name, p in spec.priors.items()}
-        shapes |= {name: tuple(values.shape[1:]) for name, values in held.items()}
+        shapes |= {name: _shape_in_model(name, binding) for name in held}
         if not shapes:
             raise FlagtorchError("A first stage needs LogLikelihood(fn, priors={name: prior}).")
         if unknown := [name for name in spec.supports if name not in shapes]:
@@ -59,7 +63,7 @@ class FunctionModel(Model):
         found = {
             name: self._support(name, binding.supports.get(name), held.get(name)) for name in shapes
         }
-        variables = [Variable.continuous(n, s, found[n], n in held) for n, s in shapes.items()]
+        variables = [self._variable(n, shape, found[n], binding) for n, shape in shapes.items()]
         self.static = StaticVariables(variables, found)
         self.layout = self.static.layout
         largest = max(
@@ -69,12 +73,39 @@ class FunctionModel(Model):
         room = (GPU_BYTES if device.type == "cuda" else CACHE_BYTES) // 2
         self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
         few = {name: held[name][:: max(1, len(held[name]) // PROBES)][:PROBES] for name in held}
+        few = {n: match.in_model(few[n]) for n, match in binding.labelling.matches.items()}
         like = next(iter(few.values()), torch.zeros(PROBES, device=device))
         self.probes = self._with_prior_draws(
             self.static.unconstrain(few, like)[:, : self.layout.inherited]
         )
         self._find_convention()
         self.verify(self.probes)
+
+    def _variable(
+        self, name: str, shape: tuple[int, ...], support: Any, binding: Binding
+    ) -> Variable:
+        variable = Variable.continuous(name, shape, support, name in (binding.inherited or ()))
+        if not variable.inherited:
+            return variable
+        found = binding.labelling.match(name, shape)
+        require_whole_events(variable, found)
+        variable = replace(variable, fixed_support=supports.fixed(support))
+        if found.new is None:
+            return variable
+        if name not in self.priors:
+            raise FlagtorchError(
+                f"{name!r} has new groups, which need a prior. Give it one in "
+                f"LogLikelihood(fn, priors={{{name!r}: ...}})."
+            )
+        prior = self.priors[name]
+        with suppress(RuntimeError, ValueError, NotImplementedError):
+            self.priors[name] = prior.expand(shape[: len(shape) - len(prior.event_shape)])
+        if self.priors[name].batch_shape + prior.event_shape != shape:
+            raise FlagtorchError(
+                f"The prior of {name!r} does not fit its shape, {shape}. Give one for every label."
+            )
+        new_groups.check(name, prior, found)
+        return replace(variable, new=found.new.to(self.device))
 
     def _read_signature(self, names: list[str]) -> list[str]:
         """Note how `fn` takes its arguments, and return the variables that it uses."""
@@ -143,18 +174,24 @@ class FunctionModel(Model):
             )
         prior = position.new_zeros(count)
         for name, raw in self.layout.split(position, raw=True).items():
-            if not self.layout.variables[name].inherited:
+            variable = self.layout.variables[name]
+            if not variable.inherited or variable.new is not None:
                 jacobian = self.static.transforms[name].log_abs_det_jacobian(raw, values[name])
+                if variable.new is not None:
+                    jacobian = jacobian.where(variable.per_event(variable.new), 0.0)
                 for term in (jacobian, self._log_prior(name, values[name])):
                     prior = prior + term.reshape(count, -1).sum(1)
         return torch.stack([prior, likelihood], 1)
 
     def _log_prior(self, name: str, values: Tensor) -> Tensor:
-        prior = self.spec.priors[name]
+        new = self.layout.variables[name].new
+        prior = self.priors[name] if new is None else unwrap(self.priors[name])
         validated, prior._validate_args = prior._validate_args, False
         try:
             with CastTensors(torch.float64, self.device), torch_settings(torch.float64, False):
-                return prior.log_prob(values)
+                if new is None:
+                    return prior.log_prob(values)
+                return new_groups.log_probs(prior, values, new)[1]
         finally:
             prior._validate_args = validated
 
@@ -180,8 +217,15 @@ class FunctionModel(Model):
         return self._with_prior_draws(theta)
 
     def _with_prior_draws(self, theta: Tensor) -> Tensor:
-        free = [name for name, variable in self.layout.variables.items() if not variable.inherited]
-        drawn = {name: self.spec.priors[name].sample((len(theta),)).to(theta) for name in free}
+        padding = theta.new_zeros(len(theta), self.layout.width - theta.shape[1])
+        drawn = self.static.constrain(torch.cat([theta, padding], 1))
+        for name, variable in self.layout.variables.items():
+            if not variable.inherited or variable.new is not None:
+                prior = self.priors[name]
+                fresh = prior.sample((len(theta),)).to(theta)
+                if variable.new is not None:
+                    fresh = new_groups.conditioned(prior, drawn[name], variable.new, fresh)
+                drawn[name] = fresh
         return torch.cat([theta, self.static.unconstrain(drawn, theta)[:, theta.shape[1] :]], 1)
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
@@ -199,6 +243,16 @@ class FunctionModel(Model):
                 "The log likelihood of a draw changes with the other draws in the batch, or from "
                 "call to call. Keep draws on the first axis, and fix a simulator's seed."
             )
+
+
+def _shape_in_model(name: str, binding: Binding) -> tuple[int, ...]:
+    """The reservoir's shape, with the lengths of the labels that this holder gives."""
+    assert binding.inherited is not None
+    shape = list(binding.inherited[name].shape[1:])
+    while 1 in shape and len(shape) > len(binding.labelling.dims.get(name, shape)):
+        del shape[len(shape) - 1 - shape[::-1].index(1)]
+    axes = binding.labelling.model_axes(name, len(shape))
+    return tuple(len(a.labels) if a else length for a, length in zip(axes, shape, strict=True))
 
 
 def _arguments(model: LogLikelihood) -> dict[str, bool] | None:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
+from flagtorch.reservoir import Reservoir
+from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.layout import Layout
 
 Data = Mapping[str, Any]
@@ -21,7 +23,8 @@ class Binding:
     model: Any
     data: Data | None
     device: torch.device
-    inherited: Mapping[str, Tensor] | None = None  # the reservoir's draws; None in a first stage
+    inherited: Mapping[str, Tensor] | None  # the reservoir's draws; None in a first stage
+    labelling: Labelling  # whose `match` gives them in the model's shape, and the new elements
     supports: Mapping[str, str] = field(default_factory=dict)  # as the reservoir stores them
     local: Sequence[str] = ()
     new: Sequence[str] = ()
@@ -35,12 +38,14 @@ class Model(ABC):
     """
 
     layout: Layout
+    plates: Collection[str] = ()  # the model's own names for axes
 
     @abstractmethod
     def evaluate(self, position: Tensor) -> Tensor:
         """[n, 2]: the log prior of the variables not inherited, and the log likelihood.
 
-        The first is a density over the unconstrained columns, so it has their Jacobian.
+        The first is a density over the unconstrained columns, so it has their Jacobian. It covers
+        the `new` elements of an inherited variable too.
         """
 
     @abstractmethod
@@ -70,6 +75,14 @@ class Model(ABC):
         """Prepare for that many more evaluations near these rows."""
 
 
+class SiteAxis(NamedTuple):
+    """One axis of a latent variable."""
+
+    length: int
+    plate: str | None = None
+    argument: str | None = None  # the one whose values pick elements along it
+
+
 class Pooled(NamedTuple):
     """One model of several holders, as `fit` takes it."""
 
@@ -89,6 +102,8 @@ class Language:
     # The data's names, each with whether it is required. A result of None takes every column.
     arguments: Callable[[Any], dict[str, bool] | None]
     # Simulates every other site, given draws of some latent ones.
-    predict: Callable[[Any, Data | None, Mapping[str, Tensor]], dict[str, Tensor]] | None = None
+    predict: Callable[[Any, Data | None, Reservoir, Labelling], dict[str, Tensor]] | None = None
+    # Each latent variable's axes, by which a table's columns find what they label.
+    axes: Callable[[Any, Data], dict[str, list[SiteAxis]]] | None = None
     # Gets the model, each holder's data, and the local variables.
     pool: Callable[[Any, Sequence[Data], Collection[str]], Pooled] | None = None

@@ -9,7 +9,10 @@ from torch import Tensor
 from flagtorch import runtime
 from flagtorch.errors import FlagtorchError, require_count
 from flagtorch.models.languages import language_of
+from flagtorch.models.table_labels import with_table_labels
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.variables.labelling import Labelling
 
 
 def predict(
@@ -19,11 +22,14 @@ def predict(
     *,
     num_draws: int = 1000,
     seed: int | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
 ) -> dict[str, Tensor]:
     """Draws of every site that the reservoir does not hold, observed and deterministic ones too.
 
     Local variables come from `local_draws` if they were kept, and otherwise from their prior, as
-    for a new holder.
+    for a new holder. `coords` and `dims` are as in `update`: a new group is drawn from its prior,
+    and its variable is then among the results.
     """
     require_count("num_draws", num_draws)
     language, device = language_of(model, data), reservoir.device
@@ -34,4 +40,6 @@ def predict(
         weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
-        return language.predict(model, data, given)
+        draws = Reservoir(given, coords=reservoir.coords, dims=reservoir.dims)
+        data, coords, dims = with_table_labels(model, data, reservoir, coords, dims)
+        return language.predict(model, data, draws, Labelling(draws, coords, dims))

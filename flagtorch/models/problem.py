@@ -13,6 +13,7 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Model
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
+from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.static import StaticVariables
 
 GibbsUpdate = Callable[[dict[str, Tensor]], Any]
@@ -34,21 +35,25 @@ class EvaluationCount:
 
 
 class Problem:
-    """Columns are the carried variables (held, but unused by the model), then the model's own.
+    """Columns are the carried variables and groups (which the model lacks), then the model's own.
 
     `distribute` spreads the evaluation of a batch over processes.
     """
 
     def __init__(
         self,
+        *,
         model: Model,
         carried: StaticVariables,
+        labelling: Labelling,
+        data: Any,
         power: float,
         device: torch.device,
         distribute: Distribute | None = None,
     ) -> None:
         self.model, self.carried, self.power = model, carried, power
-        self.distribute = distribute
+        self.labelling, self.distribute = labelling, distribute
+        self.data = data  # as the model gets them, with labels coded
         self.skipped = carried.layout.width
         self.inherited = self.skipped + model.layout.inherited
         self.continuous = self.skipped + model.layout.continuous
@@ -135,10 +140,11 @@ class Problem:
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         raw = self.unconstrained(position)
         carried = self.carried.constrain(raw[:, : self.skipped])
-        return carried | self.model.constrain(raw[:, self.skipped :])
+        return self.labelling.join(carried | self.model.constrain(raw[:, self.skipped :]))
 
     def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
         """A reservoir's draws as rows of inherited columns. Each must lie inside its support."""
+        draws = self.labelling.split(draws)
         used = {name: draws[name] for name in draws if name in self.model.layout.variables}
         own = self.model.unconstrain(used)
         carried = self.carried.unconstrain(draws, own)
@@ -147,8 +153,13 @@ class Problem:
         raw = self.model.layout.split(own, raw=True)
         raw |= self.carried.layout.split(carried, raw=True) if self.skipped else {}
         for name, values in draws.items():
-            if self.kinds[name] != "real":
-                _require_inside(name, self.kinds[name], values, raw[name], back[name])
+            if self.kinds[name] == "real":
+                continue
+            parts = [values, raw[name], back[name]]
+            if (variable := self.model.layout.variables.get(name)) and variable.new is not None:
+                parts = [part[:, variable.per_event(~variable.new)] for part in parts]
+            if parts[0].numel():
+                _require_inside(name, self.kinds[name], *parts)
         own = own[:, : self.model.layout.inherited]
         return torch.cat([carried, own], 1) if self.skipped else own.contiguous()
 

@@ -1,13 +1,13 @@
 """Each latent variable is inherited, local or new."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models.interface import Binding
 
 
-def check_roles(latent: Mapping[str, tuple[int, ...]], binding: Binding) -> None:
-    """`latent` has the shape of each latent variable. Each must have exactly one role."""
+def check_roles(latent: Collection[str], binding: Binding) -> None:
+    """Each latent variable must have exactly one role."""
     inherited, local, new = binding.inherited, binding.local, binding.new
     for option, names in (("local", local), ("new", new)):
         if unknown := [name for name in names if name not in latent]:
@@ -36,9 +36,3 @@ def check_roles(latent: Mapping[str, tuple[int, ...]], binding: Binding) -> None
         raise FlagtorchError(
             f"The model uses none of the reservoir's variables, {listing(inherited)}. Rename them."
         )
-    for name, shape in latent.items():
-        if name in inherited and tuple(inherited[name].shape[1:]) != shape:
-            raise FlagtorchError(
-                f"{name!r} has shape {tuple(inherited[name].shape[1:])} in the reservoir but "
-                f"{shape} in the model. Use the same columns, in the same order, at every holder."
-            )

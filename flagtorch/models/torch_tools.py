@@ -47,6 +47,12 @@ def torch_settings(dtype: torch.dtype, validate: bool) -> Iterator[None]:
         torch.distributions.Distribution.set_default_validate_args(before[1])
 
 
+def unwrap(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
 def autograd(
     evaluate: Callable[[Tensor], Tensor], position: Tensor, power: float, chunk: int
 ) -> tuple[Tensor, Tensor]:

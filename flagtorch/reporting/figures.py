@@ -42,7 +42,11 @@ def _panels(
     wanted = [names] if isinstance(names, str) else names
     labels = reservoir.labels
     if wanted is not None:
-        labels = [label for label in labels if label in wanted or label.rsplit("[", 1)[0] in wanted]
+        owners = [
+            name for name, values in reservoir.draws.items() for _ in range(values[0].numel())
+        ]
+        pairs = zip(labels, owners, strict=True)
+        labels = [label for label, owner in pairs if label in wanted or owner in wanted]
         if not labels:
             raise FlagtorchError(
                 f"The reservoir holds {listing(reservoir.names)}, not {listing(wanted)}."

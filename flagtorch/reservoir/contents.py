@@ -1,7 +1,7 @@
-"""What a reservoir holds: named draws, optional weights, and a history of stages."""
+"""What a reservoir holds: named draws, optional weights and labels, and a history of stages."""
 
 import hashlib
-import itertools
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -12,6 +12,16 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics import linalg
+from flagtorch.reservoir.axes import (
+    Axes,
+    Axis,
+    Coords,
+    Dims,
+    checked_dims,
+    collect,
+    element_names,
+    resolve,
+)
 from flagtorch.reservoir.report import MARGINAL_FIGURES, Report
 
 if TYPE_CHECKING:
@@ -30,14 +40,28 @@ class Contents:
     imported: bool = False
     # Filled by `keep_local=True`, for the holder's own use. Never saved, exported or sent.
     local_draws: Mapping[str, Tensor] = field(default_factory=dict)
+    coords: Mapping[str, list[str]] = field(default_factory=dict)  # each labelled axis's labels
+    # For each variable with a labelled axis, the names of its axes; None for one without labels.
+    dims: Mapping[str, list[str | None]] = field(default_factory=dict)
+    # Of each draw, up to a constant. It tells of the old data, so it too stays in memory.
+    log_density: Tensor | None = None
 
     @classmethod
     def from_draws(
-        cls, mapping: Mapping[str, Any], weights: Any = None, chains: Any = None
+        cls,
+        mapping: Mapping[str, Any],
+        weights: Any = None,
+        chains: Any = None,
+        *,
+        coords: Coords | None = None,
+        dims: Dims | None = None,
+        log_density: Any = None,
     ) -> Self:
         """Copy and check arrays whose first axis counts draws.
 
         Keep the draws in the order they were made: neighbours are taken to be related.
+        `coords` and `dims` are as in `with_labels`. `log_density` is each draw's log posterior
+        density up to a constant, with or without the Jacobian.
 
         >>> from flagtorch import Reservoir
         >>> r = Reservoir.from_draws({"beta": [[0.1, 2.0], [0.3, 1.0], [0.2, 4.0]]})
@@ -66,7 +90,10 @@ class Contents:
             weights = weights / weights.sum()
         if chains is not None:
             chains = _per_draw("chains", chains, first).unique(return_inverse=True)[1]
-        return cls(draws=draws, weights=weights, chains=chains)
+        if log_density is not None:
+            log_density = _per_draw("log_density", log_density, first).double()
+        result = cls(draws=draws, weights=weights, chains=chains, log_density=log_density)
+        return result.with_labels(coords, dims)
 
     def __len__(self) -> int:
         return len(next(iter(self.draws.values())))
@@ -94,12 +121,17 @@ class Contents:
 
     @property
     def labels(self) -> list[str]:
-        """A name for each scalar element, counted from 0: the columns of `matrix`."""
+        """A name for each column of `matrix`. An axis without labels is counted from 0."""
         return [
-            f"{name}[{','.join(map(str, index))}]" if shape else name
+            label
             for name, shape in self.shapes.items()
-            for index in itertools.product(*map(range, shape))
+            for label in element_names(name, shape, self.axes(name))
         ]
+
+    def axes(self, name: str) -> Axes:
+        """A variable's axes, each with its name and labels, or None."""
+        names = self.dims.get(name, [None] * (self[name].ndim - 1))
+        return tuple(None if n is None else Axis(n, tuple(self.coords[n])) for n in names)
 
     @property
     def device(self) -> torch.device:
@@ -116,8 +148,10 @@ class Contents:
         return torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
 
     def fingerprint(self) -> str:
-        """A SHA-256 digest of the names, draws and weights."""
+        """A SHA-256 digest of the names, labels, draws and weights."""
         digest = hashlib.sha256(repr(self.shapes).encode())
+        if self.dims:
+            digest.update(json.dumps(self.labels).encode())
         for values in (*self.draws.values(), *([] if self.weights is None else [self.weights])):
             digest.update(values.cpu().contiguous().numpy().data)
         return digest.hexdigest()
@@ -132,7 +166,26 @@ class Contents:
             local_draws={name: move(values) for name, values in self.local_draws.items()},
             weights=move(self.weights),
             chains=move(self.chains),
+            log_density=move(self.log_density),
         )
+
+    def with_labels(self, coords: Coords | None, dims: Dims | None = None) -> Self:
+        """The same draws with labels for some axes, in the history too. Other labels stay.
+
+        `coords` maps an axis's name to its labels, and `dims` a variable to its axes' names.
+        `dims` may be left out for an axis that has a name already, for a vector with labels under
+        its own name, and for the only axis of a length.
+        """
+        if coords is None and dims is None:
+            return self
+        named = {n: own for n, own in self.dims.items() if set(own) & set(coords or ())}
+        given = resolve(self.shapes, coords, named | checked_dims(dims))
+        axes = {
+            name: tuple(new or old for new, old in zip(own, self.axes(name), strict=True))
+            for name, own in given.items()
+        }
+        result = replace(self, **collect(axes))
+        return replace(result, history=self._history_as(self.labels, result.labels))
 
     def select(self, *names: str) -> Self:
         """Only these variables, in the history too."""
@@ -158,13 +211,17 @@ class Contents:
             supports={
                 new: self.supports[old] for old, new in names.items() if old in self.supports
             },
+            **collect({new: self.axes(old) for old, new in names.items()}),
         )
-        labels = dict(zip(kept.labels, result.labels, strict=True))
-        history = tuple(
-            replace(s, marginals={labels[k]: v for k, v in s.marginals.items() if k in labels})
+        return replace(result, history=self._history_as(kept.labels, result.labels))
+
+    def _history_as(self, old: Sequence[str], new: Sequence[str]) -> tuple[Report, ...]:
+        """The history with the marginals of the `old` elements alone, under their `new` names."""
+        names = dict(zip(old, new, strict=True))
+        return tuple(
+            replace(s, marginals={names[k]: v for k, v in s.marginals.items() if k in names})
             for s in self.history
         )
-        return replace(result, history=history)
 
     def marginals(self, step: int = 1) -> dict[str, list[float]]:
         """Each element's mean, standard deviation and 5%, 50% and 95% quantiles."""
@@ -189,7 +246,9 @@ def _as_draws(name: str, values: Any) -> Tensor:
     if not isinstance(name, str) or not name:
         raise FlagtorchError(f"A variable's name must be text, not {name!r}.")
     try:
-        tensor = values.detach() if isinstance(values, Tensor) else torch.tensor(_native(values))
+        tensor = (
+            values.detach() if isinstance(values, Tensor) else torch.from_numpy(_copied(values))
+        )
     except (TypeError, ValueError, RuntimeError) as error:
         raise FlagtorchError(f"{name!r} is not an array of numbers: {error}") from None
     if tensor.ndim == 0 or tensor.numel() == 0 or tensor.is_complex():
@@ -200,9 +259,9 @@ def _as_draws(name: str, values: Any) -> Tensor:
     return tensor
 
 
-def _native(values: Any) -> np.ndarray:
+def _copied(values: Any) -> np.ndarray:
     array = np.asarray(values)
-    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    return array.astype(array.dtype.newbyteorder("="), order="C")
 
 
 def require_finite(name: str, values: Tensor) -> None:

@@ -23,6 +23,17 @@ def to_dataframe(reservoir: Contents) -> "pd.DataFrame":
     return frame
 
 
+def _dims_of(reservoir: Contents, name: str) -> list[str]:
+    """xarray lets no axis be named like a variable, nor two axes of one variable alike."""
+    dims: list[str] = []
+    for place, axis in enumerate(reservoir.axes(name)):
+        taken = (
+            axis is None or axis.name in ("chain", "draw", *reservoir, *dims) or "/" in axis.name
+        )
+        dims.append(axis.name if axis and not taken else f"{name}_dim_{place}")
+    return dims
+
+
 def to_datatree(reservoir: Contents) -> Any:
     """ArviZ has no weights, so weighted draws are resampled; ragged chains become one."""
     import xarray
@@ -38,9 +49,10 @@ def to_datatree(reservoir: Contents) -> Any:
         counts = reservoir.chains.bincount()
         index = reservoir.chains.argsort(stable=True)
         chains = len(counts) if (counts == counts[0]).all() else 1
+    dims = {name: _dims_of(reservoir, name) for name in reservoir}
     variables = {
         name: (
-            ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(len(shape)))],
+            ["chain", "draw", *dims[name]],
             reservoir[name][index].reshape(chains, -1, *shape).numpy(),
         )
         for name, shape in reservoir.shapes.items()
@@ -50,6 +62,9 @@ def to_datatree(reservoir: Contents) -> Any:
         attrs["verdict"] = reservoir.report.verdict
     posterior = xarray.Dataset(variables, attrs=attrs)
     posterior = posterior.assign_coords({dim: range(size) for dim, size in posterior.sizes.items()})
+    for name, own in dims.items():
+        pairs = zip(own, reservoir.axes(name), strict=True)
+        posterior = posterior.assign_coords({dim: list(axis.labels) for dim, axis in pairs if axis})
     return xarray.DataTree.from_dict({"posterior": posterior})
 
 

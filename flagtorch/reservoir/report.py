@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from flagtorch.errors import printable
+from flagtorch.errors import listing, printable
 
 VERDICTS = ("ok", "doubtful", "unreliable")
 INHERITED = "Inherited from"
+GROUP_KINDS = ("kept", "absent", "new")
 MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
 
 
@@ -28,6 +29,8 @@ class Report:
     marginals: dict[str, list[float]] = field(repr=False)
     parent: str | None = field(default=None, repr=False)
     prior_weight: float | None = None
+    # For each axis that was matched by label: its "kept", "absent" and "new" labels.
+    groups: dict[str, dict[str, list[str]]] = field(default_factory=dict, repr=False)
     # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
     extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
@@ -39,6 +42,17 @@ class Report:
         reasons = (f"\n  - {printable(text)}" for text in self.reasons)
         return f"verdict: {self.verdict}{''.join(reasons)}"
 
+    def group_lines(self, most: int = 8) -> list[str]:
+        """For each axis, how many groups were kept, absent and new, with the first few of each."""
+
+        def part(kind: str, labels: list[str]) -> str:
+            return f"{len(labels):,} {kind}" + (f" ({listing(labels, most)})" if labels else "")
+
+        return [
+            f"{axis}: " + ", ".join(part(kind, found[kind]) for kind in GROUP_KINDS)
+            for axis, found in self.groups.items()
+        ]
+
     def __str__(self) -> str:
         lines = [self.verdict_text()]
         lines.append(
@@ -47,4 +61,5 @@ class Report:
         )
         if self.prior_weight is not None:
             lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        lines += map(printable, self.group_lines())
         return "\n".join(lines)

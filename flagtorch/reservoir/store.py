@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, fields, replace
+from dataclasses import MISSING, asdict, fields, replace
 from typing import Any, TypeVar
 
 import torch
@@ -10,11 +10,12 @@ import torch
 from flagtorch import container
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir.contents import Contents
-from flagtorch.reservoir.report import MARGINAL_FIGURES, VERDICTS, Report
+from flagtorch.reservoir.report import GROUP_KINDS, MARGINAL_FIGURES, VERDICTS, Report
 
 C = TypeVar("C", bound=Contents)
 
-FORMAT_VERSION = 1
+# A reader that ignored labels would match by position, so labelled files have a higher version.
+PLAIN_VERSION, FORMAT_VERSION = 1, 2
 # Release 0.1.0 refuses a stage with any other field, so others are stored beside the history.
 FIRST_FIELDS = (
     *("holder", "verdict", "reasons", "num_draws", "effective_size", "rhat", "estimated_error"),
@@ -42,9 +43,21 @@ def to_bytes(reservoir: Contents) -> bytes:
         "imported": reservoir.imported,
         "history": [{name: stage.pop(name) for name in FIRST_FIELDS} for stage in stages],
     }
-    if any(stages):
-        record["history_additions"] = stages
-    return container.pack("reservoir", FORMAT_VERSION, record, tensors)
+    defaults = _defaults()
+    added = [{n: v for n, v in stage.items() if (n, v) not in defaults} for stage in stages]
+    if any(added):
+        record["history_additions"] = added
+    if reservoir.dims:
+        record |= {"coords": dict(reservoir.coords), "dims": dict(reservoir.dims)}
+    version = FORMAT_VERSION if reservoir.dims else PLAIN_VERSION
+    return container.pack("reservoir", version, record, tensors)
+
+
+def _defaults() -> list[tuple[str, Any]]:
+    return [
+        (f.name, f.default if f.default_factory is MISSING else f.default_factory())
+        for f in fields(Report)
+    ]
 
 
 def from_bytes(kind: type[C], content: bytes, source: object) -> C:
@@ -56,7 +69,9 @@ def from_bytes(kind: type[C], content: bytes, source: object) -> C:
         supports = record["supports"]
         _expect(not tensors, "stray tensors")
         _expect(all(n in draws and isinstance(k, str) for n, k in supports.items()), "supports")
-        checked = kind.from_draws(draws, weights, chains)
+        labels = {key: record[key] for key in ("coords", "dims") if key in record}
+        checked = kind.from_draws(draws, weights, chains, **labels)
+        _expect(all(getattr(checked, key) == value for key, value in labels.items()), "labels")
         if checked.weights is not None and weights is not None:
             # Normalising again could change the last bit, and with it the fingerprint.
             _expect(weights.dtype == torch.float64 and weights.allclose(checked.weights), "weights")
@@ -92,6 +107,9 @@ def _stage(entry: dict[str, Any]) -> Report:
     figures += [stage.settings.get("widen", 1), *stage.checks.values()]
     figures += [value for row in stage.marginals.values() for value in row]
     texts = [stage.holder or "", stage.parent or "", *stage.reasons]
+    lists = [found[kind] for found in stage.groups.values() for kind in GROUP_KINDS]
+    _expect(all(isinstance(labels, list) for labels in lists), "groups")
+    texts += [label for labels in lists for label in labels]
     _expect(stage.verdict in VERDICTS, "verdict")
     _expect(all(map(_is_number, figures)), "figures in the history")
     _expect(all(isinstance(text, str) for text in texts), "text in the history")

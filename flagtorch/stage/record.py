@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from flagtorch.errors import VerdictWarning
+from flagtorch.models.problem import Problem
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import collect
 from flagtorch.reservoir.contents import require_finite
 from flagtorch.reservoir.report import Report
 from flagtorch.stage.judgement import Findings
@@ -18,26 +20,41 @@ RECORDED_ELEMENTS = 200  # whose marginals the history keeps, which bounds a fil
 MARGINAL_DRAWS = 10_000  # enough for marginals to a hundredth of a standard deviation
 
 
-def record(request: Request, outcome: Outcome, supports: Mapping[str, str]) -> Reservoir:
-    order = dict.fromkeys([*(request.prior or ()), *supports])
-    names = [name for name in order if name in supports and name not in request.local]
+def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
+    prior, supports, labelling = request.prior, problem.kinds, problem.labelling
+    order = dict.fromkeys([*(prior or ()), *supports])
+    names = [name for name in order if name in outcome.values and name not in request.local]
     for name in names:
         require_finite(name, outcome.values[name])
+    axes = {name: prior.axes(name) for name in prior} if prior else {}
+    axes |= labelling.axes
     result = Reservoir(
         draws={name: outcome.values[name] for name in names},
         chains=outcome.chains,
         supports={name: supports[name] for name in names},
         local_draws={name: outcome.values[name] for name in request.local if request.keep_local},
+        **collect({name: axes[name] for name in names}),
     )
-    report = _report(request, outcome.findings, result)
+    history = _renamed(request.history, labelling.renamed_elements())
+    report = _report(request, history, outcome.findings, result)
+    report = replace(report, groups=labelling.groups(result.dims))
     if report.verdict != "ok":
         warnings.warn(report.verdict_text(), VerdictWarning, stacklevel=4)
-    return replace(result, history=(*request.history, report))
+    return replace(result, history=(*history, report))
 
 
-def _report(request: Request, found: Findings, result: Reservoir) -> Report:
+def _renamed(history: tuple[Report, ...], names: Mapping[str, str]) -> tuple[Report, ...]:
+    """Earlier marginals follow their elements, which may have gained labels."""
+    return tuple(
+        replace(stage, marginals={names.get(old, old): row for old, row in stage.marginals.items()})
+        for stage in history
+    )
+
+
+def _report(
+    request: Request, history: tuple[Report, ...], found: Findings, result: Reservoir
+) -> Report:
     """The findings, joined to what the earlier stages left."""
-    history = request.history
     marginals = result.marginals(step=max(1, len(result) // MARGINAL_DRAWS))
     marginals = dict(list(marginals.items())[:RECORDED_ELEMENTS])
     error = math.hypot(history[-1].estimated_error if history else 0.0, found.error)

@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from flagtorch.diagnostics import marginal_w1
-from flagtorch.errors import FlagtorchError, printable, require_count
+from flagtorch.errors import FlagtorchError, listing, printable, require_count
 from flagtorch.models.data import prepare
 from flagtorch.models.languages import pool
+from flagtorch.models.table_labels import with_table_labels
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.stage.transfer import ModelLike, Names, as_names, fit, update
+from flagtorch.variables.table_data import Origin, TableData
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +54,8 @@ def rehearse(
     num_draws: int | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
     **options: Any,
 ) -> Rehearsal:
     """Split the rows of `data` among `holders`, or take a list with each holder's data.
@@ -59,12 +64,12 @@ def rehearse(
     """
     parts = _split(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
     common: dict[str, Any] = {"num_draws": num_draws, "seed": seed, "device": device}
+    common |= {"coords": coords, "dims": dims}
     local = as_names(local)
     if isinstance(data, Mapping) and not local:
         pooled = fit(model, data, **common)
     else:
-        pooled_model, pooled_data, names = pool(model, parts, local)
-        pooled = fit(pooled_model, pooled_data, local=names, **common)
+        pooled = _pooled(model, data, parts, local, common)
     relayed = fit(model, parts[0], local=local, holder="part 1", **common)
     for number, part in enumerate(parts[1:], 2):
         relayed = update(
@@ -87,7 +92,46 @@ def _split(
     rowwise = [name for name, length in lengths.items() if length == count]
     # Stan-style data carry the number of rows as an argument.
     counters = [n for n in ("N", "n") if isinstance(values.get(n), int) and values[n] == count]
-    return [
-        values | {name: values[name][rows] for name in rowwise} | dict.fromkeys(counters, len(rows))
-        for rows in order.tensor_split(holders)
-    ]
+    parts = []
+    for rows in order.tensor_split(holders):
+        part = values | {name: values[name][rows] for name in rowwise}
+        part |= dict.fromkeys(counters, len(rows))
+        parts.append(data.of_rows(part, rows.numpy()) if isinstance(data, TableData) else part)
+    return parts
+
+
+def _pooled(
+    model: ModelLike,
+    data: Any,
+    parts: Sequence[Mapping[str, Any]],
+    local: Sequence[str],
+    options: dict[str, Any],
+) -> Reservoir:
+    """All holders in one model. Each codes its labels as the whole table does."""
+    first = data if isinstance(data, Mapping) else parts[0]
+    _, coords, dims = with_table_labels(model, first, None, options["coords"], options["dims"])
+    holders = [_recoded(part, first) for part in parts]
+    # Shared variables take their shapes from the first holder, so that must have the last code.
+    holders.sort(key=lambda part: [-int(part[name].max()) for name in _found(first)])
+    pooled = pool(model, holders, local)
+    shared = {name: own for name, own in (dims or {}).items() if name not in local}
+    options = options | {"coords": coords, "dims": shared}
+    return fit(pooled.model, pooled.data, local=pooled.local, **options)
+
+
+def _found(data: Mapping[str, Any]) -> dict[str, list[str]]:
+    levels = data.levels if isinstance(data, TableData) else {}
+    return {name: own.labels for name, own in levels.items() if own.origin is Origin.FOUND}
+
+
+def _recoded(part: Mapping[str, Any], whole: Mapping[str, Any]) -> dict[str, Any]:
+    values = dict(part)
+    for name, labels in _found(part).items():
+        places = {label: place for place, label in enumerate(_found(whole).get(name, ()))}
+        if missing := [label for label in labels if label not in places]:
+            raise FlagtorchError(
+                f"The first holder lacks the labels {listing(missing)}, so the holders cannot be "
+                "pooled. Rehearse on one table, or list the levels with categories=."
+            )
+        values[name] = torch.tensor([places[label] for label in labels])[part[name]]
+    return values

@@ -14,6 +14,7 @@ from flagtorch.models.data import tensors
 from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 
@@ -29,6 +30,8 @@ class Request:
     local: tuple[str, ...] = ()
     new: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
+    coords: Coords | None = None
+    dims: Dims | None = None
     holder: str | None = None
     kernel: Kernel = field(default_factory=LocalKernel)
     graph: KnnGraph | None = None
@@ -99,6 +102,8 @@ def bound_problem(request: Request, device: torch.device, distribute: Distribute
         local=request.local,
         new=request.new,
         keep=request.keep,
+        coords=request.coords,
+        dims=request.dims,
         power=request.power,
         device=device,
         distribute=distribute,
@@ -111,6 +116,6 @@ def bound_problem(request: Request, device: torch.device, distribute: Distribute
         raise FlagtorchError(
             f"robust needs the model's own prior for every shared variable, and it has none for "
             f"{listing(problem.carried.layout.variables)}. Add one, or leave that out with "
-            "Reservoir.select."
+            "Reservoir.select. For absent groups, give the model those too, with no rows."
         )
     return problem

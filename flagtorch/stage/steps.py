@@ -36,7 +36,7 @@ def run_stage(
         outcome = _posterior(placed, problem, rng)
         if request.robust is not None:
             outcome = blend(outcome, _under_own_prior(request, problem, rng), request.robust, rng)
-        return record(request, outcome, problem.kinds)
+        return record(request, problem, outcome)
 
 
 def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
@@ -51,6 +51,7 @@ def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
 def _under_own_prior(request: Request, inherited: Problem, rng: Random) -> Outcome:
     """The same data as a first stage."""
     first = replace(request, prior=None, new=(), keep=(), robust=None, sampler=AutoSampler())
+    first = replace(first, data=inherited.data, coords=None, dims=None)
     problem = bound_problem(first, rng.device, inherited.distribute)
     if missing := inherited.kinds.keys() - problem.kinds.keys():
         raise FlagtorchError(f"robust needs a prior for {listing(sorted(missing))}.")

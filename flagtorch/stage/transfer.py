@@ -11,6 +11,7 @@ from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import GibbsUpdate
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 from flagtorch.stage.request import Request
 from flagtorch.stage.steps import run_stage
@@ -36,6 +37,8 @@ def fit(
     gibbs: Mapping[str, GibbsUpdate] | None = None,
     keep_local: bool = False,
     distributed: bool | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
 ) -> Reservoir:
     """The first stage: the posterior under the model's exact prior. Options are as in `update`."""
     if isinstance(sampler, GraphSampler):
@@ -45,6 +48,8 @@ def fit(
         data=data,
         num_draws=FIRST_DRAWS if num_draws is None else num_draws,
         local=as_names(local),
+        coords=coords,
+        dims=dims,
         holder=holder,
         sampler=sampler or AutoSampler(),
         gibbs=gibbs or {},
@@ -75,6 +80,8 @@ def update(
     gibbs: Mapping[str, GibbsUpdate] | None = None,
     keep_local: bool = False,
     distributed: bool | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
 ) -> Reservoir:
     """One stage. The reservoir replaces the model's prior on the variables that it holds.
 
@@ -97,6 +104,9 @@ def update(
             from its full conditional.
         keep_local: Leave the local variables' draws in `local_draws`, in memory only.
         distributed: Shard the chains over processes; by default, whenever under torchrun.
+        coords: Labels for axes, by which groups are matched to the reservoir's. A plate names its
+            axis. The labels of shared variables travel with the draws.
+        dims: For a variable, the names of its axes that are not plates.
     """
     if not isinstance(prior, Reservoir):
         raise FlagtorchError(
@@ -111,6 +121,8 @@ def update(
         local=as_names(local),
         new=as_names(new),
         keep=as_names(keep),
+        coords=coords,
+        dims=dims,
         holder=holder,
         kernel=kernel or LocalKernel(),
         graph=graph,

@@ -21,6 +21,10 @@ class Variable:
     kind: str
     inherited: bool
     bounds: Tensor | None = None  # of a discrete variable: [2, elements]
+    event_dim: int = 0  # how many last axes its support ties together, as a simplex does
+    plates: tuple[str | None, ...] = ()  # the model's own names for its axes, if it has any
+    new: Tensor | None = None  # of an inherited variable, the elements that the reservoir lacks
+    fixed_support: Any = None  # if it is the same for every element and every draw
 
     @classmethod
     def continuous(
@@ -36,37 +40,66 @@ class Variable:
             ) from None
         kind = supports.kind_of(support)
         return cls(
-            name=name, shape=tuple(shape), raw_shape=tuple(raw), kind=kind, inherited=inherited
+            name=name,
+            shape=tuple(shape),
+            raw_shape=tuple(raw),
+            kind=kind,
+            inherited=inherited,
+            event_dim=supports.base_of(support).event_dim,
         )
 
     @property
     def width(self) -> int:
         return math.prod(self.raw_shape)
 
+    def per_event(self, mask: Tensor) -> Tensor:
+        """A mask over the elements, as one over the events of the support."""
+        return mask.reshape(*mask.shape[: mask.ndim - self.event_dim], -1)[..., 0]
+
+    def inherited_columns(self) -> list[bool]:
+        if self.new is None:
+            return [self.inherited] * self.width
+        events = self.per_event(~self.new).flatten()
+        return events.repeat_interleave(self.width // len(events)).tolist()
+
 
 class Layout:
-    """Inherited variables first, then the other continuous ones, then the discrete ones."""
+    """Inherited columns first, then the other continuous ones, then the discrete ones.
+
+    The new groups of an inherited variable are among the other continuous ones.
+    """
 
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.declared = [variable.name for variable in variables]
         ordered = sorted(variables, key=lambda v: (not v.inherited, v.bounds is not None))
         self.variables = {variable.name: variable for variable in ordered}
-        self.inherited = sum(v.width for v in ordered if v.inherited)
+        inherited = [flag for v in ordered for flag in v.inherited_columns()]
+        self.inherited, self.width = sum(inherited), len(inherited)
         self.continuous = sum(v.width for v in ordered if v.bounds is None)
-        self.width = sum(v.width for v in ordered)
-        self.labels = [v.name for v in ordered for _ in range(v.width)]
+        order = sorted(range(self.width), key=lambda column: not inherited[column])
+        labels = [v.name for v in ordered for _ in range(v.width)]
+        self.labels = [labels[column] for column in order]
+        self._order: Tensor | None = None  # of the columns, if it is not variable by variable
+        if masks := [v.new for v in ordered if v.new is not None]:
+            self._order = torch.tensor(order, device=masks[0].device)
 
     def split(self, flat: Tensor, raw: bool) -> dict[str, Tensor]:
-        """Views of a row or of a matrix, by name."""
+        """A row or a matrix by name. Constrained values always lie variable by variable."""
+        if raw and self._order is not None:
+            flat = flat.index_select(-1, self._order.argsort())
         shapes = [v.raw_shape if raw else v.shape for v in self.variables.values()]
         parts = flat.split([math.prod(shape) for shape in shapes], -1)
         named = zip(self.variables, parts, shapes, strict=False)
         return {name: part.reshape((*flat.shape[:-1], *shape)) for name, part, shape in named}
 
     def join(self, values: Mapping[str, Tensor], rows: int | None = None) -> Tensor:
-        """One row or, given `rows`, a matrix."""
+        """One row or, given `rows`, a matrix, variable by variable."""
         shape = (-1,) if rows is None else (rows, -1)
         parts = [values[name].reshape(shape).double() for name in self.variables]
         if rows is None:
             return torch.cat(parts)
         return torch.cat(parts, 1, out=memory.empty(parts[0], rows, sum(p.shape[1] for p in parts)))
+
+    def arranged(self, raw: Tensor) -> Tensor:
+        """Unconstrained values, from variable by variable to the order of the columns."""
+        return raw if self._order is None else raw.index_select(-1, self._order)

@@ -18,9 +18,15 @@ class StaticVariables:
         }
 
     @classmethod
-    def carried(cls, draws: Mapping[str, Tensor], kinds: Mapping[str, str]) -> "StaticVariables":
-        """The reservoir's variables that a model does not use."""
+    def carried(
+        cls,
+        draws: Mapping[str, Tensor],
+        kinds: Mapping[str, str],
+        known: Mapping[str, Any] | None = None,
+    ) -> "StaticVariables":
+        """The reservoir's variables that a model does not use. `known` has any exact supports."""
         found = {name: supports.infer(kinds.get(name), values) for name, values in draws.items()}
+        found |= known or {}
         variables = [Variable.continuous(n, v.shape[1:], found[n], True) for n, v in draws.items()]
         return cls(variables, found)
 
@@ -37,4 +43,4 @@ class StaticVariables:
                 columns.append(raw.reshape(len(like), -1))
             else:
                 columns.append(columns[0].new_zeros(len(like), variable.width))
-        return torch.cat(columns, 1)
+        return self.layout.arranged(torch.cat(columns, 1))

@@ -120,6 +120,19 @@ def kind_of(support: Any) -> str:
     return "unit_interval" if equals("lower_bound", 0) and equals("upper_bound", 1) else "bounded"
 
 
+def fixed(*seen: Any) -> Any:
+    """The support of one event, if the bounds in `seen` are the same throughout; or None."""
+    bases = [base_of(support) for support in seen]
+    ends = []
+    for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf)):
+        bounds = [torch.as_tensor(getattr(base, end, default)).double().cpu() for base in bases]
+        ends.append(torch.cat([bound.flatten() for bound in bounds]).unique().tolist())
+    if any(len(values) > 1 for values in ends):
+        return None
+    low, high = (values[0] for values in ends)
+    return bases[0] if math.isinf(low) and math.isinf(high) else parse("", (low, high))
+
+
 def infer(kind: str | None, draws: Tensor) -> Any:
     """The support of a variable that the model does not name, from its stored kind or its draws."""
     if kind in NAMED:

@@ -7,10 +7,10 @@ import pytest
 from flagtorch import FlagtorchError, files
 from flagtorch.federation.coordinator import Coordinator
 from flagtorch.federation.holder import Holder
-from flagtorch.federation.protocol import Request, checked
+from flagtorch.federation.protocol import Reply, Request, checked
 from flagtorch.federation.study import Settings, Study
 from flagtorch.reservoir import Reservoir
-from tests.helpers import command, write_sites
+from tests.helpers import assert_groups, command, write_groups, write_sites
 
 ADDRESS = "127.0.0.1:9"  # never dialled
 
@@ -75,6 +75,33 @@ def test_replies_are_checked(setting):
             checked(replace(reply, reservoir=forged.to_bytes()), request, sent, 10**6)
     with pytest.raises(FlagtorchError, match="over the limit"):
         checked(reply, request, sent, 1000)
+
+
+def test_a_study_whose_groups_come_and_go(tmp_path):
+    rows = {
+        "a": {"n": -2.0, "e": 0.5},
+        "b": {"w": 3.0, "n": -1.0},
+        "c": {"e": 1.0, "w": 2.0, "s": 0},
+    }
+    settings = Settings(write_groups(tmp_path, **rows), ADDRESS, False, num_draws=6000, seed=0)
+    study, model, holders = (
+        Study.create(tmp_path / "study", settings),
+        str(tmp_path / "model.py"),
+        {},
+    )
+    for name in rows:
+        data = tmp_path / f"{name}.csv"
+        holders[name] = Holder.create(tmp_path / name, name, model, data, ADDRESS, None)
+        study.add(name, None)
+    Coordinator(study, Loop(holders)).run()
+    assert_groups(good := study.result(), *rows.values())
+
+    request, sent = Request("t", "c", "", 6000, 0, b""), study.before_last()
+    lost = {"draws": {**good.draws, "a": good["a"][:, :3]}, "coords": {"sites": ["e", "s", "w"]}}
+    unreported = {"history": (*good.history[:-1], replace(good.report, groups={}))}
+    for change in (lost, unreported, {"coords": {}, "dims": {}}):
+        with pytest.raises(FlagtorchError, match="variables or shapes"):
+            checked(Reply("t", "", replace(good, **change).to_bytes()), request, sent, 10**7)
 
 
 def test_late_and_repeated_replies_count_once(setting):

@@ -25,6 +25,12 @@ REAL = {
     "coda/CODAindex.txt": (10_000, 2, {"alpha": 0.4421}),
     "coda": (10_000, 2, {"alpha": 0.4421}),
     "getdist/gd_*.txt": (10_000, 2, {"x2": 0.0982}),
+    "getdist": (10_000, 2, {"x2": 0.0982}),
+    "cobaya": (3266, 2, {"x0": -0.0278, "x1": -0.0070}),
+    "cmdstan-with-logs": (200, 2, {}),
+    "../brms-radon/draws.csv.gz": (4000, 4, {"b_Intercept": 1.4549, "b_floor": -0.6853}),
+    "../brms-radon/draws_df.rds": (400, 4, {}),
+    "../brms-radon/draws_array.rds": (400, 4, {}),
     "getdist/gd": (10_000, 2, {"x2": 0.0982}),
 }
 
@@ -34,6 +40,7 @@ def test_real_files(shared, pattern):
     count, chains, means = REAL[pattern]
     found = read_draws(*sorted((shared / "draws").glob(pattern)) or [shared / "draws" / pattern])
     assert len(found) == count and found.chains.max() + 1 == chains
+    assert (found.log_density is None) == pattern.startswith("coda")
     assert not any(name.endswith("__") for name in found.names)
     assert found.summary()["mean"][list(means)].to_dict() == pytest.approx(means, abs=6e-5)
 

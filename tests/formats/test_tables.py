@@ -1,9 +1,12 @@
 """Tables as people save them."""
 
+import io
 import json
 
 import numpy as np
 import openpyxl
+import pandas as pd
+import pyreadstat
 import pytest
 
 from flagtorch import FlagtorchError, FlagtorchWarning, read_data, read_draws
@@ -120,6 +123,45 @@ def test_a_category_is_coded_alike_where_a_level_is_absent(tmp_path):
 def test_one_column_of_decimal_commas(tmp_path):
     (tmp_path / "d.csv").write_text("mu\n1,5\n2,25\n3,5\n")
     assert read_draws(tmp_path / "d.csv")["mu"].tolist() == [1.5, 2.25, 3.5]
+
+
+def test_the_faulty_tables(faults):
+    assert read_data(faults / "sheets_de.csv")["cost"].tolist() == [1250, 980, 12400, 2075]
+    hashed = read_data(faults / "hash_rows.csv", labels="ward")
+    assert hashed["x"].tolist() == [0.5, 0.7, 1.5, 2.5] and "# 2" in hashed.levels["ward"].labels
+    assert read_data(faults / "write_table_subset.txt")["x"].tolist() == [0.5, 0.7, 1.25, 0.1]
+    with pytest.warns(FlagtorchWarning, match="line 2 is taken for the columns' units"):
+        assert read_data(faults / "units_row.csv", lambda âge: None)["âge"][:2].tolist() == [22, 38]
+    expected = pd.read_csv(faults / "h.csv.gz")
+    for name in ("h_columns.json", "h.csv.gz", "h.dta", "h.sav"):
+        data = read_data(faults / name, lambda x, y: None)
+        assert np.allclose(np.column_stack([data["x"], data["y"]]), expected[["x", "y"]])
+    with pytest.raises(FlagtorchError, match="'N' = 4, which counts its rows"):
+        read_data(faults / "stale_N.json", drop_missing=True)
+
+
+@pytest.mark.parametrize(
+    "form", ["parquet", "dta", "sav", "columns", "index", "split", "table", "comments"]
+)
+def test_what_pandas_stata_and_spss_write(tmp_path, form):
+    frame, path = pd.read_csv(io.StringIO(CLEAN)), tmp_path / f"d.{form}"
+    if form == "parquet":
+        frame.to_parquet(path)
+    elif form == "dta":
+        frame.astype({"arm": "category"}).to_stata(path, version=118, write_index=False)
+    elif form == "sav":
+        names = {"arm": {5: "low", 2: "high"}}
+        pyreadstat.write_sav(frame.assign(arm=[5, 2, 5]), path, variable_value_labels=names)
+    elif form == "comments":
+        path.write_text(f'# a "trial, 7\n{CLEAN}# 9,9,low,0\n# the end\n', "utf-8")
+    else:
+        frame.to_json(path := path.with_suffix(".json"), orient=form)
+    assert_clean(read(path))
+    labelled = read_data(path, lambda arm: None, labels="arm")
+    assert labelled["arm"].tolist() == [1, 0, 1] and labelled.levels["arm"].labels == [
+        "high",
+        "low",
+    ]
 
 
 def test_limits(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The CODA files of JAGS: an index, and a file for each chain."""
+"""The CODA files of JAGS, OpenBUGS and R2WinBUGS: an index, and a file for each chain."""
 
 import re
 from pathlib import Path
@@ -6,26 +6,30 @@ from pathlib import Path
 import numpy as np
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.formats.draws import columns
+from flagtorch.formats import compression
+from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions, beside, siblings
 from flagtorch.formats.tables.table import Table, TableOptions, read_spaced
 
 
 def _index_of(path: Path) -> Path | None:
     """The index file that belongs to a CODA file, if it is one."""
-    name = re.sub(r"chain\d+(?=\.txt$)", "index", path.name, flags=re.I)
-    if not name.lower().endswith("index.txt"):
+    name = compression.plain_name(path)
+    if name.lower().endswith("index.txt"):
+        return path
+    if not (found := re.fullmatch(r"(.*?)(chain)?\d+\.txt", name, re.I)):
         return None
-    if (index := beside(path, name)) is None:
-        raise FlagtorchError(f"{path} is a CODA chain, and needs {name} in the same folder.")
+    if (index := beside(path, f"{found[1]}index.txt")) is None and found[2]:
+        raise FlagtorchError(
+            f"{path} is a CODA chain, and needs {found[1]}index.txt in the same folder."
+        )
     return index
 
 
 def _chain_files(path: Path) -> list[Path] | None:
-    if path != _index_of(path):
+    if not (name := compression.plain_name(path)).lower().endswith("index.txt"):
         return None
-    stem = re.escape(path.name[: -len("index.txt")])
-    return siblings(path, rf"{stem}chain\d+\.txt")
+    return siblings(path, rf"{re.escape(name[: -len('index.txt')])}(chain)?\d+\.txt")
 
 
 def _table(path: Path, index: Path, options: TableOptions) -> Table:
@@ -51,8 +55,9 @@ def _table(path: Path, index: Path, options: TableOptions) -> Table:
 
 
 def _read(path: Path, options: ReadOptions) -> Imported:
-    table = _table(path, _index_of(path) or path, options.table)
-    return columns.from_table(table, options.only, weights=False)
+    columns = Columns(_table(path, _index_of(path) or path, options.table))
+    columns.drop(lambda name: name == "deviance", "the deviance that BUGS and JAGS add")
+    return columns.imported(options)
 
 
 FILE = FileReader(

@@ -3,33 +3,44 @@
 import re
 from pathlib import Path
 
-from flagtorch.formats.draws import columns
+from flagtorch.formats import compression
+from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions, beside, siblings
-from flagtorch.formats.tables.table import read_spaced
+from flagtorch.formats.draws.weights import as_log_weights
+from flagtorch.formats.tables.table import TableOptions, read_spaced
 from flagtorch.formats.text import read_text
 
 
 def _names_of(path: Path) -> Path | None:
     """The .paramnames file of a GetDist chain, or of the chains' common root."""
-    if path.suffix.lower() not in (".txt", ".paramnames") and path.exists():
+    if path.exists() and compression.suffix_of(path) not in (".txt", ".paramnames"):
         return None
-    stem = path.stem if path.exists() else path.name
+    stem = Path(compression.plain_name(path)).stem if path.exists() else path.name
     options = (beside(path, f"{s}.paramnames") for s in (stem, re.sub(r"[_.]\d+$", "", stem)))
     return next(filter(None, options), None)
+
+
+def parameter_names(path: Path, options: TableOptions) -> list[str]:
+    """A * marks a derived one."""
+    lines = read_text(path, options.encoding).splitlines()
+    return [line.split()[0].rstrip("*") for line in lines if line.split()]
 
 
 def _chain_files(path: Path) -> list[Path] | None:
     if (names := _names_of(path)) is None or (path != names and path.exists()):
         return None
-    return siblings(names, rf"{re.escape(names.stem)}([_.]\d+)?\.txt")
+    root = Path(compression.plain_name(names)).stem
+    return siblings(names, rf"{re.escape(root)}([_.]\d+)?\.txt")
 
 
 def _read(path: Path, options: ReadOptions) -> Imported:
-    """Rows are a weight, minus the log posterior, and the parameters; * marks a derived one."""
-    text = read_text(_names_of(path) or path, options.table.encoding)
-    labels = [line.split()[0].rstrip("*") for line in text.splitlines() if line.split()]
-    table = read_spaced(path, [".weight", "lp__", *labels], options.table)
-    return columns.from_table(table, options.only, weights=".weight")
+    """Rows are a weight, minus the log posterior, and the parameters."""
+    names = parameter_names(_names_of(path) or path, options.table)
+    columns = Columns(read_spaced(path, [".weight", ".minuslogpost", *names], options.table))
+    log_weights = as_log_weights("weight", columns.numbers(0), path)
+    log_density = -columns.table.numbers(1)
+    del columns.left[0], columns.left[1]
+    return columns.imported(options, log_weights=log_weights, log_density=log_density)
 
 
 FILE = FileReader(

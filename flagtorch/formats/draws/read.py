@@ -2,45 +2,75 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
-
-from flagtorch import files
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.formats import compression
 from flagtorch.formats.draws import (
     arrays,
     arviz,
+    bilby,
     cmdstan,
+    cobaya,
     coda,
+    dynesty,
+    emcee,
     getdist,
     mcmc,
+    multinest,
     pickles,
+    polychord,
+    rds,
     stored,
     table,
+    turing,
+    ultranest,
 )
-from flagtorch.formats.draws.reader import File, FileReader, Imported, ObjectReader, ReadOptions
-from flagtorch.formats.tables.table import TableOptions
-from flagtorch.formats.text import fold
+from flagtorch.formats.draws.joining import joined
+from flagtorch.formats.draws.reader import (
+    File,
+    FileReader,
+    Imported,
+    ObjectReader,
+    Reader,
+    ReadOptions,
+    TableReader,
+)
+from flagtorch.formats.tables.table import Table, TableOptions
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
 
-# The first that recognises a source reads it. Any file passes for a table, so that comes last.
-READERS: list[FileReader | ObjectReader] = [
-    stored.OBJECT,
+R = TypeVar("R", bound=Reader)
+
+# The first of its kind that recognises a source reads it, so the most general come last.
+READERS: list[Reader] = [
     mcmc.OBJECT,
+    emcee.OBJECT,
     table.OBJECT,
+    bilby.OBJECT,
     arviz.OBJECT,
+    dynesty.OBJECT,
+    ultranest.OBJECT,
     arrays.OBJECT,
     stored.FILE,
+    emcee.FILE,
+    bilby.FILE,
     arviz.FILE,
     arrays.FILE,
+    rds.FILE,
     pickles.FILE,
     cmdstan.FILE,
     coda.FILE,
+    polychord.FILE,
+    multinest.FILE,
     getdist.FILE,
     table.FILE,
+    cobaya.TABLE,
+    ultranest.TABLE,
+    turing.TABLE,
+    bilby.TABLE,
+    table.TABLE,
 ]
 
 
@@ -52,27 +82,46 @@ def read_draws(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    chain_axis: int | bool | None = None,
+    burn_in: float = 0,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
 ) -> Reservoir:
     """Read the chains of one posterior. The format is found from the content.
 
     Args:
-        paths: Files or a folder (CmdStan CSV, ArviZ NetCDF, CODA, GetDist, .npz, a table, or a
-            reservoir); or an InferenceData, a DataTree, a Pyro MCMC, a DataFrame or a dict.
+        paths: Files, a folder or objects; docs/files.md lists the tools.
         variables: The variables to keep, by their names in the source.
         rename: New names for old.
-        weights: The column of weights; by default one with a usual name. False for none.
+        weights: In a table or among arrays, the name of the weights; False for none.
+        encoding, decimal, sheet: What a table cannot say for itself.
+        chain_axis: Which axis of bare arrays counts chains: 0 as in NumPyro, 1 as in emcee, or
+            False for none.
+        burn_in: How many draws to drop from the start of each chain or, below 1, what fraction.
+        coords, dims: Labels for axes that the source only numbers, under the new names. They are
+            as in `Reservoir.with_labels`.
     """
+    if chain_axis is True or chain_axis not in (None, 0, 1):
+        raise FlagtorchError(f"chain_axis must be 0, 1 or False, not {chain_axis!r}.")
+    if not isinstance(burn_in, int | float) or not (0 <= burn_in < 1 or burn_in % 1 == 0 < burn_in):
+        raise FlagtorchError(f"burn_in must be a count, or a fraction below 1, not {burn_in!r}.")
     only = [variables] if isinstance(variables, str) else variables
-    options = ReadOptions(only=only, weights=weights, table=TableOptions(encoding, decimal, sheet))
+    options = ReadOptions(
+        only=only,
+        weights=weights,
+        chain_axis=chain_axis,
+        table=TableOptions(encoding, decimal, sheet),
+    )
     sources = _sources(paths)
     parts = [_read(source, options) for source in sources]
-    if len(parts) == 1 and isinstance(parts[0], Reservoir):
-        result = parts[0].select(*only) if only else parts[0]
-    elif any(isinstance(part, Reservoir) for part in parts):
-        raise FlagtorchError("Reservoirs cannot be joined as chains are. Give one of them.")
+    if not any(isinstance(part, Reservoir) for part in parts):
+        names = [s if isinstance(s, Path) else f"Source {n}" for n, s in enumerate(sources, 1)]
+        result = joined(parts, names, only, burn_in)
+    elif len(parts) > 1 or burn_in:
+        raise FlagtorchError("Reservoirs cannot be joined or cut as chains are. Give one, whole.")
     else:
-        result = _join([p for p in parts if isinstance(p, Imported)], sources, only)
-    return result.rename(rename) if rename else result
+        result = parts[0].select(*only) if only else parts[0]
+    return (result.rename(rename) if rename else result).with_labels(coords, dims)
 
 
 def _sources(given: Sequence[Any]) -> list[Any]:
@@ -84,12 +133,8 @@ def _sources(given: Sequence[Any]) -> list[Any]:
         raise FlagtorchError("No draws were given. Pass at least one file or object.")
     paths = [Path(item) for item in items if isinstance(item, str | os.PathLike)]
     if len(paths) == 1 and paths[0].is_dir():
-        folder = paths[0]
-        suffixes = {suffix for reader in _file_readers() for suffix in reader.suffixes}
-        paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in suffixes)
-        if not paths:
-            raise FlagtorchError(f"{folder} holds no file of draws. Name the files.")
-    if len({path.resolve() for path in paths}) < len(paths):
+        paths = _chain_files(paths[0]) or _draws_in(paths[0])
+    if len({path.resolve().with_name(compression.plain_name(path)) for path in paths}) < len(paths):
         raise FlagtorchError("A file is named twice, so its draws would count twice.")
     runs = {path: _chain_files(path) for path in paths}
     named = [path for path, chains in runs.items() if chains is None]
@@ -97,60 +142,43 @@ def _sources(given: Sequence[Any]) -> list[Any]:
     return [item for item in items if not isinstance(item, str | os.PathLike)] + (named or found)
 
 
-def _file_readers() -> list[FileReader]:
-    return [reader for reader in READERS if isinstance(reader, FileReader)]
+def _readers(kind: type[R]) -> list[R]:
+    return [reader for reader in READERS if isinstance(reader, kind)]
+
+
+def _file_reader(path: Path) -> FileReader:
+    file = File(path, compression.read_start(path))
+    return next(reader for reader in _readers(FileReader) if reader.recognises(file))
 
 
 def _chain_files(path: Path) -> list[Path] | None:
-    return next(filter(None, (reader.chain_files(path) for reader in _file_readers())), None)
+    return next(filter(None, (reader.chain_files(path) for reader in READERS)), None)
 
 
-def _read(source: Any, options: ReadOptions) -> Imported | Reservoir:
-    if isinstance(source, Path):
-        file = File(source, files.read_start(source))
-        return next(r for r in _file_readers() if r.recognises(file)).read(source, options)
-    for reader in READERS:
-        if isinstance(reader, ObjectReader) and reader.recognises(source):
-            return reader.read(source, options)
-    raise FlagtorchError(
-        f"Cannot read draws from a {type(source).__name__}. Pass a dict of arrays."
-    )
+def _draws_in(folder: Path) -> list[Path]:
+    """Where a tool's own files are there, plain tables beside them are logs or data."""
+    suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
+    paths = [p for p in folder.iterdir() if p.is_file() and not p.name.startswith(".")]
+    paths = sorted(path for path in paths if compression.suffix_of(path) in suffixes)
+    if not paths:
+        raise FlagtorchError(f"{folder} holds no file of draws. Name the files.")
+    known = [path for path in paths if _file_reader(path) is not table.FILE] or paths
+    if others := [path.name for path in paths if path not in known]:
+        notice(f"Left out {listing(others)} in {folder}, which the sampler's draws are not in.")
+    return known
 
 
-def _selected(part: Imported, only: Sequence[str] | None) -> dict[str, np.ndarray]:
-    if only is None:
-        return part.variables
-    folded = {fold(name): values for name, values in part.variables.items()}
-    if missing := [name for name in only if fold(name) not in folded]:
-        raise FlagtorchError(
-            f"The draws have no {listing(missing)}; they hold {listing(part.variables, 20)}."
-        )
-    return {name: part.variables.get(name, folded[fold(name)]) for name in only}
-
-
-def _join(parts: list[Imported], sources: list[Any], only: Sequence[str] | None) -> Reservoir:
-    """Each source adds its own chains."""
-    chosen = [_selected(part, only) for part in parts]
-    if not chosen[0]:
-        raise FlagtorchError(f"{sources[0]} holds sampler columns only, and no variable.")
-    checked = [Reservoir.from_draws(variables) for variables in chosen]
-    chains, offset = [], 0
-    for source, part, own in zip(sources, parts, checked, strict=True):
-        if own.shapes != checked[0].shapes or (part.log_weights is None) != (
-            parts[0].log_weights is None
-        ):
+def _read(source: Any, options: ReadOptions) -> Any:
+    """An `Imported` or a `Reservoir`. A reader may hand on a table or an object to the others."""
+    while not isinstance(source, Imported | Reservoir):
+        if isinstance(source, Path):
+            source = _file_reader(source).read(source, options)
+            continue
+        kind: Any = TableReader if isinstance(source, Table) else ObjectReader
+        reader = next((reader for reader in _readers(kind) if reader.recognises(source)), None)
+        if reader is None:
             raise FlagtorchError(
-                f"{source} has other variables, shapes or weights than {sources[0]}: "
-                f"{own.shapes} against {checked[0].shapes}. Give the chains of one run."
+                f"Cannot read draws from a {type(source).__name__}. Pass a dict of arrays."
             )
-        ids = np.zeros(len(own), int) if part.chains is None else part.chains
-        chains.append(np.unique(ids, return_inverse=True)[1] + offset)
-        offset = chains[-1].max() + 1
-    weights = None
-    if logs := [part.log_weights for part in parts if part.log_weights is not None]:
-        joined = np.concatenate(logs)
-        weights = np.exp(joined - joined.max())
-    draws = {name: np.concatenate([own[name].numpy() for own in checked]) for name in checked[0]}
-    known = len(parts) > 1 or parts[0].chains is not None
-    result = Reservoir.from_draws(draws, weights, np.concatenate(chains) if known else None)
-    return replace(result, imported=True)
+        source = reader.read(source, options)
+    return source

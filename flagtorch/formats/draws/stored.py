@@ -1,7 +1,7 @@
 """flagtorch's own reservoirs."""
 
 from flagtorch import container
-from flagtorch.formats.draws.reader import File, FileReader, ObjectReader
+from flagtorch.formats.draws.reader import File, FileReader
 from flagtorch.reservoir import Reservoir
 
 
@@ -13,8 +13,4 @@ FILE = FileReader(
     recognises=_recognises,
     read=lambda path, options: Reservoir.load(path),
     suffixes=(".safetensors",),
-)
-OBJECT = ObjectReader(
-    recognises=lambda source: isinstance(source, Reservoir),
-    read=lambda reservoir, options: reservoir,
 )

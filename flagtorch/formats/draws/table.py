@@ -1,42 +1,99 @@
-"""A table with one row a draw: any text file or workbook, or a DataFrame."""
+"""A table with one row a draw: from R's posterior package, brms, rstanarm, pandas or by hand."""
 
-from typing import Any
+import re
+from dataclasses import replace
 
 import numpy as np
 
-from flagtorch.formats.draws import columns
-from flagtorch.formats.draws.reader import FileReader, Imported, ObjectReader, ReadOptions
-from flagtorch.formats.tables.table import Table, read_table
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.formats.draws import long, weights
+from flagtorch.formats.draws.columns import Columns
+from flagtorch.formats.draws.counters import Counters, take_counters
+from flagtorch.formats.draws.reader import (
+    FileReader,
+    Imported,
+    ObjectReader,
+    ReadOptions,
+    TableReader,
+)
+from flagtorch.formats.tables.read import from_frame, read_table
+from flagtorch.formats.tables.table import Table
+from flagtorch.formats.text import fold
+
+# ArviZ's sampler statistics. They are reserved only beside its chain, draw and lp.
+_STATISTICS = {"diverging", "divergent", "tree_depth", "step_size", "n_steps", "energy"}
+_STATISTICS |= {"acceptance_rate", "energy_error", "max_energy_error", "step_size_bar"}
+_SUMMARIES = re.compile(
+    r"mean|median|estimate|sd|std|stddev|std_dev|mad|est\.error|se_mean|naive.se|time-series se"
+    r"|r_?hat|n_eff.*|ess.*|.*_ess|mcse.*|(hdi|eti).*|q?[\d.]+%|q[\d.]+|[lu]-\d+% ci"
+)
+SUMMARY_COLUMNS = 3  # with such names; two may be parameters called mean and sd
 
 
-def _frame_table(frame: Any) -> Table:
-    frame = frame.reset_index() if any(frame.index.names) else frame
-    values = [
-        cells.to_numpy(float, na_value=np.nan)
-        if cells.dtype.kind in "biuf"
-        else cells.map(str).to_numpy(object)
-        for _, cells in frame.items()
-    ]
-    names = [str(name) for name in frame.columns]
-    return Table(
-        source="The DataFrame",
-        names=names,
-        columns=values,
-        lines=np.arange(len(frame)),
-        unit="position",
-    )
+def _refuse_summary(table: Table) -> None:
+    found = [name for name in table.names if _SUMMARIES.fullmatch(fold(name))]
+    first = table.columns[0]
+    named_rows = table.is_text(0) and len(set(first)) == len(first)
+    plain = all(fold(name) in ("mean", "median", "sd", "std") for name in found)
+    numbered = all(re.fullmatch(r"q\d", fold(name)) for name in found)
+    if (len(found) >= SUMMARY_COLUMNS and not plain and not numbered) or (found[1:] and named_rows):
+        raise FlagtorchError(
+            f"{table.source} is a summary table, with the columns {listing(found)}, and not draws. "
+            "It has lost the correlations. Export the draws themselves, one row each."
+        )
+
+
+def _log_density(columns: Columns, counters: Counters) -> np.ndarray | None:
+    stan = columns.take("lp__")
+    columns.drop(lambda name: name.endswith("__"))
+    if stan is not None:
+        columns.drop(lambda name: name == "lprior", "brms's log prior")
+        return stan
+    if counters.chains is None or counters.draws is None or columns.find("lp") is None:
+        return None
+    columns.notes.append("'lp' is taken as each draw's log density.")
+    columns.drop(_STATISTICS.__contains__, "the sampler's statistics")
+    return columns.take("lp")
+
+
+def _log_weights(columns: Columns, asked: str | bool) -> np.ndarray | None:
+    names, table = columns.table.names, columns.table
+    if not isinstance(asked, str) and not any(weights.may_be_weights(n, asked) for n in names):
+        return None
+    scalars = {
+        names[column]: table.numbers(column)
+        for column in columns.left
+        if table.columns[column].dtype != object
+        or (weights.may_be_weights(names[column], asked) and not columns.is_words(column))
+    }
+    if (found := weights.choose(scalars, asked, table.source)) is None:
+        return None
+    del columns.left[names.index(found.name)]
+    columns.notes += [found.note] if found.note else []
+    return found.log_weights
 
 
 def _read(table: Table, options: ReadOptions) -> Imported:
-    return columns.from_table(table, options.only, options.weights)
+    _refuse_summary(table)
+    columns = Columns(table)
+    counters = take_counters(columns)
+    if (wide := long.as_wide(columns, counters)) is not None:
+        found = _read(wide.table, options)
+        return replace(found, axes=wide.named(found.axes), notes=columns.notes + found.notes)
+    log_density = _log_density(columns, counters)
+    log_weights = _log_weights(columns, options.weights)
+    return columns.imported(
+        options, chains=counters.chains, log_weights=log_weights, log_density=log_density
+    )
 
 
+TABLE = TableReader(recognises=lambda table: True, read=_read)
 FILE = FileReader(
     recognises=lambda file: True,
-    read=lambda path, options: _read(read_table(path, options.table), options),
-    suffixes=(".csv", ".tsv", ".txt", ".xlsx"),
+    read=lambda path, options: read_table(path, options.table),
+    suffixes=(".csv", ".tsv", ".txt", ".xlsx", ".parquet"),
 )
 OBJECT = ObjectReader(
-    recognises=lambda source: hasattr(source, "iloc"),
-    read=lambda frame, options: _read(_frame_table(frame), options),
+    recognises=lambda source: hasattr(source, "iloc") and hasattr(source, "columns"),
+    read=lambda frame, options: from_frame(frame, "The DataFrame"),
 )

@@ -1,24 +1,27 @@
-"""A holder's CSV, xlsx or JSON file as a model's arguments."""
+"""A holder's table or JSON file as a model's arguments."""
 
 import fnmatch
-import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.formats.compression import suffix_of
+from flagtorch.formats.tables.json_data import as_index, read_json
+from flagtorch.formats.tables.read import read_table
 from flagtorch.formats.tables.rows import MISSING
-from flagtorch.formats.tables.table import Table, TableOptions, build_table, read_table
-from flagtorch.formats.text import fold, read_text
+from flagtorch.formats.tables.table import Table, TableOptions
+from flagtorch.formats.text import fold, tidy
+from flagtorch.variables.table_data import Levels, Origin, TableData, coded, natural_order
 
 Columns = Mapping[str, str | Sequence[str]]
 Categories = Mapping[str, Sequence[Any]]
 
-LARGEST_INDEX = 1000  # or the number of rows; larger whole numbers are amounts, not groups
+MISSING_LABELS = MISSING - {"none"}  # which is a common name for a group
 
 
 def read_data(
@@ -31,7 +34,9 @@ def read_data(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> dict[str, Any]:
+    labels: Sequence[str] | str = (),
+    text_as_labels: bool = False,
+) -> TableData:
     """Read the arguments of `model` (or every column) from a file, matching by name.
 
     Args:
@@ -40,14 +45,17 @@ def read_data(
         categories: For a column, its levels in order. Alone it becomes codes from 0; in a matrix,
             one indicator for each level but the first.
         drop_missing: Drop rows with a missing cell in a column that is used.
+        labels: Columns that name groups. Each becomes codes from 0, and `fit` and `update` give
+            its labels to the axis that it indexes.
+        text_as_labels: Take every column of text, other than the categories, for such a column.
     """
     columns = dict(columns or {})
     wanted = _arguments(model)
     if wanted is not None and (stray := [name for name in columns if name not in wanted]):
         raise FlagtorchError(f"columns names {listing(stray)}; the model takes {listing(wanted)}.")
     whole: dict[str, Any] = {}
-    if Path(path).suffix.lower() in (".json", ".jsonl"):
-        table, whole = _read_json(path, encoding)
+    if suffix_of(path) in (".json", ".jsonl"):
+        table, whole = read_json(path, encoding)
     else:
         table = read_table(path, TableOptions(encoding, decimal, sheet))
     available = [name for name in (*table.names, *whole) if name]
@@ -65,7 +73,16 @@ def read_data(
                 f"{path} has nothing named {name!r}, which the model takes; it has "
                 f"{listing(available, 20)}. Gather columns with --columns {name}=a,b,c (columns=)."
             )
-    return data | _gather(table, columns, categories or {}, drop_missing, data)
+    named = {table.require(name) for name in ([labels] if isinstance(labels, str) else labels)}
+    declared = {table.find(name): list(listed) for name, listed in (categories or {}).items()}
+    alone = {n: table.find(spec) for n, spec in columns.items() if isinstance(spec, str)}
+    groups = {
+        column
+        for column in alone.values()
+        if column is not None and column not in declared
+        if column in named or (text_as_labels and table.is_text(column))
+    }
+    return _gather(table, columns, declared, groups, drop_missing, data)
 
 
 def _arguments(model: Any) -> dict[str, bool] | None:
@@ -78,36 +95,116 @@ def _arguments(model: Any) -> dict[str, bool] | None:
 
 
 def _gather(
-    table: Table, columns: Columns, categories: Categories, drop: bool, others: dict[str, Any]
-) -> dict[str, np.ndarray]:
-    levels = {table.find(name): list(listed) for name, listed in categories.items()}
+    table: Table,
+    columns: Columns,
+    declared: Mapping[int | None, list[Any]],
+    groups: set[int],
+    drop: bool,
+    others: dict[str, Any],
+) -> TableData:
     layout = {name: _expand(table, spec) for name, spec in columns.items()}
-    used = sorted({index for indices in layout.values() for index in indices})
-    values = {i: _codes(table, i, levels[i]) if i in levels else table.numbers(i) for i in used}
+    gathered = {
+        n for n, own in columns.items() if not isinstance(own, str) or table.find(own) is None
+    }
+    groups = groups - {index for name in gathered for index in layout[name]}
+
+    def read(column: int) -> np.ndarray:
+        if column in groups:  # only which rows are missing; the codes come after they are dropped
+            return np.array([0.0 if label else np.nan for label in _labels(table, column)])
+        return (
+            _codes(table, column, declared[column]) if column in declared else table.numbers(column)
+        )
+
+    values = {i: read(i) for i in sorted({i for indices in layout.values() for i in indices})}
     keep = _complete_rows(table, values, drop)
-    for name, value in others.items():
-        if np.ndim(value) and len(value) == len(table):
-            others[name] = value[keep]
-    data = dict(others)
+    data = TableData({name: _kept(table, name, value, keep) for name, value in others.items()})
     for name, indices in layout.items():
-        spec = columns[name]
-        if isinstance(spec, str) and table.find(spec) is not None:
-            data[name] = _as_index(values[indices[0]][keep])
-            continue
-        parts = [
-            values[i][:, None] == np.arange(1, len(levels[i]))
-            if i in levels
-            else values[i][:, None]
-            for i in indices
-        ]
-        data[name] = np.concatenate(parts, 1, dtype=float)[keep]
+        levels: Levels | None
+        if name in gathered:
+            data[name], levels = _matrix(table, name, indices, values, declared, keep)
+        else:
+            data[name], levels = _vector(table, indices[0], values, declared, groups, keep)
+        if levels is not None:
+            data.levels[name] = levels
     return data
 
 
-def _as_index(values: np.ndarray) -> np.ndarray:
-    """Small whole numbers become integers, so that they can index."""
-    small = ((values >= 0) & (values <= max(len(values), LARGEST_INDEX)) & (values % 1 == 0)).all()
-    return values.astype(np.int64) if small else values
+def _kept(table: Table, name: str, value: Any, keep: np.ndarray) -> Any:
+    """A JSON value that is no column, for the rows that are kept."""
+    if isinstance(value, np.ndarray | list) and len(value) == len(table):
+        return value[keep] if isinstance(value, np.ndarray) else list(compress(value, keep))
+    if type(value) is int and value == len(table) > keep.sum():
+        raise FlagtorchError(
+            f"{table.source} has {name!r} = {value}, which counts its rows, and {keep.sum():,} are "
+            f"left once those with missing values are dropped. Delete those rows and correct "
+            f"{name!r}, or let the model take the count from a column's length."
+        )
+    return value
+
+
+def _vector(
+    table: Table,
+    column: int,
+    values: Mapping[int, np.ndarray],
+    declared: Mapping[int | None, list[Any]],
+    groups: set[int],
+    keep: np.ndarray,
+) -> tuple[np.ndarray, Levels | None]:
+    name, numbers = table.names[column], values[column][keep]
+    if column in declared:
+        labels = [_label(level) for level in declared[column]]
+        return as_index(numbers), Levels(column=name, labels=labels, origin=Origin.DECLARED)
+    if column in groups or column in table.value_labels:
+        labels, codes = coded(compress(_labels(table, column), keep))
+    elif ((numbers >= 0) & (numbers % 1 == 0)).all():
+        distinct, codes = np.unique(numbers, return_inverse=True)
+        labels = [_label(number) for number in distinct]
+    else:
+        return numbers, None
+    if column in groups:
+        return codes, Levels(column=name, labels=labels, origin=Origin.FOUND)
+    return as_index(numbers), Levels(
+        column=name, labels=labels, origin=Origin.POSSIBLE, codes=codes
+    )
+
+
+def _matrix(
+    table: Table,
+    name: str,
+    indices: list[int],
+    values: Mapping[int, np.ndarray],
+    declared: Mapping[int | None, list[Any]],
+    keep: np.ndarray,
+) -> tuple[np.ndarray, Levels]:
+    """An indicator is labelled as R does, by its column's name and its level run together."""
+    parts, labels = [], []
+    for column in indices:
+        cells, heading = values[column][:, None], table.names[column]
+        if column in declared:
+            parts.append(cells == np.arange(1, len(declared[column])))
+            labels += [heading + _label(level) for level in declared[column][1:]]
+        else:
+            parts.append(cells)
+            labels.append(heading)
+    levels = Levels(column=name, labels=labels, origin=Origin.MATRIX)
+    return np.concatenate(parts, 1, dtype=float)[keep], levels
+
+
+def _label(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return f"{cell:.0f}"
+    return re.sub(r"^(\d+)\.0+$", r"\1", tidy(cell))
+
+
+def _cells(table: Table, column: int) -> np.ndarray:
+    return table.value_labels.get(column, table.columns[column])
+
+
+def _labels(table: Table, column: int) -> list[str]:
+    """Each row's label, which is empty where the cell is missing."""
+    cells = _cells(table, column)
+    known = {cell: "" if fold(cell) in MISSING_LABELS else _label(cell) for cell in set(cells)}
+    return [known.get(cell, "") for cell in cells]
 
 
 def _expand(table: Table, spec: str | Sequence[str]) -> list[int]:
@@ -117,7 +214,7 @@ def _expand(table: Table, spec: str | Sequence[str]) -> list[int]:
         matches = [own for own in table.names if fnmatch.fnmatchcase(fold(own), fold(name))]
         if table.find(name) is not None or not matches:
             matches = [name]
-        matches.sort(key=lambda own: re.sub(r"\d+", lambda m: m.group().zfill(20), fold(own)))
+        matches.sort(key=lambda own: natural_order(fold(own)))
         indices += [table.require(own) for own in matches]
     return indices
 
@@ -134,7 +231,8 @@ def _codes(table: Table, column: int, levels: list[Any]) -> np.ndarray:
     if len(known) < len(levels):
         raise FlagtorchError(f"The levels of {table.names[column]!r} repeat. List each once.")
     codes = np.empty(len(table))
-    for row, cell in enumerate(table.columns[column]):
+    named = any(isinstance(key, str) for key in known)
+    for row, cell in enumerate(_cells(table, column) if named else table.columns[column]):
         key = _level_key(cell)
         if key not in known and fold(cell) not in MISSING:
             raise FlagtorchError(
@@ -167,49 +265,3 @@ def _complete_rows(table: Table, values: dict[int, np.ndarray], drop: bool) -> n
         )
     notice(f"Dropped {count:,} of {len(table):,} rows of {table.source} for missing values.")
     return keep
-
-
-def _read_json(path: files.PathLike, encoding: str | None) -> tuple[Table, dict[str, Any]]:
-    """Records, or an object. Its longest lists are columns, and other values stay whole."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(pairs)) < len(pairs):
-            raise ValueError("a key is repeated")
-        return dict(pairs)
-
-    text = read_text(path, encoding)
-    if Path(path).suffix.lower() == ".jsonl":
-        text = f"[{','.join(line for line in text.splitlines() if line.strip())}]"
-    try:
-        content = json.loads(text, object_pairs_hook=unique)
-    except (ValueError, RecursionError) as error:
-        raise FlagtorchError(f"{path} is not valid JSON: {error}. Mend it there.") from None
-    if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
-        keys = dict.fromkeys(key for row in content for key in row)
-        content = {key: [row.get(key) for row in content] for key in keys}
-    if not isinstance(content, dict):
-        raise FlagtorchError(f"{path} must hold an object of named values, or a list of records.")
-    lists = {key: value for key, value in content.items() if isinstance(value, list) and value}
-    length = max(map(len, lists.values()), default=0)
-    flat = {
-        key: ["" if cell is None else cell if type(cell) is float else str(cell) for cell in value]
-        for key, value in lists.items()
-        if len(value) == length and not any(isinstance(cell, list | dict) for cell in value)
-    }
-    whole = {
-        key: _json_value(path, key, value) for key, value in content.items() if key not in flat
-    }
-    if not flat:
-        return Table(source=path, names=[], columns=[], lines=np.arange(0)), whole
-    body = enumerate(map(list, zip(*flat.values(), strict=True)), 1)
-    return build_table(path, list(flat), body, None, "."), whole
-
-
-def _json_value(path: files.PathLike, key: str, value: Any) -> Any:
-    if not isinstance(value, list):
-        return value
-    try:
-        array = np.array(value, dtype=float)
-    except (ValueError, TypeError):
-        return value  # ragged or text: the model's own business
-    return _as_index(array) if array.ndim == 1 and np.isfinite(array).all() else array

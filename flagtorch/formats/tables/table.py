@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,31 @@ class Table:
     lines: np.ndarray
     decimal: str | None = "."
     unit: str = "line"
+    # For a column of codes, the names that Stata or SPSS give them.
+    value_labels: dict[int, np.ndarray] = field(default_factory=dict)
+    matrix: np.ndarray | None = None  # whose views the columns are, if they are all numbers
+
+    @classmethod
+    def of_matrix(
+        cls, source: object, names: Sequence[str], matrix: np.ndarray, unit: str = "row"
+    ) -> "Table":
+        lines = np.arange(len(matrix)) + 1
+        return cls(
+            source=source,
+            names=list(names),
+            columns=list(matrix.T),
+            lines=lines,
+            unit=unit,
+            matrix=matrix,
+        )
+
+    def from_row(self, first: int) -> "Table":
+        return replace(
+            self,
+            columns=[cells[first:] for cells in self.columns],
+            lines=self.lines[first:],
+            matrix=None if self.matrix is None else self.matrix[first:],
+        )
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -72,14 +97,21 @@ class Table:
         counted = f"{self.unit} {self.lines[row]} (data row {row + 1})"
         return f"{self.source}, {counted}, column {self.names[column]!r}"
 
+    def is_text(self, column: int) -> bool:
+        """Whether most of its distinct cells are words, and not all of them true or false."""
+        if (cells := self.columns[column]).dtype != object:
+            return False
+        distinct = {fold(cell) for cell in set(cells)} - rows.MISSING
+        words = {cell for cell in distinct if not rows.is_value(cell)}
+        return 2 * len(words) > len(distinct) and not _are_truths(distinct)
+
     def numbers(self, column: int) -> np.ndarray:
         """Floats, with NaN for a missing cell."""
         cells = self.columns[column]
         if cells.dtype != object:
             return cells
         words = {fold(cell) for cell in set(cells) if isinstance(cell, str)} - rows.MISSING
-        # F is false only in a column of truth values, and not beside M.
-        truth = rows.TRUTH if words <= rows.TRUTH.keys() | {"0", "1"} and words != {"f"} else {}
+        truth = rows.TRUTH if _are_truths(words) else {}
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
@@ -108,24 +140,22 @@ class Table:
             pass
         raise ValueError(
             "is not a number. Correct the cell or, if the column is a category, list its levels "
-            "with --categories (categories=)."
+            "with --categories (categories=). If it names groups, use --labels (labels=)."
         )
 
 
-def read_table(path: files.PathLike, options: TableOptions) -> Table:
-    if files.read_start(path).startswith(b"PK"):
-        numbered, delimiter = rows.workbook_rows(path, options.sheet), None
-    else:
-        numbered, delimiter = rows.delimited_rows(read_text(path, options.encoding), path)
-    names, body = rows.find_header(numbered, path)
-    return build_table(path, names, body, delimiter, options.decimal)
+def _are_truths(words: set[str]) -> bool:
+    """F is false only in a column of truth values, and not beside M."""
+    return words <= rows.TRUTH.keys() | {"0", "1"} and words != {"f"}
 
 
-def read_spaced(path: files.PathLike, names: list[str], options: TableOptions) -> Table:
-    """Cells parted by white space, under `names` that the file does not hold."""
+def read_spaced(path: files.PathLike, names: list[str] | None, options: TableOptions) -> Table:
+    """Cells parted by white space, under `names` that the file does not hold, or numbered."""
     lines = enumerate(rows.lines_of(read_text(path, options.encoding)), 1)
     body = ((n, line.split()) for n, line in lines if line.strip() and not line.startswith("#"))
-    return build_table(path, names, body, " ", options.decimal or ".")
+    first = list(itertools.islice(body, 1))
+    names = names or [str(number) for number in range(1, len(first[0][1]) + 1 if first else 2)]
+    return build_table(path, names, itertools.chain(first, body), " ", options.decimal or ".")
 
 
 def build_table(
@@ -148,11 +178,14 @@ def build_table(
             raise FlagtorchError(f"{source} has over {MOST_CELLS:,} cells. Thin or split it.")
         even = [_even(source, line, cells, len(names), delimiter) for line, cells in chunk]
         for part, cells in zip(parts, zip(*even, strict=True), strict=True):
-            part.append(_column(cells, marks, decimal, sure=delimiter == ","))
+            part.append(_column(cells, marks, decimal))
         last = even[-1]
     if not lines:
         raise FlagtorchError(f"{source} has no rows of data. Check the file.")
     columns = [np.concatenate(part) for part in parts]
+    if delimiter == "," and decimal is None and "," not in marks:
+        # With commas between the cells and no decimal comma in any, 1.250 has a decimal point.
+        columns = [_column(c, set(), ".") if c.dtype == object else c for c in columns]
     for cell, column in zip(last, columns, strict=True):
         if fold(cell).rstrip(":") in _TOTALS and (column.astype(object) == cell).sum() == 1:
             raise FlagtorchError(
@@ -188,13 +221,13 @@ def _even(
     )
 
 
-def _column(cells: Sequence[Any], marks: set[str], decimal: str | None, sure: bool) -> np.ndarray:
+def _column(cells: Sequence[Any] | np.ndarray, marks: set[str], decimal: str | None) -> np.ndarray:
     """Floats where no cell is in doubt. Adds the decimal marks that the cells prove to `marks`."""
     texts = [cell for cell in cells if isinstance(cell, str)]
     joined = "".join(texts)
     proven = {mark for mark in ".," if mark in joined and any(_proves(t, mark) for t in texts)}
     marks |= proven
-    plain = "." not in joined or (decimal != "," and (sure or decimal or "." in proven))
+    plain = "." not in joined or (decimal != "," and (decimal or "." in proven))
     if plain and "_" not in joined:
         try:
             return np.array(cells, dtype=float)

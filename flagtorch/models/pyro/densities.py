@@ -10,6 +10,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from flagtorch.models.torch_tools import unwrap
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.variables.supports import base_of
 
@@ -69,12 +70,6 @@ SHORT_CUTS: dict[type, Callable[[Any, Tensor], Tensor]] = {
     torch.distributions.Normal: _normal,
     torch.distributions.Bernoulli: _bernoulli,
 }
-
-
-def unwrap(fn: Any) -> Any:
-    while isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
-    return fn
 
 
 def support_of(fn: Any) -> Any:

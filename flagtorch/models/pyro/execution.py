@@ -13,13 +13,20 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.models.pyro.densities import unwrap
-from flagtorch.models.torch_tools import CastTensors, torch_settings
+from flagtorch.models.torch_tools import CastTensors, torch_settings, unwrap
 
 Site = Any  # a Pyro message
 Supplier = Callable[[Site], Tensor]
 
 _FILLS_AT_RANDOM = {"normal_", "uniform_", "cauchy_", "exponential_", "log_normal_", "random_"}
+
+
+def plates_of(site: Site) -> tuple[str | None, ...]:
+    """For each axis of a site's value, the plate that it belongs to."""
+    fn = site["fn"]
+    names = {frame.dim: frame.name for frame in site["cond_indep_stack"] if frame.vectorized}
+    batch = (names.get(dim) for dim in range(-len(fn.batch_shape), 0))
+    return (*batch, *[None] * len(fn.event_shape))
 
 
 class _Enough(Exception):

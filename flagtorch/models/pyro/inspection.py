@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.models.pyro.densities import has_moving_bounds, site_log_prob, support_of, unwrap
-from flagtorch.models.pyro.execution import Program, Site
+from flagtorch.models import new_groups
+from flagtorch.models.interface import Binding
+from flagtorch.models.pyro.densities import has_moving_bounds, site_log_prob, support_of
+from flagtorch.models.pyro.execution import Program, Site, plates_of
+from flagtorch.models.torch_tools import unwrap
 from flagtorch.variables import supports
-from flagtorch.variables.layout import Variable
+from flagtorch.variables.labelling import require_whole_events
+from flagtorch.variables.layout import Layout, Variable
 
 Sites = tuple[dict[str, Site], dict[str, Site]]  # the latent and the observed ones of a run
 
@@ -34,22 +39,62 @@ def prior_draw(site: Site) -> Tensor:
         ) from None
 
 
-def trace_at(program: Program, values: Mapping[str, Tensor], validate: bool = False) -> Sites:
-    """Run with these values, and with prior draws for the other latent variables."""
+def trace_at(program: Program, values: Mapping[str, Tensor]) -> Sites:
+    def supply(site: Site) -> Tensor:
+        if site["name"] not in values:
+            raise changing_site(site["name"])
+        return values[site["name"]]
+
+    with program.context():
+        return program.run(supply)
+
+
+def trace_at_draw(program: Program, binding: Binding, place: float) -> Sites:
+    """Run at the draw that far through the reservoir, with prior draws for all that it lacks."""
 
     def supply(site: Site) -> Tensor:
-        name, shape = site["name"], tuple(site["fn"].shape())
-        if name not in values:
+        name, fn = site["name"], site["fn"]
+        if (draws := (binding.inherited or {}).get(name)) is None:
             return prior_draw(site)
-        if tuple(values[name].shape) != shape:
-            raise FlagtorchError(
-                f"{name!r} has shape {tuple(values[name].shape)} in the reservoir but {shape} in "
-                "the model. Use the same columns, in the same order, at every holder."
-            )
-        return values[name]
+        found = binding.labelling.match(name, tuple(fn.shape()), plates_of(site))
+        value = found.in_model(draws[None, int(place * len(draws))])[0].double()
+        if value.shape != fn.shape():
+            raise changing_site(name)
+        if found.new is None:
+            return value
+        if not place:
+            require_whole_events(describe(site | {"value": value}, True, False), found)
+            _require_plain_prior(site)
+            new_groups.check(name, fn, found)
+        return new_groups.conditioned(fn, value, found.new.to(value.device), prior_draw(site))
 
-    with program.context(validate):
+    with program.context():
         return program.run(supply)
+
+
+def _require_plain_prior(site: Site) -> None:
+    if site["mask"] is not None or isinstance(site["scale"], Tensor) or site["scale"] != 1:
+        raise FlagtorchError(
+            f"{site['name']!r} has new groups, and its prior is scaled or masked. Put the scale or "
+            "the mask on the observed site alone."
+        )
+
+
+def layout_of(traces: list[Sites], binding: Binding) -> Layout:
+    variables = []
+    for name, site in traces[0][0].items():
+        inherited = name in (binding.inherited or ())
+        variable = replace(describe(site, inherited, name in binding.local), plates=plates_of(site))
+        if inherited:
+            new = binding.labelling.matches[name].new
+            seen = [support_of(trace[0][name]["fn"]) for trace in traces if name in trace[0]]
+            variable = replace(
+                variable,
+                new=None if new is None else new.to(binding.device),
+                fixed_support=supports.fixed(*seen),
+            )
+        variables.append(variable)
+    return Layout(variables)
 
 
 def describe(site: Site, inherited: bool, local: bool) -> Variable:
@@ -149,38 +194,53 @@ def values_of(trace: Sites) -> dict[str, Tensor]:
     return {name: site["value"] for name, site in trace[0].items()}
 
 
-def log_probs(program: Program, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def log_probs(
+    program: Program, values: Mapping[str, Tensor], new: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Each site's log density; for a variable with `new` elements, that of the others."""
     latent, observed = trace_at(program, values)
     with program.context():
-        return {
+        found = {
             name: site_log_prob(site["fn"], site["value"], site["scale"], site["mask"], True)
             for name, site in (latent | observed).items()
         }
+        for name, mask in new.items():
+            found[name] = new_groups.log_probs(latent[name]["fn"], values[name], mask)[0].sum()
+    return found
 
 
 def _changed(before: Mapping[str, Tensor], after: Mapping[str, Tensor]) -> list[str]:
     return [n for n in before if n in after and not before[n].allclose(after[n], 1e-12, 0, True)]
 
 
-def check_dependence(program: Program, traces: list[Sites], inherited: set[str]) -> None:
+def check_dependence(program: Program, traces: list[Sites], layout: Layout) -> None:
     """Find out what depends on what by changing some values and watching the densities."""
+    inherited = {name for name, variable in layout.variables.items() if variable.inherited}
+    new = {name: v.new for name, v in layout.variables.items() if v.new is not None}
     values = values_of(traces[0])
-    before = log_probs(program, values)
-    for name in _changed(before, log_probs(program, values)):
+    before = log_probs(program, values, new)
+    for name in _changed(before, log_probs(program, values, new)):
         raise FlagtorchError(
             f"The density at {name!r} differs between two runs with the same values. Draw all "
             "randomness through pyro.sample, and do not change the data in place."
         )
     others = values_of(traces[1])
-    parents = [name for name in values if name not in inherited]
+    others |= {name: torch.where(mask, others[name], values[name]) for name, mask in new.items()}
+    parents = [name for name in values if name not in inherited or name in new]
 
     def children(names: list[str]) -> set[str]:
         moved = values | {name: others[name] for name in names}
-        return inherited.intersection(_changed(before, log_probs(program, moved)))
+        return inherited.intersection(_changed(before, log_probs(program, moved, new)))
 
     suspect = bool(inherited and parents and children(parents))
     for parent in parents:
         for child in children([parent]) if suspect else ():
+            if parent in new:
+                raise FlagtorchError(
+                    f"The prior of inherited elements of {child!r} depends on new groups of "
+                    f"{parent!r}, so the earlier holders had another model. Let each group's prior "
+                    "depend only on its own group, and on variables that all groups have."
+                )
             raise FlagtorchError(
                 f"The prior of the shared {child!r} depends on {parent!r}, which is not in the "
                 f"reservoir. The reservoir replaces that prior, so share {parent!r} from the "
@@ -191,7 +251,7 @@ def check_dependence(program: Program, traces: list[Sites], inherited: set[str])
             mask = torch.as_tensor(mask)
             mask = mask.reshape(mask.shape + (1,) * traces[0][0][parent]["fn"].event_dim)
             hidden = {parent: torch.where(mask, values[parent], others[parent])}
-            if _changed(before, log_probs(program, values | hidden)):
+            if _changed(before, log_probs(program, values | hidden, new)):
                 raise FlagtorchError(
                     f"A mask leaves part of {parent!r} without a prior, and the model uses that "
                     "part. Put the mask on the observed site alone."

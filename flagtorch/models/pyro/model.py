@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,17 +12,18 @@ from torch import Tensor
 from flagtorch.batching.batched import PROBES, Batched, agree_roughly, over_rows
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models import data as holder_data
+from flagtorch.models import new_groups
 from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.densities import site_log_prob, support_of
 from flagtorch.models.pyro.execution import BatchedNoise, Program, Site
+from flagtorch.models.pyro.indexing import site_axes
 from flagtorch.models.pyro.pooling import pool
 from flagtorch.models.pyro.prediction import simulate
 from flagtorch.models.roles import check_roles
 from flagtorch.models.torch_tools import autograd
 from flagtorch.numerics.random import Random
 from flagtorch.variables import supports
-from flagtorch.variables.layout import Layout
 
 # Single precision is used where it moves the log likelihood by less than this between draws.
 SINGLE_PRECISION_NOISE = 2e-3
@@ -34,24 +36,20 @@ COMPILE_WORK = 3e10
 
 class PyroModel(Model):
     def __init__(self, binding: Binding) -> None:
-        inherited, device = binding.inherited, binding.device
+        device = binding.device
         data = holder_data.prepare(binding.data, device)
         holder_data.check_arguments(binding.model, data)
         self.program = Program(model=binding.model, data=data, device=device)
-        traces = self._explore(inherited or {})
-        latent = traces[0][0]
-        check_roles({n: tuple(s["value"].shape) for n, s in latent.items()}, binding)
-        held = set(latent) & set(inherited or ())
-        self.layout = Layout(
-            [
-                inspection.describe(site, name in held, name in binding.local)
-                for name, site in latent.items()
-            ]
-        )
+        traces = self._explore(binding)
+        latent, observed = traces[0]
+        check_roles(latent, binding)
+        self.layout = inspection.layout_of(traces, binding)
+        sites = (latent | observed).values()
+        self.plates = {frame.name for site in sites for frame in site["cond_indep_stack"]}
         self.count = len(latent)
         self.dtypes = {name: site["value"].dtype for name, site in latent.items()}
         inspection.check_structure(traces)
-        inspection.check_dependence(self.program, traces, held)
+        inspection.check_dependence(self.program, traces, self.layout)
         self.examples = torch.stack([self.layout.join(inspection.values_of(t)) for t in traces])
         self.probes = torch.stack([self._raw_row(row) for row in self.examples]).nan_to_num()
         self._terms = self._exact = self._batch(self.probes)
@@ -62,18 +60,16 @@ class PyroModel(Model):
                 "latent values by torch.where, or use LogLikelihood."
             )
 
-    def _explore(self, inherited: Mapping[str, Tensor]) -> list[inspection.Sites]:
+    def _explore(self, binding: Binding) -> list[inspection.Sites]:
         """Plain runs at a few of the reservoir's draws."""
-        points = [
-            {name: values[i * len(values) // PROBES].double() for name, values in inherited.items()}
-            for i in range(PROBES)
-        ]
         failure = None
         for program in (self.program, replace(self.program, casts=True)):
             try:
-                traces = [inspection.trace_at(program, point) for point in points]
+                traces = [
+                    inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)
+                ]
                 inspection.check_observed(traces)
-                inspection.log_probs(program, inspection.values_of(traces[0]))
+                inspection.log_probs(program, inspection.values_of(traces[0]), {})
             except FlagtorchError:
                 raise
             except Exception as error:
@@ -105,7 +101,10 @@ class PyroModel(Model):
                 return raw[name]
             transform = supports.bijection(name, support_of(site["fn"]))
             value = transform(raw[name])
-            if not variable.inherited:
+            if variable.new is not None:
+                each = transform.log_abs_det_jacobian(raw[name], value)
+                log_jacobians.append(each.where(variable.per_event(variable.new), 0.0).sum())
+            elif not variable.inherited:
                 log_jacobians.append(transform.log_abs_det_jacobian(raw[name], value).sum())
             return value
 
@@ -120,7 +119,11 @@ class PyroModel(Model):
         with program.context():
             latent, observed = self._run_raw(program, row, prior)
             for name, site in latent.items():
-                if self.layout.variables[name].inherited:
+                variable = self.layout.variables[name]
+                if variable.new is not None:
+                    both = new_groups.log_probs(site["fn"], site["value"], variable.new)
+                    prior.append(both[1].sum())
+                if variable.inherited:
                     continue
                 prior.append(site_log_prob(site["fn"], site["value"], 1, None, plain))
                 if isinstance(site["scale"], Tensor) or site["scale"] != 1:
@@ -153,18 +156,24 @@ class PyroModel(Model):
             raw[name] = site["value"]
             if self.layout.variables[name].kind not in ("real", "discrete"):
                 raw[name] = supports.bijection(name, support_of(site["fn"])).inv(raw[name])
-        return self.layout.join(raw)
+        return self.layout.arranged(self.layout.join(raw))
 
     def _draw_row(self, row: Tensor) -> Tensor:
         """Keep a row's inherited columns, and draw the others from their prior."""
         raw = self.layout.split(row, raw=True)
 
         def supply(site: Site) -> Tensor:
-            name = site["name"]
-            if self.layout.variables[name].inherited:
-                return supports.bijection(name, support_of(site["fn"]))(raw[name])
+            name, fn, variable = site["name"], site["fn"], self.layout.variables[site["name"]]
+            if not variable.inherited:
+                return draw(fn)
+            value = supports.bijection(name, support_of(fn))(raw[name])
+            if variable.new is None:
+                return value
+            return new_groups.conditioned(fn, value, variable.new, draw(fn))
+
+        def draw(fn: Any) -> Tensor:
             with BatchedNoise(row):
-                return site["fn"].sample()
+                return fn.sample()
 
         with self.program.context():
             return self._to_raw(self.program.run(supply, self.count)[0])
@@ -221,13 +230,14 @@ class PyroModel(Model):
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         flat = position if self._all_real else self._values(position)
-        return {n: v.to(self.dtypes[n]) for n, v in self.layout.split(flat, raw=False).items()}
+        values = self.layout.split(flat, raw=self._all_real)
+        return {name: value.to(self.dtypes[name]) for name, value in values.items()}
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         count = len(next(iter(values.values())))
         fillers = self.layout.split(self.examples[:1].expand(count, -1), raw=False)
         flat = self.layout.join(fillers | dict(values), count)
-        return flat if self._all_real else self._raws(flat)
+        return self.layout.arranged(flat) if self._all_real else self._raws(flat)
 
     def verify(self, position: Tensor) -> None:
         rows = position[:: max(1, len(position) // PROBES)][:PROBES]
@@ -278,5 +288,6 @@ PYRO = Language(
     bind=PyroModel,
     arguments=holder_data.argument_names,
     predict=simulate,
+    axes=site_axes,
     pool=pool,
 )

@@ -1,0 +1,26 @@
+"""The tables that Turing's chains are written to."""
+
+from flagtorch.formats.draws.columns import Columns
+from flagtorch.formats.draws.counters import take_counters
+from flagtorch.formats.draws.reader import Imported, ReadOptions, TableReader
+from flagtorch.formats.tables.table import Table
+from flagtorch.formats.text import fold
+
+_INTERNALS = {"lp", "logjoint", "logprior", "loglikelihood", "log_density", "n_steps", "is_accept"}
+_INTERNALS |= {"acceptance_rate", "tree_depth", "numerical_error", "step_size", "nom_step_size"}
+_INTERNALS |= {"hamiltonian_energy", "hamiltonian_energy_error", "max_hamiltonian_energy_error"}
+
+
+def _recognises(table: Table) -> bool:
+    names = set(map(fold, table.names))
+    return {"iteration", "chain"} <= names and bool({"lp", "logjoint"} & names)
+
+
+def _read(table: Table, options: ReadOptions) -> Imported:
+    columns = Columns(table)
+    chains, log_density = take_counters(columns).chains, columns.take("logjoint", "lp")
+    columns.drop(_INTERNALS.__contains__, "Turing's own columns")
+    return columns.imported(options, chains=chains, log_density=log_density)
+
+
+TABLE = TableReader(recognises=_recognises, read=_read)

@@ -1,0 +1,73 @@
+"""A model's arguments from a table, with the labels that the table gives them."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+
+class Origin(Enum):
+    DECLARED = auto()  # a category's levels, in the user's order
+    FOUND = auto()  # the distinct cells of a column, whose order means nothing
+    MATRIX = auto()  # the columns that were gathered
+    POSSIBLE = auto()  # whole numbers, which are left as they are unless they prove to be labels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levels:
+    column: str
+    labels: list[str]
+    origin: Origin
+    codes: np.ndarray | None = None  # for `POSSIBLE`: what the argument would be
+
+
+class TableData(dict[str, Any]):
+    """What `read_data` returns: a dict, whose `levels` let a stage match groups by label."""
+
+    def __init__(
+        self, values: Mapping[str, Any] | None = None, levels: Mapping[str, Levels] | None = None
+    ) -> None:
+        super().__init__(values or {})
+        self.levels = dict(levels or {})  # by argument
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        super().__setitem__(name, value)
+        vars(self).get("levels", {}).pop(name, None)  # they were the old value's
+
+    def copy(self) -> "TableData":
+        return TableData(self, self.levels)
+
+    def __or__(self, other: Any) -> "TableData":  # type: ignore[override]
+        levels = {name: own for name, own in self.levels.items() if name not in other}
+        return TableData({**self, **other}, levels)
+
+    def of_rows(self, values: Mapping[str, Any], rows: np.ndarray) -> "TableData":
+        """`values`, cut from these data at `rows`, as if only those rows had been read."""
+        part = TableData(values)
+        for name, own in self.levels.items():
+            if own.origin in (Origin.FOUND, Origin.POSSIBLE):
+                every = self[name] if own.codes is None else own.codes
+                present, codes = np.unique(every[rows], return_inverse=True)
+                own = replace(own, labels=[own.labels[code] for code in present])
+                if own.codes is None:
+                    part[name] = codes
+                else:
+                    own = replace(own, codes=codes)
+            part.levels[name] = own
+        return part
+
+
+def natural_order(text: str) -> str:
+    """A sorting key that puts x2 before x10."""
+    return re.sub(r"\d+", lambda digits: digits.group().zfill(20), text)
+
+
+def coded(cells: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct cells in natural order, and each cell's place among them."""
+    cells = list(cells)
+    labels = sorted(set(cells), key=lambda label: (natural_order(label), label))
+    places = {label: place for place, label in enumerate(labels)}
+    return labels, np.array([places[cell] for cell in cells], np.int64)
