@@ -30,7 +30,10 @@ def shared():
 
 @pytest.fixture(scope="session")
 def faults(shared):
-    return shared.parent / "faults" / "files"
+    folder = shared.parent / "faults" / "files"
+    if not folder.is_dir() and not os.environ.get("CI"):
+        pytest.skip(f"the faulty files are absent from {folder}")
+    return folder
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from experiments import (
     datasets,
     embedding_benchmark,
     globem,
+    labels,
     opioid,
     speed,
     theorems,
@@ -76,6 +77,10 @@ def test_all_forty_globem_participants(shared):
         )
         < 0.2
     )
+
+
+def test_labels(tmp_path):
+    assert quick(labels, tmp_path)["in_library 0"][0] < 0.15  # four stages of 1,000 draws
 
 
 def test_benchmarks_run(shared, tmp_path):

@@ -72,7 +72,7 @@ def _continues(sent: Reservoir, result: Reservoir) -> bool:
         if name in sent.dims and not any(axes) and max(old) > 1:
             return False
         try:
-            found = match(name, old, sent.axes(name), shape, axes, ["any"] * len(shape))
+            found = match(name, old, sent.axes(name), shape, axes, may_grow=True)
         except FlagtorchError:
             return False
         if any(

@@ -50,7 +50,12 @@ class FunctionModel(Model):
         self.spec: LogLikelihood = spec
         self.priors = dict(spec.priors)
         self.device, self.data = device, holder_data.prepare(binding.data, device)
-        shapes = {name: tuple(p.batch_shape + p.event_shape) for name, p in spec.priors.items()}
+        for name in self.priors.keys() & binding.labelling.dims.keys() - held.keys():
+            axes = binding.labelling.model_axes(name, len(binding.labelling.dims[name]))
+            lengths = [len(axis.labels) for axis in axes if axis]
+            if len(lengths) == len(axes):
+                self._expand_prior(name, tuple(lengths))
+        shapes = {name: tuple(p.batch_shape + p.event_shape) for name, p in self.priors.items()}
         shapes |= {name: _shape_in_model(name, binding) for name in held}
         if not shapes:
             raise FlagtorchError("A first stage needs LogLikelihood(fn, priors={name: prior}).")
@@ -97,6 +102,12 @@ class FunctionModel(Model):
                 f"{name!r} has new groups, which need a prior. Give it one in "
                 f"LogLikelihood(fn, priors={{{name!r}: ...}})."
             )
+        self._expand_prior(name, shape)
+        new_groups.check(name, self.priors[name], found)
+        return replace(variable, new=found.new.to(self.device))
+
+    def _expand_prior(self, name: str, shape: tuple[int, ...]) -> None:
+        """One distribution may stand for every label."""
         prior = self.priors[name]
         with suppress(RuntimeError, ValueError, NotImplementedError):
             self.priors[name] = prior.expand(shape[: len(shape) - len(prior.event_shape)])
@@ -104,8 +115,6 @@ class FunctionModel(Model):
             raise FlagtorchError(
                 f"The prior of {name!r} does not fit its shape, {shape}. Give one for every label."
             )
-        new_groups.check(name, prior, found)
-        return replace(variable, new=found.new.to(self.device))
 
     def _read_signature(self, names: list[str]) -> list[str]:
         """Note how `fn` takes its arguments, and return the variables that it uses."""

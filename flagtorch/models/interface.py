@@ -88,7 +88,7 @@ class Pooled(NamedTuple):
 
     model: Any
     data: Data
-    local: list[str]
+    local: list[str]  # the local variables' new names, holder by holder
 
 
 @dataclass(frozen=True, kw_only=True)

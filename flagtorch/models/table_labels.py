@@ -29,14 +29,13 @@ def with_table_labels(
         return data, coords, dims
     given, named = checked_coords(coords), checked_dims(dims)
     data = _with_numbers_as_labels(model, data, prior)
-    if (sites := _sites(model, data, prior, named)) is None:
-        return data, coords, dims  # the model fails on these data, and binding it will say how
+    sites = _sites(model, data, prior, named)
     names = {
         variable: axis_names(variable, len(own), [a.plate for a in own], named.get(variable, ()))
         for variable, own in sites.items()
     }
     for argument, levels in data.levels.items():
-        if levels.origin is Origin.POSSIBLE or argument not in data:
+        if levels.origin is Origin.POSSIBLE:
             continue
         linked = [
             (variable, place)
@@ -63,9 +62,7 @@ def _old(prior: Reservoir | None, variable: str) -> list[Axis]:
     return [axis for axis in axes if axis]
 
 
-def _sites(
-    model: Any, data: Mapping[str, Any], prior: Reservoir | None, dims: Mapping[str, Any]
-) -> Sites | None:
+def _sites(model: Any, data: TableData, prior: Reservoir | None, dims: Mapping[str, Any]) -> Sites:
     """Where a language cannot tell, `dims` and the reservoir's vectors do, with length 0."""
     if (find := language_of(model, data).axes) is None:
         shapes = prior.shapes if prior else {}
@@ -75,8 +72,14 @@ def _sites(
     try:
         with torch.random.fork_rng(devices=[]):
             return find(model, data)
-    except Exception:
-        return None
+    except Exception as error:
+        found = [own.column for own in data.levels.values() if own.origin is Origin.FOUND]
+        if not found:
+            return {}  # if the model is at fault, binding it will say how
+        raise FlagtorchError(
+            f"The model failed with {type(error).__name__}: {error}. It got the labels of "
+            f"{listing(found)} as whole numbers from 0."
+        ) from error
 
 
 def _labels_it(
@@ -132,7 +135,7 @@ def _with_numbers_as_labels(model: Any, data: TableData, prior: Reservoir | None
         return data
     sites = _sites(model, data | {name: own.codes for name, own in possible.items()}, prior, {})
     data = data.copy()
-    for variable, own in (sites or {}).items():
+    for variable, own in sites.items():
         for axis in own:
             levels = possible.get(axis.argument or "")
             if levels is None or axis.length != len(levels.labels):
@@ -141,10 +144,8 @@ def _with_numbers_as_labels(model: Any, data: TableData, prior: Reservoir | None
                 if _are_labels_of(levels.labels, before):
                     spelled = {loose(label): label for label in before.labels if label.isdecimal()}
                     labels = [spelled.get(label, label) for label in levels.labels]
-                    data[str(axis.argument)] = levels.codes
-                    data.levels[str(axis.argument)] = replace(
-                        levels, labels=labels, origin=Origin.FOUND, codes=None
-                    )
+                    found = replace(levels, labels=labels, origin=Origin.FOUND, codes=None)
+                    data.put(str(axis.argument), levels.codes, found)
     return data
 
 

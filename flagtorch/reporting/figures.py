@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from flagtorch.errors import FlagtorchError, listing, printable
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.matching import match
 
 MOST_PANELS = 24  # fill a page
 MOST_NAMED_STAGES = 10  # more names would overlap under a panel
@@ -85,16 +87,28 @@ def _curve(reservoir: Reservoir, label: str) -> tuple[np.ndarray, np.ndarray]:
     return density_curve(values[::step].reshape(-1, values[0].numel())[:, column].cpu(), weights)
 
 
+def _names_in(prior: Reservoir, posterior: Reservoir) -> dict[str, str]:
+    """For each of the posterior's elements that the prior has, its name there."""
+    names: dict[str, str] = {}
+    for name in prior.draws.keys() & posterior.draws.keys():
+        old, shape = (prior.shapes[name], prior.axes(name)), posterior.shapes[name]
+        with suppress(FlagtorchError):  # another variable of the same name
+            found = match(name, *old, shape, posterior.axes(name), may_grow=True)
+            names |= {new: before for before, new in found.renamed(name, *old).items()}
+    return names
+
+
 def plot_posterior(
     posterior: Reservoir, prior: Reservoir | None = None, names: Sequence[str] | None = None
 ) -> Plot:
     """Marginal densities, against the prior's. Without `prior`, the history gives its interval."""
     figure, axes = _panels(posterior, names, 1.9)
     before = posterior.history[-2].marginals if len(posterior.history) > 1 else {}
+    in_prior = _names_in(prior, posterior) if prior else {}
     handles: dict[str, Any] = {"posterior": Line2D([], [], color=POSTERIOR)}
     for label, axis in axes.items():
-        if prior is not None and label in prior.labels:
-            axis.fill_between(*_curve(prior, label), color=PRIOR, alpha=0.35, linewidth=0)
+        if prior is not None and label in in_prior:
+            axis.fill_between(*_curve(prior, in_prior[label]), color=PRIOR, alpha=0.35, linewidth=0)
             handles["prior"] = Patch(color=PRIOR, alpha=0.35)
         elif label in before:
             axis.axvspan(before[label][2], before[label][4], color=PRIOR, alpha=0.2, linewidth=0)

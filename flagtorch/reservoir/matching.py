@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.reservoir.axes import Axes, Axis, are_positions, loose
+from flagtorch.reservoir.axes import Axes, Axis, are_positions, element_names, loose
 
 SHOWN_LABELS = 20  # of each list in a warning
 
@@ -80,6 +80,16 @@ class Match:
     def in_model(self, draws: Tensor) -> Tensor:
         return self.model_part(self.in_union(draws))
 
+    def renamed(self, name: str, old_shape: tuple[int, ...], old_axes: Axes) -> dict[str, str]:
+        """From the name of each element in the reservoir to its name in the union."""
+        old = element_names(name, old_shape, old_axes)
+        sources = self.in_union(torch.arange(len(old), device="cpu").view(1, *old_shape))
+        if self.new is not None:
+            self.model_part(sources)[0, self.new] = -1
+        names = element_names(name, tuple(sources.shape[1:]), self.axes)
+        pairs = zip(sources.flatten().tolist(), names, strict=True)
+        return {old[source]: label for source, label in pairs if source >= 0}
+
     def model_part(self, union: Tensor) -> Tensor:
         return union[(slice(None), *(slice(along.length) for along in self.along))]
 
@@ -99,8 +109,9 @@ def match(
     shape: tuple[int, ...],
     axes: Axes,
     plates: Sequence[str | None] = (),
+    may_grow: bool = False,
 ) -> Match:
-    """`old` is the reservoir's side. An axis without labels may grow only if it is a plate."""
+    """`old` is the reservoir's side. Without labels only a plate may grow, unless `may_grow`."""
     mismatch = FlagtorchError(
         f"{name!r} has shape {old_shape} in the reservoir but {shape} in the model. Use the same "
         "columns, in the same order, at every holder; or label the axis on both sides, with "
@@ -117,8 +128,8 @@ def match(
             along.append(_by_label(before, now))
         elif length == shape[place]:
             along.append(_by_position(name, before, now, length, plate))
-        elif plate and not before and not now and old is not None and length < shape[place]:
-            along.append(_grown(plate, length, shape[place]))
+        elif (plate or may_grow) and not (before or now or old is None) and length < shape[place]:
+            along.append(_grown(plate or name, length, shape[place]))
         else:
             raise mismatch
     for lacking in (one for one in along if one.has_absent):

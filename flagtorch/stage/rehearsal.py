@@ -114,8 +114,9 @@ def _pooled(
     # Shared variables take their shapes from the first holder, so that must have the last code.
     holders.sort(key=lambda part: [-int(part[name].max()) for name in _found(first)])
     pooled = pool(model, holders, local)
-    shared = {name: own for name, own in (dims or {}).items() if name not in local}
-    options = options | {"coords": coords, "dims": shared}
+    renamed = dict(zip(local, pooled.local, strict=False))  # the first holder's come first
+    dims = {renamed.get(name, name): own for name, own in (dims or {}).items()}
+    options = options | {"coords": coords, "dims": dims}
     return fit(pooled.model, pooled.data, local=pooled.local, **options)
 
 

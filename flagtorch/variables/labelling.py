@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing, notice
@@ -16,7 +15,6 @@ from flagtorch.reservoir.axes import (
     Dims,
     checked_coords,
     checked_dims,
-    element_names,
     loose,
     require_length,
 )
@@ -169,13 +167,7 @@ class Labelling:
             shape, axes = self.prior.shapes[name], self.prior.axes(name)
             if not any(axes) and not any(found.axes) and len(shape) == len(found.along):
                 continue
-            old = element_names(name, shape, axes)
-            sources = found.in_union(torch.arange(len(old), device="cpu").view(1, *shape))
-            if found.new is not None:
-                found.model_part(sources)[0, found.new] = -1
-            new = element_names(name, tuple(sources.shape[1:]), found.axes)
-            pairs = zip(sources.flatten().tolist(), new, strict=True)
-            names |= {old[source]: label for source, label in pairs if source >= 0}
+            names |= found.renamed(name, shape, axes)
         return names
 
 

@@ -27,36 +27,41 @@ class Levels:
 class TableData(dict[str, Any]):
     """What `read_data` returns: a dict, whose `levels` let a stage match groups by label."""
 
-    def __init__(
-        self, values: Mapping[str, Any] | None = None, levels: Mapping[str, Levels] | None = None
-    ) -> None:
-        super().__init__(values or {})
-        self.levels = dict(levels or {})  # by argument
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._labelled: dict[str, tuple[Any, Levels]] = {}
 
-    def __setitem__(self, name: str, value: Any) -> None:
-        super().__setitem__(name, value)
-        vars(self).get("levels", {}).pop(name, None)  # they were the old value's
+    @property
+    def levels(self) -> dict[str, Levels]:
+        """By argument. One that was given another value has lost them."""
+        return {n: own for n, (value, own) in self._labelled.items() if self.get(n) is value}
+
+    def put(self, name: str, value: Any, levels: Levels | None) -> None:
+        self[name] = value
+        if levels is not None:
+            self._labelled[name] = value, levels
 
     def copy(self) -> "TableData":
-        return TableData(self, self.levels)
+        return self | {}
 
     def __or__(self, other: Any) -> "TableData":  # type: ignore[override]
-        levels = {name: own for name, own in self.levels.items() if name not in other}
-        return TableData({**self, **other}, levels)
+        joined = TableData({**self, **other})
+        joined._labelled = dict(self._labelled)
+        return joined
 
     def of_rows(self, values: Mapping[str, Any], rows: np.ndarray) -> "TableData":
         """`values`, cut from these data at `rows`, as if only those rows had been read."""
         part = TableData(values)
         for name, own in self.levels.items():
+            value = values[name]
             if own.origin in (Origin.FOUND, Origin.POSSIBLE):
                 every = self[name] if own.codes is None else own.codes
                 present, codes = np.unique(every[rows], return_inverse=True)
                 own = replace(own, labels=[own.labels[code] for code in present])
-                if own.codes is None:
-                    part[name] = codes
-                else:
-                    own = replace(own, codes=codes)
-            part.levels[name] = own
+                value, own = (
+                    (codes, own) if own.codes is None else (value, replace(own, codes=codes))
+                )
+            part.put(name, value, own)
         return part
 
 

@@ -300,6 +300,15 @@ def test_a_name_alone_decides_nothing(name, make, role):
             assert (name in found.names) == (found.weights is None) == (role == "variable")
 
 
+def test_short_sticky_walkers_are_a_question():
+    steps = RNG.normal(size=(200, 16, 3))
+    for t in range(1, 200):
+        steps[t] = 0.99 * steps[t - 1] + 0.14 * steps[t]
+    steps[:, 0] += 30  # one is stuck far away
+    with pytest.raises(FlagtorchError, match="--chain-axis"):
+        read_draws(steps + np.array([1, 5, -3]))
+
+
 def test_matrices_are_not_taken_for_chains():
     for w in (
         RNG.normal(size=(400, 2, 3)),

@@ -134,6 +134,15 @@ def test_positive_groups_keep_their_support_and_a_new_one_has_its_jacobian(as_fu
     assert_moments(result["rate"], shape / rate, shape / rate**2, size_of(result))
 
 
+def test_one_prior_serves_every_label_of_a_function():
+    function = LogLikelihood(
+        lambda a, y: -(a - y).square().sum(1) / 2, priors={"a": dist.Normal(0, 1)}
+    )
+    result = flagtorch.fit(function, **holder(FIRST), dims={"a": "site"}, num_draws=4000, seed=0)
+    assert_moments(result["a"], [-1, 0.25, 1], 0.5, size_of(result))
+    assert result.coords == {"site": list(FIRST)}
+
+
 def test_a_new_covariate_under_a_joint_normal_prior():
     def regression(y):
         covariance = 0.4 * torch.eye(len(y)) + 0.6
@@ -223,6 +232,23 @@ def test_prediction_for_old_and_new_groups(first):
     drawn = flagtorch.predict(first, model, **holder(SECOND), num_draws=1500, seed=0)
     mean, covariance = exact_groups([*SECOND, "east"], FIRST)
     assert_moments(drawn["y"], mean[1:4], covariance.diag()[1:4] + 1, 1200)
+
+
+def test_a_plot_finds_each_groups_prior(first):
+    draws = {"a": first["a"][:, [2, 0, 1]]}
+    posterior = Reservoir.from_draws(draws, coords={"site": ["south", "north", "far"]})
+    prior = Reservoir.from_draws(
+        {"a": first["a"][:, :, None]}, coords={"place": list(FIRST), "term": ["Intercept"]}
+    )
+    panels = flagtorch.plot_posterior(posterior, prior).axes
+    assert [(p.get_title(), len(p.collections)) for p in panels] == [
+        ("a[south]", 1),
+        ("a[north]", 1),
+        ("a[far]", 0),
+    ]
+    for panel in panels[:2]:
+        shaded, line = panel.collections[0].get_paths()[0].vertices, panel.lines[0].get_xydata()
+        assert shaded.max(0) == pytest.approx(line.max(0))
 
 
 def test_distances_match_groups_by_label(first):

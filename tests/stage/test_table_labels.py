@@ -100,6 +100,8 @@ def test_a_matrixs_columns_label_its_coefficients(tmp_path):
     [
         ("a[g]", "mu * g", "indexes no variable"),
         ("int(g.max()) + 1", "5", "has 3 label(s), but 'a' has 5"),
+        ("a[g]", "a[g] + pyro.util.torch.ones(3)[g]", "indexes no variable"),
+        ("a[g]", "a[g] + undefined", "NameError"),
         ("", "", "'a' has no labels in the reservoir"),
     ],
 )

@@ -1,5 +1,6 @@
 """Bare arrays: one alone, in a mapping, or in an .npy or .npz file."""
 
+import math
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -25,6 +26,8 @@ from flagtorch.formats.draws.reader import (
 # A first axis this short, before a common one this long, can only count chains.
 MOST_CHAINS, LEAST_LENGTH = 16, 50
 ALIKE = 0.5  # the spread of the slices' means, in standard deviations within a slice
+CHANCE = 3  # standard errors of a slice's mean
+NORMAL_MEDIAN = 0.6745  # of a standard normal's absolute value
 LEAST_WALKERS = 8  # and twice the parameters, as emcee demands
 STICKY = 0.5  # a lag-one correlation that independent draws never show
 _LOG_DENSITIES = ("lp__", "log_prob", "lnprob", "logprob", "lnprobability", "log_density")
@@ -51,10 +54,6 @@ def _is_numpys(file: File) -> bool:
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
-def _are_alike(means: np.ndarray, spread: np.ndarray) -> bool:
-    return bool((means.std(0) <= ALIKE * spread).all())
-
-
 def _may_be_chains(arrays: Sequence[np.ndarray]) -> bool:
     """Whether the second axis looks like one of chains, or of draws after many chains.
 
@@ -67,11 +66,18 @@ def _may_be_chains(arrays: Sequence[np.ndarray]) -> bool:
     if walkers == 1 or not np.isfinite(values).all():
         return False
     means, spread = values.mean(0), values.std((0, 1))
-    if not _are_alike(means, values.std(0).mean(0)) or not spread.all():
+    within = np.median(values.std(0), 0)
+    if not within.all():
         return False
-    centred = (values - means.mean(0)) / spread
-    sticky = (centred[1:] * centred[:-1]).mean() > STICKY
-    differ = not _are_alike(means.mean(0), spread.min()) or spread.min() < ALIKE * spread.max()
+    centred = values - means
+    memory = float(np.median((centred[1:] * centred[:-1]).sum((0, 1)) / (centred**2).sum((0, 1))))
+    # A short, sticky chain's mean strays by chance. The median ignores a walker that is stuck.
+    chance = CHANCE * math.sqrt((1 + memory) / (1 - memory) / steps)
+    apart = np.median(abs(means - np.median(means, 0)), 0) / NORMAL_MEDIAN
+    if (apart > max(ALIKE, chance) * within).any():
+        return False
+    differ = means.mean(0).std() > ALIKE * spread.min() or spread.min() < ALIKE * spread.max()
+    sticky = memory > STICKY
     ensemble = walkers >= max(LEAST_WALKERS, 2 * values.shape[2]) and arrays[0].shape[2:] != ()
     return bool(differ or ensemble or walkers > steps or (sticky and walkers >= LEAST_WALKERS))
 

@@ -44,7 +44,7 @@ def _refuse_summary(table: Table) -> None:
 
 
 def _log_density(columns: Columns, counters: Counters) -> np.ndarray | None:
-    stan = columns.take("lp__")
+    stan = columns.take("lp__", "log-posterior")  # the second is rstanarm's
     columns.drop(lambda name: name.endswith("__"))
     if stan is not None:
         columns.drop(lambda name: name == "lprior", "brms's log prior")
@@ -75,7 +75,10 @@ def _log_weights(columns: Columns, asked: str | bool) -> np.ndarray | None:
 
 def _read(table: Table, options: ReadOptions) -> Imported:
     _refuse_summary(table)
-    columns = Columns(table)
+    return from_columns(Columns(table), options)
+
+
+def from_columns(columns: Columns, options: ReadOptions) -> Imported:
     counters = take_counters(columns)
     if (wide := long.as_wide(columns, counters)) is not None:
         found = _read(wide.table, options)

@@ -1,8 +1,8 @@
 """The tables that Turing's chains are written to."""
 
 from flagtorch.formats.draws.columns import Columns
-from flagtorch.formats.draws.counters import take_counters
 from flagtorch.formats.draws.reader import Imported, ReadOptions, TableReader
+from flagtorch.formats.draws.table import from_columns
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
 
@@ -18,9 +18,11 @@ def _recognises(table: Table) -> bool:
 
 def _read(table: Table, options: ReadOptions) -> Imported:
     columns = Columns(table)
-    chains, log_density = take_counters(columns).chains, columns.take("logjoint", "lp")
+    column = table.require("logjoint" if columns.find("logjoint") is not None else "lp")
+    columns.left[column] = "lp__"
+    columns.notes.append(f"{table.names[column]!r} is taken as each draw's log density.")
     columns.drop(_INTERNALS.__contains__, "Turing's own columns")
-    return columns.imported(options, chains=chains, log_density=log_density)
+    return from_columns(columns, options)
 
 
 TABLE = TableReader(recognises=_recognises, read=_read)

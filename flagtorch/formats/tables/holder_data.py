@@ -119,13 +119,10 @@ def _gather(
     keep = _complete_rows(table, values, drop)
     data = TableData({name: _kept(table, name, value, keep) for name, value in others.items()})
     for name, indices in layout.items():
-        levels: Levels | None
         if name in gathered:
-            data[name], levels = _matrix(table, name, indices, values, declared, keep)
+            data.put(name, *_matrix(table, name, indices, values, declared, keep))
         else:
-            data[name], levels = _vector(table, indices[0], values, declared, groups, keep)
-        if levels is not None:
-            data.levels[name] = levels
+            data.put(name, *_vector(table, indices[0], values, declared, groups, keep))
     return data
 
 

@@ -61,8 +61,10 @@ def site_axes(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, l
             for name, site in latent.items()
         }
         values = {n: site["value"] for n, site in latent.items() if site["value"].requires_grad}
+        # An argument that picks from a table of data too has an order that must stay as it is.
+        fixed = {argument for argument, indexed, _ in lookups.found if not indexed.requires_grad}
         for argument, indexed, axis in lookups.found:
-            if not indexed.requires_grad:
+            if argument in fixed:
                 continue
             last = indexed.select(axis, -1).sum()
             slopes = torch.autograd.grad(
