@@ -42,10 +42,9 @@ def _numbers(handle: IO[bytes], width: int) -> np.ndarray:
     """The rest of the file, parsed in chunks into one array."""
     import pandas as pd
 
-    start, filled = handle.tell(), 0
-    lines = 1
+    start, filled, lines = handle.tell(), 0, 1
     while block := handle.read(BLOCK_BYTES):
-        lines += np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+        lines += block.count(b"\n")
         if b"#" in block and re.search(rb"#\S", block):
             raise ValueError("a spreadsheet's #N/A would pass for a comment")
     # A cell takes at least two bytes, however many of the lines are empty.
