@@ -135,7 +135,7 @@ def main(argv: list[str] | None = None) -> None:
     common.print_table(["route", "seed", "error", "verdict"], rows)
     if not args.quick:
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-            sizes = [(4000, 11_000), (440_000, 100)]
+            sizes = [(4000, 11_000), (40_000, 1100), (440_000, 100)]
             rows = [
                 results.get(str(s), lambda s=s: pool.submit(reading, *s).result()) for s in sizes
             ]

@@ -16,8 +16,8 @@ from flagtorch.formats.tables.read import read_table
 from flagtorch.formats.tables.table import Table, TableOptions
 
 SETTINGS_BYTES = 100_000  # the comments that hold the settings end well before
-CHUNK_CELLS = 2**18  # pandas's buffers then stay in the cache
-CHUNK_ROWS = 400  # at least, so that its work for each column is a small part
+CHUNKS = 10  # few, since pandas works on each column of each; a chunk is held three times over
+CHUNK_ROWS = 400  # at least
 
 
 def _recognises(file: File) -> bool:
@@ -44,15 +44,16 @@ def _numbers(handle: IO[bytes], width: int) -> np.ndarray:
 
     start, filled, lines = handle.tell(), 0, 1
     while block := handle.read(BLOCK_BYTES):
-        lines += block.count(b"\n")
+        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
         if b"#" in block and re.search(rb"#\S", block):
             raise ValueError("a spreadsheet's #N/A would pass for a comment")
     # A cell takes at least two bytes, however many of the lines are empty.
     values = np.empty((min(lines, handle.tell() // (2 * width) + 1), width))
     handle.seek(start)
-    options = {"header": None, "comment": "#", "dtype": float, "low_memory": False}
+    options = {"header": None, "comment": "#", "dtype": float}
     options |= {"na_values": "nan", "keep_default_na": False}
-    with pd.read_csv(handle, chunksize=max(CHUNK_CELLS // width, CHUNK_ROWS), **options) as chunks:
+    rows = max(len(values) // CHUNKS, CHUNK_ROWS)
+    with pd.read_csv(handle, chunksize=rows, **options) as chunks:
         for chunk in chunks:
             values[filled : filled + len(chunk)] = chunk.to_numpy().reshape(len(chunk), width)
             filled += len(chunk)
