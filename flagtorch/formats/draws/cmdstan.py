@@ -18,6 +18,7 @@ from flagtorch.formats.tables.table import Table, TableOptions
 SETTINGS_BYTES = 100_000  # the comments that hold the settings end well before
 CHUNKS = 10  # few, since pandas works on each column of each; a chunk is held three times over
 CHUNK_ROWS = 400  # at least
+WIDE = 2500  # from here on, the pieces into which pandas would cut a chunk have too few rows
 
 
 def _recognises(file: File) -> bool:
@@ -50,7 +51,7 @@ def _numbers(handle: IO[bytes], width: int) -> np.ndarray:
     # A cell takes at least two bytes, however many of the lines are empty.
     values = np.empty((min(lines, handle.tell() // (2 * width) + 1), width))
     handle.seek(start)
-    options = {"header": None, "comment": "#", "dtype": float}
+    options = {"header": None, "comment": "#", "dtype": float, "low_memory": width < WIDE}
     options |= {"na_values": "nan", "keep_default_na": False}
     rows = max(len(values) // CHUNKS, CHUNK_ROWS)
     with pd.read_csv(handle, chunksize=rows, **options) as chunks:
