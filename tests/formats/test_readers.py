@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir, read_draws
 from flagtorch.formats import compression
+from flagtorch.formats.draws import cmdstan
 from flagtorch.formats.export import export
 from tests.helpers import assert_moments
 
@@ -365,3 +366,21 @@ def test_a_file_that_expands_past_the_limit_or_is_cut_short(monkeypatch):
     monkeypatch.setattr(compression, "MOST_BYTES", 10**6)
     with pytest.raises(FlagtorchError, match="the limit"):
         read_draws("big.csv.gz")
+
+
+def test_an_empty_list_of_names_is_named():
+    root = polychord()
+    Path("out/run.paramnames").write_text("")
+    with pytest.raises(FlagtorchError, match=r"run\.paramnames is empty"):
+        read_draws(root)
+
+
+@pytest.mark.parametrize(("draws", "width"), [(4321, 3), (450, cmdstan.WIDE)])
+def test_a_stan_file_of_several_chunks(draws, width):
+    values = RNG.integers(-99, 99, (draws, width)) / 4
+    names = ",".join(["lp__", *(f"b.{i}" for i in range(1, width))])
+    head, foot = f"# stan_version_major = 2\n{names}", "# Elapsed Time"
+    np.savetxt("chain.csv", values, "%g", ",", header=head, footer=foot, comments="")
+    found = read_draws("chain.csv")
+    assert np.array_equal(found["b"], values[:, 1:])
+    assert np.array_equal(found.log_density, values[:, 0])

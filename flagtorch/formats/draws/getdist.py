@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from flagtorch.errors import FlagtorchError
 from flagtorch.formats import compression
 from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions, beside, siblings
@@ -23,7 +24,10 @@ def _names_of(path: Path) -> Path | None:
 def parameter_names(path: Path, options: TableOptions) -> list[str]:
     """A * marks a derived one."""
     lines = read_text(path, options.encoding).splitlines()
-    return [line.split()[0].rstrip("*") for line in lines if line.split()]
+    names = [line.split()[0].rstrip("*") for line in lines if line.split()]
+    if not names:
+        raise FlagtorchError(f"{path} is empty. List the parameters in it, one on each line.")
+    return names
 
 
 def _chain_files(path: Path) -> list[Path] | None:
