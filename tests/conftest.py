@@ -1,5 +1,7 @@
 import gc
 import os
+import random
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -7,6 +9,7 @@ from hypothesis import settings
 
 import flagtorch
 from experiments import datasets
+from flagtorch import runtime
 from tests.helpers import location_model, tensor
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -14,8 +17,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _seeded(monkeypatch):
+    """A stage that is given no seed takes one from a fixed sequence."""
     torch.manual_seed(0)
+    monkeypatch.setattr(runtime, "secrets", SimpleNamespace(randbits=random.Random(0).getrandbits))
 
 
 @pytest.fixture(scope="session")

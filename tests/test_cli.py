@@ -82,7 +82,7 @@ def test_columns_in_another_order_are_refused(folder, capsys):
 
 
 def test_the_papers_options_and_strict(folder, capsys):
-    pd.DataFrame(0.05 * torch.randn(60, 3) + 2, columns=["b[1]", "b[2]", "b[3]"]).to_csv("few.csv")
+    pd.DataFrame(0.2 * torch.randn(60, 3) + 3, columns=["b[1]", "b[2]", "b[3]"]).to_csv("few.csv")
     words = "few.csv model.py east.csv -o out --rename b=beta --num-draws 1000 --kernel shrinkage"
     words += " --bandwidth 0.3 --refresh 0.2 --warmup 5 --neighbors 4 --embedding pca:2 --strict"
     assert command("update", *words.split()) == 4
