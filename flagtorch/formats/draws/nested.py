@@ -96,8 +96,8 @@ def file_reader(endings: Sequence[str], marks: Sequence[str], read: Any) -> File
 
     def root_of(path: Path) -> str | None:
         name = compression.plain_name(path)
-        found = (r for r in roots(path.parent) for end in endings if name == r + end)
-        return next(found, None)
+        stems = (name.removesuffix(end) for end in endings if name.endswith(end))
+        return next((stem for stem in stems if stem in roots(path.parent)), None)
 
     def chain_files(path: Path) -> list[Path] | None:
         if path.is_dir():
