@@ -152,6 +152,11 @@ def are_positions(labels: Sequence[str]) -> bool:
     return any(set(labels) == {str(i + base) for i in range(len(labels))} for base in (0, 1))
 
 
+def quoted(label: str) -> str:
+    """A label as it stands in an element's name, where it could be misread."""
+    return '"{}"'.format(label.replace('"', '""'))
+
+
 def element_names(
     variable: str, shape: tuple[int, ...], axes: Axes, unmistakable: bool = False
 ) -> list[str]:
@@ -167,9 +172,6 @@ def element_names(
         if axis is None:
             return [str(place) for place in range(length)]
         every = unmistakable and are_positions(axis.labels)
-        return [
-            '"{}"'.format(text.replace('"', '""')) if every or _NEEDS_QUOTES.search(text) else text
-            for text in axis.labels
-        ]
+        return [quoted(t) if every or _NEEDS_QUOTES.search(t) else t for t in axis.labels]
 
     return [f"{variable}[{','.join(i)}]" for i in itertools.product(*map(parts, axes, shape))]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.reservoir.axes import Axes, Axis, are_positions
+from flagtorch.reservoir.axes import Axes, Axis, are_positions, quoted
 
 _BRACKETS = re.compile(r"(.+?)\s*\[(.+)\]", re.S)
 _DOTS = re.compile(r"(.+?)((?:\.\d+)+)\.?")
@@ -35,7 +35,7 @@ def _parts(text: str) -> list[tuple[str, bool]]:
     if '"' not in text:
         return [(part.strip(), False) for part in text.replace("][", ",").split(",")]
     parts = next(csv.reader([text], skipinitialspace=True))
-    return [(part, '"{}"'.format(part.replace('"', '""')) in text) for part in parts]
+    return [(part, quoted(part) in text) for part in parts]
 
 
 def _parse(heading: str) -> Element:
@@ -50,7 +50,7 @@ def _parse(heading: str) -> Element:
         if name.startswith("r_") and len(index) > 1 and not index[-1].isdecimal():  # brms
             factor = name[2:].split("__")[0]
             return Element(name, (",".join(index[:-1]), index[-1]), (factor, f"{factor}_term"))
-        dims = (f"{name}_dim_{i}" if quoted else None for i, (_, quoted) in enumerate(parts))
+        dims = (f"{name}_dim_{i}" if marked else None for i, (_, marked) in enumerate(parts))
         return Element(name, index, tuple(dims))
     if found := _DOTS.fullmatch(heading):
         return Element(found[1], tuple(found[2][1:].split(".")))

@@ -9,7 +9,7 @@ from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.counters import Counters
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
-from flagtorch.reservoir.axes import Axes, are_positions, label_text
+from flagtorch.reservoir.axes import Axes, are_positions, label_text, quoted
 
 NAME_COLUMNS = (".variable", "variable", "parameter")
 VALUE_COLUMNS = (".value", "value")
@@ -133,9 +133,9 @@ def _elements(
     counted = [are_positions(list(set(v))) and ("0" in v or len(d) == 1) for d, v in index.items()]
     headings = [name] * grid.shape[1]
     if index:
-        quoted = [
-            own if plain else ['"{}"'.format(label.replace('"', '""')) for label in own]
+        written = [
+            own if plain else [quoted(label) for label in own]
             for own, plain in zip(index.values(), counted, strict=True)
         ]
-        headings = [f"{name}[{','.join(parts)}]" for parts in zip(*quoted, strict=True)]
+        headings = [f"{name}[{','.join(parts)}]" for parts in zip(*written, strict=True)]
     return list(index), dict(zip(headings, grid.T, strict=True))
