@@ -205,11 +205,12 @@ class PositiveNormal(dist.TorchDistribution):
         return (self.whole.log_prob(value) - (1 - self.cut).log()).sum(-1)
 
 
-def saturation(root: Path) -> Case:
-    def model(x: Tensor, y: Tensor) -> None:
-        a, k = pyro.sample("a", dist.Normal(0, 3)), pyro.sample("k", dist.Normal(0, 0.5))
-        observe(dist.Normal(a * (1 - torch.exp(-k * x)), 0.25), y)
+def saturation_model(x: Tensor, y: Tensor) -> None:
+    a, k = pyro.sample("a", dist.Normal(0, 3)), pyro.sample("k", dist.Normal(0, 0.5))
+    observe(dist.Normal(a * (1 - torch.exp(-k * x)), 0.25), y)
 
+
+def saturation(root: Path) -> Case:
     def log_density(p: Tensor) -> Tensor:
         rates, index = p[:, 1].unique(return_inverse=True)
         curves = 1 - torch.exp(-rates[:, None] * x)
@@ -221,15 +222,16 @@ def saturation(root: Path) -> Case:
     y = 2 * (1 - torch.exp(-0.4 * x)) + 0.25 * randn(60)
     axes = [torch.linspace(-14, 14, 2000), torch.linspace(-0.5, 2, 2000)]
     a, k = reference.grid(log_density, axes, REFERENCE_DRAWS, 0).T
-    return Case(model, blocks(6, x=x, y=y), {"a": a, "k": k})
+    return Case(saturation_model, blocks(6, x=x, y=y), {"a": a, "k": k})
+
+
+def two_mode_model(x: Tensor, y: Tensor) -> None:
+    a, b = pyro.sample("a", dist.Normal(0.5, 2)), pyro.sample("b", dist.Normal(0, 2))
+    observe(dist.Normal(a**2 + b * x, 1), y)
 
 
 def two_modes(root: Path) -> Case:
     """The sign of `a` is never identified, and its prior favours one side."""
-
-    def model(x: Tensor, y: Tensor) -> None:
-        a, b = pyro.sample("a", dist.Normal(0.5, 2)), pyro.sample("b", dist.Normal(0, 2))
-        observe(dist.Normal(a**2 + b * x, 1), y)
 
     def log_density(p: Tensor) -> Tensor:
         fit = (y - p[:, :1] ** 2 - p[:, 1:] * x).square().sum(1)
@@ -239,7 +241,7 @@ def two_modes(root: Path) -> Case:
     y = 2.25 + 0.5 * x + randn(100)
     axes = [torch.linspace(-2, 2, 2000), torch.linspace(-1, 2, 600)]
     a, b = reference.grid(log_density, axes, REFERENCE_DRAWS, 0).T
-    return Case(model, blocks(10, x=x, y=y), {"a": a, "b": b})
+    return Case(two_mode_model, blocks(10, x=x, y=y), {"a": a, "b": b})
 
 
 def funnel(root: Path) -> Case:

@@ -8,6 +8,7 @@ import torch
 
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.binding import bind
+from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Partition, ordinary_mixture
@@ -114,7 +115,7 @@ def test_move_keeps_the_posterior(harness, name):
 @pytest.mark.parametrize("name", ["fitted", "swap"])
 def test_moves_among_few_anchors(name):
     harness = Harness(count=60)
-    fitted = FittedMove.fit(harness.state.position * 1.2 + 0.2, 4)
+    fitted = FittedMove(BroadMixture.fit(harness.state.position * 1.2 + 0.2, 4))
     harness.check(fitted if name == "fitted" else SwapMove())
 
 

@@ -94,5 +94,5 @@ def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> D
         name: prior[name] for name in prior if name in variables and variables[name].inherited
     }
     points = problem.unconstrain(values)
-    draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels)
+    draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels, prior.log_density)
     return draws if widen == 1 else draws.widened(widen)

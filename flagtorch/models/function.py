@@ -192,12 +192,27 @@ class FunctionModel(Model):
                     prior = prior + term.reshape(count, -1).sum(1)
         return torch.stack([prior, likelihood], 1)
 
-    def _log_prior(self, name: str, values: Tensor) -> Tensor:
+    def own_prior(self, position: Tensor) -> Tensor:
+        """A variable with no entry in `priors` has a flat one."""
+        values, count, terms = self.static.constrain(position), len(position), []
+        for name, raw in self.layout.split(position, raw=True).items():
+            variable = self.layout.variables[name]
+            jacobian = self.static.transforms[name].log_abs_det_jacobian(raw, values[name])
+            prior = jacobian = variable.over_columns(jacobian, count)
+            if name in self.priors:
+                prior = variable.over_columns(self._log_prior(name, values[name], True), count)
+            terms.append(torch.stack([prior * (name in self.priors), jacobian], 1))
+        return self.layout.arranged(torch.cat(terms, 2))
+
+    def _log_prior(self, name: str, values: Tensor, whole: bool = False) -> Tensor:
+        """Of the elements that are not inherited, or of the `whole` variable."""
         new = self.layout.variables[name].new
-        prior = self.priors[name] if new is None else unwrap(self.priors[name])
+        prior = self.priors[name] if new is None and not whole else unwrap(self.priors[name])
         validated, prior._validate_args = prior._validate_args, False
         try:
             with CastTensors(torch.float64, self.device), torch_settings(torch.float64, False):
+                if whole:
+                    return new_groups.own_log_prob(prior, values, new)
                 if new is None:
                     return prior.log_prob(values)
                 return new_groups.log_probs(prior, values, new)[1]

@@ -68,6 +68,14 @@ class Model(ABC):
         """`evaluate`, and the gradient of log prior + `power` * log likelihood."""
         raise NotImplementedError
 
+    def own_prior(self, position: Tensor) -> Tensor | None:
+        """[n, 2, width]: the model's log prior of each column, and each one's log Jacobian.
+
+        It covers inherited variables too, and torch can differentiate it. Columns that are tied
+        together share their term evenly. None if the model cannot say.
+        """
+        return None
+
     def verify(self, position: Tensor) -> None:  # noqa: B027
         """Check any fast path against the plain one at a few of these rows."""
 

@@ -59,6 +59,15 @@ def log_probs(fn: Any, value: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
     return inherited, joint - inherited
 
 
+def own_log_prob(fn: Any, value: Tensor, new: Tensor | None) -> Tensor:
+    """The whole prior in as many terms as it has: the inherited elements' are free of the new."""
+    if new is None or _are_independent(fn, new):
+        return unwrap(fn).log_prob(value)
+    inherited, added = (term[..., None] for term in log_probs(fn, value, new))
+    counts = [side.sum(-1, keepdim=True).clamp(min=1) for side in (new, ~new)]
+    return torch.where(new, added / counts[0], inherited / counts[1])
+
+
 def conditioned(fn: Any, value: Tensor, new: Tensor, fresh: Tensor) -> Tensor:
     """`value` with its new elements drawn, given `fresh`, a draw of all of them from `fn`."""
     if not _are_independent(fn, new):

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Model
+from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
+from flagtorch.priors.interface import Standalone
 from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.static import StaticVariables
 
@@ -66,6 +68,7 @@ class Problem:
         self.discrete_bounds = torch.cat([none, *bounds], 1)
         self.warp = Warp()
         self.correction: RowFunction | None = None
+        self.prior: Standalone | None = None
         self.count = EvaluationCount()
 
     def seen_through(self, warp: Warp, correction: RowFunction | None = None) -> "Problem":
@@ -76,6 +79,12 @@ class Problem:
         """
         view = copy.copy(self)
         view.warp, view.correction = warp, correction
+        return view
+
+    def under(self, prior: Standalone) -> "Problem":
+        """The same problem as a first stage would see it, with `prior` for the model's own."""
+        view = copy.copy(self)
+        view.prior = prior
         return view
 
     @property
@@ -93,13 +102,15 @@ class Problem:
         return self.unconstrained(position)[:, self.skipped :]
 
     def _adjusted(self, terms: Tensor, raw: Tensor) -> Tensor:
-        """The model's terms with the power and the correction."""
-        if self.power == 1 and self.correction is None:
+        """The model's terms with the power, and the correction or the inherited prior."""
+        if self.power == 1 and self.correction is None and self.prior is None:
             return terms
-        likelihood = self.power * terms[:, 1]
+        prior, likelihood = terms[:, 0], self.power * terms[:, 1]
+        if self.prior is not None:
+            prior = prior + self.prior.log_prob(raw[:, : self.inherited])
         if self.correction is not None:
             likelihood = likelihood + self.correction(raw[:, : self.inherited])
-        return torch.stack([terms[:, 0], likelihood], 1)
+        return torch.stack([prior, likelihood], 1)
 
     def _terms(self, position: Tensor) -> Tensor:
         raw = self.unconstrained(position)
@@ -125,13 +136,16 @@ class Problem:
                 own = raw[:, self.skipped :]
                 terms, slope = self.model.gradient(own.detach(), temperature * self.power)
                 terms = self._adjusted(terms, raw)
-                total = (own * slope).sum() + temperature * terms[:, 1].sum()
+                total = (own * slope).sum() + (terms[:, 0] + temperature * terms[:, 1]).sum()
                 return torch.cat([terms.detach(), *torch.autograd.grad(total, rows)], 1)
 
-        result = self._counted(both, position)
+        size = linalg.chunk_rows(self.width, position.device)
+        result = self._counted(lambda rows: linalg.map_chunks(both, rows, size), position)
         return result[:, :2].nan_to_num(-math.inf, -math.inf, -math.inf), result[:, 2:]
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
+        if self.prior is not None:
+            theta = self.prior.starts(len(theta), rng)
         if self.width == self.inherited:
             return theta
         drawn = self.model.complete(self.model_columns(theta), rng)

@@ -9,7 +9,8 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Family, Options, Prior, Split
+from flagtorch.priors.hierarchy import fit_hierarchy
+from flagtorch.priors.interface import Family, Options, Prior, Split, Standalone
 from flagtorch.priors.kernels import (
     LocalKernel,
     OrdinaryKernel,
@@ -17,11 +18,16 @@ from flagtorch.priors.kernels import (
     ShrinkageKernel,
     ordinary_mixture,
 )
+from flagtorch.priors.log_density import fit_log_density
+from flagtorch.priors.low_rank import fit_low_rank
 from flagtorch.priors.regions import Regions, fit_regions
 from flagtorch.variables.draws import Draws
 
 FAMILIES: list[Family] = [
     fit_regions,
+    fit_log_density,
+    fit_hierarchy,
+    fit_low_rank,
 ]
 
 FOLDS = 4  # one block in so many is held out
@@ -36,6 +42,7 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
     A user who sets the kernel or needs anchors gets the regions alone.
     """
     free = options.kernel == LocalKernel() and not options.keep_anchors
+    remarks: dict[str, str] = {}
     held_weight = float(draws.weights[draws.block % FOLDS == FOLDS - 1].sum())
     if HELD_WEIGHT[0] < held_weight < HELD_WEIGHT[1]:
         sample = draws.thinned(FOLDS * HELD_DRAWS)
@@ -45,17 +52,22 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             held=sample.where(held),
             effective=draws.effective,
             kernel=options.kernel,
+            known=options.known,
+            remarks=remarks,
         )
         families = FAMILIES if free else [fit_regions]
         if scored := [entry for family in families for entry in family(split)]:
-            return HeldOutScores(sorted(scored, key=lambda s: s.candidate.complexity), split.held)
+            if all(isinstance(entry.candidate, Standalone) for entry in scored):
+                scored.append(split.score(Regions.gaussian(split.train)))
+            scored.sort(key=lambda entry: entry.candidate.complexity)
+            return HeldOutScores(scored, split.held, remarks)
     whole = Split(
         train=draws,
         held=draws.thinned(HELD_DRAWS),
         effective=draws.effective,
         kernel=options.kernel,
     )
-    return HeldOutScores([whole.score(Regions.gaussian(draws))], whole.held)
+    return HeldOutScores([whole.score(Regions.gaussian(draws))], whole.held, remarks)
 
 
 def ranked_prior(ranking: Ranking, draws: Draws, options: Options, rng: Random) -> Prior:

@@ -1,6 +1,6 @@
 """Rank candidate priors by their log density at draws that they were not fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
-from flagtorch.priors.interface import Candidate, Scored
+from flagtorch.priors.interface import Candidate, Scored, Standalone
 from flagtorch.variables.draws import Draws
 
 # A candidate that fails on a few draws has a large standard error, and that is no excuse. So the
@@ -35,6 +35,12 @@ class HeldOutScores:
 
     scored: list[Scored]
     held: Draws
+    remarks: dict[str, str] = field(default_factory=dict)
+
+    def mixtures(self) -> "HeldOutScores":
+        return replace(
+            self, scored=[s for s in self.scored if not isinstance(s.candidate, Standalone)]
+        )
 
     def rank(self, posterior: Tensor | None, rng: Random) -> Ranking:
         """The simplest candidate within a standard error of the best, and those close to it.
@@ -56,7 +62,8 @@ class HeldOutScores:
         noise = (noise * linalg.effective_count(weights) / self.held.effective).sqrt()
         noise = noise.clamp(max=MOST_STANDARD_ERROR * (self.held.dim / self.held.effective) ** 0.5)
         deficit = means[best] - means
-        chosen = int((deficit <= noise).nonzero()[0, 0])
+        leeway = noise.new_tensor([candidate.leeway for candidate in candidates])
+        chosen = int((deficit <= leeway * noise).nonzero()[0, 0])
         close = deficit <= ALTERNATIVE_MARGIN[0] * noise + ALTERNATIVE_MARGIN[1]
         others = [candidates[i] for i in deficit.argsort().tolist() if close[i] and i != chosen]
         return Ranking(candidates[chosen], others[:MOST_ALTERNATIVES])

@@ -1,12 +1,13 @@
 """What a family of priors provides, and what a stage gets.
 
 The samplers draw from a mixture of Gaussians in warped coordinates. A prior need not be one: it
-names a mixture that is close to it, and the samplers get the ratio of the two as a correction.
+names a mixture that is close to it, and the samplers get the ratio of the two as a correction. Or
+it stands alone, and is sampled as a model's own prior would be.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -24,11 +25,26 @@ LEAST_LOG_PROB = -1e30
 
 
 @dataclass(frozen=True, kw_only=True)
+class Known:
+    """What the holder's model knows of the inherited variables."""
+
+    # [n, 2, variables]: each one's log prior under the model, and its log Jacobian.
+    terms: Callable[[Tensor], Tensor]
+    variable: Tensor  # of each column
+    names: list[str]
+    kinds: list[str]
+
+    def log_prior(self, points: Tensor) -> Tensor:
+        return self.terms(points).sum((1, 2))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """What a stage asks of its prior."""
 
     kernel: LocalKernel
     keep_anchors: bool = False  # a graph needs one for each draw, even at bandwidth 1
+    known: Known | None = None
     # What this holder's update would give under a mixture. None where there is no holder.
     approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
 
@@ -39,6 +55,7 @@ class Candidate(ABC):
     name: str  # goes into the report's settings
     warp: Warp  # the chains run in its coordinates
     regions: Gaussians  # close to the density, in those coordinates
+    leeway = 1.0  # standard errors by which it may trail the best on held-out draws, and still win
 
     @abstractmethod
     def log_prob(self, points: Tensor) -> Tensor:
@@ -83,6 +100,31 @@ class Candidate(ABC):
         return [self.refitted(draws.where(mask), False).log_prob(points) for mask in masks]
 
 
+class Standalone(Candidate):
+    """A density that no mixture need be close to. The chains start from the real draws."""
+
+    draws: Draws
+    description: str  # in plain words, for the report
+    misfit: float  # the error of its slope that refits do not show, in the draws' deviations
+    terms: int  # how many numbers were fitted
+    warp = Warp()
+
+    @property
+    def correction(self) -> None:
+        return None
+
+    def starts(self, count: int, rng: Random) -> Tensor:
+        return self.draws.points[rng.resample(self.draws.weights, count)]
+
+    def prior(self, draws: Draws, options: Options, rng: Random) -> "Prior":
+        return Prior(
+            mixture=KernelMixture.empty(rng.device),
+            draws=draws,
+            smooth=self,
+            settings={"kernel": self.name, "prior": self.description},
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Prior:
     """The prior that a stage uses, and what is needed to question it."""
@@ -103,14 +145,24 @@ class Prior:
         """Whether every draw is an anchor."""
         return len(self.mixture) == len(self.draws)
 
+    @property
+    def standalone(self) -> Standalone | None:
+        return self.smooth if isinstance(self.smooth, Standalone) else None
+
+    @property
+    def free_dim(self) -> int:
+        """The dimension of a Gaussian with as many fitted numbers to a column."""
+        dim = self.draws.dim
+        return min(dim, 2 * self.standalone.terms // dim + 1) if self.standalone else dim
+
     def log_prob(self, points: Tensor) -> Tensor:
-        if self.smooth.correction is not None:
+        if self.standalone or self.smooth.correction is not None:
             return self.smooth.log_prob(points)
         warped, log_slope = self.warp.with_log_slope(points)
         return self.mixture.log_prob(warped) + log_slope
 
     def sample(self, count: int, rng: Random) -> Tensor:
-        if self.smooth.correction is not None:
+        if self.standalone or self.smooth.correction is not None:
             return self.smooth.sample(count, rng)
         return self.warp.inverse(self.mixture.sample(count, rng)[1])
 
@@ -121,7 +173,7 @@ class Scored(NamedTuple):
     mean: float
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Split:
     """Draws to fit to, and draws of other blocks to score on."""
 
@@ -129,6 +181,9 @@ class Split:
     held: Draws
     effective: float  # of the whole reservoir
     kernel: LocalKernel  # the user's wishes
+    known: Known | None = None
+    # Why something that came with the draws could not be used. It goes into the report's settings.
+    remarks: dict[str, str] = field(default_factory=dict)
 
     def score(self, candidate: Candidate) -> Scored:
         log_probs = candidate.log_prob(self.held.points)

@@ -11,13 +11,14 @@ from typing import Any
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.noncentring import NonCentring, fit_noncentring
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves import carry, discrete, fitted, graph, guided, hamiltonian, swap, walk
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Role
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
 from flagtorch.sampling.schedule import Schedule
-from flagtorch.sampling.state import Move, State, Target, step
+from flagtorch.sampling.state import Move, State, Target, step, with_leading
 
 # Within a role, moves are tried in this order.
 MOVES = [
@@ -42,6 +43,8 @@ GRAPH_EFFICIENCY = 0.5  # relative to the best independent move's; a graph move 
 GRAPH_REFRESH = 0.1  # the chance of leaving the graph, which keeps separate parts connected
 # A walk is as good as gradients in up to so many columns: of all, and of the local ones alone.
 WALK_COLUMNS, LOCAL_WALK_COLUMNS = 3, 8
+LEAST_HIERARCHY = 16  # columns; a warp straightens the funnel of fewer
+HIERARCHY_CHAINS = 1024  # enough for a fit to gradients
 TRIAL_CHAINS = 512  # enough to tell efficiencies a tenth apart
 MOST_ADAPTATIONS = 12  # of a step size in one tuning; the next goes on from there
 SETTLED_SIZE = (0.8, 1.25)  # a change of the size within these factors hardly changes efficiency
@@ -82,6 +85,7 @@ class Tuner:
     ) -> None:
         self.rng, self.graph, self.require_graph = rng, graph, require_graph
         self.sizes: dict[str, float] = {}
+        self.may_be_hierarchy = True
 
     def tune(
         self, state: State, target: Target, sample: State | None = None, with_steps: bool = False
@@ -91,7 +95,12 @@ class Tuner:
         An independent move can look good while a few chains are stuck where it seldom proposes.
         `with_steps` adds the moves that free them.
         """
-        context = Context(state=state, target=target, sample=sample or state)
+        context = Context(
+            state=state,
+            target=target,
+            sample=sample or state,
+            noncentring=self._noncentring(sample or state, target),
+        )
         best = self._best_independent(context)
         importance = best.move if isinstance(best.move, IndependentMove) else None
         moves = [best.move]
@@ -122,6 +131,23 @@ class Tuner:
         )
         steps = [self._best_step(context).move] if free else []
         return steps + _offered(Role.DISCRETE, context)
+
+    def _noncentring(self, sample: State, target: Target) -> NonCentring | None:
+        """For a target with no kernel, whose columns are many groups under a few shared ones."""
+        density, dim = target.density, target.density.continuous
+        if target.prior.dim or dim < LEAST_HIERARCHY or not self.may_be_hierarchy:
+            return None
+        position = sample.position[:: max(1, len(sample) // HIERARCHY_CHAINS)]
+
+        def gradient(points: Tensor) -> Tensor:
+            rows = (
+                position if len(points) == len(position) else position[:1].expand(len(points), -1)
+            )
+            return density.gradient(with_leading(rows, points), target.temperature)[1][:, :dim]
+
+        found = fit_noncentring(gradient, position[:, :dim]) if density.differentiable else None
+        self.may_be_hierarchy = found is not None
+        return found
 
     def _try(self, move: Move, context: Context) -> Trial:
         state, dim = context.state, context.target.density.continuous

@@ -38,6 +38,7 @@ class Chains:
 def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
     prior = choice.prior
     view = problem.seen_through(prior.warp, prior.smooth.correction) if prior else problem
+    view = view.under(prior.standalone) if prior and prior.standalone else view
     target = target_of(request, view, prior.mixture if prior else KernelMixture.empty(rng.device))
     start = _start(request, view, target, choice, rng)
     graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
@@ -60,7 +61,7 @@ def _start(request: Request, view: Problem, target: Target, choice: Choice, rng:
     chains = request.sampler.chain_count(request.num_draws)
     if choice.guide and (start := importance_start(choice.guide, target, chains, rng)):
         return start
-    particles = max(particle_count(view), min(chains, DISTINCT_STARTS))
+    particles = max(particle_count(view, choice.prior), min(chains, DISTINCT_STARTS))
     start = temper(target, particles, Tuner(rng), rng)
     if choice.guide is None:
         speed_up(request, view, start.state.position)

@@ -6,17 +6,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
+from flagtorch.models.own_prior import known_of
 from flagtorch.models.problem import Problem, nan_error
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
 from flagtorch.priors.choice import compare, paper_prior, ranked_prior
-from flagtorch.priors.interface import Candidate, Options, Prior
+from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.surrogate import CHAINS_PER_TERM, Surrogate, fit_surrogate
 from flagtorch.sampling.tempering import temper
@@ -46,8 +50,32 @@ def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
     _refuse_nans(problem, draws, rng)
     if not isinstance(request.kernel, LocalKernel):
         return Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng))
-    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
+    free = isinstance(request.sampler, AutoSampler) and request.widen == 1
+    known = known_of(problem, draws.points) if free else None
+    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph, known=known)
     scores = compare(draws, options)
+    if isinstance(best := scores.rank(None, rng).chosen, Standalone):
+        choice = Choice(prior=ranked_prior(Ranking(best, []), draws, options, rng))
+    else:
+        choice = _mixture_prior(request, problem, draws, scores.mixtures(), options, rng)
+    return _with_remarks(choice, scores.remarks)
+
+
+def _with_remarks(choice: Choice, remarks: dict[str, str]) -> Choice:
+    assert choice.prior is not None
+    if remark := remarks.get("log_density"):
+        notice(f"The draws' log densities were {remark}.")
+    return replace(choice, prior=replace(choice.prior, settings=choice.prior.settings | remarks))
+
+
+def _mixture_prior(
+    request: Request,
+    problem: Problem,
+    draws: Draws,
+    scores: HeldOutScores,
+    options: Options,
+    rng: Random,
+) -> Choice:
     pilot = _Pilot(request, problem, scores.rank(None, rng).chosen, rng)
     ranking = scores.rank(pilot.points[:, : draws.dim], rng)
     options = replace(
@@ -61,8 +89,8 @@ def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
     return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
 
 
-def particle_count(problem: Problem) -> int:
-    dim = problem.continuous
+def particle_count(problem: Problem, prior: Prior | None = None) -> int:
+    dim = problem.continuous - (prior.draws.dim - prior.free_dim if prior else 0)
     quadratic = min(CHAINS_PER_TERM * linalg.feature_count(dim), QUADRATIC_PARTICLES)
     needed = max(quadratic, PARTICLES_A_DIMENSION * dim)
     return min(max(PARTICLES[0], 2 ** math.ceil(math.log2(needed))), PARTICLES[1])

@@ -31,10 +31,16 @@ class Draws(Sample):
     block: Tensor
     blocks: int
     chains: Tensor | None = None
+    log_density: Tensor | None = None  # as the draws' sampler wrote it
 
     @classmethod
     def from_rows(
-        cls, points: Tensor, weights: Tensor | None, chains: Tensor | None, labels: Sequence[str]
+        cls,
+        points: Tensor,
+        weights: Tensor | None,
+        chains: Tensor | None,
+        labels: Sequence[str],
+        log_density: Tensor | None = None,
     ) -> "Draws":
         """Within a chain, rows come in order of time or lineage. `labels` name the columns."""
         index = torch.arange(len(points), device=points.device)
@@ -42,7 +48,7 @@ class Draws(Sample):
         index = index if weights is None else index[weights[index] > 0]
         if len(index) < len(points) or (index.diff() < 0).any():
             points = points[index]
-            weights, chains = (None if v is None else v[index] for v in (weights, chains))
+            weights, chains, log_density = (_at(v, index) for v in (weights, chains, log_density))
         count, dim = points.shape
         weights = points.new_full((count,), 1 / count) if weights is None else weights
         first = _first_copies(points)
@@ -64,6 +70,7 @@ class Draws(Sample):
             block=first * blocks // count,
             blocks=blocks,
             chains=chains,
+            log_density=log_density,
         )
         limit = linalg.effective_count(merged)
         return replace(draws, effective=min(limit, draws._effective_size(mean, covariance.diag())))
@@ -110,12 +117,15 @@ class Draws(Sample):
             effective=max(self.effective * total, 1.0),
             block=self.block[mask],
             blocks=self.blocks,
+            log_density=_at(self.log_density, mask),
         )
 
     def thinned(self, most: int) -> "Draws":
         """At most `most` draws, evenly spaced by weight."""
-        if len(self) <= most:
-            return self
+        return self if len(self) <= most else self.resampled(most)
+
+    def resampled(self, most: int) -> "Draws":
+        """The draws on an even grid over the weights, which leaves out those of little weight."""
         grid = (torch.arange(most, device=self.points.device, dtype=torch.float64) + 0.5) / most
         index, counts = locate(self.weights.cumsum(0), grid).unique_consecutive(return_counts=True)
         return Draws(
@@ -124,17 +134,27 @@ class Draws(Sample):
             effective=min(self.effective, most),
             block=self.block[index],
             blocks=self.blocks,
+            log_density=_at(self.log_density, index),
         )
+
+    def even_points(self, most: int) -> Tensor:
+        """At most so many points of equal weight. A heavy draw is repeated."""
+        draws = self.resampled(count := min(most, len(self)))
+        return draws.points.repeat_interleave((draws.weights * count).round().long(), 0)
 
     def widened(self, factor: float) -> "Draws":
         """Every draw `factor` times as far from the mean."""
         mean = self.weights @ self.points
-        return self.moved((self.points - mean).mul_(factor).add_(mean))
+        return replace(self, points=(self.points - mean).mul_(factor).add_(mean), log_density=None)
 
     def halves(self, count: int, rng: Random) -> Tensor:
         """[count, blocks] masks. Each takes one block of every neighbouring pair."""
         index = torch.arange(self.blocks, device=rng.device)
         return rng.integers(2, count, (self.blocks + 1) // 2)[:, index // 2] == index % 2
+
+
+def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
+    return None if values is None else values[index]
 
 
 def _first_copies(points: Tensor) -> Tensor:

@@ -56,6 +56,12 @@ class Variable:
         """A mask over the elements, as one over the events of the support."""
         return mask.reshape(*mask.shape[: mask.ndim - self.event_dim], -1)[..., 0]
 
+    def over_columns(self, terms: Tensor, rows: int | None = None) -> Tensor:
+        """A term for each event, or each element, shared evenly among its columns."""
+        terms = terms.reshape((-1,) if rows is None else (rows, -1))
+        each = self.width // terms.shape[-1]
+        return terms if each == 1 else (terms / each).repeat_interleave(each, -1)
+
     def inherited_columns(self) -> list[bool]:
         if self.new is None:
             return [self.inherited] * self.width

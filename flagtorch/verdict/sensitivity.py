@@ -63,10 +63,13 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     base = prior.smooth.log_prob(points)
     shifts = _shifts(points, [other.log_prob(points) - base for other in prior.alternatives])
     kernel_shift = prior.alternative_weight * _root_mean_square(shifts)
+    if prior.standalone:
+        narrowing = (points.var(0) / prior.draws.thinned(REFIT_DRAWS).points.var(0)).mean().sqrt()
+        kernel_shift = math.hypot(kernel_shift, prior.standalone.misfit * float(narrowing))
     support, column = _support(prior, points, base)
     return Sensitivity(
         prior_effective=prior.draws.effective,
-        dim=prior.draws.dim,
+        dim=prior.free_dim,
         half_shift=half_shift,
         kernel_shift=kernel_shift,
         anchors=anchors,

@@ -139,6 +139,24 @@ class PyroModel(Model):
         zero = row.new_zeros(())
         return torch.stack([sum(terms, zero).double() for terms in (prior, likelihood)])
 
+    def _own_prior_row(self, row: Tensor) -> Tensor:
+        raw, priors, jacobians = self.layout.split(row, raw=True), [], []
+        with self.program.context():
+            latent = self._run_raw(self.program, row, [], self.count)[0]
+            for name, variable in self.layout.variables.items():
+                fn, value = latent[name]["fn"], latent[name]["value"]
+                priors.append(
+                    variable.over_columns(new_groups.own_log_prob(fn, value, variable.new))
+                )
+                if variable.kind in ("real", "discrete"):
+                    jacobians.append(row.new_zeros(variable.width))
+                    continue
+                transform = supports.bijection(name, support_of(fn))
+                jacobians.append(
+                    variable.over_columns(transform.log_abs_det_jacobian(raw[name], value))
+                )
+        return self.layout.arranged(torch.stack([torch.cat(priors), torch.cat(jacobians)]))
+
     def _value_row(self, row: Tensor) -> Tensor:
         with self.program.context():
             return self.layout.join(
@@ -203,6 +221,22 @@ class PyroModel(Model):
         except RuntimeError:
             return False
         return True
+
+    @cached_property
+    def _own_prior(self) -> Batched | None:
+        """A prior that Pyro never had to evaluate may lack a density, or a gradient."""
+        try:
+            expected = torch.stack([self._own_prior_row(row) for row in self.probes])
+            batched = Batched(self._own_prior_row, self.probes, expected)
+            with torch.enable_grad():
+                rows = self.probes.clone().requires_grad_()
+                torch.autograd.grad(batched(rows).sum() + rows.sum(), rows)
+        except (RuntimeError, ValueError, NotImplementedError):
+            return None
+        return None if batched.failure else batched
+
+    def own_prior(self, position: Tensor) -> Tensor | None:
+        return self._own_prior(position) if self._own_prior else None
 
     def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
         return autograd(self.evaluate, position, power, self._terms.rows)

@@ -107,6 +107,6 @@ GUIDED = Offer(
 # With no kernel to bound them, the tails are safer under the fitted move, which then goes first.
 GUIDED_FIRST_STAGE = Offer(
     role=Role.INDEPENDENT,
-    build=lambda context: [] if context.target.prior.dim else _build(context),
+    build=lambda context: _build(context) if context.dense and not context.target.prior.dim else [],
     enough=lambda target: ENOUGH,
 )

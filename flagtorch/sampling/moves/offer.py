@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.noncentring import NonCentring
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target
 
@@ -17,6 +18,7 @@ from flagtorch.sampling.state import State, Target
 # independent draw from the target has 1.
 AMPLE_EFFICIENCY = 0.55  # one independent move then needs no other beside it
 
+MOST_DENSE_COLUMNS = 40  # of a hierarchy; the chains are too few to fit more
 RIDGE = 1e-9  # keeps the regression on the fixed columns solvable
 CHAINS_A_DIMENSION = 8  # with fewer the covariance is nearly singular, which would trap a walk
 SHRINKAGE = (1e-8, 0.2)  # of the covariance to its diagonal, with enough chains and without
@@ -40,6 +42,12 @@ class Context:
     first: int = 0  # steps leave the columns before this one alone
     gradients: bool = False  # whether they are worth a trial
     anchors: AnchorProposal = AnchorProposal()  # noqa: RUF009
+    noncentring: NonCentring | None = None  # if the target is a hierarchy of many groups
+
+    @property
+    def dense(self) -> bool:
+        """Whether moves that fit a full covariance are worth their time."""
+        return self.noncentring is None or self.target.density.continuous <= MOST_DENSE_COLUMNS
 
     @cached_property
     def step_factor(self) -> Tensor:

@@ -1,0 +1,108 @@
+"""Noise-contrastive estimation (Gutmann and Hyvärinen, 2010): tell real draws from a known density.
+
+If `offset + features @ coefficients` can be the log ratio of the two densities, logistic regression
+finds the coefficients. A constant feature gives the normaliser, as in bridge sampling.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from flagtorch.numerics import linalg
+
+MOST_ITERATIONS, MOST_HALVINGS = 30, 20
+SETTLED = 1e-7  # a fall in the mean loss that is far below the noise of any sample
+RIDGE = 1e-6  # on standardised features, towards least squares; only for those that are collinear
+LARGEST_OFFSET = 1e6
+
+
+class Fit(NamedTuple):
+    coefficients: Tensor
+    loss: float  # a draw
+    logits: Tensor
+    covariance: Tensor  # of the coefficients, times the number of draws
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Rows are the real draws, then the noise. Each side's weights sum to one."""
+
+    weights: Tensor
+    real: int
+
+    @classmethod
+    def of(cls, weights: Tensor, noise: int) -> "Contrast":
+        return cls(torch.cat([weights, weights.new_full((noise,), 1 / noise)]), len(weights))
+
+    def _signed(self, values: Tensor) -> Tensor:
+        return torch.cat([values[: self.real], -values[self.real :]])
+
+    def _loss(self, logits: Tensor) -> float:
+        return float(self.weights @ softplus(-self._signed(logits)))
+
+    def _pulls(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's part in the score, and in the information."""
+        missed = (-self._signed(logits)).sigmoid()
+        return self._signed(self.weights * missed), self.weights * missed * (1 - missed)
+
+    def _standardised(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With a constant first; and the mean and scale of the others."""
+        weights, own = self.weights[: self.real], features[: self.real]
+        mean = weights @ own
+        scale = (weights @ (own - mean).square()).sqrt().clamp(min=linalg.TINY)
+        standard = ((features - mean) / scale).nan_to_num(0.0, 0.0, 0.0)
+        return torch.cat([features.new_ones(len(features), 1), standard], 1), mean, scale
+
+    def fit(self, offset: Tensor, features: Tensor | None = None) -> Fit:
+        """The first coefficient is the constant."""
+        table, mean, scale = self._standardised(
+            offset[:, None][:, :0] if features is None else features
+        )
+        offset = offset.nan_to_num(-LARGEST_OFFSET, LARGEST_OFFSET, -LARGEST_OFFSET)
+        ridge = RIDGE * linalg.eye_like(table)
+        weighted = table[: self.real].T * self.weights[: self.real]
+        start = torch.linalg.solve(
+            weighted @ table[: self.real] + ridge, -weighted @ offset[: self.real]
+        )
+        found, loss = start, self._loss(logits := offset + table @ start)
+        for _ in range(MOST_ITERATIONS):
+            score, curvature = self._pulls(logits)
+            information = (table.T * curvature) @ table + ridge
+            step = torch.linalg.solve(information, score @ table - RIDGE * (found - start))
+            for _ in range(MOST_HALVINGS):
+                if (after := self._loss(moved := logits + table @ step)) <= loss:
+                    break
+                step = step / 2
+            if not after <= loss:
+                break
+            found, logits, gain, loss = found + step, moved, loss - after, after
+            if gain < SETTLED:
+                break
+        slopes = found[1:] / scale
+        covariance = information.inverse()[1:, 1:] / scale / scale[:, None]
+        return Fit(torch.cat([found[:1] - mean @ slopes, slopes]), loss, logits, covariance)
+
+    def scores(
+        self, fit: Fit, features: Tensor, tested: Tensor, block: Tensor, effective: float
+    ) -> Tensor:
+        """For each tested feature, by how many standard errors it would improve `fit`.
+
+        The real draws' noise is the larger of what their blocks and their effective size imply.
+        """
+        table, tested = self._standardised(features)[0], self._standardised(tested)[0][:, 1:]
+        score, curvature = self._pulls(fit.logits)
+        weighted = table.T * curvature
+        shared = torch.linalg.solve(
+            weighted @ table + RIDGE * linalg.eye_like(table), weighted @ tested
+        )
+        terms = (tested - table @ shared) * score[:, None]
+        real, noise = terms.tensor_split([self.real])
+        weights = self.weights[: self.real]
+        centred = real - weights[:, None] * real.sum(0)
+        sums = centred.new_zeros(int(block.max()) + 1, real.shape[1]).index_add_(0, block, centred)
+        alone = centred.square().sum(0) * linalg.effective_count(weights) / effective
+        variance = torch.maximum(sums.square().sum(0), alone) + len(noise) * noise.var(0)
+        return terms.sum(0) / variance.sqrt().clamp(min=linalg.TINY)

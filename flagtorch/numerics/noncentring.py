@@ -1,0 +1,182 @@
+"""Non-centred coordinates for any hierarchy, learned from its gradients.
+
+Given the shared columns h, a group's column is m(h) + s(h) u, with u close to a standard normal.
+m and s are fitted so that the gradient in u is close to -u, which is the Fisher divergence. For
+normal groups that has no Monte Carlo noise, so a thousand points do for a thousand groups.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.numerics.gaussians import LOG_SQRT_2PI
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.sparsity import Pattern, curvature, links_of
+
+MOST_SCALES = 3  # shared columns that may act on the groups in a curved way
+ITERATIONS = 7
+RATE, SOFTENING = 0.6, 0.1  # of a step in log s, and of its divisor where u is near 0
+RIDGE = 1e-7
+LARGEST_LOG_SCALE = 50  # keeps exp finite far from the points
+
+Mixing = tuple[Tensor, Tensor]  # a block-diagonal matrix, as `Pattern.by_column` gives it
+
+
+def _mixed(values: Tensor, mixing: Mixing | None) -> Tensor:
+    if mixing is None:
+        return values
+    terms = (
+        values[:, places] * entries for places, entries in zip(*(m.T for m in mixing), strict=True)
+    )
+    return sum(terms, values.new_zeros(()))
+
+
+def _features(white: Tensor, scales: Tensor) -> Tensor:
+    """Linear terms, and for the scales curved ones that grow no faster."""
+    linear, own = torch.cat([white.new_ones(len(white), 1), white], 1), white[:, scales]
+    products = (own[:, :, None] / 2).tanh() * linear[:, None, :]
+    return torch.cat([linear, (1 + own.square()).sqrt(), products.flatten(1)], 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonCentring:
+    """Its coordinates are the whitened shared columns, then each group column's u."""
+
+    pattern: Pattern
+    mean: Tensor  # of the shared columns
+    factor: Tensor
+    scales: Tensor  # places among the shared columns
+    shear: Mixing | None  # parts the columns of a block, with a determinant of 1
+    unshear: Mixing | None
+    centre: Tensor  # [features, groups]
+    log_scale: Tensor
+
+    @classmethod
+    def fit(
+        cls, pattern: Pattern, precision: Tensor, points: Tensor, gradient: Tensor
+    ) -> "NonCentring":
+        """`precision` is minus the Hessian at one of the points."""
+        mean, covariance = linalg.moments(points[:, pattern.shared])
+        factor = linalg.cholesky(covariance)
+        shear, unshear, pull = _shears(pattern, precision)
+        x = _mixed(points[:, pattern.groups], shear)
+        g = _mixed(gradient[:, pattern.groups].nan_to_num(0.0, 0.0, 0.0), pull)
+        standard = (points[:, pattern.shared] - mean) / covariance.diag().sqrt()
+        # A scale shows in the size of the groups' gradients.
+        sizes = (g.square() / g.square().mean(0).clamp(min=linalg.TINY) + SOFTENING).log()
+        scales = (standard.T @ sizes).square().sum(1).argsort(descending=True)[:MOST_SCALES]
+        features = _features(standard, scales)
+        log_scale = features.new_zeros(features.shape[1], x.shape[1])
+        log_scale[0] = (x.std(0) / g.std(0)).log().nan_to_num(0.0, 0.0, 0.0) / 2
+        even = _projection(features, features.new_ones(len(features)))
+        for _ in range(ITERATIONS):
+            s = (features @ log_scale).exp_()
+            variance = s.square()
+            weights = (variance.mean(0) / variance).mean(1)
+            centre = _projection(features, weights) @ torch.addcmul(x, variance, g)
+            u, v = (x - features @ centre).div_(s).square_(), s.mul_(g).square_()
+            log_scale += RATE * even @ (u - v).div_(u.add_(v).add_(SOFTENING))
+        return cls(
+            pattern=pattern,
+            mean=mean,
+            factor=factor,
+            scales=scales,
+            shear=shear,
+            unshear=unshear,
+            centre=centre,
+            log_scale=log_scale,
+        )
+
+    def given(self, shared: Tensor) -> tuple[Tensor, Tensor]:
+        """m and log s."""
+        features = _features((shared - self.mean) / self.factor.norm(dim=1), self.scales)
+        log_scale = (features @ self.log_scale).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
+        return features @ self.centre, log_scale
+
+    def standardised(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """u, and the log volume that a unit of it takes."""
+        centre, log_scale = self.given(points[:, self.pattern.shared])
+        own = _mixed(points[:, self.pattern.groups], self.shear)
+        return (own - centre) * (-log_scale).exp(), log_scale.sum(1)
+
+    def placed(self, shared: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `standardised`, with the same log volume."""
+        centre, log_scale = self.given(shared)
+        groups = _mixed(torch.addcmul(centre, log_scale.exp(), u), self.unshear)
+        points = u.new_empty(len(u), shared.shape[1] + u.shape[1])
+        points[:, self.pattern.shared], points[:, self.pattern.groups] = shared, groups
+        return points, log_scale.sum(1)
+
+    def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        u, log_volume = self.standardised(points)
+        white = linalg.whiten(points[:, self.pattern.shared], self.mean, self.factor)
+        return torch.cat([white, u], 1), log_volume
+
+    def inverse(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        white, u = coordinates.tensor_split([len(self.mean)], 1)
+        return self.placed(self.mean + white @ self.factor.T, u)
+
+
+def fit_noncentring(
+    gradient: Callable[[Tensor], Tensor], points: Tensor, shared: Tensor | None = None
+) -> NonCentring | None:
+    """For the density with this gradient, near these draws of it. None if it is no hierarchy."""
+    deviation = points.std(0).clamp(min=linalg.TINY)
+    precision = curvature(gradient, points[0], deviation)
+    pattern = Pattern.of(links_of(precision, deviation), shared)
+    return pattern and NonCentring.fit(pattern, precision, points, gradient(points))
+
+
+def _projection(features: Tensor, weights: Tensor) -> Tensor:
+    """The matrix that takes values to their weighted least-squares coefficients."""
+    weighted = features.T * (weights / weights.sum()).nan_to_num(0.0)
+    gram = weighted @ features
+    return weighted.cholesky_solve(linalg.cholesky(gram + RIDGE * linalg.eye_like(gram)))
+
+
+def _shears(pattern: Pattern, precision: Tensor) -> tuple[Mixing | None, ...]:
+    """The unit triangle that makes a block's precision diagonal, its inverse, and that turned."""
+    if pattern.blocks.shape[1] == 1:
+        return None, None, None
+    columns, real = pattern.groups[pattern.blocks], pattern.blocks >= 0
+    blocks = precision[columns[:, :, None], columns[:, None, :]]
+    identity = linalg.eye_like(blocks)
+    factor, failed = torch.linalg.cholesky_ex(
+        blocks.where(real[:, None] & real[..., None], identity)
+    )
+    factor = factor.where(failed[:, None, None] == 0, identity)
+    unit = factor / factor.diagonal(dim1=1, dim2=2)[:, None, :]
+    inverse = linalg.invert_lower(unit)
+    return tuple(map(pattern.by_column, (unit.mT, inverse.mT, inverse)))
+
+
+@dataclass(frozen=True)
+class NonCentredDensity:
+    """A mixture for the shared columns, and standard normals for u."""
+
+    noncentring: NonCentring
+    shared: BroadMixture | None
+
+    @classmethod
+    def around(cls, noncentring: NonCentring, points: Tensor, most: int) -> "NonCentredDensity":
+        shared = points[:, noncentring.pattern.shared]
+        return cls(noncentring, BroadMixture.fit(shared, most) if shared.shape[1] else None)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        def of_groups(part: Tensor) -> Tensor:
+            u, log_volume = self.noncentring.standardised(part)
+            return -0.5 * linalg.squared_norm(u) - log_volume - u.shape[1] * LOG_SQRT_2PI
+
+        total = linalg.map_rows(of_groups, points)
+        shared = points[:, self.noncentring.pattern.shared]
+        return total + self.shared.log_prob(shared) if self.shared else total
+
+    def sample(self, count: int, rng: Random) -> Tensor:
+        u = rng.spread(count, len(self.noncentring.pattern.groups))[1]
+        return self.noncentring.placed(
+            self.shared.sample(count, rng) if self.shared else u[:, :0], u
+        )[0]

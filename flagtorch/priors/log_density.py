@@ -1,0 +1,184 @@
+"""The family fitted to each draw's log density, which has no Monte Carlo noise.
+
+Two tests come before it is used. The densities must be a function of the draws, which fails where
+local variables were dropped. And the draws must be a sample of that function, once any Jacobians
+that it lacks are added.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.priors.agreement import Adjustment, adjustment_of
+from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
+from flagtorch.priors.interface import Known, Scored, Split
+from flagtorch.priors.regression import RADIAL_DRAWS, Regression, Surface, spread
+from flagtorch.priors.structure import Residuals, Structure
+from flagtorch.priors.terms import Terms
+from flagtorch.priors.tilted import MOST_DRAWS, Envelope, Tilted
+from flagtorch.variables.draws import Draws
+
+TERMS_A_DRAW, MOST_TERMS = 0.8, 2600  # the time of a fit is cubic in the terms
+LEAST_DRAWS = 40  # distinct ones, on either side of the split
+EXACT = 0.01  # a residual, in log density, that is not worth a finer fit
+BETTER = 0.95  # the part of the residual that a change may leave, and still be kept
+MOST_STEPS = 8
+ENVELOPE_PARTS = 16
+ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
+SLOPE_OF_RESIDUAL = 3  # a cubic residual r has a squared slope of 3 r^2, over all columns
+MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
+LEEWAY = 4.0  # held-out draws judge it far less sharply than its residual does
+
+
+@dataclass(frozen=True)
+class _Trial:
+    regression: Regression
+    surface: Surface
+    error: float  # on held-out draws
+
+    @property
+    def terms(self) -> Terms:
+        return self.regression.terms
+
+
+def _distinct(draws: Draws, most: int) -> Draws:
+    """Without the draws of little weight, and without a chain's repeats."""
+    draws = draws.resampled(min(most, len(draws)))
+    moved = draws.points.diff(dim=0, prepend=draws.points[:1] + 1).any(1)
+    return draws.where(moved)
+
+
+class _Search:
+    def __init__(self, split: Split, known: Known) -> None:
+        self.known, self.points = known, split.train.even_points(ENVELOPE_DRAWS)
+        self.train, self.held = (_distinct(d, MOST_DRAWS) for d in (split.train, split.held))
+
+    def tried(self, terms: Terms | None) -> _Trial | None:
+        if terms is None or terms.count > min(TERMS_A_DRAW * len(self.train), MOST_TERMS):
+            return None
+        regression = Regression(terms, self.known, self.train)
+        surface = Surface(regression.form())
+        return _Trial(regression, surface, float(spread(surface.residual(self.held))))
+
+    def improved(self, best: _Trial, terms: Terms | None) -> _Trial:
+        trial = self.tried(terms) if best.error > EXACT else None
+        return trial if trial and trial.error < BETTER * best.error else best
+
+    def with_growth(self, best: _Trial) -> _Trial:
+        for _ in range(MOST_STEPS):
+            if (
+                best.error <= EXACT
+                or (trial := self.improved(best, best.regression.regrown())) is best
+            ):
+                break
+            best = trial
+        return best
+
+    def dense(self) -> _Trial | None:
+        every = torch.ones_like(self.points[0], dtype=torch.bool)
+        if linalg.feature_count(len(every)) > MOST_TERMS:
+            return None
+        if not (best := self.tried(Terms.of(self.points, every))):
+            return None
+        best, few = self.with_growth(best), self.train.thinned(RADIAL_DRAWS)
+        if best.error <= EXACT or best.terms.count > TERMS_A_DRAW * len(few):
+            return best
+        regression = Regression(best.terms, self.known, few)
+        surface, error = regression.best_radial(self.held)
+        return _Trial(regression, surface, error) if error < BETTER * best.error else best
+
+    def sparse(self, structure: Structure) -> _Trial | None:
+        """The densities show far weaker cross terms than the draws alone did."""
+        if not (best := self.tried(structure.terms(self.points))):
+            return None
+        for _ in range(MOST_STEPS):
+            best = self.with_growth(best)
+            if best.error <= EXACT:
+                break
+            structure, left = structure.with_growth(best.terms), best.surface.residual(self.train)
+            pulls = best.regression.parts.y * (left - left.mean())[:, None]
+            grown = Residuals.of(best.terms, self.train, pulls).grown(structure, worth=0)
+            for change in (grown, None if structure.bends else replace(structure, bends=True)):
+                trial = self.improved(best, change.terms(self.points)) if change else best
+                if change and trial is not best:
+                    structure, best = change, trial
+                    break
+            else:
+                break
+        return best
+
+
+def _refit(trial: _Trial, adjustment: Adjustment, draws: Draws) -> Surface:
+    radial, known = trial.surface.radial, trial.regression.known
+    regression = Regression(
+        trial.terms, known, _distinct(draws, RADIAL_DRAWS if radial else MOST_DRAWS)
+    )
+    surface = regression.with_radial(radial) if radial else Surface(regression.form())
+    return _adjusted(surface, adjustment.coefficients)
+
+
+def _adjusted(surface: Surface, coefficients: Tensor) -> Surface:
+    form = surface.form
+    return replace(surface, form=replace(form, of_known=form.of_known + coefficients))
+
+
+def _candidate(split: Split, known: Known) -> Tilted | str:
+    """Or else why there is none."""
+    search = _Search(split, known)
+    assert search.held.log_density is not None
+    if min(len(search.train), len(search.held)) < LEAST_DRAWS:
+        return "the distinct draws are too few"
+    if not search.held.log_density.std() > 0:
+        return "they are all the same"
+    if not known.terms(search.points).isfinite().all():
+        return "the model's prior is zero at some of the draws"
+    trial, envelope = search.dense(), None
+    if not (trial and trial.error <= EXACT) and (found := find_hierarchy(split)):
+        other = search.sparse(found.structure)
+        if other and not (trial and trial.error < other.error):
+            trial, envelope = other, found.envelope
+    if trial is None:
+        return "the draws are too few for a fit with so many cross terms"
+    around: Envelope = envelope or BroadMixture.fit(search.points, ENVELOPE_PARTS)
+    adjustment = adjustment_of(trial.surface, around, known, split.train, split.held)
+    held = search.held.points
+    given = search.held.log_density + (known.terms(held) * adjustment.coefficients).sum((1, 2))
+    if trial.error > max(EXACT, ADVANTAGE * float(spread(given - around.log_prob(held)))):
+        return (
+            f"the shared variables leave {trial.error:.2f} of them unexplained, as when the "
+            "sampler had other variables too"
+        )
+    if not adjustment.agrees:
+        return "the draws are no sample of them, as when the sampler had other coordinates"
+    shape = describe(trial.terms, known) if envelope else "quadratic"
+    shape += ", with radial terms" if trial.surface.radial else ""
+    margin = MARGINS[0] if trial.surface.radial else -math.log(trial.error + linalg.TINY)
+    return Tilted(
+        name="log density",
+        description=f"a fit to the draws' log densities ({adjustment.text}) that is {shape}, "
+        f"with a held-out residual of {trial.error:.3f}",
+        form=_adjusted(trial.surface, adjustment.coefficients),
+        envelope=around,
+        draws=split.train,
+        refit=partial(_refit, trial, adjustment),
+        terms=0,
+        misfit=trial.error * math.sqrt(SLOPE_OF_RESIDUAL / split.train.dim),
+        margin=min(max(margin, MARGINS[0]), MARGINS[1]),
+        leeway=LEEWAY,
+        simplicity=0.0,
+        exact=True,
+    ).normalised(split.held)
+
+
+def fit_log_density(split: Split) -> list[Scored]:
+    if split.train.log_density is None or split.known is None:
+        return []
+    if isinstance(found := _candidate(split, split.known), str):
+        split.remarks["log_density"] = f"not used: {found}"
+        return []
+    return [split.score(found)]
