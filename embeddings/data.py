@@ -28,7 +28,7 @@ def anchors_of(reservoir: Reservoir) -> Anchors:
     )
 
 
-class _Rows(Dataset[tuple[Tensor, Tensor]]):
+class Rows(Dataset[tuple[Tensor, Tensor]]):
     def __init__(self, points: Tensor, scores: Tensor) -> None:
         self.points, self.scores = points, scores
 
@@ -42,7 +42,7 @@ class _Rows(Dataset[tuple[Tensor, Tensor]]):
         return self.points[indices], self.scores[indices]
 
 
-def _as_is(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+def as_is(batch: Any) -> Any:
     return batch
 
 
@@ -83,16 +83,15 @@ class ReservoirDataModule(lightning.LightningDataModule):
             raise FlagtorchError(f"{count} draws are too few to train on. Use 1,000 or more.")
         self.train_index, self.held_index = kept[~held], kept[held]
         points = anchors.points.cpu()
-        self.train_rows = _Rows(points[self.train_index], scores[self.train_index])
+        self.train_rows = Rows(points[self.train_index], scores[self.train_index])
         # A fixed shuffle, so that a validation batch is spread like a training one.
         order = torch.randperm(len(self.held_index), generator=torch.Generator().manual_seed(0))
-        self.held_rows = _Rows(points[self.held_index[order]], scores[self.held_index[order]])
+        self.held_rows = Rows(points[self.held_index[order]], scores[self.held_index[order]])
 
-    def _loader(self, rows: _Rows, shuffle: bool) -> DataLoader[tuple[Tensor, Tensor]]:
+    def _loader(self, rows: Rows, shuffle: bool) -> DataLoader[tuple[Tensor, Tensor]]:
         whole = len(rows) >= 4 * self.batch_size
-        collate: Any = _as_is
         return DataLoader(
-            rows, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate, drop_last=whole
+            rows, batch_size=self.batch_size, shuffle=shuffle, collate_fn=as_is, drop_last=whole
         )
 
     def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:

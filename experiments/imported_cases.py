@@ -240,7 +240,7 @@ def multilevel(
         sample("y", dist.Normal(mean, sample("sigma", dist.HalfNormal(2.0))).to_event(1), obs=y)
 
 
-def other_hierarchy(form: str, densities: bool, root: Path, seed: int) -> Start:
+def other_hierarchy(form: str, root: Path, seed: int) -> Start:
     """60 groups and 1,600 rows, of which half are old."""
     count, rows = 60, 1600
     x, group = 0.5 + randn(rows), torch.randint(count, (rows,))
@@ -251,13 +251,12 @@ def other_hierarchy(form: str, densities: bool, root: Path, seed: int) -> Start:
         {"x": x[part], "group": group[part], "y": y[part], "count": count, "form": form}
         for part in (slice(rows // 2), slice(rows // 2, None), slice(None))
     )
-    sampled = nuts(multilevel, old, SOME, seed)
     return Start(
         model=InPyro(multilevel),
-        old=sampled if densities else sampled._replace(log_density=None),
+        old=nuts(multilevel, old, SOME, seed),
         data=new,
         pooled=pooled,
-        truth=nuts(multilevel, pooled, 2 * MANY, seed + 1000).draws,
+        truth=nuts(multilevel, pooled, MANY, seed + 1000).draws,
         quantity=partial(variable, "tau"),
     )
 
@@ -334,6 +333,10 @@ def pinned(shape: str, xp: Any, x: Any) -> Any:
         return (x[..., :half] * x[..., half:]).sum(-1)[..., None] - 1
     if shape == "shell":
         return (x * x).sum(-1)[..., None] ** 0.5 - 4.5
+    if shape == "gate":
+        return (x[..., 0] - 2 * xp.tanh(x[..., 1:5].sum(-1) / 2) * xp.cos(x[..., 5] / 2 + 1))[
+            ..., None
+        ]
     wave = x[..., 0] - xp.sin(1.5 * x[..., 1]) - 0.5 * x[..., 2] * x[..., 3]
     if shape == "wave":
         return wave[..., None]
@@ -424,15 +427,12 @@ STARTS: dict[str, Callable[[Path, int], Start]] = {
     "radon": radon,
     "hierarchy_300": partial(hierarchy, 300),
     "hierarchy_1000": partial(hierarchy, 1000),
-    **{
-        f"{form}{'' if densities else '_bare'}": partial(other_hierarchy, form, densities)
-        for form in ("uncentred", "slopes", "binary")
-        for densities in (True, False)
-    },
+    **{form: partial(other_hierarchy, form) for form in ("uncentred", "slopes", "binary")},
     "product_20": partial(thin, "product", 20, 0.1, 0),
     "product_20_seen": partial(thin, "product", 20, 0.1, 12),
     "shell_30": partial(thin, "shell", 30, 0.03, 12),
     "wave_10": partial(thin, "wave", 10, 0.05, 10),
+    "gate_12": partial(thin, "gate", 12, 0.05, 12),
     "two_pins_30": partial(thin, "two", 30, 0.05, 12),
     "network": network,
 }

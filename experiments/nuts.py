@@ -1,6 +1,7 @@
 """NumPyro's NUTS, for the draws that a user would bring and for pooled references."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def nuts(model: Callable[..., Any], data: dict[str, Any], draws: int, seed: int)
         num_warmup=1000,
         num_samples=draws // CHAINS,
         num_chains=CHAINS,
-        chain_method="sequential",
+        chain_method=lambda chain: partial(jax.lax.map, chain),  # in turn, compiled once
         progress_bar=False,
     )
     run.run(jax.random.key(seed), extra_fields=["potential_energy"])

@@ -16,6 +16,7 @@ from flagtorch.numerics import linalg
 MOST_ITERATIONS, MOST_HALVINGS = 30, 20
 SETTLED = 1e-7  # a fall in the mean loss that is far below the noise of any sample
 RIDGE = 1e-6  # on standardised features, towards least squares; only for those that are collinear
+CONSTANT = 1e-9  # a relative spread that is only rounding
 LARGEST_OFFSET = 1e6
 
 
@@ -52,7 +53,8 @@ class Contrast:
         """With a constant first; and the mean and scale of the others."""
         weights, own = self.weights[: self.real], features[: self.real]
         mean = weights @ own
-        scale = (weights @ (own - mean).square()).sqrt().clamp(min=linalg.TINY)
+        scale = (weights @ (own - mean).square()).sqrt()
+        scale = scale.where(scale > CONSTANT * mean.abs(), torch.inf)
         standard = ((features - mean) / scale).nan_to_num(0.0, 0.0, 0.0)
         return torch.cat([features.new_ones(len(features), 1), standard], 1), mean, scale
 

@@ -43,6 +43,23 @@ def map_chunks(fn: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tenso
     return result
 
 
+def with_gradient(fn: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A function with one value a row, and its gradient by autograd."""
+
+    def both(part: Tensor) -> Tensor:
+        with torch.enable_grad():
+            values = fn(part := part.detach().requires_grad_())
+            slope = torch.autograd.grad(values.sum() + 0 * part.sum(), part)[0]
+        return torch.cat([values.detach()[:, None], slope], 1)
+
+    result = map_rows(both, rows)
+    return result[:, 0], result[:, 1:]
+
+
+def gradient_of(fn: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    return with_gradient(fn, rows)[1]
+
+
 def moments(points: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Mean and covariance, with the total weight as the divisor."""
     weights = points.new_ones(len(points)) if weights is None else weights

@@ -18,7 +18,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, curvature, links_of
 
 MOST_SCALES = 3  # shared columns that may act on the groups in a curved way
-ITERATIONS = 7
+ITERATIONS = 5
 RATE, SOFTENING = 0.6, 0.1  # of a step in log s, and of its divisor where u is near 0
 RIDGE = 1e-7
 LARGEST_LOG_SCALE = 50  # keeps exp finite far from the points
@@ -129,6 +129,15 @@ def fit_noncentring(
     precision = curvature(gradient, points[0], deviation)
     pattern = Pattern.of(links_of(precision, deviation), shared)
     return pattern and NonCentring.fit(pattern, precision, points, gradient(points))
+
+
+def refit_noncentring(
+    before: NonCentring, gradient: Callable[[Tensor], Tensor], points: Tensor
+) -> NonCentring | None:
+    """For a density with the same links. Only blocks of several columns need its curvature."""
+    if before.shear is not None:
+        return fit_noncentring(gradient, points)
+    return NonCentring.fit(before.pattern, points[:0], points, gradient(points))
 
 
 def _projection(features: Tensor, weights: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from flagtorch.priors.kernels import (
 )
 from flagtorch.priors.log_density import fit_log_density
 from flagtorch.priors.low_rank import fit_low_rank
+from flagtorch.priors.pinned import fit_pinned
 from flagtorch.priors.regions import Regions, fit_regions
 from flagtorch.variables.draws import Draws
 
@@ -28,6 +29,7 @@ FAMILIES: list[Family] = [
     fit_log_density,
     fit_hierarchy,
     fit_low_rank,
+    fit_pinned,
 ]
 
 FOLDS = 4  # one block in so many is held out
@@ -55,8 +57,9 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             known=options.known,
             remarks=remarks,
         )
-        families = FAMILIES if free else [fit_regions]
-        if scored := [entry for family in families for entry in family(split)]:
+        for family in FAMILIES if free else [fit_regions]:
+            split.found.extend(family(split))
+        if scored := split.found:
             if all(isinstance(entry.candidate, Standalone) for entry in scored):
                 scored.append(split.score(Regions.gaussian(split.train)))
             scored.sort(key=lambda entry: entry.candidate.complexity)

@@ -15,13 +15,14 @@ from torch import Tensor
 from flagtorch.errors import listing
 from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
+from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.noncentring import NonCentredDensity, NonCentring, fit_noncentring
 from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, links_of
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.score_matching import GroupFit, Matching
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Form, Terms
-from flagtorch.priors.tilted import MOST_DRAWS, LogDensity, Tilted, noise_of
+from flagtorch.priors.tilted import MOST_DRAWS, Tilted, noise_of
 from flagtorch.variables.draws import Draws
 
 LEAST_GROUPS = 6
@@ -30,7 +31,7 @@ SMALL_VARIABLE, MOST_SMALL = 3, 12  # columns of one, and of all, that are taken
 LEAST_DRAWS = 100  # effective ones
 ENVELOPE_DRAWS, ENVELOPE_PARTS = 2000, 4
 CHANCE_GAIN = 8  # in total log density, of the best of a few trials
-BEND_GAIN = 2.5  # times what chance gives, which is half a unit a term
+BEND_GAIN = 8.0  # a group; chance gives k / 2 for a term of degree k, and noise costs that again
 GROWTH_STEPS = 4
 MOST_MISFIT = 0.3  # beyond it, the draws did not come from such a density
 
@@ -41,15 +42,6 @@ class Hierarchy:
     terms: Terms
     envelope: NonCentredDensity
     misfit: float
-
-
-def gradient_of(log_density: LogDensity, points: Tensor) -> Tensor:
-    def of_chunk(part: Tensor) -> Tensor:
-        with torch.enable_grad():
-            part = part.detach().requires_grad_()
-            return torch.autograd.grad(log_density(part).sum() + 0 * part.sum(), part)[0]
-
-    return linalg.map_rows(of_chunk, points)
 
 
 def is_scarce(split: Split) -> bool:
@@ -225,10 +217,10 @@ def fit_hierarchy(split: Split) -> list[Scored]:
     found = find_hierarchy(split)
     if found is None or split.known is None or found.misfit > MOST_MISFIT:
         return []
-    refit = partial(_fit, split.known, found)
+    refit, shape = partial(_fit, split.known, found), describe(found.terms, split.known)
     candidate = Tilted(
         name="model prior",
-        description=f"the model's prior times a likelihood that is {describe(found.terms, split.known)}",
+        description=f"the model's prior times a likelihood that is {shape}",
         form=refit(split.train),
         envelope=found.envelope,
         draws=split.train,

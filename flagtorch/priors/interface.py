@@ -16,6 +16,7 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
 from flagtorch.priors.kernels import LocalKernel
+from flagtorch.sampling.alone import moved_on
 from flagtorch.sampling.conjugate import ApproximatePosterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.variables.draws import Draws
@@ -116,6 +117,9 @@ class Standalone(Candidate):
     def starts(self, count: int, rng: Random) -> Tensor:
         return self.draws.points[rng.resample(self.draws.weights, count)]
 
+    def sample(self, count: int, rng: Random) -> Tensor:
+        return moved_on(self.log_prob, self.starts(count, rng), rng)
+
     def prior(self, draws: Draws, options: Options, rng: Random) -> "Prior":
         return Prior(
             mixture=KernelMixture.empty(rng.device),
@@ -184,6 +188,7 @@ class Split:
     known: Known | None = None
     # Why something that came with the draws could not be used. It goes into the report's settings.
     remarks: dict[str, str] = field(default_factory=dict)
+    found: list[Scored] = field(default_factory=list)  # by the families listed earlier
 
     def score(self, candidate: Candidate) -> Scored:
         log_probs = candidate.log_prob(self.held.points)

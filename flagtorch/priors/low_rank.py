@@ -14,7 +14,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.warp import Warp
-from flagtorch.priors.hierarchy import LEAST_GROUPS, find_hierarchy, gradient_of, is_scarce
+from flagtorch.priors.hierarchy import LEAST_GROUPS, find_hierarchy, is_scarce
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.tilted import MOST_DRAWS, Tilted
 from flagtorch.variables.draws import Draws
@@ -29,7 +29,10 @@ class _LowRank:
         self.mean, covariance = linalg.moments(draws.points, draws.weights)
         self.factor = linalg.cholesky(covariance)
         white = linalg.whiten(draws.points, self.mean, self.factor)
-        slope = gradient_of(known.log_prior, draws.points).nan_to_num(0.0, 0.0, 0.0) @ self.factor
+        slope = (
+            linalg.gradient_of(known.log_prior, draws.points).nan_to_num(0.0, 0.0, 0.0)
+            @ self.factor
+        )
         cross = (slope.T * draws.weights) @ white
         self.of_prior, self.prior_slope = -(cross + cross.T) / 2, draws.weights @ slope
         shares, vectors = torch.linalg.eigh(linalg.eye_like(cross) - self.of_prior)

@@ -20,7 +20,7 @@ NOISE_DRAWS = (4096, 16_384)  # in many dimensions, and in few, where they are c
 NOISE_ELEMENTS = 2**20
 MOST_DRAWS = 8000  # that a fit or a test uses
 LEAST_WEIGHTS = 50  # effective ones, with which their mean gives the normaliser
-PROPOSALS_A_DRAW = 8
+MANY_TERMS, FEW_SUBSETS = 100, 3  # the error of so many fitted numbers shows in so few refits
 
 
 class Envelope(Protocol):
@@ -98,15 +98,11 @@ class Tilted(Standalone):
             total = max(total, -float(fit.coefficients[0]))
         return replace(self, log_cap=log_cap, log_normaliser=total)
 
-    def sample(self, count: int, rng: Random) -> Tensor:
-        points = self.envelope.sample(PROPOSALS_A_DRAW * count, rng)
-        log_weights = (self.log_prob(points) - self.envelope.log_prob(points)).nan_to_num(-math.inf)
-        return points[rng.resample(log_weights.softmax(0), count)[rng.permutation(count)]]
-
     def refitted(self, draws: Draws, chosen: bool) -> "Tilted":
         return replace(self, form=self.refit(draws), draws=draws).normalised(draws)
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
         if self.exact:
             return [theta.new_zeros(len(theta))] * len(masks)
+        masks = masks[:FEW_SUBSETS] if self.terms > MANY_TERMS else masks
         return [linalg.map_rows(self.refit(draws.where(mask)), theta) for mask in masks]

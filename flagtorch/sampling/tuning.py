@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.noncentring import NonCentring, fit_noncentring
+from flagtorch.numerics.noncentring import NonCentring, fit_noncentring, refit_noncentring
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves import carry, discrete, fitted, graph, guided, hamiltonian, swap, walk
 from flagtorch.sampling.moves.independent import IndependentMove
@@ -44,7 +44,7 @@ GRAPH_REFRESH = 0.1  # the chance of leaving the graph, which keeps separate par
 # A walk is as good as gradients in up to so many columns: of all, and of the local ones alone.
 WALK_COLUMNS, LOCAL_WALK_COLUMNS = 3, 8
 LEAST_HIERARCHY = 16  # columns; a warp straightens the funnel of fewer
-HIERARCHY_CHAINS = 1024  # enough for a fit to gradients
+HIERARCHY_CHAINS = (512, 1024)  # for a fit to gradients: while tempering, and for the run
 TRIAL_CHAINS = 512  # enough to tell efficiencies a tenth apart
 MOST_ADAPTATIONS = 12  # of a step size in one tuning; the next goes on from there
 SETTLED_SIZE = (0.8, 1.25)  # a change of the size within these factors hardly changes efficiency
@@ -86,6 +86,7 @@ class Tuner:
         self.rng, self.graph, self.require_graph = rng, graph, require_graph
         self.sizes: dict[str, float] = {}
         self.may_be_hierarchy = True
+        self.noncentring: NonCentring | None = None
 
     def tune(
         self, state: State, target: Target, sample: State | None = None, with_steps: bool = False
@@ -137,7 +138,8 @@ class Tuner:
         density, dim = target.density, target.density.continuous
         if target.prior.dim or dim < LEAST_HIERARCHY or not self.may_be_hierarchy:
             return None
-        position = sample.position[:: max(1, len(sample) // HIERARCHY_CHAINS)]
+        wanted = HIERARCHY_CHAINS[target.temperature == 1]
+        position = sample.position[:: max(1, len(sample) // wanted)]
 
         def gradient(points: Tensor) -> Tensor:
             rows = (
@@ -145,9 +147,12 @@ class Tuner:
             )
             return density.gradient(with_leading(rows, points), target.temperature)[1][:, :dim]
 
-        found = fit_noncentring(gradient, position[:, :dim]) if density.differentiable else None
-        self.may_be_hierarchy = found is not None
-        return found
+        if self.noncentring is not None:
+            self.noncentring = refit_noncentring(self.noncentring, gradient, position[:, :dim])
+        elif density.differentiable:
+            self.noncentring = fit_noncentring(gradient, position[:, :dim])
+        self.may_be_hierarchy = self.noncentring is not None
+        return self.noncentring
 
     def _try(self, move: Move, context: Context) -> Trial:
         state, dim = context.state, context.target.density.continuous
