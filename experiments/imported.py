@@ -18,6 +18,7 @@ import torch
 
 import flagtorch
 from experiments import common, imported_cases
+from experiments.cases import blocks
 from experiments.imported_cases import STARTS, Start, Values, log_probs
 
 METHODS = ("auto", "bare", "release", "gaussian", "reweighting")
@@ -76,11 +77,12 @@ def update(method: str, start: Start, root: Path, seed: int) -> tuple[Values, An
     if method == "auto" and start.model is imported_cases.radon_model:
         return radon_as_it_is(root, start.data["old"], seed)
     given = {"log_density": start.old.log_density} if method == "auto" else {}
-    prior = flagtorch.Reservoir.from_draws(start.old.draws, chains=start.old.chains, **given)
+    result = flagtorch.Reservoir.from_draws(start.old.draws, chains=start.old.chains, **given)
     kernel = flagtorch.ShrinkageKernel(1.0) if method == "gaussian" else None
-    result = flagtorch.update(
-        prior, start.model, start.data, kernel=kernel, seed=seed, **start.options
-    )
+    for data in blocks(start.updates, **start.data) if start.updates > 1 else [start.data]:
+        result = flagtorch.update(
+            result, start.model, data, kernel=kernel, seed=seed, **start.options
+        )
     return dict(result.draws), result.report
 
 

@@ -32,6 +32,7 @@ class Start:
     pooled: Data  # old and new
     truth: Values
     options: dict[str, Any] = field(default_factory=dict)
+    updates: int = 1  # among which the rows of `data` are shared out
     quantity: Callable[[Values], Tensor] | None = None  # what the case is about, if not the mean
 
 
@@ -404,6 +405,51 @@ def network(root: Path, seed: int) -> Start:
     )
 
 
+def conjugate_regression(X: Tensor, y: Tensor) -> None:
+    dist = pyro.distributions
+    noise = pyro.sample("variance", dist.InverseGamma(2.0, 1.0)).sqrt()
+    cases.observe(
+        dist.Normal(X @ pyro.sample("b", cases.vector(dist.Normal(0, 3 * noise), 4)), noise), y
+    )
+
+
+def _exact_regression(count: int, X: Tensor, y: Tensor) -> Values:
+    covariance = (torch.eye(4) / 9 + X.T @ X).inverse()
+    mean = covariance @ X.T @ y
+    rate = 1 + y @ (y - X @ mean) / 2
+    variance = pyro.distributions.InverseGamma(2 + len(y) / 2, rate).sample((count,))
+    noise = randn(count, 4) @ torch.linalg.cholesky(covariance).T
+    return {"variance": variance, "b": mean + variance.sqrt()[:, None] * noise}
+
+
+def counts(y: Tensor) -> None:
+    dist = pyro.distributions
+    rates = pyro.sample("rates", cases.vector(dist.Gamma(1.0, 1.0), y.shape[1]))
+    cases.observe(dist.Poisson(rates).expand(y.shape), y)
+
+
+def _exact_counts(count: int, y: Tensor) -> Values:
+    return {"rates": pyro.distributions.Gamma(1 + y.sum(0), 1.0 + len(y)).sample((count,))}
+
+
+def relay(skewed: bool, root: Path, seed: int) -> Start:
+    """Exact draws given 300 rows, then 300 updates of five. Skewed: three rare kinds of event."""
+    X = randn(1800, 4)
+    X[:, 1] += 0.8 * X[:, 0]
+    pooled = {"X": X, "y": X @ torch.tensor([1, -0.5, 0.3, 0]) + 0.7 * randn(1800)}
+    if skewed:
+        pooled = {"y": torch.poisson(torch.tensor([0.005, 0.01, 0.03]).expand(1800, -1))}
+    exact = _exact_counts if skewed else _exact_regression
+    return Start(
+        model=counts if skewed else conjugate_regression,
+        old=Sampled(exact(MANY, **{name: rows[:300] for name, rows in pooled.items()})),
+        data={name: rows[300:] for name, rows in pooled.items()},
+        pooled=pooled,
+        truth=exact(2 * REFERENCE, **pooled),
+        updates=300,
+    )
+
+
 def _saturation_axes() -> Values:
     return {"a": torch.linspace(-14, 14, 2000), "k": torch.linspace(-0.8, 2.5, 2500)}
 
@@ -435,6 +481,8 @@ STARTS: dict[str, Callable[[Path, int], Start]] = {
     "gate_12": partial(thin, "gate", 12, 0.05, 12),
     "two_pins_30": partial(thin, "two", 30, 0.05, 12),
     "network": network,
+    "relay_gaussian": partial(relay, False),
+    "relay_skewed": partial(relay, True),
 }
 
 

@@ -128,7 +128,7 @@ def fit_noncentring(
     deviation = points.std(0).clamp(min=linalg.TINY)
     precision = curvature(gradient, points[0], deviation)
     pattern = Pattern.of(links_of(precision, deviation), shared)
-    return pattern and NonCentring.fit(pattern, precision, points, gradient(points))
+    return NonCentring.fit(pattern, precision, points, gradient(points)) if pattern else None
 
 
 def refit_noncentring(

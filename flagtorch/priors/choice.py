@@ -43,7 +43,6 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
 
     A user who sets the kernel or needs anchors gets the regions alone.
     """
-    free = options.kernel == LocalKernel() and not options.keep_anchors
     remarks: dict[str, str] = {}
     held_weight = float(draws.weights[draws.block % FOLDS == FOLDS - 1].sum())
     if HELD_WEIGHT[0] < held_weight < HELD_WEIGHT[1]:
@@ -57,7 +56,7 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             known=options.known,
             remarks=remarks,
         )
-        for family in FAMILIES if free else [fit_regions]:
+        for family in FAMILIES if options.free else [fit_regions]:
             split.found.extend(family(split))
         if scored := split.found:
             if all(isinstance(entry.candidate, Standalone) for entry in scored):
@@ -100,6 +99,12 @@ def paper_prior(
         mixture=mixture,
         draws=draws,
         smooth=Regions(Warp(), replace(shrunk, covariances=shrunk.covariances + blur)),
-        settings={"kernel": name, "bandwidth": h, "regions": 1, "warp_layers": 0},
+        settings={
+            "kernel": name,
+            "prior": f"the paper's {name} kernel at each draw",
+            "bandwidth": h,
+            "regions": 1,
+            "warp_layers": 0,
+        },
         alternatives=[fit],
     )

@@ -49,6 +49,11 @@ class Options:
     # What this holder's update would give under a mixture. None where there is no holder.
     approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
 
+    @property
+    def free(self) -> bool:
+        """Whether any family may serve."""
+        return self.kernel == LocalKernel() and not self.keep_anchors
+
 
 class Candidate(ABC):
     """A smooth density over the unconstrained shared variables, fitted to draws."""

@@ -23,6 +23,7 @@ from flagtorch.priors.terms import Terms
 from flagtorch.priors.tilted import MOST_DRAWS, Envelope, Tilted
 from flagtorch.variables.draws import Draws
 
+LOG_DENSITY = "log density"
 TERMS_A_DRAW, MOST_TERMS = 0.8, 2600  # the time of a fit is cubic in the terms
 LEAST_DRAWS = 40  # distinct ones, on either side of the split
 EXACT = 0.01  # a residual, in log density, that is not worth a finer fit
@@ -159,7 +160,7 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
     shape += ", with radial terms" if trial.surface.radial else ""
     margin = MARGINS[0] if trial.surface.radial else -math.log(trial.error + linalg.TINY)
     return Tilted(
-        name="log density",
+        name=LOG_DENSITY,
         description=f"a fit to the draws' log densities ({adjustment.text}) that is {shape}, "
         f"with a held-out residual of {trial.error:.3f}",
         form=_adjusted(trial.surface, adjustment.coefficients),

@@ -62,7 +62,9 @@ class Regions(Candidate):
         h = options.kernel.bandwidth
         if h is None:
             h = choose_bandwidth(partition, lambda m: approximate(m, warp)) if approximate else 1.0
-        settings = {"kernel": self.name, "bandwidth": h}
+        text = f"{len(partition.parts)} Gaussian region(s)" + (", warped" if warp else "")
+        text += ", with a kernel at each draw" if h < 1 else ""
+        settings = {"kernel": self.name, "prior": text, "bandwidth": h}
         settings |= {"regions": len(partition.parts), "warp_layers": len(warp)}
         return Prior(
             mixture=partition.shrunk(h, options.keep_anchors),

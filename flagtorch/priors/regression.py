@@ -53,6 +53,7 @@ class Surface:
         return self.form(points) + torch.cat(bumps)
 
     def residual(self, draws: Draws) -> Tensor:
+        assert draws.log_density is not None
         return draws.log_density - linalg.map_rows(self, draws.points)
 
 
@@ -141,7 +142,8 @@ class Regression:
     def best_radial(self, held: Draws) -> tuple[Surface, float]:
         """Narrower and narrower, for as long as the held-out draws are better predicted."""
         ridges = torch.logspace(*NOISES, dtype=torch.float64, device=held.points.device)
-        parts, found = self.terms.parts(held.points), []
+        parts = self.terms.parts(held.points)
+        found: list[tuple[Surface, float]] = []
         for width in WIDTHS:
             blank, weights, kernel = self._radial(width * len(self.terms.shared) ** 0.5, ridges)
             forms = [self.form(self.values - bumps) for bumps in (kernel @ weights).T]

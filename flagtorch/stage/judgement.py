@@ -5,12 +5,20 @@ from typing import Any
 
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
-from flagtorch.priors.interface import Prior
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.chains import Chains
+from flagtorch.stage.prior import Choice
 from flagtorch.stage.request import Request
+from flagtorch.stage.reweighting import Reweighted
 from flagtorch.verdict import sensitivity
-from flagtorch.verdict.doubts import Doubt, prior_doubts, sampling_doubts, stage_error
+from flagtorch.verdict.doubts import (
+    Doubt,
+    fidelity_doubt,
+    prior_doubts,
+    sampling_doubts,
+    stage_error,
+    weights_doubt,
+)
 
 MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 
@@ -31,9 +39,9 @@ class Findings:
 
 
 def judge(
-    request: Request, problem: Problem, prior: Prior | None, chains: Chains, rng: Random
+    request: Request, problem: Problem, choice: Choice, chains: Chains, rng: Random
 ) -> Findings:
-    run, count, sampler = chains.run, request.num_draws, request.sampler
+    run, count, sampler, prior = chains.run, request.num_draws, request.sampler, choice.prior
     size = run.effective_size * count / run.trace.index.numel()
     wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
     doubts = list(sampling_doubts(size, run.rhat, run.drift, wanted, chains.arrived))
@@ -42,7 +50,8 @@ def judge(
         theta = run.trace.position[:, : problem.inherited]
         found = sensitivity.measure(prior, theta, run.trace.anchor, run.trace.index.T, rng)
         doubts += prior_doubts(found, problem.labels)
-        settings = prior.settings
+        doubts += [fidelity_doubt(choice.trial.fidelity)] if choice.trial else []
+        settings = prior.settings | choice.remarks
     return Findings(
         log_evidence=run.log_evidence,
         effective_size=size,
@@ -51,5 +60,29 @@ def judge(
         evaluations=problem.count.evaluations,
         doubts=doubts,
         settings=settings | chains.graph_settings | run.settings,
-        checks=found.figures() if found else {},
+        checks=(found.figures() if found else {}) | choice.checks,
+    )
+
+
+def judge_weights(
+    request: Request, problem: Problem, choice: Choice, found: Reweighted
+) -> Findings:
+    """For real draws that were reweighted in place of a run."""
+    assert choice.prior is not None
+    size = min(found.effective, request.num_draws)
+    why = (
+        "the chains hardly moved under the fitted one"
+        if choice.faithful
+        else "no fitted prior kept their shape"
+    )
+    settings = {"kernel": "reweighting", "prior": f"the draws themselves, reweighted, since {why}"}
+    return Findings(
+        log_evidence=found.log_evidence,
+        effective_size=size,
+        rhat=1.0,
+        error=stage_error(size, None),
+        evaluations=problem.count.evaluations,
+        doubts=[weights_doubt(size)],
+        settings=settings | choice.remarks | {"graph": "none", "sampler": "resampling"},
+        checks={"prior_effective_size": choice.prior.draws.effective} | choice.checks,
     )

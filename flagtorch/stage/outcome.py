@@ -25,7 +25,7 @@ class Outcome:
     findings: Findings
 
 
-def named_draws(request: Request, chains: Chains) -> tuple[dict[str, Tensor], Tensor | None]:
+def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
     """The first `num_draws` draws, counted sweep by sweep; and their chains, if those are few.
 
     Draws of one anchor, or else of one chain, lie side by side. The next holder relies on that.
@@ -37,11 +37,10 @@ def named_draws(request: Request, chains: Chains) -> tuple[dict[str, Tensor], Te
     else:
         order = torch.arange(trace.index.numel(), device=trace.index.device).view_as(trace.index).T
         order = order[order < count]
-    values = _gather(chains.view.constrain, trace.position, trace.index.flatten()[order])
-    return values, order % trace.index.shape[1] if by_chain else None
+    return trace.index.flatten()[order], order % trace.index.shape[1] if by_chain else None
 
 
-def _gather(
+def named_draws(
     constrain: Callable[[Tensor], dict[str, Tensor]], position: Tensor, index: Tensor
 ) -> dict[str, Tensor]:
     """Named values of the rows at `index`, without a second copy of the whole run."""

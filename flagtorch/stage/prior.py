@@ -1,7 +1,8 @@
 """Step 2: choose the prior. A pilot run shows where it has to be good."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from flagtorch.priors.choice import compare, paper_prior, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
+from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
@@ -27,45 +29,73 @@ from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
 from flagtorch.stage.request import Request
 from flagtorch.variables.draws import Draws
+from flagtorch.verdict.fidelity import Fidelity, fidelity
 
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
-NAN_DRAWS = 512  # of the reservoir, at which the likelihood is tried first
+TRIAL_DRAWS = 512  # of the reservoir, and then of the prior, at which the likelihood is tried
 TOLERATED_NANS = 0.01  # among them, since the very outermost may overflow
 # A wide prior on the other variables may overflow anywhere, so only a total failure counts.
 TOLERATED_NANS_WITH_OTHERS = 0.999
+
+
+class Trial(NamedTuple):
+    """What the likelihood's values at a few draws show."""
+
+    fidelity: Fidelity
+    kept: float  # the fraction of the real draws that reweighting would keep
 
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
     prior: Prior | None  # None for the model's own
     guide: GuidedMove | None = None  # fitted to the pilot, if there was one
+    trial: Trial | None = None  # None where the user chose the prior or the sampler
+    remarks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def faithful(self) -> bool:
+        return self.trial is None or self.trial.fidelity.passed
+
+    @property
+    def checks(self) -> dict[str, float]:
+        return {"likelihood_gap": self.trial.fidelity.gap} if self.trial else {}
 
 
 def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
     if request.prior is None:
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
-    _refuse_nans(problem, draws, rng)
+    real = _real_likelihoods(problem, draws, rng)
     if not isinstance(request.kernel, LocalKernel):
         return Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng))
-    free = isinstance(request.sampler, AutoSampler) and request.widen == 1
-    known = known_of(problem, draws.points) if free else None
-    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph, known=known)
-    scores = compare(draws, options)
+    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
+    if not (options.free and isinstance(request.sampler, AutoSampler) and request.widen == 1):
+        return _mixture_prior(request, problem, draws, compare(draws, options), options, rng)
+    options = replace(options, known=known_of(problem, draws.points))
+    scores, choice = compare(draws, options), None
     if isinstance(best := scores.rank(None, rng).chosen, Standalone):
-        choice = Choice(prior=ranked_prior(Ranking(best, []), draws, options, rng))
-    else:
-        choice = _mixture_prior(request, problem, draws, scores.mixtures(), options, rng)
-    return _with_remarks(choice, scores.remarks)
+        prior = ranked_prior(Ranking(best, []), draws, options, rng)
+        choice = _tried(Choice(prior=prior), problem, real)
+    if choice is None or not choice.faithful:
+        other = _mixture_prior(request, problem, draws, scores.mixtures(), options, rng)
+        other = _tried(other, problem, real)
+        choice = min(other, choice or other, key=lambda c: c.checks["likelihood_gap"])
+    remarks = scores.remarks
+    if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
+        remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
+        notice(f"The draws' log densities were {remarks['log_density']}.")
+    return replace(choice, remarks=remarks)
 
 
-def _with_remarks(choice: Choice, remarks: dict[str, str]) -> Choice:
+def _tried(choice: Choice, problem: Problem, real: Tensor) -> Choice:
     assert choice.prior is not None
-    if remark := remarks.get("log_density"):
-        notice(f"The draws' log densities were {remark}.")
-    return replace(choice, prior=replace(choice.prior, settings=choice.prior.settings | remarks))
+    rng = Random(0, real.device)
+    fitted = problem.complete(choice.prior.sample(TRIAL_DRAWS, rng), rng)
+    found = fidelity(real, problem.evaluate(fitted)[:, 1], choice.prior.draws.effective)
+    kept = linalg.effective_count(real.softmax(0)) / len(real)
+    return replace(choice, trial=Trial(found, kept))
 
 
 def _mixture_prior(
@@ -105,15 +135,16 @@ def speed_up(request: Request, view: Problem, position: Tensor) -> None:
     view.model.speed_up(view.model_columns(position), 2 * request.num_draws)
 
 
-def _refuse_nans(problem: Problem, draws: Draws, rng: Random) -> None:
+def _real_likelihoods(problem: Problem, draws: Draws, rng: Random) -> Tensor:
     """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
-    points, alone = draws.thinned(NAN_DRAWS).points, problem.width == draws.dim
-    problem.evaluate(problem.complete(points, rng))
+    points, alone = draws.even_points(TRIAL_DRAWS), problem.width == draws.dim
+    values = problem.evaluate(problem.complete(points, rng))[:, 1]
     tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS
     if (nans := int(problem.count.nans)) > tolerated * len(points):
         raise nan_error(nans, len(points))
     if alone:
         problem.model.speed_up(problem.model_columns(points), 0)
+    return values
 
 
 class _Pilot:

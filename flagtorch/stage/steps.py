@@ -13,11 +13,16 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import Processes, under_torchrun
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.chains import sample
-from flagtorch.stage.judgement import judge
-from flagtorch.stage.outcome import Outcome, blend, named_draws
-from flagtorch.stage.prior import choose_prior
+from flagtorch.stage.judgement import judge, judge_weights
+from flagtorch.stage.outcome import Outcome, blend, kept_rows, named_draws
+from flagtorch.stage.prior import Choice, choose_prior
 from flagtorch.stage.record import record
 from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.reweighting import reweighted
+from flagtorch.stage.steadying import steadied, steadying_draws
+
+LEAST_WEIGHTS = 100  # effective draws; with fewer, reweighting is no better than a poor prior
+STUCK = 0.06  # an effective fraction of the draws at which the chains have hardly moved
 
 
 def run_stage(
@@ -41,11 +46,46 @@ def run_stage(
 
 def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     choice = choose_prior(request, problem, rng)
+    if not choice.faithful and (
+        outcome := _by_weights(request, problem, choice, LEAST_WEIGHTS, rng)
+    ):
+        return outcome
     chains = sample(request, problem, choice, rng)
-    findings = judge(request, problem, choice.prior, chains, rng)
+    findings = judge(request, problem, choice, chains, rng)
+    if (
+        choice.prior
+        and choice.prior.standalone
+        and findings.effective_size < STUCK * request.num_draws
+    ):
+        least = max(findings.effective_size, LEAST_WEIGHTS)
+        if outcome := _by_weights(request, problem, choice, least, rng):
+            return outcome
+    earlier = steadying_draws(request, choice)
     del choice  # the result takes the anchors' memory
-    values, chain = named_draws(request, chains)
+    rows, chain = kept_rows(request, chains)
+    if earlier is not None:
+        rows, findings = steadied(problem, earlier, chains, rows, findings, rng)
+    values = named_draws(chains.view.constrain, chains.run.trace.position, rows)
     return Outcome(values=values, chains=chain, findings=findings)
+
+
+def _by_weights(
+    request: Request, problem: Problem, choice: Choice, least: float, rng: Random
+) -> Outcome | None:
+    """The real draws resampled, if they are then worth at least so many."""
+    assert choice.prior is not None
+    draws = choice.prior.draws
+    found = reweighted(
+        problem, draws.moved(choice.prior.warp.inverse(draws.points)), request.num_draws, rng
+    )
+    if not found.effective >= least:
+        return None
+    values = named_draws(
+        problem.constrain, found.position, rng.resample(found.weights, request.num_draws)
+    )
+    return Outcome(
+        values=values, chains=None, findings=judge_weights(request, problem, choice, found)
+    )
 
 
 def _under_own_prior(request: Request, inherited: Problem, rng: Random) -> Outcome:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from flagtorch.reservoir.report import INHERITED, VERDICTS, Report
+from flagtorch.verdict.fidelity import Fidelity
 from flagtorch.verdict.sensitivity import Sensitivity
 
 # Each pair is (doubtful, unreliable). Shifts and errors are in posterior standard deviations. The
@@ -17,6 +18,7 @@ LEAST_DRAWS = 180  # with fewer, the other checks are too noisy to rely on
 DRAWS_A_PARAMETER = (10, 5)  # with fewer, the covariance is mostly noise
 EFFECTIVE_SIZE = (400, 100)  # a mean's error is then 0.05 and 0.1
 LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means that it was stuck
+LARGE_GAP = 0.3  # between the likelihood's values at the real draws and at the prior's
 RHAT = (1.02, 1.1)
 CHAIN_DRIFT = (0.1, 0.3)
 RELAY_DRIFT = (6.0, math.inf)  # no reservoir has a draw so far out
@@ -94,6 +96,22 @@ def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
         f"The posterior moves by {found.kernel_shift:.2f} standard deviations under another "
         f"kernel that fits the draws. {MORE_DRAWS}, leave the kernel to be chosen, or let the "
         "holder with the most data go first.",
+    )
+
+
+def fidelity_doubt(found: Fidelity) -> Doubt:
+    return Doubt(
+        0 if found.passed else 1 + (found.gap > LARGE_GAP),
+        f"No fitted prior keeps the shape of the draws: the new likelihood tells the two apart, by "
+        f"a gap of {found.gap:.2f}. Too few of the draws fit the new data to reweight them. "
+        f"{MORE_DRAWS} or with log densities, or share the few quantities that the old data pin.",
+    )
+
+
+def weights_doubt(size: float) -> Doubt:
+    return Doubt(
+        _below(size, EFFECTIVE_SIZE),
+        f"The reweighted draws are worth only {size:,.0f} independent ones. {MORE_DRAWS}.",
     )
 
 

@@ -1,0 +1,59 @@
+"""Keep a long relay's noise from adding up.
+
+After a small update, the earlier draws reweighted know the posterior's moments almost as well as
+they knew the prior's, while fresh draws add all of their own noise. So the fresh draws are
+calibrated to those moments. Only draws are handed on, as ever.
+"""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from flagtorch.models.problem import Problem
+from flagtorch.numerics.calibration import calibrated
+from flagtorch.numerics.random import Random
+from flagtorch.stage.chains import Chains
+from flagtorch.stage.judgement import Findings
+from flagtorch.stage.prior import Choice
+from flagtorch.stage.request import Request
+from flagtorch.stage.reweighting import reweighted
+from flagtorch.variables.draws import Draws
+
+LONG_RELAY = 4  # earlier stages; the noise of fewer is not worth a second pass of the likelihood
+MOST_NOISE = 0.5  # the reweighting's variance, relative to that of fresh draws
+LEAST_DRAWS = 1000
+
+
+def _added_variance(kept: float, draws: Draws) -> float:
+    return (1 / kept - 1) / draws.effective if kept > 0 else math.inf
+
+
+def steadying_draws(request: Request, choice: Choice) -> Draws | None:
+    """The reservoir's draws, if a trial on a few of them says that this stage can use them."""
+    prior, trial = choice.prior, choice.trial
+    if prior is None or trial is None or prior.standalone or len(request.history) < LONG_RELAY:
+        return None
+    if (
+        request.num_draws < LEAST_DRAWS
+        or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
+    ):
+        return None
+    return prior.draws.moved(prior.warp.inverse(prior.draws.points))
+
+
+def steadied(
+    problem: Problem, draws: Draws, chains: Chains, rows: Tensor, findings: Findings, rng: Random
+) -> tuple[Tensor, Findings]:
+    """`rows` picks the run's draws. Returns those to keep instead, and the error that they add."""
+    known = reweighted(problem, draws, len(rows), rng)
+    if not (variance := _added_variance(known.kept, draws)) < MOST_NOISE / findings.effective_size:
+        return rows, findings
+    points = chains.view.unconstrained(chains.run.trace.position[rows])[:, : draws.dim]
+    rows = rows[calibrated(points, known.position[:, : draws.dim], known.weights, rng)]
+    return rows, replace(
+        findings,
+        error=math.sqrt(max(variance, 0)),
+        evaluations=problem.count.evaluations,
+        settings=findings.settings | {"calibrated": "to the earlier draws' reweighted moments"},
+    )
