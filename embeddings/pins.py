@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader
 from .data import Rows, as_is
 from .training import train_quietly
 
-WIDTH, BATCH, EPOCHS = 64, 256, 80
-RATE = 6e-3
-STEP = 0.05  # of the differences that stand for a gradient, in standard deviations
+WIDTH, BATCH, EPOCHS = 32, 256, 50
+RATE = 1e-2
+SPARSITY = 3e-4  # the weight of an L1 penalty, without which the network learns the draws' noise
 
 
 class Encoder(nn.Module):
@@ -27,32 +27,41 @@ class Encoder(nn.Module):
         hidden = gate.tanh() * (1 + value)
         return torch.cat([hidden, nn.functional.silu(self.second(hidden))], -1)
 
+    def with_slopes(self, points: Tensor, head: Tensor) -> tuple[Tensor, Tensor]:
+        """The layer, and the gradient of each of `head`'s combinations of it: [n, rows, d]."""
+        latent, back = torch.func.vjp(self, points)
+        return latent, torch.stack([back(row.expand_as(latent))[0] for row in head], 1)
+
 
 class Pins(lightning.LightningModule):
-    """Adds to rough pins c, so that log det Cov(c) - log det E[J J'] falls, for J their Jacobian.
+    """Adds to rough pins c, so that E log det(I + J J' / Cov(c)) rises, for J their Jacobian.
 
-    That is the log of the squared thickness of the draws across c's level sets.
+    `factor` is the Cholesky factor of the draws' correlations.
     """
 
-    def __init__(self, dim: int, pins: int) -> None:
+    factor: Tensor
+
+    def __init__(self, factor: Tensor, pins: int) -> None:
         super().__init__()
-        self.encoder, self.head = Encoder(dim), nn.Linear(2 * WIDTH, pins, bias=False)
+        self.encoder, self.head = Encoder(len(factor)), nn.Linear(2 * WIDTH, pins, bias=False)
         nn.init.zeros_(self.head.weight)
+        self.register_buffer("factor", factor)
 
     def _loss(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """`rough` is [n, pins, 1 + d]: each value, and its gradient."""
         points, rough = batch
-        direction = torch.randn_like(points)
-        here, there = self.head(self.encoder(torch.cat([points, points + STEP * direction]))).chunk(
-            2
+        latent, slopes = self.encoder.with_slopes(points, self.head.weight)
+        values, slopes = (
+            rough[:, :, 0] + self.head(latent),
+            (rough[:, :, 1:] + slopes) @ self.factor,
         )
-        values = rough[:, :, 0] + here
-        slopes = (rough[:, :, 1:] @ direction[:, :, None])[:, :, 0] + (there - here) / STEP
         values = values - values.mean(0)
-        return (values.T @ values).logdet() - (slopes.T @ slopes).logdet()
+        covariance = values.T @ values / len(values)
+        return covariance.logdet() - (covariance + slopes @ slopes.mT).logdet().mean()
 
     def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
-        return self._loss(batch)
+        layers = (self.encoder.first, self.encoder.second, self.head)
+        return self._loss(batch) + SPARSITY * sum(layer.weight.abs().sum() for layer in layers)
 
     def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
         self.log("val_loss", self._loss(batch), batch_size=len(batch[0]))
@@ -75,10 +84,15 @@ class _Batches(lightning.LightningDataModule):
         return DataLoader(self.held, len(self.held), collate_fn=as_is)
 
 
-def learn_encoder(train: tuple[Tensor, Tensor], held: tuple[Tensor, Tensor]) -> Encoder:
-    """Each is standardised points, and the rough pins there as `Pins` takes them."""
-    device = train[0].device
-    module = Pins(train[0].shape[1], train[1].shape[1]).float()
+def learn_encoder(
+    train: tuple[Tensor, Tensor], held: tuple[Tensor, Tensor], factor: Tensor
+) -> tuple[Encoder, Tensor]:
+    """The encoder, and the weights by which its layer adds to the pins.
+
+    Each side is standardised points, and the rough pins there as `Pins` takes them.
+    """
+    module = Pins(factor.cpu(), train[1].shape[1]).float()
     batches = _Batches(*(Rows(*(part.float().cpu() for part in side)) for side in (train, held)))
-    train_quietly(module, batches, EPOCHS, device)
-    return module.encoder.to(device, torch.float64).requires_grad_(False)
+    train_quietly(module, batches, EPOCHS, factor.device, patience=EPOCHS)
+    module.to(factor.device, torch.float64).requires_grad_(False)
+    return module.encoder, module.head.weight.T

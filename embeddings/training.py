@@ -33,6 +33,7 @@ def train_quietly(
     data: lightning.LightningDataModule,
     epochs: int,
     device: torch.device,
+    patience: int = 6,
 ) -> None:
     """Early stopping, one process, and nothing written to disk."""
     with _quiet(), torch.enable_grad(), progress("embedding", total=epochs) as bar:
@@ -44,10 +45,11 @@ def train_quietly(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" else 1,
             plugins=[LightningEnvironment()],
-            callbacks=[EarlyStopping("val_loss", patience=6), tick],
+            callbacks=[EarlyStopping("val_loss", patience=patience), tick],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,
+            inference_mode=False,
         ).fit(module, datamodule=data)

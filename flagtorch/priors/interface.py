@@ -113,6 +113,7 @@ class Standalone(Candidate):
     description: str  # in plain words, for the report
     misfit: float  # the error of its slope that refits do not show, in the draws' deviations
     terms: int  # how many numbers were fitted
+    exact: bool  # whether the fit is free of the draws' Monte Carlo noise
     warp = Warp()
 
     @property

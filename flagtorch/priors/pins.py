@@ -1,7 +1,8 @@
-"""Find pins: functions of the parameters that the draws hold nearly constant.
+"""Pins: functions of the parameters that the draws hold nearly constant.
 
-Among combinations c of some features, the thinnest has the least Var(c) / E|grad c|^2. That is an
-eigenproblem (Taubin, 1991), and the ratio is the squared thickness of the draws across c.
+Pins c of unit covariance, with Jacobian J in whitened columns, are fitted to maximise
+E log det(I + J J'). That is their part of a normalising flow's likelihood. It is greatest where the
+draws lie thinnest across c's level sets, and equally thick in c all along them.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,13 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.variables.draws import Draws
 
-KNOTS = (-2.0, -1.2, -0.4, 0.4, 1.2, 2.0)  # of each column's own curve, in standard deviations
+KNOTS = (-3.0, -2.1, -1.25, -0.4, 0.4, 1.25, 2.1, 3.0)  # of each column's curve, in deviations
 STEP = 1e-3  # of the differences that stand for a gradient
 RIDGE = 1e-9
+ITERATIONS = 5  # of a refit; each about halves what is left
+BLUR = 0.5  # in standard deviations
+BULK = 0.98
+SMOOTHING = 1e-5  # a ridge, without which curves would chase the outermost draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,27 +77,66 @@ class Pins:
 
     def jacobian(self, points: Tensor) -> Tensor:
         """[n, pins, d], in the whitened columns."""
-        rows = [linalg.gradient_of(lambda p, i=i: self(p)[:, i], points) for i in range(len(self))]  # type: ignore[misc]
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            totals = self(points).sum(0).unbind()
+            rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
         return torch.stack(rows, 1) @ self.factor
+
+    def field(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """J, and J' (I + J J')^-1: the step that raises each pin alone by about one."""
+        jacobian = self.jacobian(points)
+        inner = jacobian @ jacobian.mT
+        return jacobian, torch.linalg.solve(inner + linalg.eye_like(inner), jacobian).mT
 
     def mixed(self, matrix: Tensor) -> "Pins":
         return replace(self, weights=self.weights @ matrix)
 
-    def thickness(self, draws: Draws) -> Tensor:
-        """Of each pin, in standard deviations of the draws."""
-        variance = linalg.moments(self(draws.points), draws.weights)[1].diag()
-        return (variance / (draws.weights @ self.jacobian(draws.points).square().sum(2))).sqrt()
+    def blurred(self, points: Tensor) -> Tensor:
+        """Noise that would leave Gaussian points as they are in distribution."""
+        noise = Random(0, points.device).normal(*points.shape) @ self.factor.T
+        return self.mean + (1 - BLUR**2) ** 0.5 * (points - self.mean) + BLUR * noise
+
+    def tightness(self, draws: Draws) -> tuple[Tensor, "Pins"]:
+        """The part of its variance under a blur that each pin has at the draws, least first; and
+        the pins mixed to match. A function that merely wiggles is steep too, and it gives 1.
+        """
+        sides = (self(points) for points in (draws.points, self.blurred(draws.points)))
+        ratios, matrix = least_ratios(*(_bulk_covariance(side, draws.weights) for side in sides))
+        return ratios, self.mixed(matrix / ratios.sqrt())
 
     def refitted(self, draws: Draws) -> "Pins":
-        """As many pins as before, the thinnest of these features, each of mean 0 and variance 1."""
-        step = STEP * Random(0, draws.points.device).normal(*draws.points.shape) @ self.factor.T
-        features = self.features(draws.points)[:, 1:]
-        slopes = (self.features(draws.points + step)[:, 1:] - features) / STEP
-        mean, covariance = linalg.moments(features, draws.weights)
-        steepness = (slopes.T * draws.weights) @ slopes
-        weights = least_ratios(covariance, steepness)[1][:, : len(self)]
-        weights = weights / (weights * (covariance @ weights)).sum(0).clamp(min=linalg.TINY).sqrt()
-        return replace(self, weights=torch.cat([-(mean @ weights)[None], weights]))
+        """Starting from these pins.
+
+        At the optimum Cov(f, c) = E[grad f . field] for each feature f. A step goes half way there.
+        """
+        pins, table = self, self.features(draws.points)[:, 1:]
+        mean, covariance = linalg.moments(table, draws.weights)
+        factor = linalg.cholesky(covariance + SMOOTHING / 10 * covariance.diag().diag())
+        for _ in range(ITERATIONS):
+            values = pins(draws.points)
+            centre, spread = linalg.moments(values, draws.weights)
+            field = pins.mixed(whitening := _whitening(spread)).field(draws.points)[1]
+            pull = table.T @ ((values - centre) @ whitening * draws.weights[:, None])
+            for pin, step in enumerate(field.unbind(2)):
+                moved = self.features(draws.points + STEP * step @ self.factor.T)
+                pull[:, pin] += ((draws.weights @ moved)[1:] - mean) / STEP
+            weights = pull.cholesky_solve(factor)
+            weights = weights @ _whitening(weights.T @ covariance @ weights)
+            pins = replace(self, weights=torch.cat([-(mean @ weights)[None], weights]))
+        return pins
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    return linalg.invert_lower(linalg.cholesky(covariance)).T
+
+
+def _bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
+    """Without the wildest few rows, where any fitted function is a guess."""
+    centred = values - values.nanmedian(0).values
+    wild = (centred / centred.abs().nanmedian(0).values).square().sum(1).nan_to_num(torch.inf)
+    kept = wild <= wild.quantile(BULK)
+    return linalg.moments(values[kept], weights[kept] / weights[kept].sum())[1]
 
 
 def least_ratios(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,3 +160,16 @@ def quadratic_pins(draws: Draws, count: int) -> Pins:
     )
     weights = torch.linalg.eigh(spread)[1][:, :count] * steepness[:, None]
     return Pins(mean=mean, factor=factor, weights=torch.nn.functional.pad(weights, (0, 0, 1, 0)))
+
+
+def rough_pins(draws: Draws, curves: bool, count: int) -> Pins:
+    """The functions that a blur of the draws loosens most."""
+    mean, covariance = linalg.moments(draws.points, draws.weights)
+    blank = Pins(mean=mean, factor=linalg.cholesky(covariance), weights=mean, curves=curves)
+    real, loose = (
+        linalg.moments(blank.features(points)[:, 1:], draws.weights)[1]
+        for points in (draws.points, blank.blurred(draws.points))
+    )
+    ridge = SMOOTHING * real.diag().diag()
+    ratios, weights = (part[..., :count] for part in least_ratios(real + ridge, loose + ridge))
+    return replace(blank, weights=torch.nn.functional.pad(weights / ratios.sqrt(), (0, 0, 1, 0)))

@@ -57,7 +57,7 @@ class Tilted(Standalone):
     margin: float = 2.0
     leeway: float = 1.0
     simplicity: float = 0.5
-    exact: bool = False  # whether the form is free of the draws' Monte Carlo noise
+    exact: bool = False
     log_cap: float = math.inf
     log_normaliser: float = 0.0
 
