@@ -146,27 +146,26 @@ def schools(sample: Any, dist: Any, xp: Any, sigma: Any, y: Any) -> None:
     sample("y", dist.Normal(mu + tau * z, sigma).to_event(1), obs=y)
 
 
-def schools_summed(sigma: Tensor, y: Tensor) -> None:
-    dist = pyro.distributions
-    mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
-    cases.observe(dist.Normal(mu, (sigma**2 + tau**2).sqrt()), y)
+def marginal_schools(sample: Any, dist: Any, xp: Any, sigma: Any, y: Any) -> None:
+    mu, tau = sample("mu", dist.Normal(0.0, 5.0)), sample("tau", dist.HalfCauchy(5.0))
+    sample("y", dist.Normal(mu, (sigma**2 + tau**2) ** 0.5).to_event(1), obs=y)
 
 
-def eight_schools(root: Path, seed: int) -> Start:
-    """Two schools, then six. The old schools' effects are dropped, and the density is over them."""
+def eight_schools(summed: bool, root: Path, seed: int) -> Start:
+    """Two schools, then six. Their effects are summed out, or else sampled and then dropped."""
     case = cases.build("eight_schools", root)
     pooled = {key: torch.cat([holder[key] for holder in case.holders]) for key in ("sigma", "y")}
     old, new = ({key: v[rows] for key, v in pooled.items()} for rows in (slice(2), slice(2, None)))
 
     def log_density(points: Tensor) -> Tensor:
         values = {"mu": points[:, 0], "tau": points[:, 1]}
-        return sum(log_probs(schools_summed, pooled, values).values())
+        return sum(log_probs(InPyro(marginal_schools), pooled, values).values())
 
     axes = [torch.linspace(-15, 25, 800), (torch.arange(2000) + 0.5) / 40]
     mu, tau = reference.grid(log_density, axes, REFERENCE, seed).T
-    sampled = nuts(schools, old, FEW, seed)
+    sampled = nuts(marginal_schools if summed else schools, old, FEW, seed)
     return Start(
-        model=schools_summed,
+        model=InPyro(marginal_schools),
         old=sampled._replace(draws={name: sampled.draws[name] for name in ("mu", "tau")}),
         data=new,
         pooled=pooled,
@@ -469,7 +468,8 @@ STARTS: dict[str, Callable[[Path, int], Start]] = {
     "few_rows_9": partial(generated, "normal", 100, 8, 0.3, 0.0),
     "saturation": partial(on_grid, "saturation", _saturation_axes),
     "two_modes": partial(on_grid, "two_modes", _two_mode_axes),
-    "eight_schools": eight_schools,
+    "eight_schools": partial(eight_schools, True),
+    "schools_dropped": partial(eight_schools, False),
     "radon": radon,
     "hierarchy_300": partial(hierarchy, 300),
     "hierarchy_1000": partial(hierarchy, 1000),

@@ -3,7 +3,14 @@
 This is the calibration of survey sampling (Deville and Särndal, 1992), followed by systematic
 resampling. A few draws in a hundred are dropped or doubled, and none is moved, so every wall and
 every constraint holds as before.
+
+The moments are the means of Hermite polynomials of the whitened columns. Under reweighting, the
+noise in each feeds the order below it. So the highest mixed ones are set to zero, as a Gaussian
+has them, wherever chance explains them.
 """
+
+import math
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -11,40 +18,71 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 
-DRAWS_A_MOMENT, MOST_MOMENTS = 40, 600
-REACH = 8.0  # standard deviations at which a column levels off, so that a heavy tail has moments
-ROUNDS = 4  # each leaves about a third of the noise before it
+DRAWS_A_MOMENT, MOST_MOMENTS = 40, 500
+MIXED_ORDER, ORDER = 4, 6  # of several columns, and of one
+REACH = 4.0  # standard deviations at which a column levels off, so that a heavy tail has moments
+CHANCE = 3.0  # standard errors
+ROUNDS = 12  # with all moments, and again with the lower ones, to meet those more closely
 RIDGE = 1e-6
 
 
-def _moments(white: Tensor, most: int) -> Tensor:
-    """All products of up to three columns, or as many kinds of them as there is room for."""
-    z, dim = (white * (1 + (white / REACH).square()).rsqrt()).float(), white.shape[1]
-    if linalg.feature_count(dim) + dim > most:
-        return torch.cat([z, z.square()], 1) if 2 * dim <= most else z[:, :most]
-    quadratic = linalg.quadratic_features(z)[:, 1:]
-    if linalg.feature_count(dim) * (dim + 3) // 3 + dim > most / 2:
-        return torch.cat([quadratic, z**3], 1)
-    ends = [linalg.feature_count(dim - i) - (dim - i) - 1 for i in range(dim)]
-    cubic = [z[:, i, None] * quadratic[:, -end:] for i, end in enumerate(ends)]
-    return torch.cat([quadratic, *cubic, z**4], 1)
+def _monomials(dim: int, most: int) -> list[tuple[int, ...]]:
+    """The columns of each, by order: all of an order if there is room, or else the powers."""
+    found: list[tuple[int, ...]] = []
+    for order in range(1, ORDER + 1):
+        if order <= MIXED_ORDER and math.comb(dim + order, order) <= most:
+            found += combinations_with_replacement(range(dim), order)
+        else:
+            found += [(column,) * order for column in range(dim)]
+    return found[:most]
+
+
+def _hermite(white: Tensor, monomials: list[tuple[int, ...]]) -> Tensor:
+    """[monomials, n]"""
+    z = white.T.clamp(-REACH, REACH).float().contiguous()
+    values = z.new_empty(len(monomials), len(white))
+    known = {(): torch.ones_like(z[0])}
+    for row, monomial in zip(values, monomials, strict=True):
+        *lower, last = monomial
+        known[monomial] = torch.mul(z[last], known[tuple(lower)], out=row)
+        if repeats := lower.count(last):
+            row.sub_(known[tuple(lower[:-1])], alpha=repeats)
+    return values
+
+
+def _inverse(gram: Tensor) -> Tensor:
+    return linalg.cholesky(gram + RIDGE * linalg.eye_like(gram)).cholesky_inverse()
+
+
+def _balanced(counts: Tensor, moments: Tensor, inverse: Tensor, rng: Random) -> Tensor:
+    """Swap rows at random, as a linear tilt asks, whenever that brings the sums nearer to zero."""
+    excess = moments @ counts
+    for _ in range(ROUNDS):
+        change = -counts * (excess @ inverse @ moments / len(counts)).clamp(max=1)
+        more, fewer = change.clamp(min=0).double(), (-change).clamp(min=0).double()
+        if not (swaps := int(min(more.sum(), fewer.sum()).nan_to_num(0.0))):
+            break
+        rows = torch.cat([rng.resample(more, swaps), rng.resample(fewer, swaps)])
+        signs = counts.new_tensor([1, -1]).repeat_interleave(swaps)
+        after = excess + moments[:, rows] @ signs
+        if after @ inverse @ after < excess @ inverse @ excess:
+            counts, excess = counts.index_add(0, rows, signs), after
+    return counts
 
 
 def calibrated(points: Tensor, known: Tensor, weights: Tensor, rng: Random) -> Tensor:
     """Rows of `points`, in their order, with the moments that `known` has under `weights`."""
-    mean, covariance = linalg.moments(known, weights)
-    factor, most = linalg.cholesky(covariance), min(len(points) // DRAWS_A_MOMENT, MOST_MOMENTS)
-    own, wanted = (_moments(linalg.whiten(side, mean, factor), most) for side in (points, known))
-    own -= weights.float() @ wanted
-    gram = (own.T @ own).double() / len(own)
-    gram = linalg.cholesky(gram + RIDGE * linalg.eye_like(gram))
-    counts = points.new_ones(len(points))
-    index = torch.arange(len(points), device=points.device)
-    for _ in range(ROUNDS):
-        excess = (counts.float() @ own).double() / len(own)
-        shares = counts * (1 - own @ excess[:, None].cholesky_solve(gram)[:, 0].float()).clamp(
-            min=0
-        )
-        index = rng.resample(shares, len(points))
-        counts = torch.bincount(index, minlength=len(points)).double()
-    return index
+    count, (mean, covariance) = len(points), linalg.moments(known, weights)
+    monomials = _monomials(len(mean), min(count // DRAWS_A_MOMENT, MOST_MOMENTS))
+    orders, mixed = points.new_tensor([(len(m), len(m) * (m[0] != m[-1])) for m in monomials]).T
+    factor = linalg.cholesky(covariance)
+    own, other = (_hermite(linalg.whiten(x, mean, factor), monomials) for x in (points, known))
+    wanted = other @ weights.float()
+    own -= wanted[:, None]
+    gram = (own @ own.T).double() / count
+    chance = wanted.square() * _inverse(gram).diag() * count < CHANCE**2
+    own += (wanted * (chance & (mixed == mixed.max().clamp(min=3))))[:, None]
+    counts = own.new_ones(count)
+    for size in (int((orders <= order).sum()) for order in (ORDER, 3, 2)):
+        counts = _balanced(counts, own[:size], _inverse(gram[:size, :size]).float(), rng)
+    return torch.repeat_interleave(counts.long())

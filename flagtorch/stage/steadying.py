@@ -49,8 +49,10 @@ def steadied(
     known = reweighted(problem, draws, len(rows), rng)
     if not (variance := _added_variance(known.kept, draws)) < MOST_NOISE / findings.effective_size:
         return rows, findings
-    points = chains.view.unconstrained(chains.run.trace.position[rows])[:, : draws.dim]
-    rows = rows[calibrated(points, known.position[:, : draws.dim], known.weights, rng)]
+    earlier = chains.view.warp.forward(known.position[:, : draws.dim])
+    rows = rows[
+        calibrated(chains.run.trace.position[rows, : draws.dim], earlier, known.weights, rng)
+    ]
     return rows, replace(
         findings,
         error=math.sqrt(max(variance, 0)),

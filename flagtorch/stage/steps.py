@@ -21,7 +21,8 @@ from flagtorch.stage.request import Request, bound_problem
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.steadying import steadied, steadying_draws
 
-LEAST_WEIGHTS = 100  # effective draws; with fewer, reweighting is no better than a poor prior
+LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats any prior that fails its check
+ERROR_OF_GAP = 0.5  # in standard deviations, at least; fewer draws will do if their noise is less
 STUCK = 0.06  # an effective fraction of the draws at which the chains have hardly moved
 
 
@@ -46,10 +47,10 @@ def run_stage(
 
 def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     choice = choose_prior(request, problem, rng)
-    if not choice.faithful and (
-        outcome := _by_weights(request, problem, choice, LEAST_WEIGHTS, rng)
-    ):
-        return outcome
+    if choice.trial and not choice.faithful:
+        least = min(LEAST_WEIGHTS, (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2)
+        if outcome := _by_weights(request, problem, choice, least, rng):
+            return outcome
     chains = sample(request, problem, choice, rng)
     findings = judge(request, problem, choice, chains, rng)
     if (
