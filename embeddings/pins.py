@@ -29,7 +29,7 @@ class Encoder(nn.Module):
 
     def with_slopes(self, points: Tensor, head: Tensor) -> tuple[Tensor, Tensor]:
         """The layer, and the gradient of each of `head`'s combinations of it: [n, rows, d]."""
-        latent, back = torch.func.vjp(self, points)
+        latent, back, *_ = torch.func.vjp(self, points)
         return latent, torch.stack([back(row.expand_as(latent))[0] for row in head], 1)
 
 

@@ -41,7 +41,7 @@ def _hermite(white: Tensor, monomials: list[tuple[int, ...]]) -> Tensor:
     """[monomials, n]"""
     z = white.T.clamp(-REACH, REACH).float().contiguous()
     values = z.new_empty(len(monomials), len(white))
-    known = {(): torch.ones_like(z[0])}
+    known: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(z[0])}
     for row, monomial in zip(values, monomials, strict=True):
         *lower, last = monomial
         known[monomial] = torch.mul(z[last], known[tuple(lower)], out=row)

@@ -68,7 +68,9 @@ def adjustment_of(
     fit = contrast.fit(offset(coefficients))
     real = points[: len(weights)]
     standard = (points - weights @ real) / real.std(0)
-    tested = torch.cat([standard, standard.square()], 1)
+    height = (offset(coefficients) + envelope.log_prob(points)).nan_to_num(-torch.inf)
+    height = height.clamp(*height[: len(weights)].aminmax())  # shows a tempered density
+    tested = torch.cat([standard, standard.square(), height[:, None]], 1)
     block = torch.cat([part.block for part in parts])
     scores = contrast.scores(fit, points[:, :0], tested, block, effective)
     agrees = (

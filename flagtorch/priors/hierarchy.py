@@ -28,7 +28,7 @@ from flagtorch.variables.draws import Draws
 LEAST_GROUPS = 6
 AMPLE_DRAWS_A_DIMENSION = 500  # effective ones; a full covariance then costs an error of 0.02
 SMALL_VARIABLE, MOST_SMALL = 3, 12  # columns of one, and of all, that are taken to be shared
-LEAST_DRAWS = 100  # effective ones
+LEAST_DRAWS = 200  # effective ones; fewer cannot confirm that they came from the model's prior
 ENVELOPE_DRAWS, ENVELOPE_PARTS = 2000, 4
 CHANCE_GAIN = 8  # in total log density, of the best of a few trials
 BEND_GAIN = 8.0  # a group; chance gives k / 2 for a term of degree k, and noise costs that again

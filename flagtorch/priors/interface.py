@@ -23,6 +23,8 @@ from flagtorch.variables.draws import Draws
 
 # Stands for the log of zero where a density is averaged, so that the mean stays a number.
 LEAST_LOG_PROB = -1e30
+# Every report of an update has these settings. A prior without anchors or regions has these values.
+PLAIN: dict[str, Any] = {"bandwidth": 1.0, "regions": 1, "warp_layers": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +96,7 @@ class Candidate(ABC):
             mixture=KernelMixture.of_gaussians(self.regions),
             draws=draws.moved(self.warp.forward(draws.points)),
             smooth=self,
-            settings={"kernel": self.name},
+            settings=PLAIN | {"kernel": self.name, "prior": self.name},
         )
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
@@ -131,7 +133,7 @@ class Standalone(Candidate):
             mixture=KernelMixture.empty(rng.device),
             draws=draws,
             smooth=self,
-            settings={"kernel": self.name, "prior": self.description},
+            settings=PLAIN | {"kernel": self.name, "prior": self.description},
         )
 
 
@@ -164,6 +166,10 @@ class Prior:
         """The dimension of a Gaussian with as many fitted numbers to a column."""
         dim = self.draws.dim
         return min(dim, 2 * self.standalone.terms // dim + 1) if self.standalone else dim
+
+    def real_draws(self) -> Draws:
+        """Without the warp."""
+        return self.draws.moved(self.warp.inverse(self.draws.points))
 
     def log_prob(self, points: Tensor) -> Tensor:
         if self.standalone or self.smooth.correction is not None:

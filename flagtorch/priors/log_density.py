@@ -31,7 +31,6 @@ BETTER = 0.95  # the part of the residual that a change may leave, and still be 
 MOST_STEPS = 8
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
-SLOPE_OF_RESIDUAL = 3  # a cubic residual r has a squared slope of 3 r^2, over all columns
 MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
 LEEWAY = 4.0  # held-out draws judge it far less sharply than its residual does
 
@@ -168,7 +167,7 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
         draws=split.train,
         refit=partial(_refit, trial, adjustment),
         terms=0,
-        misfit=trial.error * math.sqrt(SLOPE_OF_RESIDUAL / split.train.dim),
+        misfit=trial.error / math.sqrt(split.train.dim),
         margin=min(max(margin, MARGINS[0]), MARGINS[1]),
         leeway=LEEWAY,
         simplicity=0.0,

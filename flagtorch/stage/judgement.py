@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
+from flagtorch.priors.interface import PLAIN
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.prior import Choice
@@ -64,18 +67,14 @@ def judge(
     )
 
 
-def judge_weights(
-    request: Request, problem: Problem, choice: Choice, found: Reweighted
-) -> Findings:
-    """For real draws that were reweighted in place of a run."""
+def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Tensor) -> Findings:
+    """For real draws that were resampled at `rows`, in place of a run."""
     assert choice.prior is not None
-    size = min(found.effective, request.num_draws)
-    why = (
-        "the chains hardly moved under the fitted one"
-        if choice.faithful
-        else "no fitted prior kept their shape"
-    )
-    settings = {"kernel": "reweighting", "prior": f"the draws themselves, reweighted, since {why}"}
+    size, points = min(found.effective, len(rows)), found.position[rows, : problem.inherited]
+    why = "the chains hardly moved under a fit" if choice.faithful else "no fit kept their shape"
+    settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
+    settings |= {"prior": f"the draws themselves, reweighted, since {why}"} | choice.remarks
+    settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
     return Findings(
         log_evidence=found.log_evidence,
         effective_size=size,
@@ -83,6 +82,6 @@ def judge_weights(
         error=stage_error(size, None),
         evaluations=problem.count.evaluations,
         doubts=[weights_doubt(size)],
-        settings=settings | choice.remarks | {"graph": "none", "sampler": "resampling"},
-        checks={"prior_effective_size": choice.prior.draws.effective} | choice.checks,
+        settings=settings,
+        checks=sensitivity.of_reweighting(choice.prior, points, size).figures() | choice.checks,
     )

@@ -39,7 +39,7 @@ def steadying_draws(request: Request, choice: Choice) -> Draws | None:
         or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
     ):
         return None
-    return prior.draws.moved(prior.warp.inverse(prior.draws.points))
+    return prior.real_draws()
 
 
 def steadied(

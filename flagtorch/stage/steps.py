@@ -75,18 +75,12 @@ def _by_weights(
 ) -> Outcome | None:
     """The real draws resampled, if they are then worth at least so many."""
     assert choice.prior is not None
-    draws = choice.prior.draws
-    found = reweighted(
-        problem, draws.moved(choice.prior.warp.inverse(draws.points)), request.num_draws, rng
-    )
+    found = reweighted(problem, choice.prior.real_draws(), request.num_draws, rng)
     if not found.effective >= least:
         return None
-    values = named_draws(
-        problem.constrain, found.position, rng.resample(found.weights, request.num_draws)
-    )
-    return Outcome(
-        values=values, chains=None, findings=judge_weights(request, problem, choice, found)
-    )
+    rows = rng.resample(found.weights, request.num_draws)
+    values = named_draws(problem.constrain, found.position, rows)
+    return Outcome(values=values, chains=None, findings=judge_weights(problem, choice, found, rows))
 
 
 def _under_own_prior(request: Request, inherited: Problem, rng: Random) -> Outcome:

@@ -78,6 +78,21 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     )
 
 
+def of_reweighting(prior: Prior, points: Tensor, effective: float) -> Sensitivity:
+    """For the real draws themselves, resampled as `points`. Each is its own anchor."""
+    points = points[:: max(1, len(points) // POSTERIOR_DRAWS)]
+    support, column = _support(prior, points, prior.smooth.log_prob(points))
+    return Sensitivity(
+        prior_effective=prior.draws.effective,
+        dim=prior.draws.dim,
+        half_shift=effective**-0.5,
+        kernel_shift=0.0,
+        anchors=effective,
+        support=support,
+        support_column=column,
+    )
+
+
 def _root_mean_square(values: list[float]) -> float:
     return math.sqrt(sum(value**2 for value in values) / max(len(values), 1))
 

@@ -31,6 +31,9 @@ def joined(
     if log_density is not None and not np.isfinite(log_density).all():
         log_density = None
         notes.append("The log density is missing or infinite at some draws, so it is left out.")
+    if log_density is not None and not log_density.any():
+        log_density = None
+        notes.append("The log density is all zeros, as in variational output, so it is left out.")
     draws = {
         name: _stacked([part.variables.pop(name) for part in parts], kept)
         for name in list(first.variables)
@@ -39,8 +42,7 @@ def joined(
         draws,
         None if log_weights is None else np.exp(log_weights - log_weights.max()),
         chains[kept] if len(parts) > 1 or first.chains is not None else None,
-        # Variational output has a log density of 0 throughout.
-        log_density=log_density if log_density is not None and log_density.any() else None,
+        log_density=log_density,
     )
     for note in dict.fromkeys(notes):
         notice(note)
