@@ -10,6 +10,7 @@ from flagtorch.numerics import memory
 CHUNK_ELEMENTS = 2**19  # 4 MB of float64, which stays in a processor's cache
 GPU_CHUNK_ELEMENTS = 2**24  # enough to keep a GPU busy
 LEAST_CHUNK_ROWS = 256  # with fewer, Python's overhead sets the pace
+CHI_SQUARE_MEDIAN = 0.455  # of a squared standard normal
 TINY = 1e-300  # a floor that keeps a divisor or a logarithm's argument above zero
 LEAST_EXPONENT = -60  # exp of less counts for nothing, and soon gives slow denormal numbers
 JITTERS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # relative; more would distort a covariance

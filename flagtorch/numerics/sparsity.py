@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from flagtorch.numerics import linalg
+
 STEP = 0.05  # standard deviations; large beside the rounding of single precision
 # Times 1 / sqrt(d). Ignoring all partial correlations below it moves no column by more than this.
 WEAK_LINK = 0.1
 LARGEST_BLOCK = 6  # columns of one group, such as a varying intercept and slopes
 MOST_SHARED = 32
+POINTS_A_COLUMN = 3  # for a covariance that is worth inverting
+DENSE_ENERGY = 0.03  # the sum of a column's squared partial correlations with its unlinked peers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,3 +71,22 @@ def links_of(precision: Tensor, deviation: Tensor) -> Tensor:
     """Which pairs have a partial correlation that counts. A flat column goes by `deviation`."""
     scale = torch.maximum(precision.diag().abs().sqrt(), 1 / deviation)
     return precision.abs() > WEAK_LINK / len(scale) ** 0.5 * scale * scale[:, None]
+
+
+def is_dense(points: Tensor) -> bool:
+    """Whether even the least linked half of the columns are linked to each other, beyond noise.
+
+    A quick look, by the partial correlations in two halves of the points. A median skips blocks.
+    """
+    if len(points) < 2 * POINTS_A_COLUMN * (dim := points.shape[1]):
+        return False
+    first, second = (linalg.cholesky(linalg.moments(half)[1]) for half in points.chunk(2))
+    rows = [torch.nn.functional.normalize(linalg.invert_lower(f), dim=0) for f in (first, second)]
+    first, second = (row.T @ row for row in rows)
+    loose = (first * second).sum(1).argsort()[: dim // 2 + 1]
+    i, j = loose[torch.triu_indices(len(loose), len(loose), 1, device=points.device)]
+    both, noise = (
+        float(((first + sign * second)[i, j] / 2).square().median()) / linalg.CHI_SQUARE_MEDIAN
+        for sign in (1, -1)
+    )
+    return both - noise > max(noise, DENSE_ENERGY / dim)

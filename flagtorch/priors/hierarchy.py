@@ -17,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.noncentring import NonCentredDensity, NonCentring, fit_noncentring
-from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, links_of
+from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, is_dense, links_of
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.score_matching import GroupFit, Matching
 from flagtorch.priors.structure import Residuals, Structure
@@ -149,9 +149,11 @@ class _Search:
 
 
 def _search(split: Split) -> Hierarchy | None:
-    known, points = split.known, split.train.even_points(ENVELOPE_DRAWS)
-    if known is None or split.train.dim < LEAST_GROUPS or not is_scarce(split):
+    if (known := split.known) is None or split.train.dim < LEAST_GROUPS or not is_scarce(split):
         return None
+    if is_dense(split.train.even_points(MOST_DRAWS)):
+        return None
+    points = split.train.even_points(ENVELOPE_DRAWS)
     if not known.terms(points).isfinite().all() or not (first := _first_structure(known, points)):
         return None
     structure, above = first

@@ -11,7 +11,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Scored, Split, Standalone
-from flagtorch.priors.pins import Pins, least_ratios, quadratic_pins, rough_pins
+from flagtorch.priors.pins import Pins, bulk_covariance, rough_pins, steadiest_quadratic
 from flagtorch.priors.regions import FEW_DIMENSIONS, Regions
 from flagtorch.variables.draws import Draws
 
@@ -40,16 +40,10 @@ def _chased(mixtures: list[Scored]) -> bool:
 def _loses_a_quadratic(best: Scored, split: Split) -> bool:
     """Whether held-out draws keep one far steadier than the candidate does."""
     count = max(FIRST_LOOK, DRAWS_A_FEATURE[1] * linalg.feature_count(split.train.dim))
-    pins, held = (
-        quadratic_pins(split.train.thinned(count), MOST_PINS),
-        split.held.thinned(FIRST_LOOK),
-    )
-    fitted = pins(best.candidate.sample(FIRST_LOOK, Random(0, held.points.device)))
-    real = linalg.moments(pins(held.points), held.weights)[1]
-    # A fit's few wild draws are no lost constraint.
-    wild = (fitted - fitted.nanmedian(0).values).square().nan_to_num(torch.inf) @ (1 / real.diag())
-    ratios = least_ratios(real, linalg.moments(fitted[wild <= wild.quantile(0.99)])[1])[0]
-    return bool(ratios[0] < LOST * (1 - (len(pins) / held.effective) ** 0.5) ** 2)
+    pin, held = steadiest_quadratic(split.train.thinned(count)), split.held.even_points(FIRST_LOOK)
+    fitted = best.candidate.sample(FIRST_LOOK, Random(0, held.device))
+    real, lost = (float(bulk_covariance(pin(p), p.new_ones(len(p)))) for p in (held, fitted))
+    return real < LOST * lost
 
 
 def _looks_thin(split: Split) -> bool:

@@ -21,6 +21,7 @@ STEP = 1e-3  # of the differences that stand for a gradient
 RIDGE = 1e-9
 ITERATIONS = 5  # of a refit; each about halves what is left
 BLUR = 0.5  # in standard deviations
+LANCZOS_STEPS = 14  # a pin stands far apart from the other eigenvalues
 BULK = 0.98
 SMOOTHING = 1e-5  # a ridge, without which curves would chase the outermost draws
 
@@ -102,7 +103,7 @@ class Pins:
         the pins mixed to match. A function that merely wiggles is steep too, and it gives 1.
         """
         sides = (self(points) for points in (draws.points, self.blurred(draws.points)))
-        ratios, matrix = least_ratios(*(_bulk_covariance(side, draws.weights) for side in sides))
+        ratios, matrix = least_ratios(*(bulk_covariance(side, draws.weights) for side in sides))
         return ratios, self.mixed(matrix / ratios.sqrt())
 
     def refitted(self, draws: Draws) -> "Pins":
@@ -131,7 +132,7 @@ def _whitening(covariance: Tensor) -> Tensor:
     return linalg.invert_lower(linalg.cholesky(covariance)).T
 
 
-def _bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
+def bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
     """Without the wildest few rows, where any fitted function is a guess."""
     centred = values - values.nanmedian(0).values
     wild = (centred / centred.abs().nanmedian(0).values).square().sum(1).nan_to_num(torch.inf)
@@ -147,19 +148,25 @@ def least_ratios(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     return values, inverse.T @ vectors
 
 
-def quadratic_pins(draws: Draws, count: int) -> Pins:
-    """The thinnest quadratics, roughly and quickly. Their gradients' moments are known."""
+def steadiest_quadratic(draws: Draws) -> Pins:
+    """The z' M z of least variance for its size, roughly, by Lanczos's method."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
-    factor = linalg.cholesky(covariance)
-    features = linalg.quadratic_features(linalg.whiten(draws.points, mean, factor).float())[:, 1:]
-    i, j = torch.triu_indices(draws.dim, draws.dim, device=mean.device)
-    steepness = torch.cat([torch.ones_like(mean), 2.0 + 2 * (i == j)]).rsqrt()
-    spread = (
-        linalg.moments(features, draws.weights.float())[1]
-        * (steepness * steepness[:, None]).float()
-    )
-    weights = torch.linalg.eigh(spread)[1][:, :count] * steepness[:, None]
-    return Pins(mean=mean, factor=factor, weights=torch.nn.functional.pad(weights, (0, 0, 1, 0)))
+    factor, size = linalg.cholesky(covariance), draws.dim + 1
+    white = linalg.whiten(draws.points, mean, factor).float()
+    white, weights = torch.nn.functional.pad(white, (1, 0), value=1.0), draws.weights.float()
+    matrix = Random(0, mean.device).normal(size, size).float()
+    basis, images = (white.new_empty(0, size * size) for _ in range(2))
+    for _ in range(min(LANCZOS_STEPS, linalg.feature_count(draws.dim) - 1)):
+        vector = (matrix + matrix.T).flatten()
+        vector[0] = 0
+        for _ in range(2):
+            vector = torch.nn.functional.normalize(vector - basis @ vector @ basis, dim=0)
+        values = (white @ vector.view(size, size) * white).sum(1)
+        matrix = (white.T * (weights * (values - weights @ values))) @ white
+        basis, images = torch.cat([basis, vector[None]]), torch.cat([images, matrix.view(1, -1)])
+    matrix = (torch.linalg.eigh(basis @ images.T)[1][:, 0] @ basis).view(size, size).double()
+    i, j = torch.triu_indices(size, size, device=mean.device)
+    return Pins(mean=mean, factor=factor, weights=(matrix[i, j] * (2 - (i == j).double()))[:, None])
 
 
 def rough_pins(draws: Draws, curves: bool, count: int) -> Pins:

@@ -18,7 +18,6 @@ LEAST_DISTINCT = 5  # draws, however few the parameters: there must be some to s
 BLOCKS = (16, 256)  # few enough to outlast a chain's memory, and enough to be split in many ways
 BLOCK_DRAWS = 50  # between those bounds, a block has at least so many draws
 LEAST_FOR_BATCH_MEANS = (200, 8)  # draws and blocks; fewer cannot show an autocorrelation
-CHI_SQUARE_MEDIAN = 0.455  # of a squared standard normal
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,9 @@ class Draws(Sample):
         sums = sums[torch.bincount(self.block, minlength=self.blocks) > 0]
         if len(sums) < LEAST_FOR_BATCH_MEANS[1]:
             return float(len(self))
-        spread = sums.diff(dim=0).square().median(0).values / (2 * CHI_SQUARE_MEDIAN) * len(sums)
+        spread = (
+            sums.diff(dim=0).square().median(0).values / (2 * linalg.CHI_SQUARE_MEDIAN) * len(sums)
+        )
         return float(1 / (spread / variance).mean().clamp(min=linalg.TINY))
 
     def _block_sums(self, mean: Tensor) -> Tensor:
