@@ -124,6 +124,8 @@ def child(method: str, path: str, root: str, seed: str, target: str) -> None:
 def run(method: str, name: str, seed: int, args: Any) -> dict[str, Any]:
     if not (path := args.out / f"{name}-{seed}.pt").exists():
         torch.save(imported_cases.build(name, args.data, seed), path)
+    if method == "bare" and torch.load(path, weights_only=False, mmap=True).old.log_density is None:
+        return {}
     package = args.release if method == "release" else Path(flagtorch.__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
         words = [package, method, path, args.data, seed, target := Path(folder) / "row"]
@@ -135,7 +137,7 @@ def print_tables(rows: dict[tuple[str, str], list[dict[str, Any]]]) -> None:
     names, methods = (list(dict.fromkeys(part)) for part in zip(*rows, strict=True))
 
     def median(name: str, method: str, figure: str) -> str:
-        found = [row[figure] for row in rows[name, method]]
+        found = [row.get(figure) for row in rows[name, method]]
         digits = 1 if figure in ("seconds", "gigabytes") else 3
         return "" if None in found else f"{statistics.median(found):.{digits}f}"
 

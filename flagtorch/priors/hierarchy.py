@@ -222,7 +222,7 @@ def fit_hierarchy(split: Split) -> list[Scored]:
     refit, shape = partial(_fit, split.known, found), describe(found.terms, split.known)
     candidate = Tilted(
         name="model prior",
-        description=f"the model's prior times a likelihood that is {shape}",
+        description=f"{split.known.wording(split.train.points)} times a likelihood that is {shape}",
         form=refit(split.train),
         envelope=found.envelope,
         draws=split.train,

@@ -40,6 +40,9 @@ class Known:
     def log_prior(self, points: Tensor) -> Tensor:
         return self.terms(points).sum((1, 2))
 
+    def wording(self, points: Tensor) -> str:
+        return "the model's prior" if self.terms(points[:1])[:, 0].any() else "a flat prior"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:

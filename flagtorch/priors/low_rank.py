@@ -67,7 +67,7 @@ def fit_low_rank(split: Split) -> list[Scored]:
         return []
     candidate = Tilted(
         name="low rank",
-        description=f"the model's prior times a likelihood of {rank} direction(s)",
+        description=f"{known.wording(train.points)} times a likelihood of {rank} direction(s)",
         form=form,
         envelope=form.envelope(),
         draws=train,

@@ -130,8 +130,8 @@ def fit_pinned(split: Split) -> list[Scored]:
     refit = partial(_fit, known, pins)
     candidate = Tilted(
         name="pinned",
-        description=f"the model's prior times a normal likelihood of the parameters and of "
-        f"{len(pins)} function(s) that the draws pin, {how}",
+        description=f"{known.wording(train.points)} times a normal likelihood of the parameters "
+        f"and of {len(pins)} function(s) that the draws pin, {how}",
         form=refit(train),
         envelope=BroadMixture.fit(train.even_points(MOST_DRAWS), ENVELOPE_PARTS),
         draws=train,

@@ -50,7 +50,7 @@ class Regions(Candidate):
     def refitted(self, draws: Draws, chosen: bool) -> "Regions":
         if len(self.regions) > 1:
             fitter = MixtureFitter(draws.moved(self.warp.forward(draws.points)))
-            return Regions(self.warp, fitter.refine(self.regions, iterations=4))
+            return Regions(self.warp, fitter.refine(self.regions, iterations=4 if chosen else 2))
         warp = self.warp.refitted(draws) if chosen else self.warp
         return Regions(warp, Gaussians.single(warp.forward(draws.points), draws.weights))
 
