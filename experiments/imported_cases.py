@@ -412,7 +412,7 @@ def conjugate_regression(X: Tensor, y: Tensor) -> None:
     )
 
 
-def _exact_regression(count: int, X: Tensor, y: Tensor) -> Values:
+def exact_regression(count: int, X: Tensor, y: Tensor) -> Values:
     covariance = (torch.eye(4) / 9 + X.T @ X).inverse()
     mean = covariance @ X.T @ y
     rate = 1 + y @ (y - X @ mean) / 2
@@ -438,7 +438,7 @@ def relay(skewed: bool, root: Path, seed: int) -> Start:
     pooled = {"X": X, "y": X @ torch.tensor([1, -0.5, 0.3, 0]) + 0.7 * randn(1800)}
     if skewed:
         pooled = {"y": torch.poisson(torch.tensor([0.005, 0.01, 0.03]).expand(1800, -1))}
-    exact = _exact_counts if skewed else _exact_regression
+    exact = _exact_counts if skewed else exact_regression
     return Start(
         model=counts if skewed else conjugate_regression,
         old=Sampled(exact(MANY, **{name: rows[:300] for name, rows in pooled.items()})),

@@ -23,6 +23,13 @@ def _seeded(monkeypatch):
     monkeypatch.setattr(runtime, "secrets", SimpleNamespace(randbits=random.Random(0).getrandbits))
 
 
+@pytest.fixture
+def doubles():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
 @pytest.fixture(scope="session")
 def shared():
     root = datasets.default_root()

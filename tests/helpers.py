@@ -53,6 +53,12 @@ def assert_moments(draws, mean, variance, size):
     assert z_variance.abs().max() < SIGMAS, f"variances are off by {z_variance} standard errors"
 
 
+def assert_like(result, truth, size):
+    """The moments of each variable's reference draws, whose own noise counts too."""
+    for name, draws in truth.items():
+        assert_moments(result[name], draws.mean(0), draws.var(0), 1 / (1 / size + 1 / len(draws)))
+
+
 def size_of(reservoir):
     """The effective size, counting the noise that came with the prior's draws too."""
     sizes = [stage.effective_size for stage in reservoir.history]

@@ -10,6 +10,7 @@ from experiments import (
     datasets,
     embedding_benchmark,
     globem,
+    imported,
     labels,
     opioid,
     speed,
@@ -81,6 +82,11 @@ def test_all_forty_globem_participants(shared):
 
 def test_labels(tmp_path):
     assert quick(labels, tmp_path)["in_library 0"][0] < 0.15  # four stages of 1,000 draws
+
+
+def test_imported_draws(shared, tmp_path):
+    row = quick(imported, tmp_path)["two_modes auto 0"]
+    assert row["prior"] == "log density" and row["error"] < 0.03  # 0.05 without the densities
 
 
 def test_benchmarks_run(shared, tmp_path):

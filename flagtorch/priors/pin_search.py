@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,7 +13,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Scored, Split, Standalone
 from flagtorch.priors.pins import Pins, bulk_covariance, rough_pins, steadiest_quadratic
-from flagtorch.priors.regions import FEW_DIMENSIONS, Regions
+from flagtorch.priors.regions import DRAWS_A_DIMENSION, FEW_DIMENSIONS, Regions
 from flagtorch.variables.draws import Draws
 
 MOST_FEATURES = 1400  # quadratic ones, which allows 50 dimensions
@@ -21,6 +22,7 @@ FIRST_LOOK, MOST_DRAWS = 2000, 30_000
 MOST_PINS = 6
 LOST = 0.4  # a function with less of its variance under the best mixture is lost by it
 CHASING = (0.05, 3)  # a doubling of the regions that gains so much; and so many of them
+FLAT = 0.1  # a region's least variance, relative to its median one
 # Of `Pins.tightness`: worth learning, and worth keeping. Mixtures can follow a thicker shape.
 PROMISING, THIN = 0.7, 0.25
 TIGHTER = 0.95  # the part of it that more features may leave, and still be kept
@@ -37,27 +39,32 @@ def _chased(mixtures: list[Scored]) -> bool:
     return False
 
 
-def _loses_a_quadratic(best: Scored, split: Split) -> bool:
+def _loses_a_quadratic(best: Regions, split: Split) -> bool:
     """Whether held-out draws keep one far steadier than the candidate does."""
     count = max(FIRST_LOOK, DRAWS_A_FEATURE[1] * linalg.feature_count(split.train.dim))
     pin, held = steadiest_quadratic(split.train.thinned(count)), split.held.even_points(FIRST_LOOK)
-    fitted = best.candidate.sample(FIRST_LOOK, Random(0, held.device))
+    fitted = best.sample(FIRST_LOOK, Random(0, held.device))
     real, lost = (float(bulk_covariance(pin(p), p.new_ones(len(p)))) for p in (held, fitted))
     return real < LOST * lost
 
 
-def _looks_thin(split: Split) -> bool:
-    """Quick, since every update asks."""
-    train, mixtures = split.train, [s for s in split.found if isinstance(s.candidate, Regions)]
-    affordable = min(MOST_FEATURES, train.effective / DRAWS_A_FEATURE[0])
-    if not mixtures or train.dim < 2 or linalg.feature_count(train.dim) > affordable:
-        return False
-    best = max(split.found, key=lambda entry: entry.mean).candidate
-    if isinstance(best, Standalone) and best.exact:
-        return False
-    if train.dim > FEW_DIMENSIONS and _chased(mixtures):
-        return True
-    return _loses_a_quadratic(max(mixtures, key=lambda entry: entry.mean), split)
+def _across_regions(best: Regions, draws: Draws) -> Pins | None:
+    """The linear function across which the regions are thinnest, if most of them are flat."""
+    mean, covariance = linalg.moments(points := draws.even_points(MOST_DRAWS))
+    factor, rng = linalg.cholesky(covariance), Random(0, points.device)
+    white = linalg.whiten(points, mean, factor)
+    region = best.regions.assign(best.warp.forward(points), rng)
+    kept = (sizes := torch.bincount(region)) > DRAWS_A_DIMENSION * draws.dim
+    if not kept.any():
+        return None
+    parts = torch.stack([white[region == index].T.cov() for index in kept.nonzero()[:, 0]])
+    values, vectors = torch.linalg.eigh(parts)
+    flat = sizes[kept] * (values[:, 0] < FLAT * values.median(1).values)
+    if 2 * flat.sum() < sizes[kept].sum():
+        return None
+    normal = torch.linalg.eigh((vectors[:, :, 0].T * flat) @ vectors[:, :, 0])[1][:, -1:]
+    padding = (0, 0, 1, linalg.feature_count(draws.dim) - draws.dim - 1)
+    return Pins(mean=mean, factor=factor, weights=torch.nn.functional.pad(normal, padding))
 
 
 def _with_encoder(pins: Pins, train: Draws, held: Draws) -> Pins:
@@ -84,30 +91,44 @@ def _promising(rough: Pins, held: Draws) -> Pins:
     return replace(rough, weights=rough.weights[:, chosen])
 
 
-def find_pins(split: Split) -> Pins | None:
-    """More features for as long as they make held-out draws tighter; then only the thin pins."""
-    if not _looks_thin(split):
-        return None
-    train, held = split.train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS)
+def _tightest(held: Draws, *trials: Pins) -> Pins:
+    """Of equals, the first."""
+    scores = [
+        float((pins.tightness(held)[0] / PROMISING).prod()) / TIGHTER**place if pins else 1.0
+        for place, pins in enumerate(trials)
+    ]
+    return trials[scores.index(min(scores))]
 
-    def tightest(*trials: Pins) -> Pins:
-        """Of equals, the first."""
-        scores = [
-            float((pins.tightness(held)[0] / PROMISING).prod()) / TIGHTER**place if pins else 1.0
-            for place, pins in enumerate(trials)
-        ]
-        return trials[scores.index(min(scores))]
 
-    def start(curves: bool) -> Pins:
-        pins = _promising(rough_pins(train, curves, min(MOST_PINS, train.dim - 1)), held)
-        return _promising(pins.refitted(train), held) if pins else pins
+def _starts(split: Split) -> Iterator[Pins]:
+    """Rough pins. Every update asks, so there are none unless a quick look shows a thin shape."""
+    mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
+    train, dim = split.train, split.train.dim
+    affordable = min(MOST_FEATURES, train.effective / DRAWS_A_FEATURE[0])
+    if not mixtures or dim < 2 or linalg.feature_count(dim) > affordable:
+        return
+    leader, best = (max(some, key=lambda s: s.mean).candidate for some in (split.found, mixtures))
+    if isinstance(leader, Standalone) and leader.exact:
+        return
+    assert isinstance(best, Regions)
+    across = _across_regions(best, train) if dim > FEW_DIMENSIONS and _chased(mixtures) else None
+    if not (across or _loses_a_quadratic(best, split)):
+        return
+    train, held, found = train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS), []
+    for curves in (False, True):
+        pins = _promising(rough_pins(train, curves, min(MOST_PINS, dim - 1)), held)
+        found.append(_promising(pins.refitted(train), held) if pins else pins)
+    yield from filter(None, (_tightest(held, *found), across))
 
-    if not (pins := tightest(start(curves=False), start(curves=True))):
-        return None
-    if importlib.util.find_spec("lightning"):
-        pins = tightest(pins, _with_encoder(pins, train, held).refitted(train))
-    else:
-        split.remarks["thin_shape"] = "only partly learned, without the embeddings extra"
-    ratios, pins = pins.tightness(held)
-    thin = ratios < THIN
-    return replace(pins, weights=pins.weights[:, thin]) if thin.any() else None
+
+def thin_pins(split: Split) -> Iterator[Pins]:
+    """From each start in turn: with a latent layer if that is tighter, and only the thin pins."""
+    for pins in _starts(split):
+        train, held = split.train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS)
+        if importlib.util.find_spec("lightning"):
+            pins = _tightest(held, pins, _with_encoder(pins, train, held).refitted(train))
+        else:
+            split.remarks["thin_shape"] = "only partly learned, without the embeddings extra"
+        ratios, pins = pins.tightness(held)
+        if (thin := ratios < THIN).any():
+            yield replace(pins, weights=pins.weights[:, thin])

@@ -14,7 +14,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.priors.interface import Known, Scored, Split
-from flagtorch.priors.pin_search import MOST_DRAWS, find_pins
+from flagtorch.priors.pin_search import MOST_DRAWS, thin_pins
 from flagtorch.priors.pins import STEP, Pins
 from flagtorch.priors.tilted import Tilted
 from flagtorch.variables.draws import Draws
@@ -122,13 +122,10 @@ def _fit(known: Known, pins: Pins, draws: Draws) -> _Pinned:
     return _Metric(pins, draws.points).fitted(known, pins, draws)
 
 
-def fit_pinned(split: Split) -> list[Scored]:
-    known, train = split.known, split.train
-    if known is None or not (pins := find_pins(split)):
-        return []
+def _candidate(known: Known, pins: Pins, train: Draws) -> Tilted:
     how = "learned in a latent space" if pins.encoder else "found among curves and quadratics"
     refit = partial(_fit, known, pins)
-    candidate = Tilted(
+    return Tilted(
         name="pinned",
         description=f"{known.wording(train.points)} times a normal likelihood of the parameters "
         f"and of {len(pins)} function(s) that the draws pin, {how}",
@@ -141,4 +138,14 @@ def fit_pinned(split: Split) -> list[Scored]:
         margin=MARGIN,
         simplicity=1000,
     )
-    return [split.score(candidate.normalised(split.held))]
+
+
+def fit_pinned(split: Split) -> list[Scored]:
+    """Another start is tried only while the other families fit better."""
+    found: list[Scored] = []
+    if (known := split.known) is not None:
+        for pins in thin_pins(split):
+            found.append(split.score(_candidate(known, pins, split.train).normalised(split.held)))
+            if found[-1].mean > max(entry.mean for entry in split.found):
+                break
+    return found

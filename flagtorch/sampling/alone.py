@@ -34,11 +34,15 @@ class _Bare:
         return theta
 
 
+def bare_target(log_density: Callable[[Tensor], Tensor], like: Tensor) -> Target:
+    density = _Bare(log_density, like.shape[1], like.new_zeros(2, 0))
+    return Target(KernelMixture.empty(like.device), density, temperature=0.0)
+
+
 def moved_on(log_density: Callable[[Tensor], Tensor], points: Tensor, rng: Random) -> Tensor:
     """A chain from each point, run until it has mostly forgotten it."""
-    density = _Bare(log_density, points.shape[1], points.new_zeros(2, 0))
-    target = Target(KernelMixture.empty(points.device), density, temperature=0.0)
-    state = State(points, points.new_zeros(len(points), dtype=torch.long), density.evaluate(points))
+    target, anchor = bare_target(log_density, points), points.new_zeros(len(points)).long()
+    state = State(points, anchor, target.density.evaluate(points))
     schedule = Tuner(rng).tune(state, target)
     most = round(EVALUATIONS / schedule.cost)
     return decorrelate(state, schedule, target, rng, LOOSELY_MIXED / 3, most)[0].position

@@ -10,9 +10,10 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import flagtorch
+from experiments import imported_cases
 from experiments.cases import randn
 from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel
-from tests.helpers import tensor
+from tests.helpers import location_model, tensor
 
 FACTORIES = {torch.arange, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
 FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor}
@@ -72,3 +73,31 @@ def test_no_tensor_is_left_to_the_default_device(name):
     with Strays(Path(flagtorch.__file__).parent) as strays:
         flagtorch.update(prior, model, {"y": tensor([0.5, -0.5])}, **options)
     assert not strays.lines
+
+
+def _hierarchy():
+    start = imported_cases.hierarchy(20, None, 0, 1000)
+    return start.model, start.data, start.old.draws, None
+
+
+def _shell():
+    x = torch.nn.functional.normalize(randn(3000, 6)) * (2 + 0.02 * randn(3000, 1))
+    return location_model, {"y": randn(6), "noise": tensor(3.0)}, {"x": x}, None
+
+
+def _skewed():
+    x = torch.distributions.Gamma(3.0, 1.0).sample((1000, 2)).log()
+    return location_model, {"y": randn(2), "noise": tensor(1.0)}, {"x": x}, (3 * x - x.exp()).sum(1)
+
+
+FAMILIES = {"model prior": _hierarchy, "pinned": _shell, "log density": _skewed}
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_nor_by_another_family_of_priors(doubles, name):
+    model, data, draws, log_density = FAMILIES[name]()
+    prior = flagtorch.Reservoir.from_draws(draws, log_density=log_density)
+    with Strays(Path(flagtorch.__file__).parent) as strays:
+        result = flagtorch.update(prior, model, data, num_draws=500, seed=0)
+    assert result.report.settings["kernel"] == name and not strays.lines

@@ -1,0 +1,135 @@
+"""Properties of the parts that the families are built from."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flagtorch.numerics.calibration import calibrated
+from flagtorch.numerics.contrast import Contrast
+from flagtorch.numerics.linalg import gradient_of
+from flagtorch.numerics.noncentring import NonCentredDensity, fit_noncentring
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.sparsity import Pattern, is_dense
+from flagtorch.priors.pins import rough_pins, steadiest_quadratic
+from flagtorch.sampling.alone import bare_target
+from flagtorch.sampling.moves.fitted import FittedMove
+from flagtorch.sampling.moves.hamiltonian import NonCentredMove
+from flagtorch.sampling.state import State, step
+from flagtorch.variables.draws import Draws
+from flagtorch.verdict.fidelity import fidelity
+from tests.helpers import assert_moments
+from tests.test_sampling import WithoutHastings
+
+seeds = st.integers(0, 10_000)
+
+
+def draws_of(points):
+    return Draws.from_rows(points, None, None, ["x"] * points.shape[1])
+
+
+@given(seeds, st.integers(1, 6))
+def test_calibration_meets_two_moments_far_closer_than_chance(seed, dim):
+    rng, count = Random(seed), 8000
+    points, known = rng.normal(count, dim), rng.normal(count, dim)
+    weights = (0.02 * known[:, 0]).softmax(0)
+    rows = calibrated(points, known, weights, rng)
+    assert len(rows) == count and (rows.diff() >= 0).all() and len(rows.unique()) > 0.85 * count
+    for power in (1, 2):
+        gap = (points[rows] ** power).mean(0) - weights @ known**power
+        assert gap.abs().max() < 0.4 * power / count**0.5
+
+
+@given(seeds, st.floats(-1, 1), st.floats(-20, 20))
+def test_contrast_finds_a_tilt_and_its_normaliser(seed, slope, constant):
+    rng, count = Random(seed), 4000
+    points = torch.cat([slope + rng.normal(count), rng.normal(count)])
+    contrast = Contrast.of(points.new_full((count,), 1 / count), count)
+    fit = contrast.fit(torch.full_like(points, constant), points[:, None])
+    assert abs(fit.coefficients[1] - slope) < 4.5 * (fit.covariance[0, 0] / count) ** 0.5
+    assert abs(fit.coefficients[0] + constant + slope**2 / 2) < 4.5 * (2 / count) ** 0.5
+
+
+@given(seeds, st.integers(0, 3), st.integers(1, 3))
+def test_shared_columns_and_blocks_are_found_in_any_order(seed, shared, size):
+    block = torch.arange(12 * size) // size
+    links = torch.ones(shared + len(block), shared + len(block), dtype=torch.bool)
+    links[shared:, shared:] = block == block[:, None]
+    order = Random(seed).permutation(len(links))
+    pattern = Pattern.of(links[order][:, order])
+    assert sorted(order[pattern.shared].tolist()) == list(range(shared))
+    assert pattern.blocks.shape == (12, size)
+    members = block[order[pattern.groups[pattern.blocks]] - shared]
+    assert (members == members[:, :1]).all()
+
+
+@given(seeds)
+def test_groups_around_a_mean_are_sparse_until_it_is_dropped(seed):
+    rng = Random(seed)
+    points = rng.normal(4000, 1) + rng.normal(4000, 13) * (torch.arange(13) > 0)
+    assert not is_dense(points) and is_dense(points[:, 1:])
+
+
+@given(seeds, st.integers(3, 12))
+def test_a_shell_is_found_and_a_gaussian_has_no_pin(seed, dim):
+    rng = Random(seed)
+    normal = rng.normal(6000, dim)
+    shell = normal / normal.norm(dim=1, keepdim=True) * (1 + 0.01 * rng.normal(6000, 1))
+    train, held = draws_of(shell[:4000]), draws_of(shell[4000:])
+    for pin in (steadiest_quadratic(train), rough_pins(train, False, 1).refitted(train)):
+        assert pin.tightness(held)[0] < 0.05
+    wiggles = rough_pins(draws_of(normal[:4000]), True, 2)
+    assert wiggles.tightness(draws_of(normal[4000:]))[0].min() > 0.5
+
+
+@given(seeds, st.integers(30, 5000))
+def test_fidelity_passes_chance_and_fails_a_shift(seed, effective):
+    rng = Random(seed)
+    real = rng.normal(effective).repeat(18)[:512]
+    assert fidelity(real, rng.normal(512), effective).passed
+    assert not fidelity(real, rng.normal(512) + 2, effective).passed
+
+
+class Funnel:
+    """Twenty groups about a mean, with a log scale. Chains start from exact draws."""
+
+    def __init__(self, chains=4000):
+        self.rng = Random(0)
+        z = self.rng.normal(chains, 22)
+        position = torch.cat([z[:, :2], z[:, :1] + (z[:, 1:2] / 2).exp() * z[:, 2:]], 1)
+        self.target = bare_target(self.log_density, position)
+        anchor = torch.zeros(chains, dtype=torch.long)
+        self.state = State(position, anchor, self.target.density.evaluate(position))
+        # Fitted to a slightly wrong density, which must cost speed alone.
+        self.noncentring = fit_noncentring(
+            lambda x: 0.9 * gradient_of(self.log_density, x), 1.05 * position
+        )
+
+    def white(self, x):
+        return torch.cat([x[:, :2], (x[:, 2:] - x[:, :1]) * (-x[:, 1:2] / 2).exp()], 1)
+
+    def log_density(self, x):
+        return -self.white(x).square().sum(1) / 2 - 10 * x[:, 1]
+
+    def check(self, move):
+        state, rate = self.state, 0.0
+        for _ in range(15):
+            state, accepted = step(move, state, self.target, self.rng)
+            rate += accepted.double().mean() / 15
+        assert rate > 0.1
+        assert_moments(self.white(state.position), torch.zeros(22), torch.ones(22), len(state))
+
+
+MOVES = {
+    "hamiltonian": lambda f: NonCentredMove(f.noncentring, 0.6),
+    "fitted": lambda f: FittedMove(NonCentredDensity.around(f.noncentring, f.state.position, 2)),
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_non_centred_moves_keep_a_funnel_and_lose_it_without_their_ratio(name):
+    funnel = Funnel()
+    assert funnel.noncentring.pattern.shared.tolist() == [0, 1]
+    funnel.check(move := MOVES[name](funnel))
+    with pytest.raises(AssertionError):
+        funnel.check(WithoutHastings(move))
