@@ -137,7 +137,7 @@ def log_probs(model: Callable[..., Any], data: Data, values: Values) -> Values:
         return {s["name"]: s["fn"].log_prob(s["value"]).sum() for s in sites}
 
     with pyro.validation_enabled(False):
-        return torch.func.vmap(one, chunk_size=2048)(values)
+        return torch.func.vmap(one, chunk_size=256)(values)
 
 
 def schools(sample: Any, dist: Any, xp: Any, sigma: Any, y: Any) -> None:

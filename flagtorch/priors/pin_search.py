@@ -21,7 +21,7 @@ DRAWS_A_FEATURE = (2, 16)  # effective ones: at least, and enough for a first lo
 FIRST_LOOK, MOST_DRAWS = 2000, 30_000
 MOST_PINS = 6
 LOST = 0.4  # a function with less of its variance under the best mixture is lost by it
-CHASING = (0.05, 3)  # a doubling of the regions that gains so much; and so many of them
+CHASING = (0.05, 8)  # the gain of a doubling in mean log density, and a number of regions
 FLAT = 0.1  # a region's least variance, relative to its median one
 # Of `Pins.tightness`: worth learning, and worth keeping. Mixtures can follow a thicker shape.
 PROMISING, THIN = 0.7, 0.25
@@ -29,14 +29,12 @@ TIGHTER = 0.95  # the part of it that more features may leave, and still be kept
 REPEATS = 0.3  # the squared sine at which a pin's gradient is the others', at a typical draw
 
 
-def _chased(mixtures: list[Scored]) -> bool:
-    """Whether the regions kept gaining as they doubled, as they do along a curved sheet."""
-    for warp in {id(entry.candidate.warp) for entry in mixtures}:
-        means = [entry.mean for entry in mixtures if id(entry.candidate.warp) == warp]
-        gains = [after - before > CHASING[0] for before, after in pairwise(means)]
-        if any(gains[-1:]) or sum(gains) >= CHASING[1]:
-            return True
-    return False
+def _chased(best: Regions, mixtures: list[Scored]) -> bool:
+    """Whether the regions gained to the end as they doubled, as they do along a curved sheet."""
+    means = [entry.mean for entry in mixtures if entry.candidate.warp is best.warp]
+    gains = [after - before > CHASING[0] for before, after in pairwise(means)]
+    # The last doubling may fail for want of draws. A few regions that suffice are separate modes.
+    return len(gains) > 1 and (gains[-1] or (gains[-2] and len(best.regions) >= CHASING[1]))
 
 
 def _loses_a_quadratic(best: Regions, split: Split) -> bool:
@@ -111,7 +109,8 @@ def _starts(split: Split) -> Iterator[Pins]:
     if isinstance(leader, Standalone) and leader.exact:
         return
     assert isinstance(best, Regions)
-    across = _across_regions(best, train) if dim > FEW_DIMENSIONS and _chased(mixtures) else None
+    chased = dim > FEW_DIMENSIONS and _chased(best, mixtures)
+    across = _across_regions(best, train) if chased else None
     if not (across or _loses_a_quadratic(best, split)):
         return
     train, held, found = train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS), []
