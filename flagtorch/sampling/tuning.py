@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.noncentring import NonCentring, fit_noncentring, refit_noncentring
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.moves import carry, discrete, fitted, graph, guided, hamiltonian, swap, walk
+from flagtorch.sampling.moves import carry, discrete, fitted, funnel, graph, guided, hamiltonian, swap, walk
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Role
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
@@ -31,6 +32,7 @@ MOVES = [
     graph.GRAPH,
     carry.CARRY,
     swap.SWAP,
+    funnel.FUNNEL,
     discrete.DISCRETE,
     discrete.GIBBS,
 ]
@@ -43,7 +45,8 @@ GRAPH_EFFICIENCY = 0.5  # relative to the best independent move's; a graph move 
 GRAPH_REFRESH = 0.1  # the chance of leaving the graph, which keeps separate parts connected
 # A walk is as good as gradients in up to so many columns: of all, and of the local ones alone.
 WALK_COLUMNS, LOCAL_WALK_COLUMNS = 3, 8
-LEAST_HIERARCHY = 16  # columns; a warp straightens the funnel of fewer
+LEAST_HIERARCHY = 16  # columns; a warp straightens the funnel of fewer, all but its neck
+LEAST_FUNNEL = 4  # columns: a scale, and three groups
 HIERARCHY_CHAINS = (512, 1024)  # for a fit to gradients: while tempering, and for the run
 TRIAL_CHAINS = 512  # enough to tell efficiencies a tenth apart
 MOST_ADAPTATIONS = 12  # of a step size in one tuning; the next goes on from there
@@ -70,6 +73,18 @@ def _best(trials: Iterable[Trial]) -> Trial:
     return max(trials, key=lambda trial: trial.efficiency)
 
 
+def _slopes(sample: State, target: Target) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The model's gradient in the continuous columns, and some chains' values of those."""
+    wanted, dim = HIERARCHY_CHAINS[target.temperature == 1], target.density.continuous
+    position = sample.position[:: max(1, len(sample) // wanted)]
+
+    def gradient(points: Tensor) -> Tensor:
+        rows = position if len(points) == len(position) else position[:1].expand(len(points), -1)
+        return target.density.gradient(with_leading(rows, points), target.temperature)[1][:, :dim]
+
+    return gradient, position[:, :dim]
+
+
 class Tuner:
     """Builds schedules, and keeps what it learned of step sizes from one call to the next.
 
@@ -85,7 +100,7 @@ class Tuner:
     ) -> None:
         self.rng, self.graph, self.require_graph = rng, graph, require_graph
         self.sizes: dict[str, float] = {}
-        self.may_be_hierarchy = True
+        self.may_be_hierarchy = self.may_be_funnel = True
         self.noncentring: NonCentring | None = None
 
     def tune(
@@ -108,6 +123,9 @@ class Tuner:
         needs_graph = self.require_graph and target.temperature == 1
         if with_steps or needs_graph or best.efficiency < AMPLE_EFFICIENCY:
             moves = self._supplement(best, context)
+        if target.temperature == 1 and not any("non-centred" in move.name for move in moves):
+            found = context.noncentring or self._funnel(context.sample, target)
+            moves += _offered(Role.FUNNEL, replace(context, funnel=found))
         return Schedule((*moves, *_offered(Role.DISCRETE, context)), importance)
 
     def first_schedule(
@@ -138,21 +156,23 @@ class Tuner:
         density, dim = target.density, target.density.continuous
         if target.prior.dim or dim < LEAST_HIERARCHY or not self.may_be_hierarchy:
             return None
-        wanted = HIERARCHY_CHAINS[target.temperature == 1]
-        position = sample.position[:: max(1, len(sample) // wanted)]
-
-        def gradient(points: Tensor) -> Tensor:
-            rows = (
-                position if len(points) == len(position) else position[:1].expand(len(points), -1)
-            )
-            return density.gradient(with_leading(rows, points), target.temperature)[1][:, :dim]
-
         if self.noncentring is not None:
-            self.noncentring = refit_noncentring(self.noncentring, gradient, position[:, :dim])
+            self.noncentring = refit_noncentring(self.noncentring, *_slopes(sample, target))
         elif density.differentiable:
-            self.noncentring = fit_noncentring(gradient, position[:, :dim])
+            self.noncentring = fit_noncentring(*_slopes(sample, target))
         self.may_be_hierarchy = self.noncentring is not None
         return self.noncentring
+
+    def _funnel(self, sample: State, target: Target) -> NonCentring | None:
+        """For what `_noncentring` leaves: few columns, or groups beside a kernel's columns."""
+        inherited, dim = target.prior.dim, target.density.continuous
+        suits = 2 * inherited < dim if inherited else dim < LEAST_HIERARCHY
+        if not (suits and dim >= LEAST_FUNNEL and self.may_be_funnel and target.density.differentiable):
+            return None
+        shared = torch.arange(dim, device=self.rng.device) < inherited
+        found = fit_noncentring(*_slopes(sample, target), shared)
+        self.may_be_funnel = found is not None
+        return found
 
     def _try(self, move: Move, context: Context) -> Trial:
         state, dim = context.state, context.target.density.continuous

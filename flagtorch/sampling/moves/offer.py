@@ -29,6 +29,7 @@ class Role(Enum):
     STEP = auto()  # from the current point, with a `size` and `adapted`; the best is kept
     GRAPH = auto()  # along the anchor graph; the best is kept if it earns its place
     ANCHOR = auto()  # changes the anchor alone; goes untried with the steps
+    FUNNEL = auto()  # goes untried into a sweep that has no other non-centred move
     DISCRETE = auto()  # goes untried into every sweep
 
 
@@ -43,6 +44,7 @@ class Context:
     gradients: bool = False  # whether they are worth a trial
     anchors: AnchorProposal = AnchorProposal()  # noqa: RUF009
     noncentring: NonCentring | None = None  # if the target is a hierarchy of many groups
+    funnel: NonCentring | None = None  # the same for any hierarchy, under a kernel too
 
     @property
     def dense(self) -> bool:

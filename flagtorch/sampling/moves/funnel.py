@@ -1,0 +1,55 @@
+"""Walk along a funnel: a scale takes a step, and the groups keep their standardised values.
+
+Proposals that are fitted to the chains seldom reach the neck, and nothing in a run shows that it
+was missed. This is the non-centred half of interweaving (Yu and Meng, "To Center or Not to
+Center", 2011).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics.noncentring import NonCentring
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.offer import Context, Offer, Role
+from flagtorch.sampling.state import Proposal, State, Target, with_leading
+
+NARROWING = 0.1  # the change in a group's log scale over one deviation of a column that acts on it
+STEP, JITTER = 1.7, 0.5  # in that column's deviations, and of the log length
+REPEATS = 3  # in a sweep, since a walk needs several steps to fill a neck
+
+
+@dataclass(frozen=True, eq=False)
+class FunnelMove:
+    noncentring: NonCentring
+    steps: Tensor  # [scales, shared columns]; each chain takes one of the rows
+    name = "funnel"
+    cost = 1.0
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        points, count, prior = state.position[:, : target.density.continuous], len(state), target.prior
+        u, before = self.noncentring.standardised(points)
+        length = rng.normal(count, 1) * (JITTER * rng.normal(count, 1)).exp()
+        step = length * self.steps[rng.integers(len(self.steps), count)]
+        points, after = self.noncentring.placed(points[:, self.noncentring.pattern.shared] + step, u)
+        position, anchor = with_leading(state.position, points), state.anchor
+        if prior.tractable and len(prior) > 1:  # the anchor is drawn exactly, and drops out
+            old, new = target.theta(state.position), target.theta(position)
+            anchor, ratio = prior.components.assign(new, rng), prior.log_prob(new) - prior.log_prob(old)
+        else:
+            ratio = target.log_prior_ratio(state, position, anchor)
+        return Proposal(position, anchor, ratio + after - before)
+
+
+def _build(context: Context) -> list[FunnelMove]:
+    if (funnel := context.funnel) is None or not len(funnel.scales):
+        return []
+    deviation = funnel.factor.norm(dim=1)
+    steps = deviation.diag()[funnel.scales]
+    up, down = (funnel.given(funnel.mean + sign * steps)[1] for sign in (1, -1))
+    acting = torch.abs(up - down).amax(1) / 2 > NARROWING
+    return [FunnelMove(funnel, STEP * steps[acting])] * REPEATS if acting.any() else []
+
+
+FUNNEL = Offer(role=Role.FUNNEL, build=_build)
