@@ -17,6 +17,7 @@ from experiments import common, datasets, globem_model
 from experiments.cases import observe, randn, vector
 from experiments.problems import location_model
 from flagtorch import PCA, KnnGraph, RandomProjection, Reservoir
+from flagtorch.diagnostics.convergence import unsplit_size
 from flagtorch.embeddings import Autoencoder
 from flagtorch.graph.knn import Anchors
 from flagtorch.models.binding import bind, inherited_draws
@@ -110,7 +111,7 @@ def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[
         for _ in range(steps):
             state, _ = step(move, state, target, rng)
             path.append(state.position[:, :40])
-        return float(flagtorch.effective_size(torch.stack(path, 1)).mean())
+        return float(unsplit_size(torch.stack(path, 1)).mean())
 
     spaces = {
         "no graph": None,

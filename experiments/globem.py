@@ -16,6 +16,7 @@ import flagtorch
 from experiments import common, datasets, globem_figures
 from experiments.globem_model import local_model, pooled_chains, quadrature_model
 from flagtorch import GraphSampler, KnnGraph, RandomProjection, Reservoir, ShrinkageKernel
+from flagtorch.diagnostics.convergence import unsplit_size
 
 METHODS = ("paper", "auto", "refresh", "gaussian")
 GRID = np.linspace(-5, 5, 401)
@@ -62,7 +63,7 @@ class Study:
             Reservoir.from_draws({"theta": draws.float()}).save(path)
             row = {
                 "mpsrf": flagtorch.mpsrf(four_chains(draws)),
-                "effective_size": float(flagtorch.effective_size(chains).min()),
+                "effective_size": float(unsplit_size(chains).min()),
                 "histograms": histograms(draws) if stage in self.shown else None,
             }
             if row["mpsrf"] > 1.05:

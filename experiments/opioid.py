@@ -11,6 +11,7 @@ from experiments import common, opioid_figures
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model
 from flagtorch import GraphSampler, ShrinkageKernel
+from flagtorch.diagnostics.convergence import unsplit_size
 
 CHAINS = 4
 SAMPLERS = ("graph", "random walk", "refresh only")
@@ -46,7 +47,7 @@ def replicate(args: argparse.Namespace, dim: int, number: int) -> dict[str, Any]
         name: {"w2": flagtorch.w2(s, pooled, args.w2_draws)} for name, s in samples.items()
     }
     for name, values in chains.items():
-        sizes = flagtorch.effective_size(values) / CHAINS
+        sizes = unsplit_size(values) / CHAINS
         row[name] |= {
             "mpsrf": flagtorch.mpsrf(values),
             "ess1": float(sizes[0]),

@@ -12,7 +12,8 @@ from flagtorch.numerics import linalg
 MANY_CHAINS = 64  # from here on, the spread of their means is steady enough to go by
 GROUPS = 16  # of chains, for the nested R-hat of a run
 LEAST_SPLIT_LENGTH = 4  # each half of a chain needs two draws for a variance
-LEAST_AUTOCORRELATION_TIME = 0.1  # caps what antithetic chains are said to be worth
+FFT_ELEMENTS = 2**20  # at a time
+FROZEN = 0.1  # a share of the variance; chains that cover less have only their starts to show
 
 
 def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
@@ -25,12 +26,45 @@ def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
     return values.reshape(*values.shape[:2], -1)
 
 
+def _split(values: Tensor) -> Tensor:
+    half = values.shape[1] // 2
+    return torch.cat([values[:, :half], values[:, -half:]])
+
+
+def _normal_scores(values: Tensor) -> Tensor:
+    """The normal quantile of each draw's rank among all chains. Ties share their mean rank."""
+    rows = values.flatten(0, 1).T.contiguous()
+    ordered, order = rows.sort(1)
+    ends = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
+    ranks = torch.empty_like(rows).scatter_(1, order, (sum(ends, torch.ones_like(rows))) / 2)
+    scores = torch.special.ndtri((ranks - 3 / 8) / (rows.shape[1] + 1 / 4))
+    return scores.where(rows.isfinite().all(1, keepdim=True), math.nan).T.reshape(values.shape)
+
+
+def _quantiles(values: Tensor, *levels: float) -> list[Tensor]:
+    ordered = values.flatten(0, 1).sort(0).values
+    places = [level * (len(ordered) - 1) for level in levels]
+    return [ordered[int(p)].lerp(ordered[math.ceil(p)], p % 1) for p in places]
+
+
+def plain_rhat(values: Tensor) -> Tensor:
+    """sqrt(pooled variance / within-chain variance), over the halves of the chains."""
+    halves = _split(values)
+    length = halves.shape[1]
+    return ((length - 1) / length + halves.mean(1).var(0) / halves.var(1).mean(0)).sqrt()
+
+
 def rhat(chains: Any) -> Tensor:
-    """Split R-hat of each parameter: sqrt(pooled variance / within-chain variance)."""
+    """Each parameter's rank-normalised split R-hat, as Stan gives it.
+
+    It is the greater of the R-hats of the draws' ranks and of their distances from the median
+    (Vehtari and others, "Rank-Normalization, Folding, and Localization", 2021).
+    """
     values = _as_chains(chains, length=LEAST_SPLIT_LENGTH)
     half = values.shape[1] // 2
-    values = torch.cat([values[:, :half], values[:, -half:]])
-    return ((half - 1) / half + values.mean(1).var(0) / values.var(1).mean(0)).sqrt()
+    both = (values, (values - _quantiles(values, 0.5)[0]).abs())
+    whole = (torch.cat([part[:, :half], part[:, -half:]], 1) for part in both)
+    return torch.fmax(*(plain_rhat(_normal_scores(part)) for part in whole))
 
 
 def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
@@ -70,43 +104,64 @@ def autocorrelation(chains: Any) -> Tensor:
     return covariance / covariance[0]
 
 
-def effective_size(chains: Any) -> Tensor:
+def unsplit_size(values: Tensor) -> Tensor:
     """Each parameter's effective size over M chains of N draws: M N / (2 sum_k P_k - 1).
 
     P_k = r_2k + r_2k+1, where r_t is the autocorrelation at lag t, with the variance between the
     chains counted in. The P_k are cut off at zero and made to fall, which is the initial monotone
-    sequence of Geyer ("Practical Markov Chain Monte Carlo", 1992).
+    sequence of Geyer ("Practical Markov Chain Monte Carlo", 1992). As in Stan, the next even lag
+    counts half.
     """
-    values = _as_chains(chains)
     count, length, _ = values.shape
     sizes = []
-    for column in values.unbind(2):
-        covariance = _autocovariance(column)
-        between = column.mean(1).var() if count > 1 else 0.0
+    for part in values.split(max(1, FFT_ELEMENTS // (count * length)), 2):
+        covariance = _autocovariance(part)
+        between = part.mean(1).var(0) if count > 1 else 0.0
         correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / (
             covariance[0] + between
         )
         correlation[0] = 1
-        pairs = correlation[: length // 2 * 2].view(-1, 2).sum(1).clamp(min=0).cummin(0).values
-        sizes.append(count * length / (2 * pairs.sum() - 1).clamp(min=LEAST_AUTOCORRELATION_TIME))
-    return torch.stack(sizes)
+        pairs = correlation[: max((length - 1) // 2, 1) * 2].unflatten(0, (-1, 2)).sum(1)
+        kept = (pairs[:-1] > 0).cumprod(0)
+        end = kept.sum(0, keepdim=True)
+        even = correlation.gather(0, 2 * end)
+        even = even.where(pairs.gather(0, end) >= 0, even.clamp(min=0))[0]
+        time = 2 * (pairs[:-1].cummin(0).values * kept).sum(0) - 1 + even
+        sizes.append(count * length / time.clamp(min=1 / math.log10(count * length)))
+    return torch.cat(sizes)
+
+
+def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
+    """Each parameter's effective size over the halves of the chains, as Stan gives it.
+
+    `kind` is "bulk", of the ranks; "tail", of the 5% and 95% quantiles; or "mean".
+    """
+    values = _as_chains(chains)
+    halved = _split if values.shape[1] >= LEAST_SPLIT_LENGTH else lambda part: part
+    if kind == "tail":
+        below = ((values <= quantile).double() for quantile in _quantiles(values, 0.05, 0.95))
+        return torch.fmin(*(unsplit_size(halved(part)) for part in below))
+    if kind not in ("bulk", "mean"):
+        raise FlagtorchError(f"kind must be 'bulk', 'tail' or 'mean', not {kind!r}.")
+    return unsplit_size(_normal_scores(halved(values)) if kind == "bulk" else halved(values))
 
 
 def many_chain_summary(chains: Tensor) -> tuple[float, float]:
     """The least effective size and the largest nested R-hat of a run.
 
     With M chains, and M large, the effective size is M var(draws) / var(chain means). That
-    counts correlation at every lag.
+    counts correlation at every lag. Frozen chains pass both, so they get the R-hat of single ones.
     """
     count, length, _ = chains.shape
     if count < MANY_CHAINS:
-        sizes = effective_size(chains).nan_to_num(1.0)
+        sizes = unsplit_size(chains).nan_to_num(1.0)
         worst = rhat(chains).nan_to_num(math.inf).max() if length >= LEAST_SPLIT_LENGTH else 1.0
         return min(float(sizes.min()), count * length), float(worst)
     means = chains.mean(1)
     parts = zip(chains.split(256), means.split(256), strict=True)
     variances = torch.cat([(part - mean[:, None]).square_().mean(1) for part, mean in parts])
-    between = means.var(0)
-    sizes = (count * (variances.mean(0) + between) / between).nan_to_num(1.0)
-    worst = _nested_rhat(means, variances, GROUPS).nan_to_num(math.inf).max()
-    return min(float(sizes.min()), count * length), float(worst)
+    between, within = means.var(0), variances.mean(0)
+    sizes = (count * (within + between) / between).nan_to_num(1.0)
+    covered = within / (within + between) * length / (length - 1)
+    rhats = _nested_rhat(means, variances, GROUPS).where(covered > FROZEN, covered.rsqrt())
+    return min(float(sizes.min()), count * length), float(rhats.nan_to_num(math.inf).max())

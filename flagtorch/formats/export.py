@@ -7,6 +7,8 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import element_names
 from flagtorch.reservoir.conversions import to_datatree
+from flagtorch.reservoir.provenance import as_heading
+from flagtorch.reservoir.report import VERDICTS
 
 
 def spreadsheet_text(name: str) -> str:
@@ -37,6 +39,9 @@ def export(reservoir: Reservoir, path: files.PathLike) -> None:
             for name, shape in reservoir.shapes.items()
             for heading in element_names(name, shape, reservoir.axes(name), unmistakable=True)
         ]
+        if reservoir.history or reservoir.divergences:
+            level = VERDICTS.index(reservoir.report.verdict) if reservoir.report else 0
+            frame.insert(frame.shape[1], as_heading(reservoir), level, allow_duplicates=True)
         headings += list(frame.columns[len(headings) :])
         # Every name is quoted, so that no other delimiter can split a formula off it.
         names = (spreadsheet_text(name).replace('"', '""') for name in headings)

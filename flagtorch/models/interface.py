@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +40,9 @@ class Model(ABC):
 
     layout: Layout
     plates: Collection[str] = ()  # the model's own names for axes
+    # For each shared variable, the nonlinear functions that it goes through, where those are known.
+    links: Mapping[str, str] = MappingProxyType({})
+    notices: Sequence[str] = ()  # of likely mistakes, which a stage passes on
 
     @abstractmethod
     def evaluate(self, position: Tensor) -> Tensor:
@@ -75,6 +79,10 @@ class Model(ABC):
         together share their term evenly. None if the model cannot say.
         """
         return None
+
+    def pointwise(self, position: Tensor) -> Tensor:
+        """[n, a few]: some single observations' log likelihoods, if the model tells them apart."""
+        return position[:, :0]
 
     def verify(self, position: Tensor) -> None:  # noqa: B027
         """Check any fast path against the plain one at a few of these rows."""

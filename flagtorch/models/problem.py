@@ -15,6 +15,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
 from flagtorch.priors.interface import Standalone
+from flagtorch.priors.walls import Walls
 from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.static import StaticVariables
 
@@ -69,6 +70,7 @@ class Problem:
         self.warp = Warp()
         self.correction: RowFunction | None = None
         self.prior: Standalone | None = None
+        self.walls: tuple[Walls, ...] = ()
         self.count = EvaluationCount()
 
     def seen_through(self, warp: Warp, correction: RowFunction | None = None) -> "Problem":
@@ -87,6 +89,12 @@ class Problem:
         view.prior = prior
         return view
 
+    def within(self, walls: Walls | None) -> "Problem":
+        """The same problem with no likelihood beyond these walls, which stand before any warp."""
+        view = copy.copy(self)
+        view.walls = (*self.walls, walls) if walls else self.walls
+        return view
+
     @property
     def differentiable(self) -> bool:
         return self.model.differentiable
@@ -102,14 +110,16 @@ class Problem:
         return self.unconstrained(position)[:, self.skipped :]
 
     def _adjusted(self, terms: Tensor, raw: Tensor) -> Tensor:
-        """The model's terms with the power, and the correction or the inherited prior."""
-        if self.power == 1 and self.correction is None and self.prior is None:
+        """The model's terms with the power, any walls, and the correction or inherited prior."""
+        if self.power == 1 and self.correction is None and self.prior is None and not self.walls:
             return terms
         prior, likelihood = terms[:, 0], self.power * terms[:, 1]
         if self.prior is not None:
             prior = prior + self.prior.log_prob(raw[:, : self.inherited])
         if self.correction is not None:
             likelihood = likelihood + self.correction(raw[:, : self.inherited])
+        for walls in self.walls:
+            likelihood = likelihood.where(walls.allow(raw), -math.inf)
         return torch.stack([prior, likelihood], 1)
 
     def _terms(self, position: Tensor) -> Tensor:

@@ -27,6 +27,9 @@ from flagtorch.reservoir.report import MARGINAL_FIGURES, Report
 if TYPE_CHECKING:
     import pandas as pd
 
+RECORDED_ELEMENTS = 200  # whose marginals the history keeps, which bounds a file's header
+MARGINAL_DRAWS = 10_000  # enough for marginals to a hundredth of a standard deviation
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Contents:
@@ -45,6 +48,7 @@ class Contents:
     dims: Mapping[str, list[str | None]] = field(default_factory=dict)
     # Of each draw, up to a constant. It tells of the old data, so it too stays in memory.
     log_density: Tensor | None = None
+    divergences: int = 0  # how many of another sampler's draws it marked as divergent
 
     @classmethod
     def from_draws(
@@ -234,6 +238,11 @@ class Contents:
         levels = linalg.quantiles(points, mean.new_tensor([0.05, 0.5, 0.95]), uneven)
         figures = torch.cat([mean[None], deviation[None], levels]).T.tolist()
         return dict(zip(self.labels, figures, strict=True))
+
+    def recorded_marginals(self) -> dict[str, list[float]]:
+        """Those that a stage keeps in the history."""
+        marginals = self.marginals(step=max(1, len(self) // MARGINAL_DRAWS))
+        return dict(list(marginals.items())[:RECORDED_ELEMENTS])
 
     def summary(self) -> "pd.DataFrame":
         """`marginals` as a table with one row an element."""

@@ -7,6 +7,7 @@ import torch
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir.contents import Contents
+from flagtorch.reservoir.provenance import ATTRIBUTE, as_attribute
 from flagtorch.version import __version__
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ def to_dataframe(reservoir: Contents) -> "pd.DataFrame":
     for name, values in ((".chain", reservoir.chains), (".weight", reservoir.weights)):
         if values is not None:
             frame[name] = values.cpu().numpy()
+    if reservoir.history or reservoir.divergences:
+        frame.attrs[ATTRIBUTE] = as_attribute(reservoir)
     return frame
 
 
@@ -41,14 +44,14 @@ def to_datatree(reservoir: Contents) -> Any:
     reservoir = reservoir.to("cpu")
     if clash := [name for name in reservoir if name in ("chain", "draw") or "/" in name]:
         raise FlagtorchError(f"ArviZ and NetCDF cannot hold the name {listing(clash)}. Rename it.")
-    index, chains = torch.arange(len(reservoir)), 1
+    index, chains, lengths = torch.arange(len(reservoir)), 1, []
     if reservoir.weights is not None:
         notice("ArviZ has no weights, so the draws were resampled in proportion to theirs.")
         index = Random(0).resample(reservoir.weights, len(reservoir))
-    elif reservoir.chains is not None:
-        counts = reservoir.chains.bincount()
-        index = reservoir.chains.argsort(stable=True)
-        chains = len(counts) if (counts == counts[0]).all() else 1
+    if reservoir.chains is not None:
+        lengths = reservoir.chains[index].bincount().tolist()
+        index = index[reservoir.chains[index].argsort(stable=True)]
+        chains = len(lengths) if len(set(lengths)) == 1 and reservoir.weights is None else 1
     dims = {name: _dims_of(reservoir, name) for name in reservoir}
     variables = {
         name: (
@@ -58,6 +61,7 @@ def to_datatree(reservoir: Contents) -> Any:
         for name, shape in reservoir.shapes.items()
     }
     attrs = {"inference_library": "flagtorch", "inference_library_version": __version__}
+    attrs[ATTRIBUTE] = as_attribute(reservoir, lengths if chains == 1 else None)
     if reservoir.report:
         attrs["verdict"] = reservoir.report.verdict
     posterior = xarray.Dataset(variables, attrs=attrs)

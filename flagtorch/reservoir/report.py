@@ -38,6 +38,13 @@ class Report:
     def own_reasons(self) -> list[str]:
         return [reason for reason in self.reasons if not reason.startswith(INHERITED)]
 
+    @property
+    def own_verdict(self) -> str:
+        """On this stage alone, without what it inherited."""
+        if "own_level" in self.checks:
+            return VERDICTS[min(max(int(self.checks["own_level"]), 0), len(VERDICTS) - 1)]
+        return self.verdict if self.own_reasons or not self.reasons else VERDICTS[0]
+
     def verdict_text(self) -> str:
         reasons = (f"\n  - {printable(text)}" for text in self.reasons)
         return f"verdict: {self.verdict}{''.join(reasons)}"
@@ -61,5 +68,7 @@ class Report:
         )
         if self.prior_weight is not None:
             lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        if "faded" in self.settings:
+            lines.append(printable(f"outweighed by later data: {self.settings['faded']}"))
         lines += map(printable, self.group_lines())
         return "\n".join(lines)

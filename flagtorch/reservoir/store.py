@@ -47,6 +47,8 @@ def to_bytes(reservoir: Contents) -> bytes:
     added = [{n: v for n, v in stage.items() if (n, v) not in defaults} for stage in stages]
     if any(added):
         record["history_additions"] = added
+    if reservoir.divergences:
+        record["divergences"] = reservoir.divergences
     if reservoir.dims:
         record |= {"coords": dict(reservoir.coords), "dims": dict(reservoir.dims)}
     version = FORMAT_VERSION if reservoir.dims else PLAIN_VERSION
@@ -77,13 +79,20 @@ def from_bytes(kind: type[C], content: bytes, source: object) -> C:
             _expect(weights.dtype == torch.float64 and weights.allclose(checked.weights), "weights")
         additions = record.get("history_additions", [{}] * len(record["history"]))
         stages = zip(record["history"], additions, strict=True)
-        history = tuple(_stage(added | first) for first, added in stages)
-        imported = bool(record["imported"])
+        history = tuple(stage_from(added | first) for first, added in stages)
+        imported, divergences = bool(record["imported"]), count_of(record.get("divergences", 0))
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
         raise FlagtorchError(
             f"{source} is not a valid reservoir ({error}). {container.RESEND}"
         ) from None
-    return replace(checked, weights=weights, history=history, supports=supports, imported=imported)
+    return replace(
+        checked,
+        weights=weights,
+        history=history,
+        supports=supports,
+        imported=imported,
+        divergences=divergences,
+    )
 
 
 def _expect(condition: bool, what: str) -> None:
@@ -91,11 +100,16 @@ def _expect(condition: bool, what: str) -> None:
         raise ValueError(f"bad {what}")
 
 
+def count_of(value: Any) -> int:
+    _expect(isinstance(value, int) and 0 <= value < 2**53, "count")
+    return int(value)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
 
-def _stage(entry: dict[str, Any]) -> Report:
+def stage_from(entry: dict[str, Any]) -> Report:
     """A field that the file lacks takes its default; one that `Report` lacks is kept in `extra`."""
     known = {field.name for field in fields(Report)} - {"extra"}
     extra = {name: value for name, value in entry.items() if name not in known}

@@ -14,7 +14,17 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.noncentring import NonCentring, fit_noncentring, refit_noncentring
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.moves import carry, discrete, fitted, funnel, graph, guided, hamiltonian, swap, walk
+from flagtorch.sampling.moves import (
+    carry,
+    discrete,
+    fitted,
+    funnel,
+    graph,
+    guided,
+    hamiltonian,
+    swap,
+    walk,
+)
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Role
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
@@ -167,7 +177,9 @@ class Tuner:
         """For what `_noncentring` leaves: few columns, or groups beside a kernel's columns."""
         inherited, dim = target.prior.dim, target.density.continuous
         suits = 2 * inherited < dim if inherited else dim < LEAST_HIERARCHY
-        if not (suits and dim >= LEAST_FUNNEL and self.may_be_funnel and target.density.differentiable):
+        if not (
+            suits and dim >= LEAST_FUNNEL and self.may_be_funnel and target.density.differentiable
+        ):
             return None
         shared = torch.arange(dim, device=self.rng.device) < inherited
         found = fit_noncentring(*_slopes(sample, target), shared)

@@ -11,6 +11,7 @@ from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
 from flagtorch.priors.kernels import OrdinaryKernel
+from flagtorch.priors.walls import Walls
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.neighbors import Neighbors
 from flagtorch.sampling.samplers import Run
@@ -19,9 +20,13 @@ from flagtorch.sampling.tempering import Start, importance_start, temper
 from flagtorch.sampling.tuning import Tuner
 from flagtorch.stage.prior import Choice, particle_count, speed_up, target_of
 from flagtorch.stage.request import Request
+from flagtorch.verdict.rounding import Rounding, held_by_rounding
 
 DISTINCT_STARTS = 2048  # further chains start from copies, which the warm-up parts
 NEIGHBORS = (2, 32)  # the paper's sqrt(B), within what connects a graph and what fits in memory
+MOST_FENCES = 2
+AT_A_FENCE = 0.002  # a share of the chains that shows true mass beyond it
+CHAINS_FOR_MEDIAN = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,9 +38,43 @@ class Chains:
     anchored: bool  # whether each draw descends from one of the reservoir's
     arrived: bool  # whether tempering reached the posterior
     graph_settings: dict[str, Any]
+    noisy: int | None = None  # a column far out in which the likelihood is rounding error
+
+    def some_points(self) -> Tensor:
+        """Each chain's last, without the warp. A chain that is held anywhere is still there."""
+        return self.view.unconstrained(self.run.last.position)
 
 
 def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
+    """Chains that rounding error holds are run again, behind a wall that keeps them from it."""
+    problem = problem.within(choice.walls if choice.cut else None)
+    chains, fences = _run(request, problem, choice, rng), list[Walls]()
+    while found := _rounding(problem, chains, choice):
+        if found.wall is None or len(fences) == MOST_FENCES:
+            return replace(chains, noisy=found.column)
+        fences.append(found.wall)
+        problem = problem.within(found.wall)
+        chains = _run(request, problem, replace(choice, guide=None), rng)
+    for fence in fences:
+        near = fence.heights(chains.some_points()) > -1
+        if near.double().mean() > AT_A_FENCE:
+            return replace(chains, noisy=int(fence.normals.abs().argmax()))
+    return chains
+
+
+def _rounding(problem: Problem, chains: Chains, choice: Choice) -> Rounding | None:
+    def from_prior() -> Tensor:
+        rng, count = Random(0, problem.discrete_bounds.device), CHAINS_FOR_MEDIAN
+        theta = choice.prior.real_draws().even_points(count) if choice.prior else None
+        return problem.complete(rng.normal(count, 0) if theta is None else theta, rng)
+
+    def log_likelihood(rows: Tensor) -> Tensor:
+        return problem.evaluate(rows)[:, 1]
+
+    return held_by_rounding(log_likelihood, chains.some_points(), problem.continuous, from_prior)
+
+
+def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
     prior = choice.prior
     view = problem.seen_through(prior.warp, prior.smooth.correction) if prior else problem
     view = view.under(prior.standalone) if prior and prior.standalone else view

@@ -1,5 +1,6 @@
 """Step 4: question the run and its prior."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,10 @@ from flagtorch.verdict import sensitivity
 from flagtorch.verdict.doubts import (
     Doubt,
     fidelity_doubt,
+    forbidden_doubt,
     prior_doubts,
+    rounding_doubt,
     sampling_doubts,
-    stage_error,
     weights_doubt,
 )
 
@@ -33,7 +35,7 @@ class Findings:
     log_evidence: float
     effective_size: float
     rhat: float
-    error: float
+    error: float  # that the prior brought; the noise of the draws comes on top
     evaluations: int
     doubts: list[Doubt]
     settings: dict[str, Any]
@@ -48,22 +50,32 @@ def judge(
     size = run.effective_size * count / run.trace.index.numel()
     wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
     doubts = list(sampling_doubts(size, run.rhat, run.drift, wanted, chains.arrived))
-    found, settings = None, {"kernel": "none"}
+    if chains.noisy is not None:
+        name = problem.labels[chains.noisy]
+        doubts.append(rounding_doubt(None if name in request.local else name))
+    found, settings, evidence = None, {"kernel": "none"}, run.log_evidence
+    checks = {"chain_drift": max(run.drift, 0.0)}
     if prior is not None:
         theta = run.trace.position[:, : problem.inherited]
         found = sensitivity.measure(prior, theta, run.trace.anchor, run.trace.index.T, rng)
         doubts += prior_doubts(found, problem.labels)
-        doubts += [fidelity_doubt(choice.trial.fidelity)] if choice.trial else []
-        settings = prior.settings | choice.remarks
+        doubts += [fidelity_doubt(choice.trial.fidelity, choice.free)] if choice.trial else []
+        settings, checks = prior.settings | choice.remarks, checks | found.figures()
+    if choice.walls and choice.trial and choice.cut:
+        evidence -= math.log(choice.trial.inside)
+        settings["prior"] += f", cut at {len(choice.walls)} wall(s)"
+    elif choice.walls:
+        checks["forbidden"] = 1 - float(choice.walls.allow(chains.some_points()).double().mean())
+        doubts.append(forbidden_doubt(checks["forbidden"]))
     return Findings(
-        log_evidence=run.log_evidence,
+        log_evidence=evidence,
         effective_size=size,
         rhat=min(run.rhat, MOST_RHAT),
-        error=stage_error(size, found),
+        error=found.error if found else 0.0,
         evaluations=problem.count.evaluations,
         doubts=doubts,
         settings=settings | chains.graph_settings | run.settings,
-        checks=(found.figures() if found else {}) | choice.checks,
+        checks=checks | choice.checks,
     )
 
 
@@ -79,7 +91,7 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
         log_evidence=found.log_evidence,
         effective_size=size,
         rhat=1.0,
-        error=stage_error(size, None),
+        error=0.0,
         evaluations=problem.count.evaluations,
         doubts=[weights_doubt(size)],
         settings=settings,

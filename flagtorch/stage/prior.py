@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch import Tensor
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
 from flagtorch.models.own_prior import known_of
-from flagtorch.models.problem import Problem, nan_error
+from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.warp import Warp
@@ -19,6 +18,7 @@ from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
+from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
@@ -28,30 +28,22 @@ from flagtorch.sampling.surrogate import CHAINS_PER_TERM, Surrogate, fit_surroga
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
 from flagtorch.stage.request import Request
+from flagtorch.stage.trial import Trial, Witnesses
 from flagtorch.variables.draws import Draws
-from flagtorch.verdict.fidelity import Fidelity, fidelity
 
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
-TRIAL_DRAWS = 512  # of the reservoir, and then of the prior, at which the likelihood is tried
-TOLERATED_NANS = 0.01  # among them, since the very outermost may overflow
-# A wide prior on the other variables may overflow anywhere, so only a total failure counts.
-TOLERATED_NANS_WITH_OTHERS = 0.999
-
-
-class Trial(NamedTuple):
-    """What the likelihood's values at a few draws show."""
-
-    fidelity: Fidelity
-    kept: float  # the fraction of the real draws that reweighting would keep
 
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
     prior: Prior | None  # None for the model's own
     guide: GuidedMove | None = None  # fitted to the pilot, if there was one
-    trial: Trial | None = None  # None where the user chose the prior or the sampler
+    trial: Trial | None = None
+    free: bool = False  # whether the user left the prior and the sampler to be chosen
+    walls: Walls | None = None  # at which the reservoir's draws stop
+    cut: bool = False  # whether the prior ends at them, as all but the paper's kernels do
     remarks: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -60,42 +52,48 @@ class Choice:
 
     @property
     def checks(self) -> dict[str, float]:
-        return {"likelihood_gap": self.trial.fidelity.gap} if self.trial else {}
+        if self.trial is None:
+            return {}
+        return {"likelihood_gap": self.trial.likelihood_gap, "shape_gap": self.trial.fidelity.gap}
 
 
 def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
     if request.prior is None:
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
-    real = _real_likelihoods(problem, draws, rng)
+    witnesses = Witnesses(problem, draws, known_of(problem, draws.points), rng)
+    walls = find_walls(draws) if request.widen == 1 else None
+
+    def tried(choice: Choice) -> Choice:
+        assert choice.prior is not None
+        # Widened draws are not where the model's prior or any pin would have them.
+        trial = witnesses.tried(choice.prior, walls) if request.widen == 1 else None
+        return replace(
+            choice, trial=trial, walls=walls, cut=isinstance(request.kernel, LocalKernel)
+        )
+
     if not isinstance(request.kernel, LocalKernel):
-        return Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng))
-    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
+        return tried(Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng)))
+    options, view = (
+        Options(kernel=request.kernel, keep_anchors=request.wants_graph),
+        problem.within(walls),
+    )
     if not (options.free and isinstance(request.sampler, AutoSampler) and request.widen == 1):
-        return _mixture_prior(request, problem, draws, compare(draws, options), options, rng)
-    options = replace(options, known=known_of(problem, draws.points))
+        return tried(_mixture_prior(request, view, draws, compare(draws, options), options, rng))
+    options = replace(options, known=witnesses.known)
     scores, choice = compare(draws, options), None
     if isinstance(best := scores.rank(None, rng).chosen, Standalone):
-        prior = ranked_prior(Ranking(best, []), draws, options, rng)
-        choice = _tried(Choice(prior=prior), problem, real)
+        choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options, rng)))
     if choice is None or not choice.faithful:
-        other = _mixture_prior(request, problem, draws, scores.mixtures(), options, rng)
-        other = _tried(other, problem, real)
-        choice = min(other, choice or other, key=lambda c: c.checks["likelihood_gap"])
+        other = tried(_mixture_prior(request, view, draws, scores.mixtures(), options, rng))
+        choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
+    if choice.prior and len(request.history) <= 1:
+        witnesses.notice_same_data(choice.prior)
     remarks = scores.remarks
     if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
         notice(f"The draws' log densities were {remarks['log_density']}.")
-    return replace(choice, remarks=remarks)
-
-
-def _tried(choice: Choice, problem: Problem, real: Tensor) -> Choice:
-    assert choice.prior is not None
-    rng = Random(0, real.device)
-    fitted = problem.complete(choice.prior.sample(TRIAL_DRAWS, rng), rng)
-    found = fidelity(real, problem.evaluate(fitted)[:, 1], choice.prior.draws.effective)
-    kept = linalg.effective_count(real.softmax(0)) / len(real)
-    return replace(choice, trial=Trial(found, kept))
+    return replace(choice, remarks=remarks, free=True)
 
 
 def _mixture_prior(
@@ -133,18 +131,6 @@ def target_of(request: Request, view: Problem, mixture: KernelMixture) -> Target
 def speed_up(request: Request, view: Problem, position: Tensor) -> None:
     """Let the model prepare for the run, once some chains have reached the posterior."""
     view.model.speed_up(view.model_columns(position), 2 * request.num_draws)
-
-
-def _real_likelihoods(problem: Problem, draws: Draws, rng: Random) -> Tensor:
-    """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
-    points, alone = draws.even_points(TRIAL_DRAWS), problem.width == draws.dim
-    values = problem.evaluate(problem.complete(points, rng))[:, 1]
-    tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS
-    if (nans := int(problem.count.nans)) > tolerated * len(points):
-        raise nan_error(nans, len(points))
-    if alone:
-        problem.model.speed_up(problem.model_columns(points), 0)
-    return values
 
 
 class _Pilot:

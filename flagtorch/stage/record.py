@@ -14,10 +14,12 @@ from flagtorch.reservoir.report import Report
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.outcome import Outcome
 from flagtorch.stage.request import Request
-from flagtorch.verdict.doubts import inherited_doubts, relay_doubts, relay_drift, verdict_of
+from flagtorch.verdict import imports, relay
+from flagtorch.verdict.doubts import Doubt, verdict_of
+from flagtorch.verdict.misuse import links_text
 
-RECORDED_ELEMENTS = 200  # whose marginals the history keeps, which bounds a file's header
-MARGINAL_DRAWS = 10_000  # enough for marginals to a hundredth of a standard deviation
+NOISE = 1.2  # the marginal W1 of n draws, times sqrt(n)
+NAMED_STAGES = 8
 
 
 def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
@@ -37,7 +39,8 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
     )
     history = _renamed(request.history, labelling.renamed_elements())
     report = _report(request, history, outcome.findings, result)
-    report = replace(report, groups=labelling.groups(result.dims))
+    links = {"links": links_text(problem.model.links)} if problem.model.links else {}
+    report = replace(report, groups=labelling.groups(result.dims), settings=report.settings | links)
     if report.verdict != "ok":
         warnings.warn(report.verdict_text(), VerdictWarning, stacklevel=4)
     return replace(result, history=(*history, report))
@@ -55,28 +58,48 @@ def _report(
     request: Request, history: tuple[Report, ...], found: Findings, result: Reservoir
 ) -> Report:
     """The findings, joined to what the earlier stages left."""
-    marginals = result.marginals(step=max(1, len(result) // MARGINAL_DRAWS))
-    marginals = dict(list(marginals.items())[:RECORDED_ELEMENTS])
-    error = math.hypot(history[-1].estimated_error if history else 0.0, found.error)
+    marginals = result.recorded_marginals()
     forgets = request.widen > 1 or request.robust is not None
-    drift = relay_drift(() if forgets else history, marginals)
-    doubts = found.doubts + inherited_doubts(history)
-    if request.prior and not any(doubt.level for doubt in doubts):
-        doubts += relay_doubts(drift, error)
+    drift = relay.relay_drift(() if forgets else history, marginals)
+    doubts, checks = [*found.doubts, relay.drift_doubt(drift, history)], dict(found.checks)
+    if request.prior is not None:
+        chains = imports.convergence(request.prior, [n for n in request.prior if n in result])
+        doubts += imports.import_doubts(request.prior, chains)
+        checks |= chains.figures() if chains else {}
+        checks |= {"divergences": n} if (n := request.prior.divergences) else {}
+    checks |= {"relay_drift": drift[0], "prior_error": found.error}
+    checks["own_level"] = max(doubt.level for doubt in doubts)
+    checks["lasting"] = float(any(doubt.level and doubt.lasting for doubt in doubts))
     verdict, reasons = verdict_of(doubts)
-    return Report(
+    alone = Report(
         holder=request.holder,
         verdict=verdict,
         reasons=reasons,
         num_draws=len(result),
         effective_size=found.effective_size,
         rhat=found.rhat,
-        estimated_error=error,
+        estimated_error=math.hypot(found.error, NOISE / math.sqrt(max(found.effective_size, 1))),
         log_evidence=found.log_evidence,
         likelihood_evaluations=found.evaluations,
         settings=found.settings | {"power": float(request.power), "widen": float(request.widen)},
-        checks=found.checks | {"relay_drift": drift[0]},
+        checks=checks,
         marginals=marginals,
         parent=request.prior.fingerprint() if request.prior else None,
         prior_weight=found.prior_weight,
+    )
+    return _in_relay(alone, doubts, history) if request.prior else alone
+
+
+def _in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Report:
+    """With what is left of the earlier stages' errors and doubts."""
+    carried = relay.carried_to(alone, history)
+    error = math.hypot(alone.estimated_error, relay.earlier_error(history, carried))
+    inherited, faded = relay.inherited_doubts(history, carried)
+    doubts, total = own + inherited, relay.total_doubt(error)
+    # The sum needs no reason of its own where others account for its level.
+    doubts += [total] if total.level > max(doubt.level for doubt in doubts) else []
+    verdict, reasons = verdict_of(doubts)
+    settings = alone.settings | ({"faded": "; ".join(faded[:NAMED_STAGES])} if faded else {})
+    return replace(
+        alone, verdict=verdict, reasons=reasons, estimated_error=error, settings=settings
     )

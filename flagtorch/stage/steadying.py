@@ -32,10 +32,11 @@ def _added_variance(kept: float, draws: Draws) -> float:
 def steadying_draws(request: Request, choice: Choice) -> Draws | None:
     """The reservoir's draws, if a trial on a few of them says that this stage can use them."""
     prior, trial = choice.prior, choice.trial
-    if prior is None or trial is None or prior.standalone or len(request.history) < LONG_RELAY:
+    if prior is None or trial is None or prior.standalone or not choice.free:
         return None
     if (
-        request.num_draws < LEAST_DRAWS
+        len(request.history) < LONG_RELAY
+        or request.num_draws < LEAST_DRAWS
         or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
     ):
         return None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from flagtorch import runtime
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
@@ -20,9 +20,10 @@ from flagtorch.stage.record import record
 from flagtorch.stage.request import Request, bound_problem
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.steadying import steadied, steadying_draws
+from flagtorch.verdict.misuse import notice_changed_links
 
-LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats any prior that fails its check
-ERROR_OF_GAP = 0.5  # in standard deviations, at least; fewer draws will do if their noise is less
+LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats chains that hardly move
+ERROR_OF_GAP = 0.7  # in standard deviations, at least; reweighting serves if its noise is less
 STUCK = 0.06  # an effective fraction of the draws at which the chains have hardly moved
 
 
@@ -39,6 +40,9 @@ def run_stage(
     with runtime.isolated(seed, len(request.history), where) as rng:
         placed = replace(request, prior=request.prior.to(where)) if request.prior else request
         problem = bound_problem(placed, where, processes)
+        for text in problem.model.notices:
+            notice(text)
+        notice_changed_links(problem.model.links, request.history)
         outcome = _posterior(placed, problem, rng)
         if request.robust is not None:
             outcome = blend(outcome, _under_own_prior(request, problem, rng), request.robust, rng)
@@ -47,8 +51,8 @@ def run_stage(
 
 def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     choice = choose_prior(request, problem, rng)
-    if choice.trial and not choice.faithful:
-        least = min(LEAST_WEIGHTS, (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2)
+    if choice.free and choice.trial and not choice.faithful:
+        least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
         if outcome := _by_weights(request, problem, choice, least, rng):
             return outcome
     chains = sample(request, problem, choice, rng)

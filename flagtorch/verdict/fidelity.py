@@ -1,28 +1,51 @@
-"""Check a prior against the real draws, through the values of the new likelihood.
+"""Check a prior against the real draws, by a two-sample test on a few telling functions.
 
-The likelihood is the one function of the parameters that this update depends on. A prior that has
-lost a constraint can have every marginal right, and still give it quite other values.
+A prior that has lost a constraint can have every marginal right. It shows in a *witness*: the new
+likelihood, one row's part of it, the model's own prior, or the quadratic that the draws hold
+steadiest. The test goes by ranks, so it makes no difference how weakly the data see a witness.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Times the standard error of a Kolmogorov-Smirnov distance; chance exceeds it once in 10,000.
-CHANCE = 2.2
-LEAST_GAP = 0.15  # a smaller distance does no harm that the other checks miss
+# Of a Kolmogorov-Smirnov distance, over all witnesses together.
+CHANCE = 2e-4
+LEAST_GAP = 0.07  # a smaller distance does no harm that the other checks miss
+SUSPECT = 0.6  # of what chance allows; a gap over this is worth a look at more draws
 
 
 class Fidelity(NamedTuple):
     gap: float
-    passed: bool
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return self.gap <= self.limit
+
+    @property
+    def suspect(self) -> bool:
+        return self.gap > SUSPECT * self.limit
+
+
+def distances(real: Tensor, fitted: Tensor) -> Tensor:
+    """Kolmogorov-Smirnov's, for each column."""
+    a, b = (values.T.contiguous().sort().values for values in (real, fitted))
+    both = torch.cat([a, b], 1)
+    a, b = (torch.searchsorted(v, both, right=True) / v.shape[1] for v in (a, b))
+    return (a - b).abs().amax(1)
 
 
 def fidelity(real: Tensor, fitted: Tensor, effective: float) -> Fidelity:
-    """From log likelihoods at real draws, which are worth `effective`, and at the prior's."""
-    both = torch.cat([real, fitted])
-    a, b = (torch.searchsorted(v.sort().values, both, right=True) / len(v) for v in (real, fitted))
-    gap = float((a - b).abs().max())
-    chance = CHANCE * (1 / min(effective, len(real)) + 1 / len(fitted)) ** 0.5
-    return Fidelity(gap, gap <= max(LEAST_GAP, chance))
+    """From [draws, witnesses] at real draws, which are worth `effective`, and at the prior's.
+
+    Distances from the median are compared too, since they show a change of spread far better.
+    """
+    real, fitted = (v.reshape(len(v), -1).nan_to_num(-math.inf).float() for v in (real, fitted))
+    centre = torch.cat([real, fitted]).median(0).values
+    real, fitted = (torch.cat([v, (v - centre).abs()], 1) for v in (real, fitted))
+    times = math.sqrt(math.log(2 * real.shape[1] / CHANCE) / 2)
+    chance = times * (1 / min(effective, len(real)) + 1 / len(fitted)) ** 0.5
+    return Fidelity(float(distances(real, fitted).max()), max(LEAST_GAP, chance))

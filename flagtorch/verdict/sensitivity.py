@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +18,15 @@ HALVES = 6  # random ones; each costs a refit
 POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
 REFIT_DRAWS, SUPPORT_DRAWS = 20_000, 50_000
 W1_OF_SCALE = 0.8  # E|z|: the W1 by which a unit change of scale moves a standard normal
-WORST_PARAMETER = 4  # one badly moved parameter among many still counts, divided by this
+WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divided by this
+RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
+EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
+MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
+
+
+class Shift(NamedTuple):
+    typical: float  # the mean over the parameters
+    worst: float  # of that, the worst parameter's share, and the pooled log likelihood's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +37,7 @@ class Sensitivity:
     dim: int
     half_shift: float  # on using half of the reservoir
     kernel_shift: float  # on using another prior that fits the draws as well
+    error: float  # from both, in a typical parameter
     anchors: float | None  # how many the posterior rests on; None at bandwidth 1
     support: float  # how many draws lie further out than the posterior does
     support_column: int | None  # the column in which that is least; None if jointly
@@ -50,28 +60,27 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     warped = theta[_some(rows, POSTERIOR_DRAWS)]
     points = prior.warp.inverse(warped)
     halves = prior.draws.halves(HALVES, rng)
-    half_shift = _refit_shift(prior, warped, points, halves)
+    standard = _Points(points)
+    half = _refit_shift(prior, warped, standard, halves)
     if anchors is not None:
         many = _some(rows, SHIFT_DRAWS)
         masks = halves[:, prior.draws.block[anchor[many]]]
-        sample = prior.warp.inverse(theta.index_select(0, many))
-        # What halving that many draws at random would show is no fault of the anchors.
-        masks = torch.cat([masks, rng.integers(2, 1, len(sample)) > 0])
-        *shifts, chance = _shifts(sample, torch.where(masks, 0.0, -math.inf).double().unbind())
-        excess = _root_mean_square(shifts) ** 2 - chance**2
-        half_shift = max(half_shift, math.sqrt(max(excess, 0)))
+        sample = _Points(prior.warp.inverse(theta.index_select(0, many)))
+        half = max(half, sample.shift(torch.where(masks, 0.0, -math.inf).double().unbind()))
     base = prior.smooth.log_prob(points)
-    shifts = _shifts(points, [other.log_prob(points) - base for other in prior.alternatives])
-    kernel_shift = prior.alternative_weight * _root_mean_square(shifts)
+    other = standard.shift([other.log_prob(points) - base for other in prior.alternatives])
+    misfit = 0.0
     if prior.standalone:
         narrowing = (points.var(0) / prior.draws.thinned(REFIT_DRAWS).points.var(0)).mean().sqrt()
-        kernel_shift = math.hypot(kernel_shift, prior.standalone.misfit * float(narrowing))
+        misfit = prior.standalone.misfit * float(narrowing)
+    other = Shift(*(math.hypot(prior.alternative_weight * part, misfit) for part in other))
     support, column = _support(prior, points, base)
     return Sensitivity(
         prior_effective=prior.draws.effective,
         dim=prior.free_dim,
-        half_shift=half_shift,
-        kernel_shift=kernel_shift,
+        half_shift=half.worst,
+        kernel_shift=other.worst,
+        error=math.hypot(half.typical, other.typical),
         anchors=anchors,
         support=support,
         support_column=column,
@@ -87,14 +96,11 @@ def of_reweighting(prior: Prior, points: Tensor, effective: float) -> Sensitivit
         dim=prior.draws.dim,
         half_shift=effective**-0.5,
         kernel_shift=0.0,
+        error=0.0,
         anchors=effective,
         support=support,
         support_column=column,
     )
-
-
-def _root_mean_square(values: list[float]) -> float:
-    return math.sqrt(sum(value**2 for value in values) / max(len(values), 1))
 
 
 def _some(rows: Tensor, least: int) -> Tensor:
@@ -102,21 +108,40 @@ def _some(rows: Tensor, least: int) -> Tensor:
     return rows.flatten()[:: max(1, rows.numel() // least)]
 
 
-def _shifts(points: Tensor, log_weights: Sequence[Tensor]) -> list[float]:
-    """Roughly the marginal W1 by which each reweighting moves the points, from two moments."""
-    if not log_weights:
-        return []
-    weights = torch.stack(list(log_weights)).softmax(1)
-    centred = points - points.mean(0)
-    squares = centred.square()
-    variance = squares.mean(0).clamp(min=linalg.TINY)
-    mean = weights @ centred / variance.sqrt()
-    deviation = (weights @ squares / variance - mean.square()).clamp(min=0).sqrt()
-    shifts = torch.hypot(mean, W1_OF_SCALE * (deviation - 1)).nan_to_num(1.0)
-    return torch.maximum(shifts.mean(1), shifts.amax(1) / WORST_PARAMETER).tolist()
+class _Points:
+    """Posterior draws, standardised, beside each one's squared Mahalanobis distance.
+
+    That stands for the pooled log likelihood, in which small errors of many parameters add up.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        mean, covariance = linalg.moments(points)
+        radius = points.new_zeros(len(points))
+        if len(points) > RADIUS_DRAWS * points.shape[1]:
+            radius = linalg.squared_norm(linalg.whiten(points, mean, linalg.cholesky(covariance)))
+        centred = torch.cat([points - mean, (radius - radius.mean())[:, None]], 1)
+        self.values = centred / centred.square().mean(0).sqrt().clamp(min=linalg.TINY)
+        self.squares = self.values.square()
+
+    def shift(self, log_weights: Sequence[Tensor], power: Tensor | float = 1.0) -> Shift:
+        """Roughly the W1 by which the reweightings move the draws, from two moments.
+
+        They are raised to `power`, and the shifts divided by it. Their own noise is taken out.
+        """
+        if not log_weights:
+            return Shift(0.0, 0.0)
+        weights = (torch.stack(list(log_weights)) * power).softmax(1)
+        mean = weights @ self.values
+        deviation = (weights @ self.squares - mean.square()).clamp(min=0).sqrt()
+        deviation = deviation.where(self.squares.any(0), 1.0)
+        squares = mean.square() + (W1_OF_SCALE * (deviation - 1)).square()
+        noise = (weights - 1 / len(self.values)).square().sum(1, keepdim=True).clamp(max=MOST_NOISE)
+        squares = ((squares - noise) / power**2).nan_to_num(1.0).mean(0).clamp(min=0).sqrt()
+        typical, worst = float(squares[:-1].mean()), float(squares[:-1].max())
+        return Shift(typical, max(typical, worst / WORST_PARAMETER, float(squares[-1])))
 
 
-def _refit_shift(prior: Prior, warped: Tensor, points: Tensor, halves: Tensor) -> float:
+def _refit_shift(prior: Prior, warped: Tensor, points: _Points, halves: Tensor) -> Shift:
     """The shift from fitting the prior to half of the blocks, which equals the fit's error."""
     sample = prior.draws.thinned(REFIT_DRAWS)
     masks = halves[:, sample.block]
@@ -124,7 +149,12 @@ def _refit_shift(prior: Prior, warped: Tensor, points: Tensor, halves: Tensor) -
     whole, *parts = prior.smooth.subset_log_probs(sample, masks, warped)
     # A subsample is noisier than the reservoir by a known factor.
     scale = math.sqrt(sample.effective / prior.draws.effective)
-    return _root_mean_square(_shifts(points, [scale * (part - whole) for part in parts]))
+    changes = [scale * (part - whole) for part in parts]
+    if not changes:
+        return Shift(0.0, 0.0)
+    # In many dimensions the weights would fall on a few draws, though no parameter moves far.
+    spread = torch.stack(changes).nan_to_num(0.0, 0.0, 0.0).std(1, keepdim=True)
+    return points.shift(changes, (EVEN_WEIGHTS / spread).clamp(max=1))
 
 
 def _support(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:

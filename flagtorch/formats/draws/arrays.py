@@ -30,6 +30,7 @@ CHANCE = 3  # standard errors of a slice's mean
 NORMAL_MEDIAN = 0.6745  # of a standard normal's absolute value
 LEAST_WALKERS = 8  # and twice the parameters, as emcee demands
 STICKY = 0.5  # a lag-one correlation that independent draws never show
+DIVERGENT = "divergent__"
 _LOG_DENSITIES = ("lp__", "log_prob", "lnprob", "logprob", "lnprobability", "log_density")
 
 
@@ -108,7 +109,7 @@ def _read(source: Any, options: ReadOptions) -> Imported:
     named = source if isinstance(source, Mapping) else {UNNAMED: source}
     arrays = {name: as_array(values) for name, values in named.items()}
     key = next((name for name in _LOG_DENSITIES if name in arrays), None)
-    arrays = {n: a for n, a in arrays.items() if n == key or not str(n).endswith("__")}
+    arrays = {n: a for n, a in arrays.items() if n in (key, DIVERGENT) or not str(n).endswith("__")}
     axis = _chain_axis(arrays, options.chain_axis)
     found = Imported(arrays)
     if axis is not None:
@@ -121,6 +122,8 @@ def _read(source: Any, options: ReadOptions) -> Imported:
     if key is not None and variables[key].ndim == 1:
         found.log_density = variables.pop(key)
         found.notes += [] if key == "lp__" else [f"{key!r} is taken as each draw's log density."]
+    if (flags := variables.pop(DIVERGENT, np.empty(()))).ndim == 1:
+        found.divergent = flags
     for name in (".chain", "chain"):
         ids = variables.get(name, np.empty(()))
         if ids.ndim == 1 and (name == ".chain" or ids.dtype.kind != "f" or not (ids % 1).any()):

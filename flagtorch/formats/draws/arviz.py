@@ -18,6 +18,7 @@ from flagtorch.formats.draws.reader import (
     ReadOptions,
 )
 from flagtorch.reservoir.axes import Axis, label_text
+from flagtorch.reservoir.provenance import from_attributes
 from flagtorch.runtime import require_memory
 
 
@@ -75,13 +76,17 @@ def _from_xarray(tree: Any, only: Collection[str] | None, source: object) -> Imp
     if "draw" not in first.dims and draws is not None:  # a stack may have been shuffled
         order = np.lexsort((draws, chains))
     statistics = getattr(getattr(tree, "sample_stats", None), "data_vars", {})
-    log_density = _flat(statistics["lp"]) if "lp" in statistics else None
+
+    def statistic(name: str) -> np.ndarray | None:
+        values = _flat(statistics[name]) if name in statistics else None
+        return None if values is None or values.shape != (count,) else values[order]
+
     return Imported(
         {name: _flat(array)[order] for name, array in kept.items()},
         chains=chains[order],
-        log_density=None
-        if log_density is None or log_density.shape != (count,)
-        else log_density[order],
+        log_density=statistic("lp"),
+        divergent=statistic("diverging"),
+        provenance=from_attributes(group.attrs, source),
         axes={
             name: tuple(_axis(array, dim) for dim in array.dims if dim not in _sample_dims(array))
             for name, array in kept.items()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -86,9 +87,11 @@ def _read(path: Path, options: ReadOptions) -> Imported:
         columns.notes.append(
             f"{path} has fewer draws than its header announces; the run may have been stopped."
         )
-    log_density = columns.take("lp__")
+    log_density, divergent = columns.take("lp__"), columns.take("divergent__")
     columns.drop(lambda name: name.endswith("__") or not name)
-    return columns.imported(options, log_density=log_density)
+    chains = np.zeros(len(table), int) if method == "sample" else None
+    found = columns.imported(options, chains=chains, log_density=log_density)
+    return replace(found, divergent=divergent)
 
 
 FILE = FileReader(recognises=_recognises, read=_read, suffixes=(".csv",))

@@ -21,6 +21,11 @@ def joined(
     first = parts[0]
     for part, source in zip(parts[1:], sources[1:], strict=True):
         _align(part, first, source, sources[0])
+        if _stages(part) != _stages(first):
+            raise FlagtorchError(
+                f"{source} has another history than {sources[0]}, so they are not chains of one "
+                "posterior. Give one of them."
+            )
     chains = _chains(parts)
     kept = _after_burn_in(chains, burn_in)
     notes = [note for part in parts for note in part.notes]
@@ -34,6 +39,7 @@ def joined(
     if log_density is not None and not log_density.any():
         log_density = None
         notes.append("The log density is all zeros, as in variational output, so it is left out.")
+    divergences = int(np.concatenate([_divergent(part) for part in parts])[kept].sum())
     draws = {
         name: _stacked([part.variables.pop(name) for part in parts], kept)
         for name in list(first.variables)
@@ -46,7 +52,24 @@ def joined(
     )
     for note in dict.fromkeys(notes):
         notice(note)
-    return replace(result, imported=True, **collect(first.axes))
+    result = replace(result, imported=True, divergences=divergences, **collect(first.axes))
+    if (provenance := first.provenance) is not None:
+        whole = len(parts) == 1 and not burn_in
+        result = (provenance if whole else replace(provenance, lengths=None)).restored(result)
+    return result
+
+
+def _count(part: Imported) -> int:
+    return len(next(iter(part.variables.values())))
+
+
+def _divergent(part: Imported) -> np.ndarray:
+    flags, count = part.divergent, _count(part)
+    return flags > 0 if flags is not None and len(flags) == count else np.zeros(count, bool)
+
+
+def _stages(part: Imported) -> list[tuple[str | None, str]]:
+    return [(s.holder, s.verdict) for s in part.provenance.history] if part.provenance else []
 
 
 def _select(part: Imported, only: Sequence[str] | None, source: object) -> None:
@@ -97,8 +120,7 @@ def _labels(axes: Axes, shape: tuple[int, ...]) -> list[tuple[str, ...]]:
 def _chains(parts: list[Imported]) -> np.ndarray:
     chains, offset = [], 0
     for part in parts:
-        count = len(next(iter(part.variables.values())))
-        ids = np.zeros(count, int) if part.chains is None else part.chains
+        ids = np.zeros(_count(part), int) if part.chains is None else part.chains
         chains.append(np.unique(ids, return_inverse=True)[1] + offset)
         offset += chains[-1].max(initial=0) + 1
     return np.concatenate(chains)

@@ -40,6 +40,7 @@ from flagtorch.formats.draws.reader import (
 from flagtorch.formats.tables.table import Table, TableOptions
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.verdict.imports import notice_import
 
 R = TypeVar("R", bound=Reader)
 
@@ -121,7 +122,9 @@ def read_draws(
         raise FlagtorchError("Reservoirs cannot be joined or cut as chains are. Give one, whole.")
     else:
         result = parts[0].select(*only) if only else parts[0]
-    return (result.rename(rename) if rename else result).with_labels(coords, dims)
+    result = (result.rename(rename) if rename else result).with_labels(coords, dims)
+    notice_import(result)
+    return result
 
 
 def _sources(given: Sequence[Any]) -> list[Any]:

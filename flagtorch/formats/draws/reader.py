@@ -13,6 +13,7 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.formats.compression import plain_name
 from flagtorch.formats.tables.table import Table, TableOptions
 from flagtorch.reservoir.axes import Axes
+from flagtorch.reservoir.provenance import Provenance
 
 UNNAMED = "theta"  # the vector of parameters, where a tool gives them no names
 UNNAMED_NOTE = f"The parameters have no names, so they are the variable {UNNAMED!r}."
@@ -39,6 +40,8 @@ class Imported:
     chains: np.ndarray | None = None
     log_weights: np.ndarray | None = None
     log_density: np.ndarray | None = None
+    divergent: np.ndarray | None = None  # whether each draw followed a divergence
+    provenance: Provenance | None = None  # if flagtorch exported them
     axes: dict[str, Axes] = field(default_factory=dict)
     has_burn_in: bool = False  # whether the tool leaves its warm-up in, unmarked
     # What was dropped or assumed. A note names no file, so that it is stated once for all.

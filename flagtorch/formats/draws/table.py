@@ -19,6 +19,7 @@ from flagtorch.formats.draws.reader import (
 from flagtorch.formats.tables.read import from_frame, read_table
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
+from flagtorch.reservoir.provenance import HEADING, Provenance, from_attributes, from_heading
 
 # ArviZ's sampler statistics. They are reserved only beside its chain, draw and lp.
 _STATISTICS = {"diverging", "divergent", "tree_depth", "step_size", "n_steps", "energy"}
@@ -43,13 +44,32 @@ def _refuse_summary(table: Table) -> None:
         )
 
 
+def _provenance(columns: Columns) -> Provenance | None:
+    table = columns.table
+    for column, name in columns.left.items():
+        if re.match(rf"x?{re.escape(HEADING)}[=.]", name):  # R puts dots for all the marks
+            del columns.left[column]
+            return from_heading(table.names[column], table.numbers(column).max(), table.source)
+    return from_attributes(table.attributes, table.source)
+
+
+def _has_statistics(columns: Columns, counters: Counters) -> bool:
+    return not (counters.chains is None or counters.draws is None or columns.find("lp") is None)
+
+
+def _divergent(columns: Columns, counters: Counters) -> np.ndarray | None:
+    names = ("diverging", "divergent") if _has_statistics(columns, counters) else ()
+    column = columns.find("divergent__", *names)
+    return None if column is None else columns.table.numbers(column)
+
+
 def _log_density(columns: Columns, counters: Counters) -> np.ndarray | None:
     stan = columns.take("lp__", "log-posterior")  # the second is rstanarm's
     columns.drop(lambda name: name.endswith("__"))
     if stan is not None:
         columns.drop(lambda name: name == "lprior", "brms's log prior")
         return stan
-    if counters.chains is None or counters.draws is None or columns.find("lp") is None:
+    if not _has_statistics(columns, counters):
         return None
     columns.notes.append("'lp' is taken as each draw's log density.")
     columns.drop(_STATISTICS.__contains__, "the sampler's statistics")
@@ -79,15 +99,22 @@ def _read(table: Table, options: ReadOptions) -> Imported:
 
 
 def from_columns(columns: Columns, options: ReadOptions) -> Imported:
-    counters = take_counters(columns)
+    provenance, counters = _provenance(columns), take_counters(columns)
     if (wide := long.as_wide(columns, counters)) is not None:
         found = _read(wide.table, options)
-        return replace(found, axes=wide.named(found.axes), notes=columns.notes + found.notes)
+        return replace(
+            found,
+            axes=wide.named(found.axes),
+            notes=columns.notes + found.notes,
+            provenance=provenance,
+        )
+    divergent = _divergent(columns, counters)
     log_density = _log_density(columns, counters)
     log_weights = _log_weights(columns, options.weights)
-    return columns.imported(
+    found = columns.imported(
         options, chains=counters.chains, log_weights=log_weights, log_density=log_density
     )
+    return replace(found, divergent=divergent, provenance=provenance)
 
 
 TABLE = TableReader(recognises=lambda table: True, read=_read)

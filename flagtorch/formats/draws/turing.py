@@ -21,6 +21,8 @@ def _read(table: Table, options: ReadOptions) -> Imported:
     column = table.require("logjoint" if columns.find("logjoint") is not None else "lp")
     columns.left[column] = "lp__"
     columns.notes.append(f"{table.names[column]!r} is taken as each draw's log density.")
+    if (flags := columns.find("numerical_error")) is not None:
+        columns.left[flags] = "divergent__"
     columns.drop(_INTERNALS.__contains__, "Turing's own columns")
     return from_columns(columns, options)
 

@@ -32,6 +32,7 @@ def read_table(path: files.PathLike, options: TableOptions) -> Table:
 
 def from_frame(frame: Any, source: object) -> Table:
     """Named levels of the index count as columns."""
+    attributes = dict(getattr(frame, "attrs", {}))
     if any(frame.index.names):
         frame = frame.drop(columns=[n for n in frame.index.names if n in frame]).reset_index()
     columns = [
@@ -47,6 +48,7 @@ def from_frame(frame: Any, source: object) -> Table:
         columns=columns,
         lines=np.arange(len(frame)) + 1,
         unit="row",
+        attributes=attributes,
     )
 
 

@@ -50,6 +50,7 @@ class Table:
     # For a column of codes, the names that Stata or SPSS give them.
     value_labels: dict[int, np.ndarray] = field(default_factory=dict)
     matrix: np.ndarray | None = None  # whose views the columns are, if they are all numbers
+    attributes: dict[Any, Any] = field(default_factory=dict)  # of a DataFrame
 
     @classmethod
     def of_matrix(

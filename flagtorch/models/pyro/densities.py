@@ -88,6 +88,14 @@ def has_moving_bounds(support: Any) -> bool:
     return any(isinstance(getattr(base, b, None), Tensor) for b in ("lower_bound", "upper_bound"))
 
 
+def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
+    """Of at most so many of a site's observations, evenly spaced. Any mask or scale is ignored."""
+    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
+        fn = fn.base_dist
+    each = fn.log_prob(value).flatten()
+    return each[:: max(1, -(-len(each) // most))]
+
+
 def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) -> Tensor:
     """Pyro's `log_prob_sum`, and minus infinity outside a support that moves."""
     short_cut = SHORT_CUTS.get(type(unwrap(fn)))

@@ -14,8 +14,8 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models import data as holder_data
 from flagtorch.models import new_groups
 from flagtorch.models.interface import Binding, Language, Model
-from flagtorch.models.pyro import inspection
-from flagtorch.models.pyro.densities import site_log_prob, support_of
+from flagtorch.models.pyro import inspection, misuse
+from flagtorch.models.pyro.densities import site_log_prob, some_log_probs, support_of
 from flagtorch.models.pyro.execution import BatchedNoise, Program, Site
 from flagtorch.models.pyro.indexing import site_axes
 from flagtorch.models.pyro.pooling import pool
@@ -32,6 +32,7 @@ SINGLE_PRECISION_ROWS = 64  # enough for a standard deviation of the change
 LEAST_WORK = 32  # elements a draw; a smaller likelihood is all overhead at any precision
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
 COMPILE_WORK = 3e10
+POINTS = 16  # observations that `pointwise` gives
 
 
 class PyroModel(Model):
@@ -50,6 +51,7 @@ class PyroModel(Model):
         self.dtypes = {name: site["value"].dtype for name, site in latent.items()}
         inspection.check_structure(traces)
         inspection.check_dependence(self.program, traces, self.layout)
+        self.notices, self.links = misuse.review(self.program, traces, binding)
         self.examples = torch.stack([self.layout.join(inspection.values_of(t)) for t in traces])
         self.probes = torch.stack([self._raw_row(row) for row in self.examples]).nan_to_num()
         self._terms = self._exact = self._batch(self.probes)
@@ -237,6 +239,19 @@ class PyroModel(Model):
 
     def own_prior(self, position: Tensor) -> Tensor | None:
         return self._own_prior(position) if self._own_prior else None
+
+    def _pointwise_row(self, row: Tensor) -> Tensor:
+        with self.program.context():
+            sites = list(self._run_raw(self.program, row, [])[1].values())
+            sites = sites[:: -(-len(sites) // POINTS)]
+            most = POINTS // len(sites)
+            return torch.cat([some_log_probs(s["fn"], s["value"], most).double() for s in sites])
+
+    def pointwise(self, position: Tensor) -> Tensor:
+        if not self._terms.failure:
+            with suppress(Exception):  # the plain density may use what vmap refuses
+                return over_rows(self._pointwise_row, chunk_size=self._exact.rows)(position)
+        return super().pointwise(position)
 
     def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
         return autograd(self.evaluate, position, power, self._terms.rows)

@@ -28,15 +28,24 @@ class FunnelMove:
     cost = 1.0
 
     def propose(self, state: State, target: Target, rng: Random) -> Proposal:
-        points, count, prior = state.position[:, : target.density.continuous], len(state), target.prior
+        points, count, prior = (
+            state.position[:, : target.density.continuous],
+            len(state),
+            target.prior,
+        )
         u, before = self.noncentring.standardised(points)
         length = rng.normal(count, 1) * (JITTER * rng.normal(count, 1)).exp()
         step = length * self.steps[rng.integers(len(self.steps), count)]
-        points, after = self.noncentring.placed(points[:, self.noncentring.pattern.shared] + step, u)
+        points, after = self.noncentring.placed(
+            points[:, self.noncentring.pattern.shared] + step, u
+        )
         position, anchor = with_leading(state.position, points), state.anchor
         if prior.tractable and len(prior) > 1:  # the anchor is drawn exactly, and drops out
             old, new = target.theta(state.position), target.theta(position)
-            anchor, ratio = prior.components.assign(new, rng), prior.log_prob(new) - prior.log_prob(old)
+            anchor, ratio = (
+                prior.components.assign(new, rng),
+                prior.log_prob(new) - prior.log_prob(old),
+            )
         else:
             ratio = target.log_prior_ratio(state, position, anchor)
         return Proposal(position, anchor, ratio + after - before)

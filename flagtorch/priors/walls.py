@@ -1,0 +1,88 @@
+"""Find where the draws stop short, as they do where earlier data forbid what lies beyond.
+
+In any tail that tapers, the outermost draws lie further apart than those behind them. At a wall
+they do not. This is the ratio of spacings in Pickands's estimate of a tail's index ("Statistical
+Inference Using Extreme Order Statistics", 1975).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.variables.draws import Draws
+
+# A count k, and the span of the outer k draws, over that of the next 3 k, under which they meet a
+# wall. An even density gives 1/3. A Gaussian tail falls below any of them once in some thousands.
+SPACINGS = ((12, 0.25), (24, 0.55), (48, 0.85), (128, 1.1))
+OUTER_SHARE = 0.4  # of the draws, at most, in those 4 k
+MOST_DRAWS, FACET_DRAWS = 20_000, 4000
+FACET_DIMENSIONS = 20  # beyond them, a facet of the draws' hull says little
+# The skewness of a wall across several parameters: at least, and in standard errors.
+SKEW = (0.15, 5.0)
+SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the maximum, in turn, in standard deviations
+NEWTON_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Walls:
+    """Planes across the leading columns. A point x is allowed where x @ normals <= limits."""
+
+    normals: Tensor  # [columns, walls]
+    limits: Tensor
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    def heights(self, points: Tensor) -> Tensor:
+        return points[:, : len(self.normals)] @ self.normals - self.limits
+
+    def allow(self, points: Tensor) -> Tensor:
+        return (self.heights(points) <= 0).all(1)
+
+
+def _abrupt(values: Tensor) -> Tensor:
+    """For each column, whether its greatest values stop at a wall."""
+    tests = [(k, ratio) for k, ratio in SPACINGS if 4 * k <= OUTER_SHARE * len(values)]
+    found = values.new_zeros(values.shape[1], dtype=torch.bool)
+    if tests:
+        top = values.T.contiguous().topk(4 * tests[-1][0]).values
+        for k, ratio in tests:
+            found |= top[:, 0] - top[:, k - 1] < ratio * (top[:, k - 1] - top[:, 4 * k - 1])
+    return found
+
+
+def _facet(points: Tensor) -> Tensor | None:
+    """The normal of the nearest face of the draws' hull, on the side that they are skewed from."""
+    mean, covariance = linalg.moments(points)
+    factor = linalg.cholesky(covariance)
+    white = linalg.whiten(points, mean, factor)
+    normal = -white.T @ linalg.squared_norm(white)
+    for _ in range(NEWTON_STEPS):
+        normal = -white.T @ (white @ torch.nn.functional.normalize(normal, dim=0)).square()
+    normal = torch.nn.functional.normalize(normal, dim=0)
+    if not -(white @ normal).pow(3).mean() > max(SKEW[0], SKEW[1] * (6 / len(white)) ** 0.5):
+        return None
+    for softness in SOFTNESS:
+        for _ in range(NEWTON_STEPS):
+            heights = white @ normal
+            weights = (heights / softness).softmax(0)
+            across = white - heights[:, None] * normal
+            slope, spread = linalg.moments(across, weights)
+            step = torch.linalg.solve(spread + softness * linalg.eye_like(spread), slope)
+            normal = torch.nn.functional.normalize(normal - softness * step, dim=0)
+    return normal @ linalg.invert_lower(factor)
+
+
+def find_walls(draws: Draws) -> Walls | None:
+    """Along any one column; and across several, on the most skewed side."""
+    sample = draws.resampled(min(int(draws.effective) + 1, MOST_DRAWS, len(draws))).points
+    identity = linalg.eye_like(sample.new_empty(draws.dim, draws.dim))
+    normals = [sign * identity[:, _abrupt(sign * sample)] for sign in (1, -1)]
+    if 1 < draws.dim <= FACET_DIMENSIONS:
+        normal = _facet(sample[:: max(1, len(sample) // FACET_DRAWS)])
+        if normal is not None and _abrupt(sample @ normal[:, None]):
+            normals.append(normal[:, None])
+    joined = torch.cat(normals, 1)
+    return Walls(joined, (draws.points @ joined).amax(0)) if joined.shape[1] else None

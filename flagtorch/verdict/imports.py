@@ -1,0 +1,126 @@
+"""Whether another sampler's chains have converged."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flagtorch.diagnostics.convergence import effective_size, plain_rhat, rhat
+from flagtorch.errors import notice
+from flagtorch.numerics.random import Random, locate
+from flagtorch.reservoir import Reservoir
+from flagtorch.verdict.doubts import Doubt, above, below
+
+# Of R-hat squared less 1, beyond what so many sound chains show if they are worth `SOUND_SIZE`.
+# For four chains that is an R-hat of 1.02 and 1.1.
+DISAGREEMENT, SOUND_SIZE = (0.02, 0.19), 400
+SIZE = (80, 20)  # bulk and tail
+DIVERGENT = (0.005, 0.1)  # shares of the draws
+LEAST_LENGTH = 8
+MOST_DRAWS = (8000, 200)  # in all, or a chain if that is more
+MOST_COLUMNS = 48  # those whose halves of chains differ most get the ranks, which need a sort
+SCREENED_ELEMENTS = 2**21  # at a time
+
+RUN_LONGER = "Run the sampler longer or reparameterise its model, and drop any warm-up (burn_in)."
+
+
+class Worst(NamedTuple):
+    value: float
+    name: str
+
+
+class Convergence(NamedTuple):
+    rhat: Worst
+    bulk: Worst
+    tail: Worst
+    chains: int
+
+    def figures(self) -> dict[str, float]:
+        names = ("prior_rhat", "prior_bulk_size", "prior_tail_size")
+        return {name: min(worst.value, 1e6) for name, worst in zip(names, self[:3], strict=True)}
+
+
+def _rows(reservoir: Reservoir, chains: Tensor) -> Tensor | None:
+    """[chains, draws], evenly over each chain. Weighted draws need not be in order of time."""
+    weights = reservoir.weights
+    members = chains.argsort(stable=True).split(chains.bincount().tolist())
+    members = tuple(rows for rows in members if len(rows) >= LEAST_LENGTH)
+    if not members:
+        return None
+    length = min(*map(len, members), max(MOST_DRAWS[0] // len(members), MOST_DRAWS[1]))
+    grid = (torch.arange(length, device=chains.device).double() + 0.5) / length
+    if weights is None:
+        return torch.stack([rows[(grid * len(rows)).long()] for rows in members])
+    grid = grid[Random(0, chains.device).permutation(length)]
+    return torch.stack([rows[locate(weights[rows].cumsum(0), grid)] for rows in members])
+
+
+def convergence(reservoir: Reservoir, names: Sequence[str]) -> Convergence | None:
+    """None for draws whose chains are unknown, or that a stage has judged."""
+    if reservoir.history or reservoir.chains is None:
+        return None
+    if (rows := _rows(reservoir, reservoir.chains)) is None:
+        return None
+    columns, scores, owners = [], [], []
+    for name in names:
+        flat = reservoir[name].reshape(len(reservoir), -1)
+        for part in flat.split(max(1, SCREENED_ELEMENTS // rows.numel()), 1):
+            score = plain_rhat(values := part[rows].double())
+            varies = values.amax((0, 1)) > values.amin((0, 1))
+            worst = score.nan_to_num(0.0).argsort(descending=True)
+            worst = worst[varies[worst]][:MOST_COLUMNS]
+            columns.append(values[:, :, worst])
+            scores.append(score[worst])
+            owners += [name] * len(worst)
+    if not owners:
+        return None
+    chosen = torch.cat(scores).argsort(descending=True)[:MOST_COLUMNS]
+    values = torch.cat(columns, 2)[:, :, chosen]
+
+    def least(figures: Tensor, sign: int = 1) -> Worst:
+        place = (sign * figures).nan_to_num(math.inf, math.inf, -math.inf).argmin()
+        return Worst(float(figures[place].nan_to_num(rows.numel())), owners[int(chosen[place])])
+
+    sizes = (least(effective_size(values, kind)) for kind in ("bulk", "tail"))
+    return Convergence(least(rhat(values), -1), *sizes, len(rows))  # type: ignore[call-arg,arg-type]
+
+
+def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[Doubt]:
+    if found is not None:
+        yield Doubt(
+            above(
+                min(found.rhat.value, 1e6) ** 2 - 1 - 2 * found.chains / SOUND_SIZE, DISAGREEMENT
+            ),
+            f"The imported chains have not converged: R-hat is {found.rhat.value:.3g} for "
+            f"{found.rhat.name!r}. {RUN_LONGER}",
+        )
+        size, kind = min((found.bulk, "bulk"), (found.tail, "tail"))
+        yield Doubt(
+            below(size.value, SIZE),
+            f"The imported chains have a {kind} effective size of only {size.value:,.0f} for "
+            f"{size.name!r}. {RUN_LONGER}",
+        )
+    yield Doubt(
+        above(reservoir.divergences / len(reservoir), DIVERGENT),
+        _divergence_text(reservoir),
+        lasting=True,
+    )
+
+
+def notice_import(reservoir: Reservoir) -> None:
+    """On reading. Even a few divergences are told, though they raise no doubt."""
+    doubts = import_doubts(reservoir, convergence(reservoir, reservoir.names))
+    texts = [doubt.reason for doubt in doubts if doubt.level]
+    texts += [_divergence_text(reservoir)] if reservoir.divergences else []
+    for text in dict.fromkeys(texts):
+        notice(text)
+
+
+def _divergence_text(reservoir: Reservoir) -> str:
+    return (
+        f"{reservoir.divergences:,} of the {len(reservoir):,} imported draws followed a "
+        "divergence, so the sampler may have missed a region. Sample again with a smaller step "
+        "(adapt_delta, target_accept), or reparameterise its model."
+    )

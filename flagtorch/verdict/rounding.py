@@ -1,0 +1,68 @@
+"""Find chains that are held by rounding error, where a likelihood's terms cancel.
+
+There the likelihood jumps at random over steps too small for any smooth function to notice. Its
+upward jumps trap the chains, however little prior there is.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics.random import Random
+from flagtorch.priors.walls import Walls
+
+LogLikelihood = Callable[[Tensor], Tensor]
+
+OUTERMOST, ORDINARY = 6, 2  # draws that are tried
+STEP = 1e-4  # of each column's spread
+FOURTH_DIFFERENCE = (1.0, -4.0, 6.0, -4.0, 1.0)
+WINDOWS = 5  # their median ignores a true jump in one or two
+NOISY = 0.25  # in the log likelihood
+WAY_POINTS = 32  # from a sound draw to a noisy one
+
+
+class Rounding(NamedTuple):
+    column: int  # in which the noisy draws lie furthest out
+    wall: Walls | None  # that keeps chains from them; None if no draw is sound
+
+
+def _noise(log_likelihood: LogLikelihood, rows: Tensor, spread: Tensor) -> Tensor:
+    """Its standard deviation near each row, roughly. `spread` covers the continuous columns."""
+    weights, direction = rows.new_tensor(FOURTH_DIFFERENCE), rows.new_zeros(rows.shape[1])
+    direction[: len(spread)] = STEP * spread * Random(0, rows.device).normal(len(spread)).sign()
+    steps = torch.arange(WINDOWS * len(weights), device=rows.device)[:, None] * direction
+    values = log_likelihood((rows[:, None] + steps).flatten(0, 1)).view(len(rows), WINDOWS, -1)
+    return (values @ weights / weights.norm()).abs().nan_to_num(0.0, 0.0).median(1).values
+
+
+def held_by_rounding(
+    log_likelihood: LogLikelihood, draws: Tensor, continuous: int, others: Callable[[], Tensor]
+) -> Rounding | None:
+    """`others` gives draws of the prior, for when all of the posterior's are noisy."""
+    values = draws[:, :continuous]
+    some = values[:: max(1, len(values) // 256)]
+    centre = some.median(0).values
+    spread = (some - centre).abs().median(0).values + STEP * some.std(0)
+    distance = ((values - centre).abs_() / spread).nan_to_num_(0.0, 0.0).amax(1)
+    outermost = distance.topk(min(OUTERMOST, len(draws))).indices
+    rows = torch.cat([draws[outermost], draws[:: max(1, len(draws) // ORDINARY)][:ORDINARY]])
+    noise = _noise(log_likelihood, rows, spread)
+    if not noise.max() > NOISY:
+        return None
+    worst, ordinary = rows[noise.argmax()], len(outermost)
+    if noise[ordinary:].max() > NOISY:
+        rows = others()
+        centre = rows[:, :continuous].median(0).values
+        spread = (rows[:, :continuous] - centre).abs().median(0).values
+    sound = torch.cat([centre, worst[continuous:]])
+    column = int(((worst - sound)[:continuous] / spread).nan_to_num(0.0, 0.0, 0.0).abs().argmax())
+    way = torch.linspace(0, 1, WAY_POINTS, dtype=rows.dtype, device=rows.device)[:, None]
+    way = sound + way * (worst - sound)
+    quiet = int((_noise(log_likelihood, way, spread) < NOISY / 10).cumprod(0).sum())
+    if quiet < 2:
+        return Rounding(column, None)
+    normal = rows.new_zeros(continuous, 1)
+    normal[column] = (worst - sound)[column].sign() / spread[column]
+    return Rounding(column, Walls(normal, way[quiet - 1, :continuous] @ normal))
