@@ -113,7 +113,7 @@ def draw(rows: list[Row], path: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("verdicts", __doc__)
-    parser.add_argument("--problems", type=int, default=1000)
+    parser.add_argument("--problems", type=int, default=240)
     parser.add_argument("--fixing", action="store_true", help="leave the held-out kinds out")
     args = parser.parse_args(argv)
     results, before = common.Results(args), torch.get_default_dtype()

@@ -23,6 +23,7 @@ from flagtorch.sampling import tuning
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import Offer, Role
 from flagtorch.variables.layout import Layout, Variable
+from flagtorch.verdict import fidelity
 from tests.helpers import assert_moments, location_model, size_of, tensor
 
 
@@ -76,6 +77,7 @@ def test_a_prior_family(laplace_draws, power):
 
 def test_a_family_fails_without_its_correction(laplace_draws, monkeypatch):
     monkeypatch.setattr(Laplace, "correction", None)
+    monkeypatch.setattr(fidelity, "LEAST_GAP", 1.0)  # or the real draws would stand in for it
     with pytest.raises(AssertionError, match="standard errors"):
         check_laplace_update(laplace_draws, 1.0)
 

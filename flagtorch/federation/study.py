@@ -154,8 +154,8 @@ class Study:
         ):
             return None
         report = latest.report
-        inherited = any(stage.verdict == "unreliable" for stage in latest.history[:-1])
-        if report.verdict != "unreliable" or (inherited and not report.own_reasons):
+        inherited = any(stage.verdict == "unreliable" for stage in latest.history[-2:-1])
+        if report.verdict != "unreliable" or (inherited and report.own_verdict != "unreliable"):
             return None
         return None if latest.fingerprint() in settings.accepted else report
 

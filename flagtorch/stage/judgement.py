@@ -16,6 +16,7 @@ from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import Reweighted
 from flagtorch.verdict import sensitivity
 from flagtorch.verdict.doubts import (
+    MOST_RHAT,
     Doubt,
     fidelity_doubt,
     forbidden_doubt,
@@ -24,8 +25,6 @@ from flagtorch.verdict.doubts import (
     sampling_doubts,
     weights_doubt,
 )
-
-MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +86,7 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
     settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
     settings |= {"prior": f"the draws themselves, reweighted, since {why}"} | choice.remarks
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
+    figures = sensitivity.of_reweighting(choice.prior, points, size).figures()
     return Findings(
         log_evidence=found.log_evidence,
         effective_size=size,
@@ -95,5 +95,5 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
         evaluations=problem.count.evaluations,
         doubts=[weights_doubt(size)],
         settings=settings,
-        checks=sensitivity.of_reweighting(choice.prior, points, size).figures() | choice.checks,
+        checks={"chain_drift": 0.0} | figures | choice.checks,
     )

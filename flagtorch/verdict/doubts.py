@@ -19,6 +19,7 @@ LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means tha
 GAP = (0.0, 0.3)  # between the real draws and the prior's, where it is beyond chance
 FORBIDDEN = (0.002, 0.1)  # shares of the draws
 RHAT = (1.02, 1.1)
+MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 CHAIN_DRIFT = (0.1, 0.3)
 
 MORE_DRAWS = "Ask for a reservoir with more draws"
@@ -48,7 +49,7 @@ def sampling_doubts(
         max(below(size, EFFECTIVE_SIZE), size < LEAST_OF_AIM * wanted),
         f"The draws are worth only {size:,.0f} independent ones. {remedy}",
     )
-    yield Doubt(above(rhat, RHAT), f"The chains disagree (R-hat {rhat:.2f}). {remedy}")
+    yield Doubt(above(rhat, RHAT), f"The chains disagree (R-hat {min(rhat, MOST_RHAT):.3g}). {remedy}")
     yield Doubt(
         above(drift, CHAIN_DRIFT),
         f"The chains were still drifting, by {drift:.2f} standard deviations over the run. Check "

@@ -11,7 +11,7 @@ from flagtorch.diagnostics.convergence import effective_size, plain_rhat, rhat
 from flagtorch.errors import notice
 from flagtorch.numerics.random import Random, locate
 from flagtorch.reservoir import Reservoir
-from flagtorch.verdict.doubts import Doubt, above, below
+from flagtorch.verdict.doubts import MOST_RHAT, Doubt, above, below
 
 # Of R-hat squared less 1, beyond what so many sound chains show if they are worth `SOUND_SIZE`.
 # For four chains that is an R-hat of 1.02 and 1.1.
@@ -39,7 +39,7 @@ class Convergence(NamedTuple):
 
     def figures(self) -> dict[str, float]:
         names = ("prior_rhat", "prior_bulk_size", "prior_tail_size")
-        return {name: min(worst.value, 1e6) for name, worst in zip(names, self[:3], strict=True)}
+        return {name: worst.value for name, worst in zip(names, self[:3], strict=True)}
 
 
 def _rows(reservoir: Reservoir, chains: Tensor) -> Tensor | None:
@@ -83,16 +83,14 @@ def convergence(reservoir: Reservoir, names: Sequence[str]) -> Convergence | Non
         place = (sign * figures).nan_to_num(math.inf, math.inf, -math.inf).argmin()
         return Worst(float(figures[place].nan_to_num(rows.numel())), owners[int(chosen[place])])
 
-    sizes = (least(effective_size(values, kind)) for kind in ("bulk", "tail"))
-    return Convergence(least(rhat(values), -1), *sizes, len(rows))  # type: ignore[call-arg,arg-type]
+    bulk, tail = least(effective_size(values, "bulk")), least(effective_size(values, "tail"))
+    return Convergence(least(rhat(values).clamp(max=MOST_RHAT), -1), bulk, tail, len(rows))
 
 
 def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[Doubt]:
     if found is not None:
         yield Doubt(
-            above(
-                min(found.rhat.value, 1e6) ** 2 - 1 - 2 * found.chains / SOUND_SIZE, DISAGREEMENT
-            ),
+            above(found.rhat.value**2 - 1 - 2 * found.chains / SOUND_SIZE, DISAGREEMENT),
             f"The imported chains have not converged: R-hat is {found.rhat.value:.3g} for "
             f"{found.rhat.name!r}. {RUN_LONGER}",
         )

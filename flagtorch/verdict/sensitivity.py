@@ -21,6 +21,7 @@ W1_OF_SCALE = 0.8  # E|z|: the W1 by which a unit change of scale moves a standa
 WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divided by this
 RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
 EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
+OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each end; for infinity
 MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
 
 
@@ -123,14 +124,22 @@ class _Points:
         self.values = centred / centred.square().mean(0).sqrt().clamp(min=linalg.TINY)
         self.squares = self.values.square()
 
-    def shift(self, log_weights: Sequence[Tensor], power: Tensor | float = 1.0) -> Shift:
+    def shift(self, log_weights: Sequence[Tensor], linear: bool = False) -> Shift:
         """Roughly the W1 by which the reweightings move the draws, from two moments.
 
-        They are raised to `power`, and the shifts divided by it. Their own noise is taken out.
+        Their own noise is taken out. In many dimensions the weights would fall on a few draws,
+        though no parameter moves far, so `linear` takes a root of them and scales the shift up.
         """
         if not log_weights:
             return Shift(0.0, 0.0)
-        weights = (torch.stack(list(log_weights)) * power).softmax(1)
+        logs = torch.stack(list(log_weights))
+        power = torch.ones_like(logs[:, :1])
+        if linear:
+            logs = logs.nan_to_num(0.0, FAR, -FAR)
+            low, high = logs.quantile(logs.new_tensor([OUTLIERS, 1 - OUTLIERS]), 1, keepdim=True)
+            logs = logs.clamp(low, high)
+            power = (EVEN_WEIGHTS / logs.std(1, keepdim=True)).clamp(max=1)
+        weights = (logs * power).softmax(1)
         mean = weights @ self.values
         deviation = (weights @ self.squares - mean.square()).clamp(min=0).sqrt()
         deviation = deviation.where(self.squares.any(0), 1.0)
@@ -149,12 +158,7 @@ def _refit_shift(prior: Prior, warped: Tensor, points: _Points, halves: Tensor) 
     whole, *parts = prior.smooth.subset_log_probs(sample, masks, warped)
     # A subsample is noisier than the reservoir by a known factor.
     scale = math.sqrt(sample.effective / prior.draws.effective)
-    changes = [scale * (part - whole) for part in parts]
-    if not changes:
-        return Shift(0.0, 0.0)
-    # In many dimensions the weights would fall on a few draws, though no parameter moves far.
-    spread = torch.stack(changes).nan_to_num(0.0, 0.0, 0.0).std(1, keepdim=True)
-    return points.shift(changes, (EVEN_WEIGHTS / spread).clamp(max=1))
+    return points.shift([scale * (part - whole) for part in parts], linear=True)
 
 
 def _support(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:

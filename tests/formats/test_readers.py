@@ -302,7 +302,7 @@ def test_a_name_alone_decides_nothing(name, make, role):
 
 
 def test_short_sticky_walkers_are_a_question():
-    steps = RNG.normal(size=(200, 16, 3))
+    steps = np.random.default_rng(0).normal(size=(200, 16, 3))
     for t in range(1, 200):
         steps[t] = 0.99 * steps[t - 1] + 0.14 * steps[t]
     steps[:, 0] += 30  # one is stuck far away
@@ -322,7 +322,8 @@ def test_each_note_is_stated_once_and_burn_in_is_by_chain(shared):
     with warnings.catch_warnings(record=True, action="always") as caught:
         stan = read_draws(shared / "draws/cmdstan-warmup")
         cut = read_draws(shared / "draws/cmdstan-warmup", burn_in=0.25)
-    assert [str(w.message) for w in caught] == ["Dropped 500 draws of warm-up from each chain."] * 2
+    notes = [str(w.message) for w in caught if "imported chains" not in str(w.message)]
+    assert notes == ["Dropped 500 draws of warm-up from each chain."] * 2
     assert torch.equal(cut.log_density, stan.log_density.view(2, 100)[:, 25:].flatten())
     with pytest.warns(FlagtorchWarning, match="--burn-in"):
         read_draws(emcee())

@@ -19,9 +19,7 @@ NUDGE = 0.9375  # a factor on each number of the data; it keeps a sign, and most
 
 class Review(NamedTuple):
     notices: list[str]
-    links: dict[
-        str, str
-    ]  # for each latent variable that is used, the functions that it goes through
+    links: dict[str, str]  # for each latent variable in use, the functions that it goes through
 
 
 def review(program: Program, traces: list[inspection.Sites], binding: Binding) -> Review:
@@ -58,7 +56,8 @@ def _rows_not_local(
     labelling, found = binding.labelling, []
     for name in shared:
         site, plates = latent[name], set(plates_of(latent[name])) - {None}
-        if site["value"].numel() < 2 or (labelling.prior and name in labelling.prior.dims):
+        grouped = name in binding.new or (labelling.prior and name in labelling.prior.dims)
+        if site["value"].numel() < 2 or grouped:
             continue
         if any(labelling.model_axes(name, site["value"].ndim, plates_of(site))):
             continue
