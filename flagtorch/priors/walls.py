@@ -23,6 +23,7 @@ FACET_DIMENSIONS = 20  # beyond them, a facet of the draws' hull says little
 SKEW = (0.15, 5.0)
 SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the maximum, in turn, in standard deviations
 NEWTON_STEPS = 4
+SAME = 0.995  # the correlation at which a facet is a column's wall again
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,8 @@ def find_walls(draws: Draws) -> Walls | None:
     if 1 < draws.dim <= FACET_DIMENSIONS:
         normal = _facet(sample[:: max(1, len(sample) // FACET_DRAWS)])
         if normal is not None and _abrupt(sample @ normal[:, None]):
-            normals.append(normal[:, None])
+            heights = (sample - sample.mean(0)) @ torch.cat([normal[:, None], *normals], 1)
+            if not (torch.cosine_similarity(heights[:, :1], heights[:, 1:], 0) > SAME).any():
+                normals.append(normal[:, None])
     joined = torch.cat(normals, 1)
     return Walls(joined, (draws.points @ joined).amax(0)) if joined.shape[1] else None

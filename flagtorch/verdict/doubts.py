@@ -49,7 +49,9 @@ def sampling_doubts(
         max(below(size, EFFECTIVE_SIZE), size < LEAST_OF_AIM * wanted),
         f"The draws are worth only {size:,.0f} independent ones. {remedy}",
     )
-    yield Doubt(above(rhat, RHAT), f"The chains disagree (R-hat {min(rhat, MOST_RHAT):.3g}). {remedy}")
+    yield Doubt(
+        above(rhat, RHAT), f"The chains disagree (R-hat {min(rhat, MOST_RHAT):.3g}). {remedy}"
+    )
     yield Doubt(
         above(drift, CHAIN_DRIFT),
         f"The chains were still drifting, by {drift:.2f} standard deviations over the run. Check "

@@ -100,7 +100,10 @@ def test_a_plate_without_labels_grows_by_position_with_a_warning():
     with pytest.warns(FlagtorchWarning, match="the first 3 are taken to be the old groups"):
         result = update(prior, model, {"y": tensor([1.0, 2.0, 0.0, 3.0])}, new="a")
     assert_moments(result["mu"], 1.0, 1 / 3, size_of(result))
-    with pytest.raises(FlagtorchError, match=r"shape \(3,\) in the reservoir but \(2,\)"):
+    with (
+        pytest.warns(FlagtorchWarning, match="an element for each observed row"),
+        pytest.raises(FlagtorchError, match=r"shape \(3,\) in the reservoir but \(2,\)"),
+    ):
         update(prior, model, {"y": torch.ones(2)})
 
 
@@ -108,7 +111,8 @@ def test_labels_on_one_side_go_by_position_with_a_warning(first):
     rows = dict(zip(FIRST, (1.0, 0.0, -1.0), strict=True))
     with pytest.warns(FlagtorchWarning, match="model gives no labels for 'site'"):
         assert_groups(update(first, model, holder(rows)["data"]), FIRST, rows)
-    plain = flagtorch.fit(model, holder(FIRST)["data"], num_draws=4000, seed=0)
+    with pytest.warns(FlagtorchWarning, match="an element for each observed row"):
+        plain = flagtorch.fit(model, holder(FIRST)["data"], num_draws=4000, seed=0)
     with pytest.warns(FlagtorchWarning, match="'a' has no labels in the reservoir"):
         result = update(plain, model, **holder(rows))
     assert result.history[0].marginals["a[south]"] == plain.report.marginals["a[2]"]

@@ -28,7 +28,9 @@ def review(program: Program, traces: list[inspection.Sites], binding: Binding) -
         latent, observed = program.run(lambda site: values[site["name"]])
     origins = {name: flow.at(site) for name, site in (latent | observed).items()}
     origins |= {name: origins[name] | flow.of(site["value"]) for name, site in observed.items()}
-    paths = {path for origin in origins.values() for path in origin.paths}
+    # A factor's arithmetic is a density written out, and no link.
+    factors = {name for name, site in observed.items() if site["infer"].get("is_auxiliary")}
+    paths = {path for name in origins.keys() - factors for path in origins[name].paths}
     shared = [name for name in latent if name not in binding.local]
     notices = [
         *_rows_not_local(traces[0], shared, origins, binding),
