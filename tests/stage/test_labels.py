@@ -100,10 +100,7 @@ def test_a_plate_without_labels_grows_by_position_with_a_warning():
     with pytest.warns(FlagtorchWarning, match="the first 3 are taken to be the old groups"):
         result = update(prior, model, {"y": tensor([1.0, 2.0, 0.0, 3.0])}, new="a")
     assert_moments(result["mu"], 1.0, 1 / 3, size_of(result))
-    with (
-        pytest.warns(FlagtorchWarning, match="an element for each observed row"),
-        pytest.raises(FlagtorchError, match=r"shape \(3,\) in the reservoir but \(2,\)"),
-    ):
+    with pytest.raises(FlagtorchError, match=r"shape \(3,\) in the reservoir but \(2,\)"):
         update(prior, model, {"y": torch.ones(2)})
 
 

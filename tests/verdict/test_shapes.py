@@ -135,7 +135,8 @@ def test_a_heavy_tail_is_reached_and_rounding_holds_no_draw(summed):
 
 def test_a_likelihood_that_is_noise_is_unreliable():
     model = flagtorch.LogLikelihood(
-        lambda x: -(x**2) + 3 * ((1e6 * x.sin()).sin() * 1e3 % 1), priors={"x": dist.Normal(0.0, 1.0)}
+        lambda x: -(x**2) + 3 * ((1e6 * x.sin()).sin() * 1e3 % 1),
+        priors={"x": dist.Normal(0.0, 1.0)},
     )
     with warnings.catch_warnings(action="ignore", category=VerdictWarning):
         report = flagtorch.fit(model, num_draws=1000, seed=0).report

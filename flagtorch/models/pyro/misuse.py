@@ -59,7 +59,9 @@ def _rows_not_local(
     for name in shared:
         site, plates = latent[name], set(plates_of(latent[name])) - {None}
         grouped = name in binding.new or (labelling.prior and name in labelling.prior.dims)
-        if site["value"].numel() < 2 or grouped:
+        held = (binding.inherited or {}).get(name)  # another size gets its own notice, or an error
+        resized = held is not None and held[0].numel() != site["value"].numel()
+        if site["value"].numel() < 2 or grouped or resized:
             continue
         if any(labelling.model_axes(name, site["value"].ndim, plates_of(site))):
             continue
