@@ -1,12 +1,14 @@
 """Speed beside the alternatives, each pair in one run. Give it the machine to itself."""
 
 import argparse
+import pkgutil
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
@@ -25,6 +27,16 @@ from flagtorch.graph import search
 from flagtorch.models.binding import bind
 
 Rows = list[list[Any]]  # work, ours, the other, unit
+CHECKS = [
+    "flagtorch.models.pyro.misuse.review",
+    "flagtorch.stage.chains.held_by_rounding",
+    "flagtorch.stage.prior.find_walls",
+    "flagtorch.stage.trial.Witnesses.notice_same_data",
+    "flagtorch.stage.trial.Witnesses.tried",
+    "flagtorch.verdict.imports.convergence",
+    "flagtorch.verdict.relay.relay_drift",
+    "flagtorch.verdict.sensitivity.measure",
+]
 
 
 def repeated(runs: int, stage: Callable[[int], Reservoir]) -> peers.Runs:
@@ -104,6 +116,21 @@ class Benchmarks:
             work = f"update to {draws:,} draws, against its likelihoods"
             table += [[work, seconds, calls * batched, "seconds"]]
             table += [["the same, against them by hand", seconds, calls * hand, "seconds"]]
+        return table
+
+    def checks(self) -> Rows:
+        """Whole updates, and the part of them that goes on the verdict's checks and the notices."""
+        cases = {f"to {self.out:,} draws": self.update}
+        sizes = [] if self.args.quick else [(20_000, 1500, 10), (4000, 1500, 6), (4000, 1500, 30)]
+        for draws, rows, dim in sizes:
+            cases[f"from {draws:,} draws at d = {dim}"] = partial(imported_update, draws, rows, dim)
+        table = []
+        for name, work in cases.items():
+            work(0)
+            with timing(CHECKS) as spent:
+                seconds = sum(common.timed(work, seed)[1] for seed in range(self.runs))
+            means = (sum(spent) / self.runs, seconds / self.runs)
+            table += [[f"checks, against their update {name}", *means, "seconds"]]
         return table
 
     def step(self) -> Rows:
@@ -235,6 +262,36 @@ def logistic_case(draws: int, rows: int, dim: int) -> tuple[Reservoir, dict[str,
     return prior, {"X": X, "y": torch.bernoulli((X @ beta).sigmoid())}
 
 
+def imported_update(draws: int, rows: int, dim: int, seed: int) -> Reservoir:
+    """From four chains of a correlated posterior, with as much information as the new rows."""
+    torch.manual_seed(seed)
+    X, beta = randn(rows, dim) + randn(rows, 1), randn(dim) / dim
+    factor = torch.linalg.cholesky((X.T @ X / 5).inverse())
+    chains = torch.arange(4).repeat_interleave(draws // 4)
+    prior = Reservoir.from_draws({"beta": beta + randn(draws, dim) @ factor.T}, chains=chains)
+    data = {"X": X, "y": torch.bernoulli((X @ beta).sigmoid())}
+    return flagtorch.update(prior, logistic_model, data, seed=seed)
+
+
+@contextmanager
+def timing(paths: Sequence[str]) -> Iterator[list[float]]:
+    """The seconds of each call of those functions."""
+    spent: list[float] = []
+
+    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **options: Any) -> Any:
+            result, seconds = common.timed(function, *args, **options)
+            spent.append(seconds)
+            return result
+
+        return call
+
+    with ExitStack() as stack:
+        for path in paths:
+            stack.enter_context(mock.patch(path, timed(pkgutil.resolve_name(path))))
+        yield spent
+
+
 def scaled_update(draws: int, rows: int, dim: int) -> list[Any]:
     """Runs in a process of its own, so that the peak memory is this job's."""
     prior, data = logistic_case(draws, rows, dim)
@@ -252,6 +309,7 @@ SCALES = [
 SCALES += [(10**5, 300, 10), (10**5, 300, 100)]
 PARTS = (
     "likelihood",
+    "checks",
     "replay",
     "step",
     "graph",

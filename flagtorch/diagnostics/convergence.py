@@ -1,6 +1,7 @@
 """Convergence measures. Chains are arrays of shape [chains, draws, parameters]."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -26,32 +27,60 @@ def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
     return values.reshape(*values.shape[:2], -1)
 
 
-def _split(values: Tensor) -> Tensor:
+def _halved(values: Tensor) -> Tensor:
+    if values.shape[1] < LEAST_SPLIT_LENGTH:
+        return values
     half = values.shape[1] // 2
     return torch.cat([values[:, :half], values[:, -half:]])
 
 
-def _normal_scores(values: Tensor) -> Tensor:
-    """The normal quantile of each draw's rank among all chains. Ties share their mean rank."""
-    rows = values.flatten(0, 1).T.contiguous()
-    ordered, order = rows.sort(1)
-    ends = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
-    ranks = torch.empty_like(rows).scatter_(1, order, (sum(ends, torch.ones_like(rows))) / 2)
-    scores = torch.special.ndtri((ranks - 3 / 8) / (rows.shape[1] + 1 / 4))
-    return scores.where(rows.isfinite().all(1, keepdim=True), math.nan).T.reshape(values.shape)
+def _rhat_of(halves: Tensor) -> Tensor:
+    length = halves.shape[1]
+    return ((length - 1) / length + halves.mean(1).var(0) / halves.var(1).mean(0)).sqrt()
 
 
-def _quantiles(values: Tensor, *levels: float) -> list[Tensor]:
-    ordered = values.flatten(0, 1).sort(0).values
-    places = [level * (len(ordered) - 1) for level in levels]
-    return [ordered[int(p)].lerp(ordered[math.ceil(p)], p % 1) for p in places]
+class Ranked:
+    """Stan's measures of the same chains, which share one sort of the draws."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values, self.halves = values, _halved(values)
+        self.ordered, self.order = self.halves.flatten(0, 1).T.contiguous().sort()
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The normal quantile of each draw's rank among all chains. Ties share their mean rank."""
+        ordered, count = self.ordered, self.ordered.shape[1]
+        places = torch.arange(1, 2 * count, device=ordered.device, dtype=ordered.dtype)
+        table = torch.special.ndtri(((places + 1) / 2 - 3 / 8) / (count + 1 / 4))
+        places = torch.arange(count, device=ordered.device)
+        new = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 1), value=True)
+        first = (places * new[:, :-1]).cummax(1).values
+        last = places.where(new[:, 1:], count).flip(1).cummin(1).values.flip(1)
+        scores = torch.empty_like(ordered).scatter_(1, self.order, table[first + last])
+        scores = scores.where(ordered.isfinite().all(1, keepdim=True), math.nan)
+        return scores.T.reshape(self.halves.shape)
+
+    def _quantile(self, level: float) -> Tensor:
+        whole = self.halves.numel() == self.values.numel()  # or the middle draws were left out
+        ordered = self.ordered.T if whole else self.values.flatten(0, 1).sort(0).values
+        place = level * (len(ordered) - 1)
+        return ordered[int(place)].lerp(ordered[math.ceil(place)], place % 1)
+
+    def rhat(self) -> Tensor:
+        folded = Ranked((self.values - self._quantile(0.5)).abs())
+        return torch.fmax(_rhat_of(self.scores), _rhat_of(folded.scores))
+
+    def bulk_size(self) -> Tensor:
+        return unsplit_size(self.scores)
+
+    def tail_size(self) -> Tensor:
+        below = ((self.halves <= self._quantile(level)).double() for level in (0.05, 0.95))
+        return torch.fmin(*map(unsplit_size, below))
 
 
 def plain_rhat(values: Tensor) -> Tensor:
     """sqrt(pooled variance / within-chain variance), over the halves of the chains."""
-    halves = _split(values)
-    length = halves.shape[1]
-    return ((length - 1) / length + halves.mean(1).var(0) / halves.var(1).mean(0)).sqrt()
+    return _rhat_of(_halved(values))
 
 
 def rhat(chains: Any) -> Tensor:
@@ -60,11 +89,7 @@ def rhat(chains: Any) -> Tensor:
     It is the greater of the R-hats of the draws' ranks and of their distances from the median
     (Vehtari and others, "Rank-Normalization, Folding, and Localization", 2021).
     """
-    values = _as_chains(chains, length=LEAST_SPLIT_LENGTH)
-    half = values.shape[1] // 2
-    both = (values, (values - _quantiles(values, 0.5)[0]).abs())
-    whole = (torch.cat([part[:, :half], part[:, -half:]], 1) for part in both)
-    return torch.fmax(*(plain_rhat(_normal_scores(part)) for part in whole))
+    return Ranked(_as_chains(chains, length=LEAST_SPLIT_LENGTH)).rhat()
 
 
 def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
@@ -137,13 +162,11 @@ def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
     `kind` is "bulk", of the ranks; "tail", of the 5% and 95% quantiles; or "mean".
     """
     values = _as_chains(chains)
-    halved = _split if values.shape[1] >= LEAST_SPLIT_LENGTH else lambda part: part
-    if kind == "tail":
-        below = ((values <= quantile).double() for quantile in _quantiles(values, 0.05, 0.95))
-        return torch.fmin(*(unsplit_size(halved(part)) for part in below))
-    if kind not in ("bulk", "mean"):
+    if kind == "mean":
+        return unsplit_size(_halved(values))
+    if kind not in ("bulk", "tail"):
         raise FlagtorchError(f"kind must be 'bulk', 'tail' or 'mean', not {kind!r}.")
-    return unsplit_size(_normal_scores(halved(values)) if kind == "bulk" else halved(values))
+    return Ranked(values).bulk_size() if kind == "bulk" else Ranked(values).tail_size()
 
 
 def many_chain_summary(chains: Tensor) -> tuple[float, float]:

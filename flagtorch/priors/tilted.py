@@ -20,7 +20,7 @@ NOISE_DRAWS = (4096, 16_384)  # in many dimensions, and in few, where they are c
 NOISE_ELEMENTS = 2**20
 MOST_DRAWS = 8000  # that a fit or a test uses
 LEAST_WEIGHTS = 50  # effective ones, with which their mean gives the normaliser
-MANY_TERMS, FEW_SUBSETS = 100, 3  # the error of so many fitted numbers shows in so few refits
+MANY_TERMS, SUBSETS = 100, (4, 3)  # the whole among them; more fitted numbers need fewer refits
 
 
 class Envelope(Protocol):
@@ -104,5 +104,8 @@ class Tilted(Standalone):
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
         if self.exact:
             return [theta.new_zeros(len(theta))] * len(masks)
-        masks = masks[:FEW_SUBSETS] if self.terms > MANY_TERMS else masks
-        return [linalg.map_rows(self.refit(draws.where(mask)), theta) for mask in masks]
+        forms = (
+            self.form if mask.sum() == len(self.draws) else self.refit(draws.where(mask))
+            for mask in masks[: SUBSETS[self.terms > MANY_TERMS]]
+        )
+        return [linalg.map_rows(form, theta) for form in forms]

@@ -62,12 +62,16 @@ def _report(
     forgets = request.widen > 1 or request.robust is not None
     drift = relay.relay_drift(() if forgets else history, marginals)
     doubts, checks = [*found.doubts, relay.drift_doubt(drift, history)], dict(found.checks)
+    error = found.error
     if request.prior is not None:
         chains = imports.convergence(request.prior, [n for n in request.prior if n in result])
         doubts += imports.import_doubts(request.prior, chains)
         checks |= chains.figures() if chains else {}
+        if chains and chains.error:
+            left = relay.carried_between(request.prior.recorded_marginals(), marginals, 1.0)
+            error = max(error, chains.error * left.typical)
         checks |= {"divergences": n} if (n := request.prior.divergences) else {}
-    checks |= {"relay_drift": drift[0], "prior_error": found.error}
+    checks |= {"relay_drift": drift[0], "prior_error": error}
     checks["own_level"] = max(doubt.level for doubt in doubts)
     checks["lasting"] = float(any(doubt.level and doubt.lasting for doubt in doubts))
     verdict, reasons = verdict_of(doubts)
@@ -78,7 +82,7 @@ def _report(
         num_draws=len(result),
         effective_size=found.effective_size,
         rhat=found.rhat,
-        estimated_error=math.hypot(found.error, NOISE / math.sqrt(max(found.effective_size, 1))),
+        estimated_error=math.hypot(error, NOISE / math.sqrt(max(found.effective_size, 1))),
         log_evidence=found.log_evidence,
         likelihood_evaluations=found.evaluations,
         settings=found.settings | {"power": float(request.power), "widen": float(request.widen)},

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 from flagtorch.reservoir.report import VERDICTS
 from flagtorch.verdict.fidelity import Fidelity
-from flagtorch.verdict.sensitivity import Sensitivity
+from flagtorch.verdict.sensitivity import DRAWS_BEYOND, Sensitivity
 
 # Each pair is (doubtful, unreliable). Shifts and errors are in posterior standard deviations. The
 # values were fixed on generated problems, so that "doubtful" begins near an error of 0.1.
 SHIFT = (0.08, 0.25)
 ANCHORS = (100, 20)  # their noise alone is then 0.1 and 0.22
-DRAWS_BEYOND = 0.5  # that is, none
-LEAST_DRAWS = 180  # with fewer, the other checks are too noisy to rely on
+LEAST_DRAWS = (80, 20, 180)  # and for each parameter, up to: fewer make the other checks too noisy
 DRAWS_A_PARAMETER = (10, 5)  # with fewer, the covariance is mostly noise
 EFFECTIVE_SIZE = (400, 100)  # a mean's error is then 0.05 and 0.1
 LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means that it was stuck
@@ -65,10 +64,11 @@ def sampling_doubts(
 
 
 def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
+    least, each, most = LEAST_DRAWS
     yield Doubt(
         max(
             below(found.prior_effective / found.dim, DRAWS_A_PARAMETER),
-            found.prior_effective < LEAST_DRAWS,
+            found.prior_effective < min(least + each * found.dim, most),
         ),
         f"Too few draws for the dimension: the reservoir is worth {found.prior_effective:,.0f} "
         f"independent draws for {found.dim} parameter(s). {MORE_DRAWS}, or share fewer parameters.",
@@ -76,7 +76,7 @@ def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
     where = "" if found.support_column is None else f" of '{labels[found.support_column]}'"
     yield Doubt(
         (found.support < DRAWS_BEYOND)
-        * (1 + (max(found.half_shift, found.kernel_shift) > SHIFT[0])),
+        * (1 + (max(found.half_shift, found.kernel_shift) > SHIFT[1])),
         f"The posterior lies at or beyond the edge of the reservoir's draws{where}, where the "
         "prior is a guess: the prior and the data conflict. Check the data's units and coding, "
         "make what differs between holders local, or use widen= or robust=.",
@@ -109,7 +109,7 @@ def fidelity_doubt(found: Fidelity, free: bool) -> Doubt:
         else "Leave the kernel, the graph and the sampler to be chosen."
     )
     return Doubt(
-        0 if found.passed else above(found.gap, GAP),
+        above(found.gap, GAP) if not found.passed else int(found.doubted),
         f"The fitted prior has lost the shape of the draws: a test tells the two apart, by a gap "
         f"of {found.gap:.2f}. {remedy}",
         lasting=True,

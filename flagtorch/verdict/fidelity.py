@@ -14,7 +14,10 @@ from torch import Tensor
 # Of a Kolmogorov-Smirnov distance, over all witnesses together.
 CHANCE = 2e-4
 LEAST_GAP = 0.07  # a smaller distance does no harm that the other checks miss
-SUSPECT = 0.6  # of what chance allows; a gap over this is worth a look at more draws
+SUSPECT = 0.7  # of what chance allows; a gap over this is worth a look at more draws
+# With few draws a harmful gap can pass. One so large, and so near the limit, is doubted all the
+# same; a sound prior shows it once in some 200 times.
+DOUBTED_GAP, NEAR_LIMIT = 0.12, 0.87
 
 
 class Fidelity(NamedTuple):
@@ -26,16 +29,20 @@ class Fidelity(NamedTuple):
         return self.gap <= self.limit
 
     @property
+    def doubted(self) -> bool:
+        return self.gap > max(NEAR_LIMIT * self.limit, DOUBTED_GAP)
+
+    @property
     def suspect(self) -> bool:
         return self.gap > SUSPECT * self.limit
 
 
 def distances(real: Tensor, fitted: Tensor) -> Tensor:
     """Kolmogorov-Smirnov's, for each column."""
-    a, b = (values.T.contiguous().sort().values for values in (real, fitted))
-    both = torch.cat([a, b], 1)
-    a, b = (torch.searchsorted(v, both, right=True) / v.shape[1] for v in (a, b))
-    return (a - b).abs().amax(1)
+    ordered, order = torch.cat([real.T, fitted.T], 1).sort()
+    gaps = torch.where(order < len(real), len(fitted), -len(real)).cumsum(1).abs()
+    last_of_ties = ordered[:, 1:] != ordered[:, :-1]
+    return (gaps[:, :-1] * last_of_ties).amax(1) / (len(real) * len(fitted))
 
 
 def fidelity(real: Tensor, fitted: Tensor, effective: float) -> Fidelity:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from flagtorch.diagnostics.convergence import effective_size, plain_rhat, rhat
+from flagtorch.diagnostics.convergence import Ranked, plain_rhat
 from flagtorch.errors import notice
 from flagtorch.numerics.random import Random, locate
 from flagtorch.reservoir import Reservoir
@@ -16,6 +16,7 @@ from flagtorch.verdict.doubts import MOST_RHAT, Doubt, above, below
 # Of R-hat squared less 1, beyond what so many sound chains show if they are worth `SOUND_SIZE`.
 # For four chains that is an R-hat of 1.02 and 1.1.
 DISAGREEMENT, SOUND_SIZE = (0.02, 0.19), 400
+ERROR_OF_DISAGREEMENT = 0.45  # for each unit of its root, on generated problems
 SIZE = (80, 20)  # bulk and tail
 DIVERGENT = (0.005, 0.1)  # shares of the draws
 LEAST_LENGTH = 8
@@ -24,6 +25,8 @@ MOST_COLUMNS = 48  # those whose halves of chains differ most get the ranks, whi
 SCREENED_ELEMENTS = 2**21  # at a time
 
 RUN_LONGER = "Run the sampler longer or reparameterise its model, and drop any warm-up (burn_in)."
+
+Figure = TypeVar("Figure", float, Tensor)
 
 
 class Worst(NamedTuple):
@@ -36,6 +39,7 @@ class Convergence(NamedTuple):
     bulk: Worst
     tail: Worst
     chains: int
+    error: float  # that their disagreement implies in a typical parameter, in its deviations
 
     def figures(self) -> dict[str, float]:
         names = ("prior_rhat", "prior_bulk_size", "prior_tail_size")
@@ -77,20 +81,27 @@ def convergence(reservoir: Reservoir, names: Sequence[str]) -> Convergence | Non
     if not owners:
         return None
     chosen = torch.cat(scores).argsort(descending=True)[:MOST_COLUMNS]
-    values = torch.cat(columns, 2)[:, :, chosen]
+    ranked = Ranked(torch.cat(columns, 2)[:, :, chosen])
 
     def least(figures: Tensor, sign: int = 1) -> Worst:
         place = (sign * figures).nan_to_num(math.inf, math.inf, -math.inf).argmin()
         return Worst(float(figures[place].nan_to_num(rows.numel())), owners[int(chosen[place])])
 
-    bulk, tail = least(effective_size(values, "bulk")), least(effective_size(values, "tail"))
-    return Convergence(least(rhat(values).clamp(max=MOST_RHAT), -1), bulk, tail, len(rows))
+    bulk, tail = least(ranked.bulk_size()), least(ranked.tail_size())
+    rhats = ranked.rhat().clamp(max=MOST_RHAT)
+    excess = _disagreement(rhats.nan_to_num(1.0), len(rows)).clamp(0, 1).sqrt()
+    error = ERROR_OF_DISAGREEMENT * float(excess.mean())
+    return Convergence(least(rhats, -1), bulk, tail, len(rows), error)
+
+
+def _disagreement(rhat: Figure, chains: int) -> Figure:
+    return rhat**2 - 1 - 2 * chains / SOUND_SIZE
 
 
 def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[Doubt]:
     if found is not None:
         yield Doubt(
-            above(found.rhat.value**2 - 1 - 2 * found.chains / SOUND_SIZE, DISAGREEMENT),
+            above(_disagreement(found.rhat.value, found.chains), DISAGREEMENT),
             f"The imported chains have not converged: R-hat is {found.rhat.value:.3g} for "
             f"{found.rhat.name!r}. {RUN_LONGER}",
         )

@@ -13,7 +13,7 @@ from flagtorch.verdict.doubts import Doubt, above
 
 Marginals = Mapping[str, Sequence[float]]
 
-TOTAL_ERROR = (0.085, 0.3)
+TOTAL_ERROR = (0.07, 0.3)
 RELAY_DRIFT = (6.0, math.inf)  # no reservoir has a draw so far out
 PRESUMED_ERROR = (0.0, 0.3, 1.5)  # of a stage, at least, by its own verdict
 FADED = (0.08, 0.25)  # what is left of that; under the first, the doubt is gone
@@ -39,7 +39,7 @@ def _forgetting(stage: Report) -> float:
     return (1 - (stage.prior_weight or 0)) / stage.settings.get("widen", 1) ** 2
 
 
-def _carried(then: Marginals, now: Marginals, remembered: float) -> Carried:
+def carried_between(then: Marginals, now: Marginals, remembered: float) -> Carried:
     squares = [
         (_spread(now[label]) / spread) ** 2
         * (1 + MAGNIFIED * ((now[label][3] - row[3]) / spread) ** 2)
@@ -56,7 +56,7 @@ def carried_to(last: Report, history: Sequence[Report]) -> list[Carried]:
     found, remembered, then, after = [], 1.0, last.marginals, last
     for stage in reversed(history):
         remembered, then, after = remembered * _forgetting(after), stage.marginals or then, stage
-        found.append(_carried(then, last.marginals, remembered))
+        found.append(carried_between(then, last.marginals, remembered))
     return found[::-1]
 
 

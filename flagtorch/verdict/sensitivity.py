@@ -22,6 +22,11 @@ WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divide
 RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
 EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
 OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each end; for infinity
+# The true error for each unit of a shift, on generated problems: by halves, by other priors, by a
+# fit's own residual. Beyond the draws it is `GUESSED` times as large.
+ERROR_OF_SHIFT, GUESSED = (0.9, 0.7, 0.3), 2.0
+DRAWS_BEYOND = 0.5  # that is, none
+LEAST_STEADINESS = 0.2
 MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
 
 
@@ -74,14 +79,16 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     if prior.standalone:
         narrowing = (points.var(0) / prior.draws.thinned(REFIT_DRAWS).points.var(0)).mean().sqrt()
         misfit = prior.standalone.misfit * float(narrowing)
-    other = Shift(*(math.hypot(prior.alternative_weight * part, misfit) for part in other))
+    other = Shift(*(prior.alternative_weight * part for part in other))
     support, column = _support(prior, points, base)
+    shifts = (half.typical * _steadiness(prior), other.typical, misfit)
+    error = math.hypot(*(a * b for a, b in zip(ERROR_OF_SHIFT, shifts, strict=True)))
     return Sensitivity(
         prior_effective=prior.draws.effective,
         dim=prior.free_dim,
         half_shift=half.worst,
-        kernel_shift=other.worst,
-        error=math.hypot(half.typical, other.typical),
+        kernel_shift=math.hypot(other.worst, misfit),
+        error=error * (GUESSED if support < DRAWS_BEYOND else 1.0),
         anchors=anchors,
         support=support,
         support_column=column,
@@ -159,6 +166,14 @@ def _refit_shift(prior: Prior, warped: Tensor, points: _Points, halves: Tensor) 
     # A subsample is noisier than the reservoir by a known factor.
     scale = math.sqrt(sample.effective / prior.draws.effective)
     return points.shift([scale * (part - whole) for part in parts], linear=True)
+
+
+def _steadiness(prior: Prior) -> float:
+    """With few draws to a parameter, half of them invert a covariance far worse than all do."""
+    if prior.standalone or prior.smooth.correction is not None:
+        return 1.0
+    crowding = min(prior.free_dim / prior.draws.effective, 0.5)
+    return max(((1 - 2 * crowding) / (1 - crowding)) ** 1.5, LEAST_STEADINESS)
 
 
 def _support(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:

@@ -1,7 +1,9 @@
 """The summed log density of one sample site, with short cuts for the commonest likelihoods."""
 
+import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import pyro.distributions as dist
@@ -92,8 +94,26 @@ def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
     """Of at most so many of a site's observations, evenly spaced. Any mask or scale is ignored."""
     while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
         fn = fn.base_dist
+    batch = fn.batch_shape
+    if batch.numel() > most and value.shape == batch + fn.event_shape:
+        some = torch.arange(0, batch.numel(), -(-batch.numel() // most), device=value.device)
+        with suppress(Exception):  # a distribution may keep its parameters in any way
+            index = torch.unravel_index(some, batch)
+            return _elements(fn, index).log_prob(value[index]).reshape(len(some))
     each = fn.log_prob(value).flatten()
     return each[:: max(1, -(-len(each) // most))]
+
+
+def _elements(fn: Any, index: tuple[Tensor, ...]) -> Any:
+    """The distribution of those elements of its batch alone."""
+    part, batch = copy.copy(fn), fn.batch_shape
+    for name, item in vars(fn).items():
+        if isinstance(item, Tensor) and item.shape[: len(batch)] == batch:
+            vars(part)[name] = item[index]
+        elif isinstance(item, torch.distributions.Distribution) and item.batch_shape == batch:
+            vars(part)[name] = _elements(item, index)
+    part._batch_shape = index[0].shape
+    return part
 
 
 def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) -> Tensor:
