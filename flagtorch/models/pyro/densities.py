@@ -94,7 +94,7 @@ def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
     """Of at most so many of a site's observations, evenly spaced. Any mask or scale is ignored."""
     while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
         fn = fn.base_dist
-    batch = fn.batch_shape
+    batch = torch.Size(fn.batch_shape)
     if batch.numel() > most and value.shape == batch + fn.event_shape:
         some = torch.arange(0, batch.numel(), -(-batch.numel() // most), device=value.device)
         with suppress(Exception):  # a distribution may keep its parameters in any way
@@ -106,7 +106,7 @@ def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
 
 def _elements(fn: Any, index: tuple[Tensor, ...]) -> Any:
     """The distribution of those elements of its batch alone."""
-    part, batch = copy.copy(fn), fn.batch_shape
+    part, batch = copy.copy(fn), torch.Size(fn.batch_shape)
     for name, item in vars(fn).items():
         if isinstance(item, Tensor) and item.shape[: len(batch)] == batch:
             vars(part)[name] = item[index]
