@@ -1,5 +1,6 @@
 """From measurements to a verdict, with reasons and remedies. See docs/verdict.md."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from flagtorch.verdict.sensitivity import DRAWS_BEYOND, Sensitivity
 # Each pair is (doubtful, unreliable). Shifts and errors are in posterior standard deviations. The
 # values were fixed on generated problems, so that "doubtful" begins near an error of 0.1.
 SHIFT = (0.08, 0.25)
+BOTH_SHIFTS = 0.09  # in quadrature; the larger one is then the reason
 ANCHORS = (100, 20)  # their noise alone is then 0.1 and 0.22
 LEAST_DRAWS = (80, 20, 180)  # and for each parameter, up to: fewer make the other checks too noisy
 DRAWS_A_PARAMETER = (10, 5)  # with fewer, the covariance is mostly noise
@@ -87,13 +89,15 @@ def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
             f"The posterior rests on about {found.anchors:,.0f} anchor(s). {MORE_DRAWS}, or use "
             "a wider kernel.",
         )
+    half, kernel = found.half_shift, found.kernel_shift
+    together = math.hypot(half, kernel) > BOTH_SHIFTS
     yield Doubt(
-        above(found.half_shift, SHIFT),
+        max(above(half, SHIFT), together and half >= kernel),
         f"The posterior moves by {found.half_shift:.2f} standard deviations with the half of the "
         f"reservoir that is used. {MORE_DRAWS}, or let the holder with the most data go first.",
     )
     yield Doubt(
-        above(found.kernel_shift, SHIFT),
+        max(above(kernel, SHIFT), together and half < kernel),
         f"The posterior moves by {found.kernel_shift:.2f} standard deviations under another "
         f"kernel that fits the draws. {MORE_DRAWS}, leave the kernel to be chosen, or let the "
         "holder with the most data go first.",
