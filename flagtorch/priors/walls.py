@@ -14,9 +14,9 @@ from flagtorch.numerics import linalg
 from flagtorch.variables.draws import Draws
 
 # A count k, and the span of the outer k draws, over that of the next 3 k, under which they meet a
-# wall. An even density gives 1/3. A Gaussian tail falls below any of them once in some thousands.
-SPACINGS = ((12, 0.25), (24, 0.55), (48, 0.85), (128, 1.1))
-OUTER_SHARE = 0.4  # of the draws, at most, in those 4 k
+# wall. An even density gives 1/3. Given at least the last number of draws, a Gaussian tail falls
+# below it once in some thousands.
+SPACINGS = ((12, 0.3, 96), (18, 0.42, 144), (24, 0.55, 240), (48, 0.85, 480), (128, 1.1, 1280))
 MOST_DRAWS, FACET_DRAWS = 20_000, 4000
 FACET_DIMENSIONS = 20  # beyond them, a facet of the draws' hull says little
 # The skewness of a wall across several parameters: at least, and in standard errors.
@@ -45,7 +45,7 @@ class Walls:
 
 def _abrupt(values: Tensor) -> Tensor:
     """For each column, whether its greatest values stop at a wall."""
-    tests = [(k, ratio) for k, ratio in SPACINGS if 4 * k <= OUTER_SHARE * len(values)]
+    tests = [(k, ratio) for k, ratio, least in SPACINGS if len(values) >= least]
     found = values.new_zeros(values.shape[1], dtype=torch.bool)
     if tests:
         top = values.T.contiguous().topk(4 * tests[-1][0]).values

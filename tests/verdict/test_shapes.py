@@ -1,6 +1,7 @@
 """Walls, funnels, rounding and lost constraints: each is followed, or doubted."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -46,6 +47,13 @@ def test_tails_that_taper_are_no_walls(count):
     tails = [dist.Normal(0, 1), dist.StudentT(3.0), dist.Laplace(0, 1), dist.LogNormal(0, 0.3)]
     points = torch.stack([tail.sample((count,)) for tail in tails], 1)
     assert find_walls(Draws.from_rows(points, None, None, ["x"] * 4)) is None
+
+
+@pytest.mark.parametrize("count", [150, 200, 400])
+def test_few_draws_show_a_wall_at_the_mode(count):
+    samples = [Draws.from_rows(randn(count, 1).abs(), None, None, ["x"]) for _ in range(60)]
+    known = [replace(draws, effective=count) for draws in samples]
+    assert sum(find_walls(draws) is not None for draws in known) >= 50
 
 
 def test_a_shift_never_passes_the_least_time_seen():
