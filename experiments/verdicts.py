@@ -1,7 +1,7 @@
 """How the verdict relates to the true error, over generated problems with known answers.
 
-The thresholds were fixed with `--seed 0 --fixing`, which leaves two kinds of problem out. Any other
-seed is a fresh set.
+The thresholds were fixed on seeds 0 and 1 with `--fixing`, which leaves two kinds of problem out.
+Any other seed is a fresh set.
 """
 
 import statistics

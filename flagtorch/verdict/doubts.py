@@ -13,7 +13,7 @@ from flagtorch.verdict.sensitivity import DRAWS_BEYOND, Sensitivity
 SHIFT = (0.08, 0.25)
 BOTH_SHIFTS = 0.09  # in quadrature; the larger one is then the reason
 ANCHORS = (100, 20)  # their noise alone is then 0.1 and 0.22
-LEAST_DRAWS = (80, 20, 180)  # and for each parameter, up to: fewer make the other checks too noisy
+LEAST_DRAWS = 180  # fewer can hide a wall, and make the other checks too noisy
 DRAWS_A_PARAMETER = (10, 5)  # with fewer, the covariance is mostly noise
 EFFECTIVE_SIZE = (400, 100)  # a mean's error is then 0.05 and 0.1
 LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means that it was stuck
@@ -66,11 +66,10 @@ def sampling_doubts(
 
 
 def prior_doubts(found: Sensitivity, labels: Sequence[str]) -> Iterator[Doubt]:
-    least, each, most = LEAST_DRAWS
     yield Doubt(
         max(
             below(found.prior_effective / found.dim, DRAWS_A_PARAMETER),
-            found.prior_effective < min(least + each * found.dim, most),
+            found.prior_effective < LEAST_DRAWS,
         ),
         f"Too few draws for the dimension: the reservoir is worth {found.prior_effective:,.0f} "
         f"independent draws for {found.dim} parameter(s). {MORE_DRAWS}, or share fewer parameters.",

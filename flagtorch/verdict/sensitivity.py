@@ -27,6 +27,7 @@ OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each 
 ERROR_OF_SHIFT, GUESSED = (0.9, 0.7, 0.3), 2.0
 DRAWS_BEYOND = 0.5  # that is, none
 LEAST_STEADINESS = 0.2
+MOST_SHIFT = 10.0  # halves with a singular covariance would give any figure
 MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
 
 
@@ -152,9 +153,10 @@ class _Points:
         deviation = deviation.where(self.squares.any(0), 1.0)
         squares = mean.square() + (W1_OF_SCALE * (deviation - 1)).square()
         noise = (weights - 1 / len(self.values)).square().sum(1, keepdim=True).clamp(max=MOST_NOISE)
-        squares = ((squares - noise) / power**2).nan_to_num(1.0).mean(0).clamp(min=0).sqrt()
-        typical, worst = float(squares[:-1].mean()), float(squares[:-1].max())
-        return Shift(typical, max(typical, worst / WORST_PARAMETER, float(squares[-1])))
+        squares = ((squares - noise) / power**2).nan_to_num(1.0).mean(0)
+        shifts = squares.clamp(0, MOST_SHIFT**2).sqrt()
+        typical, worst = float(shifts[:-1].mean()), float(shifts[:-1].max())
+        return Shift(typical, max(typical, worst / WORST_PARAMETER, float(shifts[-1])))
 
 
 def _refit_shift(prior: Prior, warped: Tensor, points: _Points, halves: Tensor) -> Shift:

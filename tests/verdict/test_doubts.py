@@ -7,6 +7,7 @@ from flagtorch import OrdinaryKernel, Reservoir, ShrinkageKernel, VerdictWarning
 from flagtorch.sampling.schedule import drift
 from flagtorch.sampling.state import State
 from flagtorch.verdict.doubts import CHAIN_DRIFT
+from flagtorch.verdict.sensitivity import MOST_SHIFT
 from tests.helpers import location_model, tensor
 
 
@@ -45,6 +46,16 @@ def test_too_few_draws_for_the_dimension():
         Reservoir.from_draws({"x": torch.randn(150, 20)}), [0.5] * 20, 1.0, "Too few draws"
     )
     assert any("half of the reservoir" in reason for reason in result.report.reasons)
+
+
+def test_a_hundred_and_fifty_draws_are_too_few_even_for_one_parameter():
+    doubted(Reservoir.from_draws({"x": torch.randn(150, 1)}), [0.5], 1.0, "Too few draws")
+
+
+def test_halves_that_cannot_be_fitted_give_a_bounded_shift():
+    prior = Reservoir.from_draws({"x": torch.randn(40, 20)})
+    result = doubted(prior, [0.5] * 20, 1.0, "Too few draws")
+    assert 1 < result.report.checks["half_shift"] <= MOST_SHIFT
 
 
 def test_copies_do_not_pass_for_draws():
