@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 
 MANY_CHAINS = 64  # from here on, the spread of their means is steady enough to go by
 GROUPS = 16  # of chains, for the nested R-hat of a run
@@ -44,7 +44,7 @@ class Ranked:
 
     def __init__(self, values: Tensor) -> None:
         self.values, self.halves = values, _halved(values)
-        self.ordered, self.order = self.halves.flatten(0, 1).T.contiguous().sort()
+        self.ordered, self.order = memory.sorted_rows(self.halves.flatten(0, 1).T)
 
     @cached_property
     def scores(self) -> Tensor:
@@ -119,8 +119,9 @@ def mpsrf(chains: Any) -> float:
 
 def _autocovariance(values: Tensor) -> Tensor:
     length = values.shape[1]
-    spectrum = torch.fft.rfft(values - values.mean(1, keepdim=True), 2 * length, dim=1)
-    return torch.fft.irfft(spectrum.abs().square(), dim=1)[:, :length].mean(0) / length
+    spectrum = torch.fft.rfft((values - values.mean(1, keepdim=True)).mT, 2 * length)
+    power = (spectrum * spectrum.conj()).mean(0)
+    return torch.fft.irfft(power)[:, :length].T / length
 
 
 def autocorrelation(chains: Any) -> Tensor:

@@ -50,3 +50,12 @@ def members_of(labels: Tensor, groups: int) -> tuple[Tensor, ...]:
 def sorted_copy(values: Tensor) -> Tensor:
     """A vector in ascending order. NumPy's sort is ten times as fast as torch's on a CPU."""
     return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
+
+
+def sorted_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row in ascending order, and the places that its values had. Ties are in any order."""
+    values = values.contiguous()
+    order = (
+        torch.from_numpy(values.detach().numpy().argsort()) if values.is_cpu else values.argsort()
+    )
+    return values.gather(1, order), order

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flagtorch.numerics import memory
+
 # Of a Kolmogorov-Smirnov distance, over all witnesses together.
 CHANCE = 2e-4
 LEAST_GAP = 0.07  # a smaller distance does no harm that the other checks miss
@@ -39,7 +41,7 @@ class Fidelity(NamedTuple):
 
 def distances(real: Tensor, fitted: Tensor) -> Tensor:
     """Kolmogorov-Smirnov's, for each column."""
-    ordered, order = torch.cat([real.T, fitted.T], 1).sort()
+    ordered, order = memory.sorted_rows(torch.cat([real.T, fitted.T], 1))
     gaps = torch.where(order < len(real), len(fitted), -len(real)).cumsum(1).abs()
     last_of_ties = ordered[:, 1:] != ordered[:, :-1]
     return (gaps[:, :-1] * last_of_ties).amax(1) / (len(real) * len(fitted))

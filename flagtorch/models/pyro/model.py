@@ -250,7 +250,7 @@ class PyroModel(Model):
     def pointwise(self, position: Tensor) -> Tensor:
         if not self._terms.failure:
             with suppress(Exception):  # the plain density may use what vmap refuses
-                return over_rows(self._pointwise_row, chunk_size=self._exact.rows)(position)
+                return over_rows(self._pointwise_row, chunk_size=4 * self._exact.rows)(position)
         return super().pointwise(position)
 
     def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
