@@ -1,6 +1,6 @@
 """How the verdict relates to the true error, over generated problems with known answers.
 
-The thresholds were fixed on seeds 0 and 1 with `--fixing`, which leaves two kinds of problem out.
+The thresholds were fixed on seeds 0 to 2 with `--fixing`, which leaves two kinds of problem out.
 Any other seed is a fresh set.
 """
 

@@ -17,6 +17,9 @@ from flagtorch.variables.draws import Draws
 # wall. An even density gives 1/3. Given at least the last number of draws, a Gaussian tail falls
 # below it once in some thousands.
 SPACINGS = ((12, 0.3, 96), (18, 0.42, 144), (24, 0.55, 240), (48, 0.85, 480), (128, 1.1, 1280))
+# A gap before a far mode widens the inner span too. So its thirds may differ by a factor of at most
+# 1 + UNEVEN / sqrt(k), and the ratio at the least k must not show a taper.
+UNEVEN, TAPERS = 7.0, 0.8
 MOST_DRAWS, FACET_DRAWS = 20_000, 4000
 FACET_DIMENSIONS = 20  # beyond them, a facet of the draws' hull says little
 # The skewness of a wall across several parameters: at least, and in standard errors.
@@ -47,11 +50,15 @@ def _abrupt(values: Tensor) -> Tensor:
     """For each column, whether its greatest values stop at a wall."""
     tests = [(k, ratio) for k, ratio, least in SPACINGS if len(values) >= least]
     found = values.new_zeros(values.shape[1], dtype=torch.bool)
-    if tests:
-        top = values.T.contiguous().topk(4 * tests[-1][0]).values
-        for k, ratio in tests:
-            found |= top[:, 0] - top[:, k - 1] < ratio * (top[:, k - 1] - top[:, 4 * k - 1])
-    return found
+    if not tests:
+        return found
+    top = values.T.contiguous().topk(4 * tests[-1][0]).values
+    ratios = []
+    for k, limit in tests:
+        thirds = -top[:, k - 1 : 4 * k : k].diff()
+        ratios.append((top[:, 0] - top[:, k - 1]) / thirds.sum(1))
+        found |= (ratios[-1] < limit) & (thirds.amax(1) < (1 + UNEVEN / k**0.5) * thirds.amin(1))
+    return found & (ratios[0] < TAPERS)
 
 
 def _facet(points: Tensor) -> Tensor | None:

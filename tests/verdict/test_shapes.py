@@ -49,6 +49,13 @@ def test_tails_that_taper_are_no_walls(count):
     assert find_walls(Draws.from_rows(points, None, None, ["x"] * 4)) is None
 
 
+@pytest.mark.parametrize(("count", "share"), [(300, 0.1), (500, 0.25), (1500, 0.1), (5000, 0.03)])
+def test_the_gap_before_a_far_mode_is_no_wall(count, share):
+    samples = [randn(count, 1) + 7 * (torch.rand(count, 1) < share) for _ in range(40)]
+    known = [replace(Draws.from_rows(x, None, None, ["x"]), effective=count) for x in samples]
+    assert sum(find_walls(draws) is not None for draws in known) <= 4
+
+
 @pytest.mark.parametrize("count", [150, 200, 400])
 def test_few_draws_show_a_wall_at_the_mode(count):
     samples = [Draws.from_rows(randn(count, 1).abs(), None, None, ["x"]) for _ in range(60)]
