@@ -83,9 +83,18 @@ def _facet(points: Tensor) -> Tensor | None:
     return normal @ linalg.invert_lower(factor)
 
 
+def _distinct(points: Tensor) -> Tensor:
+    """Copies of an outermost draw have no spacing, and would pass for a wall."""
+    order = points[:, 0].argsort()
+    first = order.new_ones(len(order), dtype=torch.bool)
+    first[order[1:]] = points[order].diff(dim=0).any(1)
+    return points[first]
+
+
 def find_walls(draws: Draws) -> Walls | None:
     """Along any one column; and across several, on the most skewed side."""
-    sample = draws.resampled(min(int(draws.effective) + 1, MOST_DRAWS, len(draws))).points
+    count = min(int(draws.effective) + 1, MOST_DRAWS, len(draws))
+    sample = _distinct(draws.resampled(count).points)
     identity = linalg.eye_like(sample.new_empty(draws.dim, draws.dim))
     normals = [sign * identity[:, _abrupt(sign * sample)] for sign in (1, -1)]
     if 1 < draws.dim <= FACET_DIMENSIONS:

@@ -49,6 +49,15 @@ def test_tails_that_taper_are_no_walls(count):
     assert find_walls(Draws.from_rows(points, None, None, ["x"] * 4)) is None
 
 
+def test_copies_of_the_outermost_draws_are_no_wall():
+    def with_copies(x):
+        x = x.repeat_interleave(torch.where(x.abs() > 2.7, 12, 1))
+        draws = Draws.from_rows(x[torch.randperm(len(x)), None], None, None, ["x"])
+        return replace(draws, effective=len(x))
+
+    assert sum(find_walls(with_copies(randn(2000))) is not None for _ in range(40)) <= 1
+
+
 @pytest.mark.parametrize(("count", "share"), [(300, 0.1), (500, 0.25), (1500, 0.1), (5000, 0.03)])
 def test_the_gap_before_a_far_mode_is_no_wall(count, share):
     samples = [randn(count, 1) + 7 * (torch.rand(count, 1) < share) for _ in range(40)]
