@@ -5,8 +5,8 @@ resampling. A few draws in a hundred are dropped or doubled, and none is moved, 
 every constraint holds as before.
 
 The moments are the means of Hermite polynomials of the whitened columns. Under reweighting, the
-noise in each feeds the order below it. So the highest mixed ones are set to zero, as a Gaussian
-has them, wherever chance explains them.
+noise in each feeds the order below it. So the highest ones are closed wherever chance explains
+them: their cumulants are set to zero, as a Gaussian has them.
 """
 
 import math
@@ -22,6 +22,7 @@ DRAWS_A_MOMENT, MOST_MOMENTS = 40, 500
 MIXED_ORDER, ORDER = 4, 6  # of several columns, and of one
 REACH = 4.0  # standard deviations at which a column levels off, so that a heavy tail has moments
 CHANCE = 3.0  # standard errors
+SLIGHT = 0.25  # a skewness or an excess kurtosis
 ROUNDS = 12  # with all moments, and again with the lower ones, to meet those more closely
 RIDGE = 1e-6
 
@@ -50,6 +51,30 @@ def _hermite(white: Tensor, monomials: list[tuple[int, ...]]) -> Tensor:
     return values
 
 
+def nearly_normal(points: Tensor) -> bool:
+    """Whether every column's skewness and excess kurtosis are slight."""
+    z = ((points - points.mean(0)) / points.std(0)).float()
+    square = z * z
+    return bool(torch.cat([(square * z).mean(0), square.square().mean(0) - 3]).abs().max() < SLIGHT)
+
+
+def _closed(
+    moments: Tensor, chance: list[bool], monomials: list[tuple[int, ...]], powers: bool
+) -> Tensor:
+    """With `powers`, a column keeps its skew, and one power beyond the last that is no chance."""
+    top = max([3, *(len(m) for m in monomials if m[0] != m[-1])])
+    last = {m[0]: len(m) for m, c in zip(monomials, chance, strict=True) if m[0] == m[-1] and not c}
+    closed = moments.clone()
+    for row, monomial in enumerate(monomials):
+        order, column = len(monomial), monomial[0]
+        if column != monomial[-1]:
+            if order == top and chance[row]:
+                closed[row] = 0
+        elif powers and order > max(last.get(column, 0) + 1, 3):
+            closed[row] = 10 * moments[monomials.index(monomial[:3])] ** 2 if order == 6 else 0
+    return closed
+
+
 def _inverse(gram: Tensor) -> Tensor:
     return linalg.cholesky(gram + RIDGE * linalg.eye_like(gram)).cholesky_inverse()
 
@@ -70,19 +95,23 @@ def _balanced(counts: Tensor, moments: Tensor, inverse: Tensor, rng: Random) -> 
     return counts
 
 
-def calibrated(points: Tensor, known: Tensor, weights: Tensor, rng: Random) -> Tensor:
-    """Rows of `points`, in their order, with the moments that `known` has under `weights`."""
+def calibrated(
+    points: Tensor, known: Tensor, weights: Tensor, rng: Random, close_powers: bool = False
+) -> Tensor:
+    """Rows of `points`, in their order, with the moments that `known` has under `weights`.
+
+    `close_powers` closes each column's own moments too, which suits nearly normal columns only.
+    """
     count, (mean, covariance) = len(points), linalg.moments(known, weights)
     monomials = _monomials(len(mean), min(count // DRAWS_A_MOMENT, MOST_MOMENTS))
-    orders, mixed = points.new_tensor([(len(m), len(m) * (m[0] != m[-1])) for m in monomials]).T
     factor = linalg.cholesky(covariance)
     own, other = (_hermite(linalg.whiten(x, mean, factor), monomials) for x in (points, known))
     wanted = other @ weights.float()
     own -= wanted[:, None]
     gram = (own @ own.T).double() / count
     chance = wanted.square() * _inverse(gram).diag() * count < CHANCE**2
-    own += (wanted * (chance & (mixed == mixed.max().clamp(min=3))))[:, None]
+    own += (wanted - _closed(wanted, chance.tolist(), monomials, close_powers))[:, None]
     counts = own.new_ones(count)
-    for size in (int((orders <= order).sum()) for order in (ORDER, 3, 2)):
+    for size in (sum(len(m) <= order for m in monomials) for order in (ORDER, 3, 2)):
         counts = _balanced(counts, own[:size], _inverse(gram[:size, :size]).float(), rng)
     return torch.repeat_interleave(counts.long())

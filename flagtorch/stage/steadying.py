@@ -11,7 +11,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from flagtorch.models.problem import Problem
-from flagtorch.numerics.calibration import calibrated
+from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.random import Random
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.judgement import Findings
@@ -50,10 +50,13 @@ def steadied(
     known = reweighted(problem, draws, len(rows), rng)
     if not (variance := _added_variance(known.kept, draws)) < MOST_NOISE / findings.effective_size:
         return rows, findings
-    earlier = chains.view.warp.forward(known.position[:, : draws.dim])
-    rows = rows[
-        calibrated(chains.run.trace.position[rows, : draws.dim], earlier, known.weights, rng)
-    ]
+    fresh, earlier = chains.run.trace.position[rows, : draws.dim], known.position[:, : draws.dim]
+    # A warp is fitted to the tails' noise as well, which would then pass for their true shape.
+    if plain := nearly_normal(earlier):
+        fresh = chains.view.warp.inverse(fresh)
+    else:
+        earlier = chains.view.warp.forward(earlier)
+    rows = rows[calibrated(fresh, earlier, known.weights, rng, plain)]
     return rows, replace(
         findings,
         error=math.sqrt(max(variance, 0)),

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flagtorch.numerics.calibration import calibrated
+from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.noncentring import NonCentredDensity, fit_noncentring
@@ -38,6 +38,34 @@ def test_calibration_meets_two_moments_far_closer_than_chance(seed, dim):
     for power in (1, 2):
         gap = (points[rows] ** power).mean(0) - weights @ known**power
         assert gap.abs().max() < 0.4 * power / count**0.5
+
+
+def test_calibration_keeps_a_real_kurtosis_and_drops_a_chance_one():
+    def kurtosis(x):
+        z = ((x - x.mean(0)) / x.std(0)).clamp(-4, 4)
+        return (z**4 - 6 * z**2 + 3).mean(0)
+
+    def sample(rng):
+        z = rng.normal(8000, 2)
+        return torch.stack([z[:, 0], (0.15 * z[:, 1]).exp()], 1)
+
+    before, after = [], []
+    for rng in map(Random, range(20)):
+        points, known = sample(rng), sample(rng)
+        rows = calibrated(points, known, known.new_full((8000,), 1 / 8000), rng, True)
+        before.append(kurtosis(known))
+        after.append(kurtosis(points[rows]))
+    before, after = torch.stack(before), torch.stack(after)
+    assert after[:, 0].norm() < 0.5 * before[:, 0].norm()
+    assert (after - before)[:, 1].norm() < 0.2 * before[:, 1].norm()
+
+
+@given(seeds)
+def test_one_skewed_or_flat_column_is_not_nearly_normal(seed):
+    z = Random(seed).normal(20_000, 3)
+    assert nearly_normal(5 + 1e-3 * z)
+    for column in ((0.2 * z[:, :1]).exp(), z[:, :1].tanh()):
+        assert not nearly_normal(torch.cat([z, column], 1))
 
 
 @given(seeds, st.floats(-1, 1), st.floats(-20, 20))
