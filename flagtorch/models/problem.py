@@ -124,7 +124,9 @@ class Problem:
 
     def _terms(self, position: Tensor) -> Tensor:
         raw = self.unconstrained(position)
-        return self._adjusted(self.model.evaluate(raw[:, self.skipped :]), raw)
+        terms = self._adjusted(self.model.evaluate(raw[:, self.skipped :]), raw)
+        # Undoing a heavy tail's warp can overflow, which is no fault of the model's.
+        return terms.where(raw.sum(1, keepdim=True).isfinite(), -math.inf) if self.warp else terms
 
     def _counted(self, fn: RowFunction, position: Tensor) -> Tensor:
         self.count.evaluations += len(position)

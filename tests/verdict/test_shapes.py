@@ -15,6 +15,8 @@ from flagtorch import LocalKernel, Reservoir, ShrinkageKernel, VerdictWarning
 from flagtorch.models.binding import bind
 from flagtorch.numerics.noncentring import fit_noncentring
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.sample import Sample
+from flagtorch.numerics.warp import grow_warp
 from flagtorch.priors.walls import find_walls
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.funnel import FunnelMove
@@ -165,3 +167,18 @@ def test_a_likelihood_that_is_noise_is_unreliable():
     with warnings.catch_warnings(action="ignore", category=VerdictWarning):
         report = flagtorch.fit(model, num_draws=1000, seed=0).report
     assert report.verdict == "unreliable" and "rounding error or noise" in report.reasons[0]
+
+
+def test_a_warp_that_overflows_is_not_blamed_on_the_model():
+    def model():
+        x = pyro.sample("x", vector(dist.Normal(0.0, 10.0), 2))
+        pyro.sample("y", dist.StudentT(4.0, x, 1.0).to_event(1), obs=torch.zeros(2))
+
+    z = randn(4000, 2)
+    z[:, 1] *= z[:, 0].exp()
+    warp = grow_warp(*(Sample.even(half, 2000) for half in z.chunk(2)))
+    view = bind(model, {}, Reservoir.from_draws({"x": z})).seen_through(warp)
+    position = tensor([[0.0, 0.0], [1e6, 1.0]])
+    assert not warp.inverse(position)[1].isfinite().all()
+    assert view.evaluate(position)[:, 1].isfinite().tolist() == [True, False]
+    assert view.count.nans == 0
