@@ -72,7 +72,7 @@ def _report(
             error = max(error, chains.error * left.typical)
         checks |= {"divergences": n} if (n := request.prior.divergences) else {}
     checks |= {"relay_drift": drift[0], "prior_error": error}
-    checks["own_level"] = max(doubt.level for doubt in doubts)
+    checks["own_level"] = int(max(doubt.level for doubt in doubts))
     checks["lasting"] = float(any(doubt.level and doubt.lasting for doubt in doubts))
     verdict, reasons = verdict_of(doubts)
     alone = Report(

@@ -22,6 +22,7 @@ from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.funnel import FunnelMove
 from flagtorch.sampling.state import State, Target, step
 from flagtorch.variables.draws import Draws
+from flagtorch.verdict.sensitivity import _Points
 from tests.helpers import SIGMAS, assert_like, assert_moments, location_model, size_of, tensor
 from tests.priors.test_thin import Sheet
 from tests.test_sampling import WithoutHastings
@@ -182,3 +183,11 @@ def test_a_warp_that_overflows_is_not_blamed_on_the_model():
     assert not warp.inverse(position)[1].isfinite().all()
     assert view.evaluate(position)[:, 1].isfinite().tolist() == [True, False]
     assert view.count.nans == 0
+
+
+def test_losing_one_far_draw_is_no_shift_of_the_posterior():
+    points = randn(50_000, 2)
+    points[0, 0] = 30.0
+    without = torch.zeros(len(points)).index_fill(0, torch.tensor(0), -torch.inf)
+    assert _Points(points).shift([without]).worst < 0.02
+    assert _Points(points).shift([-0.1 * points.square().sum(1)]).worst > 0.15
