@@ -20,7 +20,7 @@ REFIT_DRAWS, SUPPORT_DRAWS = 20_000, 50_000
 W1_OF_SCALE = 0.8  # E|z|: the W1 by which a unit change of scale moves a standard normal
 WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divided by this
 RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
-RADIUS_REACH = 20  # deviations of a chi-square; beyond, one draw of a heavy tail would set the spread
+RADIUS_REACH = 20  # deviations of a chi-square; further out, one draw would set the spread
 EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
 OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each end; for infinity
 # The true error for each unit of a shift, on generated problems: by halves, by other priors, by a
