@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from flagtorch.batching.causes import cause_of
 from flagtorch.numerics import linalg
 
 Function = Callable[[Tensor], Tensor]
@@ -71,12 +72,27 @@ class _BatchedBuffers(TorchFunctionMode):
         return result
 
 
-def _with_batched_buffers(single: Function) -> Function:
-    def wrapped(row: Tensor) -> Tensor:
-        with _BatchedBuffers(row):
+class _DetachedData(TorchFunctionMode):
+    """vmap refuses `tensor.data`, and `tensor.detach()` does the same."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__self__", None) is Tensor.data and func.__name__ == "__get__":
+            return args[0].detach()
+        return func(*args, **(kwargs or {}))
+
+
+def _ways(single: Function) -> list[Function]:
+    """The function itself, and with more and more help to get through vmap."""
+
+    def detached(row: Tensor) -> Tensor:
+        with _DetachedData():
             return single(row)
 
-    return wrapped
+    def buffered(row: Tensor) -> Tensor:
+        with _BatchedBuffers(row):
+            return detached(row)
+
+    return [single, detached, buffered]
 
 
 class _LargestResult(TorchFunctionMode):
@@ -130,13 +146,28 @@ class Batched:
         self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
         self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
-        for function in (single, _with_batched_buffers(single)):
+        for function in _ways(single):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
                     return
-                self.failure = "the batched result differs from the plain one"
+                self.failure = "its batched result differs from the plain one."
             except Exception as error:
-                self.failure = self.failure or str(error).split("\n")[0][:200]
+                self.failure = cause_of(error)
+
+    @staticmethod
+    def rows_for(width: int, like: Tensor, itemsize: int = 8) -> int:
+        """The rows of a chunk whose largest array has that many elements a row."""
+        room = GPU_BYTES if like.is_cuda else CACHE_BYTES
+        fitting = max(room // (itemsize * max(width, 1)), PROBES)
+        return min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
+
+    @staticmethod
+    def at_random(single: Function, rows: Tensor, chunk: int) -> Tensor:
+        """For a function that draws random numbers, which no tape can replay."""
+        for function in _ways(single):
+            with suppress(Exception):
+                return over_rows(function, randomness="different", chunk_size=chunk)(rows)
+        return torch.stack([single(row) for row in rows])
 
     def _adopt(
         self, mapped: Function, probes: Tensor, expected: Tensor | None, itemsize: int
@@ -154,9 +185,7 @@ class Batched:
                 self.single(probes[0])
             self.width = largest.elements
         self.mapped, self.failure = mapped, ""
-        room = GPU_BYTES if probes.is_cuda else CACHE_BYTES
-        fitting = max(room // (itemsize * max(self.width, 1)), PROBES)
-        self.rows = min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
+        self.rows = self.rows_for(self.width, probes, itemsize)
         return True
 
     def compile(self, example: Tensor) -> bool:

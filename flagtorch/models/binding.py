@@ -1,6 +1,6 @@
 """Join a user's model, data and reservoir into one problem."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +27,8 @@ def bind(
     local: Sequence[str] = (),
     new: Sequence[str] = (),
     keep: Sequence[str] = (),
+    sampled: Collection[str] = (),
+    integrate: bool = True,
     coords: Coords | None = None,
     dims: Dims | None = None,
     power: float = 1.0,
@@ -50,10 +52,18 @@ def bind(
         supports=kinds,
         local=local,
         new=[name for name in new if name not in held],
+        sampled=sampled,
+        integrate=integrate,
+        power=power,
     )
     bound = language_of(model, data).bind(binding)
+    if bound.unbatched:
+        notice(
+            "The model runs one draw at a time: still right, but far slower. It could not be "
+            f"batched, since {bound.unbatched}"
+        )
     variables = bound.layout.variables
-    labelling.settle(variables, local, bound.plates)
+    labelling.settle({**variables, **bound.hidden}, [*local, *bound.own_locals], bound.plates)
     for name in (name for name in new if name in held):
         if name not in variables or variables[name].new is None:
             raise FlagtorchError(

@@ -53,6 +53,10 @@ def _place(name: str, value: Any, device: torch.device, dtype: torch.dtype) -> A
     return value.detach().to(device, dtype if value.is_floating_point() else None, copy=True)
 
 
+def in_precision(data: Mapping[str, Any], dtype: torch.dtype) -> dict[str, Any]:
+    return map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t, dict(data))
+
+
 def _is_array(items: list[Any]) -> bool:
     """Whether a list is a rectangle of numbers, rather than a list of arrays or of text."""
     if any(hasattr(item, "__array__") and np.ndim(item) for item in items[:1]):

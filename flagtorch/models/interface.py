@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
-from flagtorch.variables.layout import Layout
+from flagtorch.variables.layout import Layout, Variable
 
 Data = Mapping[str, Any]
 
@@ -29,6 +29,20 @@ class Binding:
     supports: Mapping[str, str] = field(default_factory=dict)  # as the reservoir stores them
     local: Sequence[str] = ()
     new: Sequence[str] = ()
+    sampled: Collection[str] = ()  # local variables that must not be summed out
+    integrate: bool = True  # whether continuous ones may be
+    power: float = 1.0  # of the likelihood given the local variables; `Problem` applies it
+
+
+class NotIntegrable(Exception):
+    """The hidden variables turn out to need columns after all. The stage then begins again."""
+
+
+class Factor(NamedTuple):
+    """Names one array of terms of the log density."""
+
+    site: str
+    part: Literal["prior", "jacobian", "likelihood"]
 
 
 class Model(ABC):
@@ -43,6 +57,9 @@ class Model(ABC):
     # For each shared variable, the nonlinear functions that it goes through, where those are known.
     links: Mapping[str, str] = MappingProxyType({})
     notices: Sequence[str] = ()  # of likely mistakes, which a stage passes on
+    own_locals: Sequence[str] = ()  # variables that the model itself marks as local
+    # Local variables that are summed or integrated out of the likelihood. They have no columns.
+    hidden: Mapping[str, Variable] = MappingProxyType({})
 
     @abstractmethod
     def evaluate(self, position: Tensor) -> Tensor:
@@ -62,6 +79,19 @@ class Model(ABC):
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         """The inverse of `constrain`. The columns of variables left out are arbitrary."""
+
+    def steady(self, position: Tensor) -> Tensor:
+        """`evaluate`, which may be a random and unbiased estimate, with its noise held fixed."""
+        return self.evaluate(position)
+
+    def draw_hidden(self, position: Tensor, rng: Random) -> dict[str, Tensor]:
+        """A draw of the `hidden` variables given each row and the data."""
+        return {}
+
+    @property
+    def unbatched(self) -> str:
+        """Why the model runs one draw at a time, where the user could mend that."""
+        return ""
 
     @property
     def differentiable(self) -> bool:
@@ -89,6 +119,23 @@ class Model(ABC):
 
     def speed_up(self, position: Tensor, evaluations: int) -> None:  # noqa: B027
         """Prepare for that many more evaluations near these rows."""
+
+
+class Factored(Protocol):
+    """A `Model` in torch that tells its terms apart, so that local variables can be summed out."""
+
+    layout: Layout
+    probes: Tensor  # a few rows
+
+    def factors(self, raw: Mapping[str, Tensor], single: bool = False) -> dict[Factor, Tensor]:
+        """The terms of `evaluate` at one draw's unconstrained values, in a form that vmap takes."""
+
+    def without(self, names: Collection[str]) -> Model:
+        """For the prior and the transforms of the other variables, which must not need these."""
+
+    def constrain(self, position: Tensor) -> dict[str, Tensor]: ...
+
+    def verify(self, position: Tensor) -> None: ...
 
 
 class SiteAxis(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.function import LOG_LIKELIHOOD
 from flagtorch.models.interface import Data, Language, Pooled
-from flagtorch.models.pyro.model import PYRO
+from flagtorch.models.pyro.language import PYRO
 
 # The first that recognises a model has it. A Pyro model is any other callable, so it comes last.
 LANGUAGES = [

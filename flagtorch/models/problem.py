@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -122,9 +123,9 @@ class Problem:
             likelihood = likelihood.where(walls.allow(raw), -math.inf)
         return torch.stack([prior, likelihood], 1)
 
-    def _terms(self, position: Tensor) -> Tensor:
+    def _terms(self, evaluate: RowFunction, position: Tensor) -> Tensor:
         raw = self.unconstrained(position)
-        terms = self._adjusted(self.model.evaluate(raw[:, self.skipped :]), raw)
+        terms = self._adjusted(evaluate(raw[:, self.skipped :]), raw)
         # Undoing a heavy tail's warp can overflow, which is no fault of the model's.
         return terms.where(raw.sum(1, keepdim=True).isfinite(), -math.inf) if self.warp else terms
 
@@ -132,8 +133,9 @@ class Problem:
         self.count.evaluations += len(position)
         return self.distribute(fn, position) if self.distribute else fn(position)
 
-    def evaluate(self, position: Tensor) -> Tensor:
-        terms = self._counted(self._terms, position)
+    def evaluate(self, position: Tensor, steady: bool = False) -> Tensor:
+        own = self.model.steady if steady else self.model.evaluate
+        terms = self._counted(partial(self._terms, own), position)
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
         self.count.nans = self.count.nans + faulty.sum()
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)

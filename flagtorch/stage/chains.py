@@ -69,7 +69,7 @@ def _rounding(problem: Problem, chains: Chains, choice: Choice) -> Rounding | No
         return problem.complete(rng.normal(count, 0) if theta is None else theta, rng)
 
     def log_likelihood(rows: Tensor) -> Tensor:
-        return problem.evaluate(rows)[:, 1]
+        return problem.evaluate(rows, steady=True)[:, 1]
 
     return held_by_rounding(log_likelihood, chains.some_points(), problem.continuous, from_prior)
 
@@ -104,6 +104,11 @@ def _start(request: Request, view: Problem, target: Target, choice: Choice, rng:
     start = temper(target, particles, Tuner(rng), rng)
     if choice.guide is None:
         speed_up(request, view, start.state.position)
+        if view.model.hidden:  # their integrals now come from another rule
+            start = replace(
+                start,
+                state=replace(start.state, terms=view.evaluate(start.state.position), score=None),
+            )
     return start.resampled(chains, rng)
 
 

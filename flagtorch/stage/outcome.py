@@ -1,12 +1,12 @@
 """What a run comes to: named draws with relatives side by side, and the findings beside them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.samplers import GraphSampler
@@ -20,7 +20,7 @@ NEGLIGIBLE_WEIGHT = 0.01  # a part of a mixture with less cannot spoil it, so it
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    values: dict[str, Tensor]  # every latent variable, local ones too
+    values: dict[str, Tensor]  # every latent variable, with the local ones if they are kept
     chains: Tensor | None
     findings: Findings
 
@@ -41,13 +41,19 @@ def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
 
 
 def named_draws(
-    constrain: Callable[[Tensor], dict[str, Tensor]], position: Tensor, index: Tensor
+    request: Request, view: Problem, position: Tensor, index: Tensor, rng: Random
 ) -> dict[str, Tensor]:
     """Named values of the rows at `index`, without a second copy of the whole run."""
     values: dict[str, Tensor] = {}
     size = max(linalg.chunk_rows(position.shape[1], position.device), LEAST_CHUNK_ROWS)
     for first in range(0, len(index), size):
-        for name, part in constrain(position.index_select(0, index[first : first + size])).items():
+        rows = position.index_select(0, index[first : first + size])
+        found = view.constrain(rows)
+        if request.keep_local and view.model.hidden:
+            found |= view.model.draw_hidden(view.model_columns(rows), rng)
+        for name, part in found.items():
+            if name in request.local and not request.keep_local:
+                continue
             if name not in values:
                 values[name] = memory.empty(part, len(index), *part.shape[1:])
             values[name][first : first + size] = part

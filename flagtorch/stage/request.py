@@ -41,6 +41,7 @@ class Request:
     power: float = 1.0
     robust: float | None = None
     keep_local: bool = False
+    sampled: tuple[str, ...] = ()  # local variables that could not be summed out after all
 
     @property
     def history(self) -> tuple[Report, ...]:
@@ -102,6 +103,8 @@ def bound_problem(request: Request, device: torch.device, distribute: Distribute
         local=request.local,
         new=request.new,
         keep=request.keep,
+        sampled=(*request.gibbs, *request.sampled),
+        integrate=isinstance(request.sampler, AutoSampler),
         coords=request.coords,
         dims=request.dims,
         power=request.power,

@@ -1,12 +1,14 @@
 """A stage from top to bottom: check, choose the prior, sample, judge, record."""
 
 import os
+import warnings
 from dataclasses import replace
 
 import torch
 
 from flagtorch import runtime
-from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
+from flagtorch.models.interface import NotIntegrable
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
@@ -43,10 +45,28 @@ def run_stage(
         for text in problem.model.notices:
             notice(text)
         notice_changed_links(problem.model.links, request.history)
-        outcome = _posterior(placed, problem, rng)
+        placed = replace(placed, local=(*request.local, *problem.model.own_locals))
+        problem, outcome = _summed_where_possible(placed, problem, rng)
         if request.robust is not None:
-            outcome = blend(outcome, _under_own_prior(request, problem, rng), request.robust, rng)
-        return record(request, problem, outcome)
+            outcome = blend(outcome, _under_own_prior(placed, problem, rng), request.robust, rng)
+        return record(replace(request, local=placed.local), problem, outcome)
+
+
+def _summed_where_possible(
+    request: Request, problem: Problem, rng: Random
+) -> tuple[Problem, Outcome]:
+    """Only at the posterior can it be told whether local variables were rightly integrated out."""
+    try:
+        return problem, _posterior(request, problem, rng)
+    except NotIntegrable:
+        hidden = problem.model.hidden
+        continuous = [name for name, variable in hidden.items() if variable.bounds is None]
+        request = replace(request, sampled=(*request.sampled, *(continuous or hidden)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FlagtorchWarning)  # binding has given them once
+        again = bound_problem(request, rng.device, problem.distribute)
+    again.count.evaluations = problem.count.evaluations
+    return _summed_where_possible(request, again, rng)
 
 
 def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
@@ -70,7 +90,7 @@ def _posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     rows, chain = kept_rows(request, chains)
     if earlier is not None:
         rows, findings = steadied(problem, earlier, chains, rows, findings, rng)
-    values = named_draws(chains.view.constrain, chains.run.trace.position, rows)
+    values = named_draws(request, chains.view, chains.run.trace.position, rows, rng)
     return Outcome(values=values, chains=chain, findings=findings)
 
 
@@ -83,7 +103,7 @@ def _by_weights(
     if not found.effective >= least:
         return None
     rows = rng.resample(found.weights, request.num_draws)
-    values = named_draws(problem.constrain, found.position, rows)
+    values = named_draws(request, problem, found.position, rows, rng)
     return Outcome(values=values, chains=None, findings=judge_weights(problem, choice, found, rows))
 
 
@@ -94,4 +114,4 @@ def _under_own_prior(request: Request, inherited: Problem, rng: Random) -> Outco
     problem = bound_problem(first, rng.device, inherited.distribute)
     if missing := inherited.kinds.keys() - problem.kinds.keys():
         raise FlagtorchError(f"robust needs a prior for {listing(sorted(missing))}.")
-    return _posterior(first, problem, rng)
+    return _summed_where_possible(first, problem, rng)[1]

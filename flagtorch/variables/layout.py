@@ -1,7 +1,7 @@
 """Where each variable sits in the flat matrix."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +88,9 @@ class Layout:
         self._order: Tensor | None = None  # of the columns, if it is not variable by variable
         if masks := [v.new for v in ordered if v.new is not None]:
             self._order = torch.tensor(order, device=masks[0].device)
+
+    def without(self, names: Collection[str]) -> "Layout":
+        return Layout([self.variables[name] for name in self.declared if name not in names])
 
     def split(self, flat: Tensor, raw: bool) -> dict[str, Tensor]:
         """A row or a matrix by name. Constrained values always lie variable by variable."""

@@ -1,4 +1,4 @@
-"""The summed log density of one sample site, with short cuts for the commonest likelihoods."""
+"""The log density of one sample site, with short cuts for the commonest distributions."""
 
 import copy
 import math
@@ -6,23 +6,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.distributions.utils import probs_to_logits
+from torch.nn.functional import logsigmoid, softplus
 
 from flagtorch.models.torch_tools import unwrap
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.variables.supports import base_of
 
 LONG_BERNOULLI = 256  # rows; with fewer, the extra operations cost more than the logs they save
+LARGEST_LOG = 1e30  # stands for infinity, so that a count of 0 times it is 0
 
 
-def _compact(values: Tensor) -> Tensor:
+def _compact(values: Tensor, events: int = 0) -> Tensor:
     """Undo broadcasting, so that a shared scale is logged once and not once a row."""
-    for axis, (size, stride) in enumerate(zip(values.shape, values.stride(), strict=True)):
-        if stride == 0 and size > 1:
+    for axis in range(values.ndim - events):
+        if values.stride(axis) == 0 and values.shape[axis] > 1:
             values = values.narrow(axis, 0, 1)
     return values
 
@@ -74,6 +77,53 @@ SHORT_CUTS: dict[type, Callable[[Any, Tensor], Tensor]] = {
 }
 
 
+def _logits(fn: Any, binary: bool) -> Tensor:
+    if "logits" in vars(fn):
+        return _compact(fn.logits, not binary)
+    return probs_to_logits(_compact(fn.probs, not binary), binary)
+
+
+def _each_normal(fn: Any, value: Tensor) -> Tensor:
+    scale = _compact(fn.scale)
+    white = (value - _compact(fn.loc)) * (0.5**0.5 / scale)
+    return (-LOG_SQRT_2PI - scale.log()) - white * white
+
+
+def _each_bernoulli(fn: Any, value: Tensor) -> Tensor:
+    return logsigmoid(_logits(fn, True) * (2 * value - 1))
+
+
+def _each_poisson(fn: Any, value: Tensor) -> Tensor:
+    rate = _compact(fn.rate)
+    log_rate = rate.log().clamp(-LARGEST_LOG, LARGEST_LOG)
+    return log_rate * value - rate - (value + 1).lgamma()
+
+
+def _each_categorical(fn: Any, value: Tensor) -> Tensor:
+    """torch gathers from the broadcast table, whose gradient is then as large as that."""
+    logits = _logits(fn, False)
+    starts = torch.arange(0, logits.numel(), logits.shape[-1], device=logits.device)
+    index = starts.view(logits.shape[:-1]) + value.long()
+    return logits.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
+def _each_compact(fn: Any, value: Tensor) -> Tensor:
+    small = copy.copy(fn)
+    vars(small).update({n: _compact(v) for n, v in vars(fn).items() if isinstance(v, Tensor)})
+    return small.log_prob(value)
+
+
+# These give each element's log density, and may leave out axes along which it does not change.
+EACH: dict[type, Callable[[Any, Tensor], Tensor]] = {
+    dist.Normal: _each_normal,
+    dist.Bernoulli: _each_bernoulli,
+    dist.Poisson: _each_poisson,
+    dist.Categorical: _each_categorical,
+    **dict.fromkeys([dist.Gamma, dist.StudentT, dist.Exponential, dist.Laplace], _each_compact),
+    **dict.fromkeys([dist.Cauchy, dist.NegativeBinomial], _each_compact),
+}
+
+
 def support_of(fn: Any) -> Any:
     """The support, or None for a distribution that declares none."""
     if isinstance(unwrap(fn), torch.distributions.VonMises):
@@ -122,10 +172,26 @@ def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) ->
     if short_cut and not plain and mask is None and not isinstance(scale, Tensor):
         total = short_cut(unwrap(fn), value)
         return total if scale == 1 else total * scale
-    log_prob = fn.log_prob(value)
-    support = support_of(fn)
+    return each_log_prob(fn, value, scale, mask, plain).sum()
+
+
+def each_log_prob(
+    fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool, split: bool = False
+) -> Tensor:
+    """One for each element of the batch or, with `split`, of the axes under `to_event` too."""
+    base = unwrap(fn)
+    events = len(fn.event_shape) - len(base.event_shape) if base is not fn else 0
+    if events and not split:
+        each = each_log_prob(base, value, 1, None, plain)
+        return scale_and_mask(each.sum(tuple(range(-events, 0))), scale, mask)
+    scale, mask = (p[(..., *[None] * events)] if torch.is_tensor(p) else p for p in (scale, mask))
+    fn = base
+    if not plain and type(fn) in EACH:
+        shape = np.broadcast_shapes(fn.batch_shape, value.shape)
+        return scale_and_mask(EACH[type(fn)](fn, value).expand(shape), scale, mask)
+    log_prob, support = fn.log_prob(value), support_of(fn)
     if has_moving_bounds(support) and not isinstance(fn, dist.MaskedDistribution):
         inside = support.check(value)
         if inside.ndim <= log_prob.ndim:
             log_prob = torch.where(inside, log_prob, -math.inf)
-    return scale_and_mask(log_prob, scale, mask).sum()
+    return scale_and_mask(log_prob, scale, mask)

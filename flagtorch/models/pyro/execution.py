@@ -1,12 +1,13 @@
 """Run a Pyro model once, with its latent values supplied and all global settings put back."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.ops import special
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -66,8 +67,8 @@ class _Sites(Messenger):
             raise FlagtorchError(f"The site {name!r} has no density. Give it a distribution.")
         if site["value"] is None and isinstance(unwrap(fn), dist.Delta):
             site["value"] = unwrap(fn).v
-        if site["value"] is None:
-            site["value"] = self.supply(site)
+        if site["value"] is None or "_enumerate_dim" in site["infer"]:
+            site["value"] = self.supply(site) if site["value"] is None else site["value"]
             self.latent[name] = site
             if len(self.latent) == self.until:
                 raise _Enough
@@ -88,6 +89,20 @@ class BatchedNoise(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@contextmanager
+def _plain_safe_log() -> Iterator[None]:
+    """Pyro's `safe_log`, on which `DiscreteHMM` rests, is a logarithm that vmap refuses."""
+    function = getattr(special, "_SafeLog", None)
+    if function is None or "apply" in vars(function):
+        yield
+        return
+    function.apply = torch.log
+    try:
+        yield
+    finally:
+        del function.apply
+
+
 @dataclass(frozen=True, kw_only=True)
 class Program:
     """A model with its data, at one precision on one device."""
@@ -97,11 +112,13 @@ class Program:
     device: torch.device
     dtype: torch.dtype = torch.float64
     casts: bool = False  # whether it runs under `CastTensors`
+    handler: Callable[[], AbstractContextManager[Any]] = nullcontext  # of Pyro's, around the model
 
     @contextmanager
     def context(self, validate: bool = False) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(torch_settings(self.dtype, validate))
+            stack.enter_context(_plain_safe_log())
             if self.device.type != "cpu":
                 stack.enter_context(self.device)
             if self.casts:
@@ -113,7 +130,7 @@ class Program:
     ) -> tuple[dict[str, Site], dict[str, Site]]:
         """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
         sites = _Sites(supply, until)
-        with suppress(_Enough), sites:
+        with suppress(_Enough), sites, self.handler():
             self.model(**self.data)
         for site in sites.observed.values():
             value = torch.as_tensor(site["value"])

@@ -111,20 +111,37 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
         )
     low: Any
     high: Any
-    if base is dist.constraints.boolean:
+    if base is dist.constraints.boolean or base is dist.constraints.one_hot:
         low, high = 0, 1
     elif hasattr(base, "lower_bound") and base.event_dim == 0:
         low, high = base.lower_bound, getattr(base, "upper_bound", math.inf)
     else:
-        raise FlagtorchError(
-            f"{name!r} has the discrete support {base}. Use a Categorical or a count instead."
-        )
+        raise _no_steps(name, base)
     device = site["value"].device
     ends = [torch.as_tensor(end, device=device).double().expand(shape) for end in (low, high)]
     bounds = torch.stack(ends).reshape(2, -1)
     return Variable(
-        name=name, shape=shape, raw_shape=shape, kind="discrete", inherited=False, bounds=bounds
+        name=name,
+        shape=shape,
+        raw_shape=shape,
+        kind="discrete",
+        inherited=False,
+        bounds=bounds,
+        event_dim=base.event_dim,
     )
+
+
+def _no_steps(name: str, support: Any) -> FlagtorchError:
+    return FlagtorchError(
+        f"{name!r} has the discrete support {support}. Use a Categorical or a count instead."
+    )
+
+
+def require_steppable(layout: Layout) -> None:
+    """A one-hot variable can be enumerated, but no step of one column keeps it in its support."""
+    for name, variable in layout.variables.items():
+        if variable.bounds is not None and variable.event_dim:
+            raise _no_steps(name, dist.constraints.one_hot)
 
 
 def check_observed(traces: list[Sites]) -> None:
@@ -246,14 +263,16 @@ def check_dependence(program: Program, traces: list[Sites], layout: Layout) -> N
                 f"reservoir. The reservoir replaces that prior, so share {parent!r} from the "
                 f"first stage on, or make {child!r} local too."
             )
-        mask: Any = traces[0][0][parent]["mask"]
-        if mask is not None:
-            mask = torch.as_tensor(mask)
-            mask = mask.reshape(mask.shape + (1,) * traces[0][0][parent]["fn"].event_dim)
-            hidden = {parent: torch.where(mask, values[parent], others[parent])}
-            if _changed(before, log_probs(program, values | hidden, new)):
+    masked = {}
+    for name, site in ((name, traces[0][0][name]) for name in parents):
+        if site["mask"] is not None:
+            mask = torch.as_tensor(site["mask"])[(..., *[None] * site["fn"].event_dim)]
+            masked[name] = torch.where(mask, values[name], others[name])
+    if masked and _changed(before, log_probs(program, values | masked, new)):
+        for name, value in masked.items():
+            if _changed(before, log_probs(program, values | {name: value}, new)):
                 raise FlagtorchError(
-                    f"A mask leaves part of {parent!r} without a prior, and the model uses that "
+                    f"A mask leaves part of {name!r} without a prior, and the model uses that "
                     "part. Put the mask on the observed site alone."
                 )
 

@@ -1,0 +1,104 @@
+"""Fit a Gaussian to each of many densities in a few dimensions, by damped Newton steps.
+
+Slopes and curvatures are differences over the current fit's own width, so a kink does no harm and
+no derivative is needed. The densities lie along the last axis. Every loop here is over dimensions.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+SPACING = 1.5  # of the differences, in standard deviations
+LONGEST_STEP = 16.0  # in those; a step that is cut widens the fit instead
+WIDENING, NARROWING = 4.0, 32.0  # at most, in one step
+SETBACK = 1.0  # a fall in log density that undoes most of a step
+SETTLED_STEP, SETTLED_WIDTH = 1.0, 1.4  # a smaller change leaves an error of its square
+
+
+class Fit(NamedTuple):
+    """u = centre + factor z for standard normal z. The factor is upper triangular."""
+
+    centre: Tensor  # [q, n]
+    factor: Tensor  # [q, q, n]
+    before: Tensor  # [q, n], the last centre that was no setback
+    height: Tensor  # [n], the log density there
+
+    @classmethod
+    def at(cls, centre: Tensor, factor: Tensor) -> "Fit":
+        return cls(centre, factor, centre, centre.new_full(centre.shape[1:], -torch.inf))
+
+    @classmethod
+    def unpacked(cls, flat: Tensor, dim: int) -> "Fit":
+        rows = flat.view((dim + 1) ** 2, -1).split([dim, dim * dim, dim, 1])
+        return cls(rows[0], rows[1].unflatten(0, (dim, dim)), rows[2], rows[3][0])
+
+    def packed(self) -> Tensor:
+        return torch.cat([part.flatten() for part in self])
+
+    def place(self, white: Tensor) -> Tensor:
+        """[points, q, n] from `white`, which is that or has 1 for n."""
+        points = self.centre.expand(len(white), -1, -1)
+        for j in range(len(self.centre)):
+            points = points + self.factor[:, j] * white[:, j, None]
+        return points
+
+    def log_volume(self) -> Tensor | int:
+        return sum(self.factor[j, j].log() for j in range(len(self.centre)))
+
+
+def _stencil(dim: int, like: Tensor) -> Tensor:
+    steps = SPACING * torch.eye(dim, dtype=like.dtype, device=like.device)
+    pairs = [steps[i] + steps[j] for i, j in combinations(range(dim), 2)]
+    return torch.stack([0 * steps[0], *steps, *-steps, *pairs])[:, :, None]
+
+
+def _dot(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor | int:
+    return sum(x * y for x, y in zip(a, b, strict=False))
+
+
+def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[list[Tensor]]:
+    """The rows of 1 / L, where L L' is the precision, raised to what a step may widen to."""
+    lower: list[list[Tensor]] = [[] for _ in range(dim)]
+    inverse: list[list[Tensor]] = []
+    for i, row in enumerate(lower):
+        for j in range(i):
+            row.append((precision[j, i] - _dot(row, lower[j])) * inverse[j][j])
+        width = (precision[i, i] - _dot(row, row)).clamp(min=WIDENING**-2).rsqrt()
+        above = ([inverse[k][j] for k in range(j, i)] for j in range(i))
+        inverse.append([*(-width * _dot(row[j:], column) for j, column in enumerate(above)), width])
+    return inverse
+
+
+def newton_step(fit: Fit, log_density: Callable[[Tensor], Tensor]) -> tuple[Fit, Tensor]:
+    """The next fit, and which densities need another. `log_density` maps [points, q, n]."""
+    dim = len(fit.centre)
+    values = log_density(fit.place(_stencil(dim, fit.centre)))
+    height, rises = values[0], values[1:] - values[0]
+    up, down = rises[:dim], rises[dim : 2 * dim]
+    precision = {(i, i): (up[i] + down[i]) * -(SPACING**-2) for i in range(dim)}
+    for rise, (i, j) in zip(rises[2 * dim :], combinations(range(dim), 2), strict=True):
+        precision[i, j] = (up[i] + up[j] - rise) * SPACING**-2
+    root, slope = _inverse_root(precision, dim), list((up - down) * (0.5 / SPACING))
+    pull = [_dot(row, slope) for row in root]
+    step = torch.stack([sum(root[i][j] * pull[i] for i in range(j, dim)) for j in range(dim)])
+    length = step.abs().amax(0)
+    widths = torch.stack([row[-1] for row in root])
+    columns = [_dot(row, fit.factor.unbind(1)) for row in root]
+    factor = torch.stack(columns, 1) * (NARROWING * widths).reciprocal().clamp(min=1)
+    factor = torch.where(length > LONGEST_STEP, WIDENING * fit.factor, factor)
+    centre = fit.place((step * (LONGEST_STEP / length).clamp(max=1))[None])[0]
+    rose = height >= fit.height - SETBACK
+    sound = rose & (length + widths.reciprocal().amax(0) < torch.inf)
+    back = torch.where(rose, fit.centre, torch.lerp(fit.before, fit.centre, 1 / WIDENING))
+    after = Fit(
+        centre=torch.where(sound, centre, back),
+        factor=torch.where(sound, factor, fit.factor * 0.5),
+        before=torch.where(rose, fit.centre, fit.before),
+        height=torch.where(rose, height, fit.height),
+    )
+    change = torch.maximum(widths, widths.reciprocal()).amax(0)
+    settled = sound & (length < SETTLED_STEP) & (change < SETTLED_WIDTH)
+    return after, ~settled & (after.height > -torch.inf)
