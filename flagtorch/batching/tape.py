@@ -1,10 +1,12 @@
 """Record a tensor function once, and replay only the operations that depend on its input.
 
 Replaying skips Pyro's handlers, the distributions' constructors and vmap, and whatever depends
-on the data alone is kept as a constant. A model is recorded once for each batch size, and
-building a torch.fx graph for each would slow a whole update. docs/speed.md has the figures.
+on the data alone is kept as a constant. What a loop works out again and again is done once. A model
+is recorded once for each batch size, and building a torch.fx graph for each would slow a whole
+update. docs/speed.md has the figures.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _RESHAPES = {torch.ops.aten.view.default, torch.ops.aten.expand.default}
+SMALL_CONSTANT = 64  # elements; up to here constants are told apart by value, as a loop makes them
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,12 @@ class Tape:
 
     def __init__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> None:
         rows = rows.detach().clone(memory_format=torch.contiguous_format)
-        with torch.no_grad(), _Recorder(rows) as recorder:
-            result = fn(rows)
+        try:
+            with torch.no_grad(), _Recorder(rows, reuse=True) as recorder:
+                result = fn(rows)
+        except _ReusedAndChanged:
+            with torch.no_grad(), _Recorder(rows, reuse=False) as recorder:
+                result = fn(rows)
         self.result, self.places = recorder.slot_of[id(result)], recorder.places
         needed, self.operations = {self.result}, []
         for operation in reversed(recorder.operations):
@@ -109,9 +116,16 @@ class Tape:
         return slots[self.result]
 
 
+class _ReusedAndChanged(BaseException):
+    """A result that stands for two is written to. No handler in the model may catch this."""
+
+
 class _Recorder(TorchDispatchMode):
-    def __init__(self, source: Tensor) -> None:
+    def __init__(self, source: Tensor, reuse: bool) -> None:
         super().__init__()
+        self.reuse, self.reused = reuse, set[int]()  # the storages of results that served again
+        self.earlier: dict[Any, tuple[int, int]] = {}  # an operation's slot, and its changes then
+        self.changes: Counter[int] = Counter()  # how often each storage has been written to
         self.tensors: list[Tensor] = []  # held, so that no id is used twice
         self.places: list[Place] = []
         self.slot_of: dict[int, int] = {}
@@ -138,6 +152,41 @@ class _Recorder(TorchDispatchMode):
         self.places.append(Place.of(tensor, storage))
         return len(self.tensors) - 1
 
+    def _changes_of(self, slot: int) -> int:
+        return self.changes[self.places[slot].storage]
+
+    def _key(self, value: Any) -> Any:
+        """Equal for arguments that are sure to have equal values at every replay."""
+        if isinstance(value, _Slot):
+            return value, self._changes_of(value.index)
+        if isinstance(value, list):
+            return tuple(map(self._key, value))
+        if not isinstance(value, Tensor):
+            return type(value), value
+        if value.numel() <= SMALL_CONSTANT and value.is_cpu:
+            return value.dtype, value.shape, value.stride(), str(value.tolist())
+        return id(value), value._version
+
+    def _again(self, key: Any) -> Tensor | None:
+        """The result of the same operation earlier, if that still stands."""
+        slot, changes = self.earlier.get(key, (0, -1))
+        if changes != self._changes_of(slot):
+            return None
+        self.reused.add(self.places[slot].storage)
+        self._store(result := torch.ops.aten.alias.default(self.tensors[slot]))
+        self.slot_of[id(result)] = slot
+        return result
+
+    def _note_writes(self, func: Any, marked: list[Any], named: dict[str, Any]) -> None:
+        arguments = func._schema.arguments
+        given = dict(zip((argument.name for argument in arguments), marked, strict=False)) | named
+        for target in (given[argument.name] for argument in arguments if argument.is_write):
+            for slot in target if isinstance(target, list) else [target]:
+                if isinstance(slot, _Slot):
+                    self.changes[storage := self.places[slot.index].storage] += 1
+                    if storage in self.reused:
+                        raise _ReusedAndChanged
+
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
@@ -155,6 +204,13 @@ class _Recorder(TorchDispatchMode):
             )
             self.operations.append(copy)
             marked[0] = self._mark(args[0], reads)
+        key = None
+        if reads and func._schema.is_mutable:
+            self._note_writes(func, marked, named)
+        elif reads and self.reuse:
+            key = func, self._key([marked, *named, *named.values()])
+            if (result := self._again(key)) is not None:
+                return result
         result = func(*args, **(kwargs or {}))
         if reads and func in _RESHAPES and _same_view(args[0], result):
             self._store(result)
@@ -167,4 +223,6 @@ class _Recorder(TorchDispatchMode):
             self.operations.append(
                 Operation(func=func, args=marked, kwargs=named, reads=reads, writes=writes)
             )
+            if key and isinstance(result, Tensor):
+                self.earlier[key] = writes[0], self._changes_of(writes[0])
         return result

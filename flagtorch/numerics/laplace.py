@@ -4,7 +4,8 @@ Slopes and curvatures are differences over the current fit's own width, so a kin
 no derivative is needed. The densities lie along the last axis. Every loop here is over dimensions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ SPACING = 1.5  # of the differences, in standard deviations
 LONGEST_STEP = 16.0  # in those; a step that is cut widens the fit instead
 WIDENING, NARROWING = 4.0, 32.0  # at most, in one step
 SETBACK = 1.0  # a fall in log density that undoes most of a step
-SETTLED_STEP, SETTLED_WIDTH = 1.0, 1.4  # a smaller change leaves an error of its square
+SETTLED_WIDTH = 0.35  # a change of the log width that, like a step under 1, needs no other after it
 
 
 class Fit(NamedTuple):
@@ -45,8 +46,17 @@ class Fit(NamedTuple):
             points = points + self.factor[:, j] * white[:, j, None]
         return points
 
-    def log_volume(self) -> Tensor | int:
-        return sum(self.factor[j, j].log() for j in range(len(self.centre)))
+    def log_volume(self) -> Tensor:
+        return _sum(self.factor[j, j].log() for j in range(len(self.centre)))
+
+
+def _sum(terms: Iterable[Tensor]) -> Tensor:
+    """With no pass to add the first term to 0."""
+    return reduce(torch.add, terms)
+
+
+def _largest(terms: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.maximum, terms)
 
 
 def _stencil(dim: int, like: Tensor) -> Tensor:
@@ -55,8 +65,12 @@ def _stencil(dim: int, like: Tensor) -> Tensor:
     return torch.stack([0 * steps[0], *steps, *-steps, *pairs])[:, :, None]
 
 
-def _dot(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor | int:
-    return sum(x * y for x, y in zip(a, b, strict=False))
+def _dot(a: Iterable[Tensor], b: Iterable[Tensor]) -> Tensor:
+    return _sum(x * y for x, y in zip(a, b, strict=False))
+
+
+def _less(value: Tensor, a: list[Tensor], b: list[Tensor]) -> Tensor:
+    return value - _dot(a, b) if a else value
 
 
 def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[list[Tensor]]:
@@ -65,8 +79,8 @@ def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[li
     inverse: list[list[Tensor]] = []
     for i, row in enumerate(lower):
         for j in range(i):
-            row.append((precision[j, i] - _dot(row, lower[j])) * inverse[j][j])
-        width = (precision[i, i] - _dot(row, row)).clamp(min=WIDENING**-2).rsqrt()
+            row.append(_less(precision[j, i], row, lower[j]) * inverse[j][j])
+        width = _less(precision[i, i], row, row).clamp(min=WIDENING**-2).rsqrt()
         above = ([inverse[k][j] for k in range(j, i)] for j in range(i))
         inverse.append([*(-width * _dot(row[j:], column) for j, column in enumerate(above)), width])
     return inverse
@@ -83,15 +97,16 @@ def newton_step(fit: Fit, log_density: Callable[[Tensor], Tensor]) -> tuple[Fit,
         precision[i, j] = (up[i] + up[j] - rise) * SPACING**-2
     root, slope = _inverse_root(precision, dim), list((up - down) * (0.5 / SPACING))
     pull = [_dot(row, slope) for row in root]
-    step = torch.stack([sum(root[i][j] * pull[i] for i in range(j, dim)) for j in range(dim)])
-    length = step.abs().amax(0)
-    widths = torch.stack([row[-1] for row in root])
+    step = torch.stack([_dot((row[j] for row in root[j:]), pull[j:]) for j in range(dim)])
+    length = _largest(step.abs())
+    narrowing = torch.stack([row[-1] for row in root]).reciprocal()
+    change = _largest(narrowing.log().abs())
     columns = [_dot(row, fit.factor.unbind(1)) for row in root]
-    factor = torch.stack(columns, 1) * (NARROWING * widths).reciprocal().clamp(min=1)
+    factor = torch.stack(columns, 1) * (narrowing / NARROWING).clamp(min=1)
     factor = torch.where(length > LONGEST_STEP, WIDENING * fit.factor, factor)
     centre = fit.place((step * (LONGEST_STEP / length).clamp(max=1))[None])[0]
     rose = height >= fit.height - SETBACK
-    sound = rose & (length + widths.reciprocal().amax(0) < torch.inf)
+    sound = rose & (length + change < torch.inf)
     back = torch.where(rose, fit.centre, torch.lerp(fit.before, fit.centre, 1 / WIDENING))
     after = Fit(
         centre=torch.where(sound, centre, back),
@@ -99,6 +114,5 @@ def newton_step(fit: Fit, log_density: Callable[[Tensor], Tensor]) -> tuple[Fit,
         before=torch.where(rose, fit.centre, fit.before),
         height=torch.where(rose, height, fit.height),
     )
-    change = torch.maximum(widths, widths.reciprocal()).amax(0)
-    settled = sound & (length < SETTLED_STEP) & (change < SETTLED_WIDTH)
+    settled = sound & (torch.maximum(length, change / SETTLED_WIDTH) < 1)
     return after, ~settled & (after.height > -torch.inf)

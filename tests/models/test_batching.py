@@ -9,6 +9,7 @@ import torch
 import flagtorch
 from experiments.cases import logistic_model, randn
 from flagtorch.batching import batched as batching
+from flagtorch.batching import precision
 from flagtorch.batching.arena import Arena, arena_or_tape
 from flagtorch.batching.batched import Batched, over_rows
 from flagtorch.batching.tape import Tape
@@ -35,6 +36,9 @@ FUNCTIONS = {
     "masks and casts": lambda row: torch.where(row > 0, row, (row < -1).double()),
     "log sigmoid": lambda row: torch.nn.functional.logsigmoid(TABLE * row).sum(0),
     "a write": overwrites_a_view,
+    "a repeated step": lambda row: sum((TABLE * row).exp()[i] * row[i] for i in range(3)),
+    "a repeat that is then changed": lambda row: row.exp() + row.exp().mul_(2) + row.exp(),
+    "a repeat after a change": lambda row: (a := row * 1).sin() + a.add_(1).sin() + a.sin(),
     "no work": lambda row: row[1:],
 }
 
@@ -158,7 +162,7 @@ def test_a_long_update_without_a_compiler_gives_the_same_draws(monkeypatch):
     def run():
         return flagtorch.update(prior, logistic_model, data, num_draws=2000, seed=0)["beta"]
 
-    monkeypatch.setattr(pyro_model, "SINGLE_PRECISION_NOISE", 0)
+    monkeypatch.setattr(precision, "NOISE", 0)
     usual = run()
     monkeypatch.setattr(pyro_model, "COMPILE_WORK", 1)
     monkeypatch.setattr(torch, "compile", lambda *a, **k: asked.append(a) or no_compiler(*a))

@@ -19,6 +19,7 @@ from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.variables.supports import base_of
 
 LONG_BERNOULLI = 256  # rows; with fewer, the extra operations cost more than the logs they save
+LONG_SERIES = 2000  # steps; with more, a chunk has so few draws that a loop is all overhead
 LARGEST_LOG = 1e30  # stands for infinity, so that a count of 0 times it is 0
 
 
@@ -107,6 +108,19 @@ def _each_categorical(fn: Any, value: Tensor) -> Tensor:
     return logits.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
+def _each_hidden_markov(fn: Any, value: Tensor) -> Tensor:
+    """The forward algorithm. Pyro's parallel scan multiplies matrices, which pays on few draws."""
+    emission = fn.observation_dist
+    seen = each_log_prob(emission, value.unsqueeze(-1 - emission.event_dim), 1, None, False)
+    moves, steps = fn.transition_logits, seen.shape[-2]
+    if steps > LONG_SERIES or moves.shape[-3:-2] not in ((), (1,), (steps,)):
+        return fn.log_prob(value)
+    moves, state = moves.expand(*moves.shape[:-3], steps, -1, -1), fn.initial_logits
+    for move, row in zip(moves.unbind(-3), seen.unbind(-2), strict=True):
+        state = (state[..., None] + move).logsumexp(-2) + row
+    return state.logsumexp(-1)
+
+
 def _each_compact(fn: Any, value: Tensor) -> Tensor:
     small = copy.copy(fn)
     vars(small).update({n: _compact(v) for n, v in vars(fn).items() if isinstance(v, Tensor)})
@@ -119,6 +133,7 @@ EACH: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.Bernoulli: _each_bernoulli,
     dist.Poisson: _each_poisson,
     dist.Categorical: _each_categorical,
+    dist.DiscreteHMM: _each_hidden_markov,
     **dict.fromkeys([dist.Gamma, dist.StudentT, dist.Exponential, dist.Laplace], _each_compact),
     **dict.fromkeys([dist.Cauchy, dist.NegativeBinomial], _each_compact),
 }
@@ -187,7 +202,7 @@ def each_log_prob(
     scale, mask = (p[(..., *[None] * events)] if torch.is_tensor(p) else p for p in (scale, mask))
     fn = base
     if not plain and type(fn) in EACH:
-        shape = np.broadcast_shapes(fn.batch_shape, value.shape)
+        shape = np.broadcast_shapes(fn.batch_shape, value.shape[: value.ndim - fn.event_dim])
         return scale_and_mask(EACH[type(fn)](fn, value).expand(shape), scale, mask)
     log_prob, support = fn.log_prob(value), support_of(fn)
     if has_moving_bounds(support) and not isinstance(fn, dist.MaskedDistribution):

@@ -29,7 +29,7 @@ POINTS = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
 SHAPES = ((1.0, 0.0), (1.3, 0.0), (1.6, 0.0), (2.0, 0.0), (2.2, 0.4), (3.0, 0.8))
 # For each number of continuous slots: the rule while tempering, and the one that judges the others.
 FIRST_RULES = (Rule(1), Rule(4, 2.0), Rule(13, 1.6), Rule(21, 1.3), Rule(34, 1.3))
-FINE_RULES = (Rule(1), Rule(987, 2.5, 1.0), Rule(987, 2.0, 0.4), Rule(987, 1.8), Rule(987, 1.6))
+FINE_RULES = (Rule(1), Rule(377, 2.5, 1.0), Rule(987, 2.0, 0.4), Rule(987, 1.8), Rule(987, 1.6))
 # Standard deviations of the log estimate: of the whole, at which about 9 in 10 good proposals are
 # accepted; and of one element, which bounds the error of `draw_hidden`.
 MOST_NOISE, MOST_ELEMENT_NOISE = 0.2, 0.02
