@@ -25,7 +25,7 @@ federation: .venv/federation
 	touch $@
 
 .venv/dev: .venv/core
-	$(PIP) --editable ".[dev,arviz,embeddings,federation,formats]"
+	$(PIP) --editable ".[dev,arviz,dask,embeddings,federation,formats]"
 	touch $@
 
 .venv/federation: .venv/core

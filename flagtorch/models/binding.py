@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Binding
 from flagtorch.models.languages import language_of
@@ -34,7 +35,9 @@ def bind(
     power: float = 1.0,
     device: torch.device = CPU,
     distribute: Distribute | None = None,
+    ledger: Ledger | None = None,
 ) -> Problem:
+    ledger = ledger or Ledger.unlimited()
     held, kinds = (dict(prior.draws), prior.supports) if prior else ({}, {})
     if stray := [name for name in keep if name not in held]:
         raise FlagtorchError(f"keep names {listing(stray)}; the reservoir holds {listing(held)}.")
@@ -55,6 +58,7 @@ def bind(
         sampled=sampled,
         integrate=integrate,
         power=power,
+        ledger=ledger,
     )
     bound = language_of(model, data).bind(binding)
     if bound.unbatched:
@@ -94,6 +98,7 @@ def bind(
         power=power,
         device=device,
         distribute=distribute,
+        budget=ledger.budget,
     )
 
 

@@ -1,20 +1,18 @@
 """A plain torch or NumPy function in place of a Pyro model."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
 from flagtorch.models import new_groups
+from flagtorch.models.calling import Function, InBatches, OneByOne
 from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.roles import check_roles
 from flagtorch.models.torch_tools import CastTensors, autograd, torch_settings, unwrap
@@ -25,23 +23,38 @@ from flagtorch.variables.layout import Variable
 from flagtorch.variables.static import StaticVariables
 
 PROBES = 7  # an odd count, so that the draws' axis is not mistaken for one of the data's
-CHUNK_ROWS = (8, 8192)  # fewer rows are all overhead, and more gain nothing
 
 
 @dataclass(frozen=True)
 class LogLikelihood:
-    """A batched log likelihood: variables come with draws first, and one value a draw goes back.
+    """A log likelihood as a plain function, in torch, NumPy or anything else.
 
-    `fn` takes variables and data as arguments of the same names. If its first argument is
-    neither, it gets all the variables as one dict. `supports` maps names to torch constraints,
-    their names, or (low, high) pairs. `priors` maps names to torch distributions, for every
-    variable that is not inherited or has new groups. `numpy` is found by trial when None.
+    Args:
+        fn: Takes variables and data as arguments of the same names. If its first argument is
+            neither, it gets all the variables as one dict.
+        supports: For a variable, a torch constraint, its name, or a (low, high) pair.
+        priors: A torch distribution for every variable that is not inherited or has new groups.
+        numpy: Whether `fn` gets arrays and not tensors. It is found by trial when None.
+        batched: Whether variables come with draws first, and one value a draw goes back.
+            Otherwise `fn` gets one draw, and returns a number.
+        pool: A `concurrent.futures` executor or a Dask client, for calls of one draw.
     """
 
     fn: Callable[..., Any]
     supports: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, Any] = field(default_factory=dict)
     numpy: bool | None = None
+    batched: bool = True
+    pool: Any = None
+
+    def __post_init__(self) -> None:
+        if self.pool is not None and not hasattr(self.pool, "submit"):
+            raise FlagtorchError(
+                "pool must be a concurrent.futures executor, such as ProcessPoolExecutor(8), or a "
+                f"Dask client, not {self.pool!r}."
+            )
+        if self.pool is not None and self.batched:
+            raise FlagtorchError("A pool makes calls of one draw each. Give batched=False too.")
 
 
 class FunctionModel(Model):
@@ -49,7 +62,7 @@ class FunctionModel(Model):
         spec, device, held = binding.model, binding.device, dict(binding.inherited or {})
         self.spec: LogLikelihood = spec
         self.priors = dict(spec.priors)
-        self.device, self.data = device, holder_data.prepare(binding.data, device)
+        self.device, self.counts_calls = device, not spec.batched
         for name in self.priors.keys() & binding.labelling.dims.keys() - held.keys():
             axes = binding.labelling.model_axes(name, len(binding.labelling.dims[name]))
             lengths = [len(axis.labels) for axis in axes if axis]
@@ -63,27 +76,21 @@ class FunctionModel(Model):
             raise FlagtorchError(
                 f"supports names {listing(unknown)}, but the variables are {listing(shapes)}."
             )
-        shapes = {name: shapes[name] for name in self._read_signature(list(shapes))}
+        function = Function(spec.fn, list(shapes), holder_data.prepare(binding.data, device))
+        shapes = {name: shapes[name] for name in function.names}
         check_roles(shapes, binding)
-        found = {
-            name: self._support(name, binding.supports.get(name), held.get(name)) for name in shapes
-        }
+        found = {name: self._support(name, shape, binding) for name, shape in shapes.items()}
         variables = [self._variable(n, shape, found[n], binding) for n, shape in shapes.items()]
         self.static = StaticVariables(variables, found)
         self.layout = self.static.layout
-        largest = max(
-            (tensor.shape[0] for tensor in holder_data.tensors(self.data) if tensor.ndim), default=1
-        )
-        # A plain function reuses no buffer, so it is given half the room.
-        room = (GPU_BYTES if device.type == "cuda" else CACHE_BYTES) // 2
-        self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
         few = {name: held[name][:: max(1, len(held[name]) // PROBES)][:PROBES] for name in held}
         few = {n: match.in_model(few[n]) for n, match in binding.labelling.matches.items()}
         like = next(iter(few.values()), torch.zeros(PROBES, device=device))
         self.probes = self._with_prior_draws(
             self.static.unconstrain(few, like)[:, : self.layout.inherited]
         )
-        self._find_convention()
+        trial = function, spec.numpy, self.constrain(self.probes), binding.ledger
+        self.call = InBatches(*trial) if spec.batched else OneByOne(*trial, spec.pool)
         self.verify(self.probes)
 
     def _variable(
@@ -116,71 +123,16 @@ class FunctionModel(Model):
                 f"The prior of {name!r} does not fit its shape, {shape}. Give one for every label."
             )
 
-    def _read_signature(self, names: list[str]) -> list[str]:
-        """Note how `fn` takes its arguments, and return the variables that it uses."""
-        parameters = inspect.signature(self.spec.fn).parameters
-        named = [n for n, p in parameters.items() if p.kind is not p.VAR_KEYWORD]
-        self.packed = bool(named) and named[0] not in (*names, *self.data)
-        self.data_packed = self.packed and named[1:] == ["data"] and "data" not in self.data
-        if self.packed or len(named) < len(parameters):
-            return names
-        used = [name for name in names if name in named]
-        holder_data.check_arguments(self.spec.fn, dict.fromkeys(used) | self.data)
-        return used
-
-    def _support(self, name: str, kind: str | None, draws: Tensor | None) -> Any:
+    def _support(self, name: str, shape: tuple[int, ...], binding: Binding) -> Any:
         if name in self.spec.supports:
-            return supports.parse(name, self.spec.supports[name])
+            return supports.parse(name, self.spec.supports[name], shape, self.device)
         if name in self.spec.priors:
             return self.spec.priors[name].support
+        kind, draws = binding.supports.get(name), (binding.inherited or {}).get(name)
         return supports.infer(kind, draws) if kind and draws is not None else supports.NAMED["real"]
-
-    def _find_convention(self) -> None:
-        """Try tensors, tensors with casts, and arrays."""
-        failures = []
-        ways = [(False, False), (False, True), (True, False)]
-        for self.arrays, self.casts in ways:
-            if self.spec.numpy in (None, self.arrays):
-                try:
-                    result = self._call(self.static.constrain(self.probes))
-                    if self.arrays or isinstance(result, Tensor) or self.spec.numpy is False:
-                        return
-                except Exception as error:
-                    failures.append(error)
-        raise FlagtorchError(
-            f"The log likelihood failed with {type(failures[0]).__name__}: {failures[0]}. It gets "
-            f"{listing(self.layout.variables)} with draws on the first axis."
-        ) from failures[0]
-
-    @cached_property
-    def _arrays(self) -> dict[str, Any]:
-        return holder_data.map_tensors(lambda tensor: tensor.cpu().numpy(), self.data)
-
-    def _call(self, values: dict[str, Any]) -> Any:
-        data = self.data
-        # Copies, so that a function which writes to its arguments cannot move the chains.
-        values = {name: value.clone() for name, value in values.items()}
-        if self.arrays:
-            values, data = {n: value.cpu().numpy() for n, value in values.items()}, self._arrays
-        with torch_settings(torch.float64, False), np.errstate(all="ignore"):
-            if self.casts:
-                with CastTensors(torch.float64, self.device):
-                    return self._invoke(values, data)
-            return self._invoke(values, data)
-
-    def _invoke(self, values: dict[str, Any], data: dict[str, Any]) -> Any:
-        if self.data_packed:
-            return self.spec.fn(values, data)
-        return self.spec.fn(values, **data) if self.packed else self.spec.fn(**values, **data)
 
     def _chunk(self, position: Tensor) -> Tensor:
         values, count = self.static.constrain(position), len(position)
-        likelihood = torch.as_tensor(self._call(values)).to(position)
-        if likelihood.shape != (count,):
-            raise FlagtorchError(
-                f"The log likelihood returned shape {tuple(likelihood.shape)} for {count} draws. "
-                "Return one value a draw: sum over the data's axes and keep the first."
-            )
         prior = position.new_zeros(count)
         for name, raw in self.layout.split(position, raw=True).items():
             variable = self.layout.variables[name]
@@ -190,7 +142,7 @@ class FunctionModel(Model):
                     jacobian = jacobian.where(variable.per_event(variable.new), 0.0)
                 for term in (jacobian, self._log_prior(name, values[name])):
                     prior = prior + term.reshape(count, -1).sum(1)
-        return torch.stack([prior, likelihood], 1)
+        return torch.stack([prior, self.call(values)], 1)
 
     def own_prior(self, position: Tensor) -> Tensor:
         """A variable with no entry in `priors` has a flat one."""
@@ -220,22 +172,22 @@ class FunctionModel(Model):
             prior._validate_args = validated
 
     def evaluate(self, position: Tensor) -> Tensor:
-        return torch.cat([self._chunk(part) for part in position.split(self.rows)])
+        return torch.cat([self._chunk(part) for part in position.split(self.call.rows)])
 
     @cached_property
     def differentiable(self) -> bool:
-        if self.arrays:
+        if self.call.arrays or not self.spec.batched:
             return False
         try:
             with torch.enable_grad():
                 rows = self.probes.clone().requires_grad_()
-                torch.autograd.grad(self._call(self.static.constrain(rows)).sum(), rows)
+                torch.autograd.grad(self.call(self.constrain(rows)).sum(), rows)
         except (RuntimeError, TypeError):
             return False
         return True
 
     def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
-        return autograd(self.evaluate, position, power, self.rows)
+        return autograd(self.evaluate, position, power, self.call.rows)
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         return self._with_prior_draws(theta)
@@ -259,14 +211,18 @@ class FunctionModel(Model):
         return self.static.unconstrain(values, next(iter(values.values())))
 
     def verify(self, position: Tensor) -> None:
-        """A row's value must not depend on its company. Pairs keep `.squeeze()` harmless."""
-        rows = position[:: max(1, len(position) // 3)][:3]
-        alone = torch.stack([self._chunk(row.expand(2, -1))[0] for row in rows])
-        if not agree_roughly(self._chunk(rows), alone, equal_nan=True):
-            raise FlagtorchError(
-                "The log likelihood of a draw changes with the other draws in the batch, or from "
-                "call to call. Keep draws on the first axis, and fix a simulator's seed."
-            )
+        if isinstance(self.call, InBatches):
+            self.call.verify(self.constrain(position[:: max(1, len(position) // 3)][:3]))
+
+    def start(self, position: Tensor) -> None:
+        if isinstance(self.call, OneByOne):
+            self.call.start(self.constrain(position))
+
+    def stranded(self, position: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not isinstance(self.call, OneByOne):
+            return None
+        found = self.call.stranded(self.constrain(position))
+        return found and (self.unconstrain(found[0]), found[1])
 
 
 def _shape_in_model(name: str, binding: Binding) -> tuple[int, ...]:

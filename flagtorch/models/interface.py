@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from flagtorch.calls.ledger import Ledger
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
@@ -32,6 +33,7 @@ class Binding:
     sampled: Collection[str] = ()  # local variables that must not be summed out
     integrate: bool = True  # whether continuous ones may be
     power: float = 1.0  # of the likelihood given the local variables; `Problem` applies it
+    ledger: Ledger = field(default_factory=Ledger.unlimited)  # whose budget pays for set-up too
 
 
 class NotIntegrable(Exception):
@@ -60,6 +62,7 @@ class Model(ABC):
     own_locals: Sequence[str] = ()  # variables that the model itself marks as local
     # Local variables that are summed or integrated out of the likelihood. They have no columns.
     hidden: Mapping[str, Variable] = MappingProxyType({})
+    counts_calls = False  # whether it pays the budget itself; otherwise each row costs one call
 
     @abstractmethod
     def evaluate(self, position: Tensor) -> Tensor:
@@ -119,6 +122,13 @@ class Model(ABC):
 
     def speed_up(self, position: Tensor, evaluations: int) -> None:  # noqa: B027
         """Prepare for that many more evaluations near these rows."""
+
+    def start(self, position: Tensor) -> None:  # noqa: B027
+        """Let any workers begin on rows that `evaluate` will be asked for."""
+
+    def stranded(self, position: Tensor) -> tuple[Tensor, Tensor] | None:
+        """An earlier run's rows and log likelihoods, if it did not go on with these."""
+        return None
 
 
 class Factored(Protocol):

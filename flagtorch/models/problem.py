@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Model
 from flagtorch.numerics import linalg
@@ -54,9 +56,10 @@ class Problem:
         power: float,
         device: torch.device,
         distribute: Distribute | None = None,
+        budget: Budget | None = None,
     ) -> None:
         self.model, self.carried, self.power = model, carried, power
-        self.labelling, self.distribute = labelling, distribute
+        self.labelling, self.distribute, self.budget = labelling, distribute, budget or Budget()
         self.data = data  # as the model gets them, with labels coded
         self.skipped = carried.layout.width
         self.inherited = self.skipped + model.layout.inherited
@@ -88,6 +91,12 @@ class Problem:
         """The same problem as a first stage would see it, with `prior` for the model's own."""
         view = copy.copy(self)
         view.prior = prior
+        return view
+
+    def with_model(self, model: Model, power: float = 1.0) -> "Problem":
+        """The same columns under another likelihood, which is raised to a further `power`."""
+        view = copy.copy(self)
+        view.model, view.power, view.count = model, self.power * power, EvaluationCount()
         return view
 
     def within(self, walls: Walls | None) -> "Problem":
@@ -131,7 +140,8 @@ class Problem:
 
     def _counted(self, fn: RowFunction, position: Tensor) -> Tensor:
         self.count.evaluations += len(position)
-        return self.distribute(fn, position) if self.distribute else fn(position)
+        with nullcontext() if self.model.counts_calls else self.budget.covering(len(position)):
+            return self.distribute(fn, position) if self.distribute else fn(position)
 
     def evaluate(self, position: Tensor, steady: bool = False) -> Tensor:
         own = self.model.steady if steady else self.model.evaluate
@@ -139,6 +149,11 @@ class Problem:
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
         self.count.nans = self.count.nans + faulty.sum()
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def own_log_likelihood(self, columns: Tensor) -> Tensor:
+        """At the model's columns, with no power or wall. A fault gives NaN."""
+        values = self._counted(self.model.evaluate, columns)[:, 1]
+        return values.where(values < math.inf, math.nan)
 
     def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
         """The model gives its own gradient, and autograd carries that through the warp."""
@@ -215,9 +230,14 @@ class Problem:
 
         return sweep
 
-    def check_nans(self, since: EvaluationCount) -> None:
-        """Judge the NaNs met since `since`, a copy of the count from the start of sampling."""
+    def check_nans(self, since: EvaluationCount) -> float:
+        """Judge the NaNs met since `since`, a copy of the count from the start of sampling.
+
+        Calls of one draw are too dear to throw away, so their share goes to the verdict instead.
+        """
         nans, total = int(self.count.nans - since.nans), self.count.evaluations - since.evaluations
+        if self.model.counts_calls:
+            return nans / max(total, 1)
         if nans > TOLERATED_NAN_FRACTION * total:
             raise nan_error(nans, total)
         if self.count.nans > TOLERATED_NAN_FRACTION * self.count.evaluations:
@@ -226,6 +246,7 @@ class Problem:
                 f"{self.count.evaluations:,} proposals, which were rejected. That is harmless "
                 "where extreme values overflow; otherwise check the model's supports."
             )
+        return 0.0
 
 
 def nan_error(nans: int, total: int) -> FlagtorchError:

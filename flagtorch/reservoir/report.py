@@ -68,6 +68,10 @@ class Report:
         )
         if self.prior_weight is not None:
             lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        if "surrogate" in self.settings:
+            lines.append(printable(f"likelihood: {self.settings['surrogate']}"))
+        if failed := self.checks.get("failed_calls"):
+            lines.append(f"{failed:,.0f} of {self.likelihood_evaluations:,} calls failed")
         if "faded" in self.settings:
             lines.append(printable(f"outweighed by later data: {self.settings['faded']}"))
         lines += map(printable, self.group_lines())

@@ -37,6 +37,7 @@ class Chains:
     view: Problem  # in the coordinates of the run
     anchored: bool  # whether each draw descends from one of the reservoir's
     arrived: bool  # whether tempering reached the posterior
+    failed: float  # the share of the run's calls of one draw that failed
     graph_settings: dict[str, Any]
     noisy: int | None = None  # a column far out in which the likelihood is rounding error
 
@@ -84,13 +85,14 @@ def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Cha
     tuner = Tuner(rng, graph, require_graph=request.graph is not None)
     before = replace(problem.count)
     run = request.sampler.run(start, target, request.num_draws, tuner, rng)
-    problem.check_nans(before)
+    failed = problem.check_nans(before)
     problem.model.verify(view.model_columns(run.last.position))
     return Chains(
         run=run,
         view=view,
         anchored=graph is not None,
         arrived=start.arrived,
+        failed=failed,
         graph_settings=graph.settings() if graph else {"graph": "none"},
     )
 

@@ -18,6 +18,7 @@ from flagtorch.verdict import sensitivity
 from flagtorch.verdict.doubts import (
     MOST_RHAT,
     Doubt,
+    failure_doubt,
     fidelity_doubt,
     forbidden_doubt,
     prior_doubts,
@@ -35,7 +36,6 @@ class Findings:
     effective_size: float
     rhat: float
     error: float  # that the prior brought; the noise of the draws comes on top
-    evaluations: int
     doubts: list[Doubt]
     settings: dict[str, Any]
     checks: dict[str, float]
@@ -49,6 +49,7 @@ def judge(
     size = run.effective_size * count / run.trace.index.numel()
     wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
     doubts = list(sampling_doubts(size, run.rhat, run.drift, wanted, chains.arrived))
+    doubts.append(failure_doubt(chains.failed))
     if chains.noisy is not None:
         name = problem.labels[chains.noisy]
         doubts.append(rounding_doubt(None if name in request.local else name))
@@ -71,7 +72,6 @@ def judge(
         effective_size=size,
         rhat=min(run.rhat, MOST_RHAT),
         error=found.error if found else 0.0,
-        evaluations=problem.count.evaluations,
         doubts=doubts,
         settings=settings | chains.graph_settings | run.settings,
         checks=checks | choice.checks,
@@ -92,7 +92,6 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
         effective_size=size,
         rhat=1.0,
         error=0.0,
-        evaluations=problem.count.evaluations,
         doubts=[weights_doubt(size)],
         settings=settings,
         checks={"chain_drift": 0.0} | figures | choice.checks,

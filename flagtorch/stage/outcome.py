@@ -23,6 +23,7 @@ class Outcome:
     values: dict[str, Tensor]  # every latent variable, with the local ones if they are kept
     chains: Tensor | None
     findings: Findings
+    columns: Tensor | None = None  # the same draws as the model takes them, if it is a surrogate
 
 
 def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
@@ -85,7 +86,6 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
         effective_size=sum(mass * part.effective_size for part, mass in parts),
         rhat=max(part.rhat for part in weighty),
         error=sum(mass * part.error for part, mass in parts),
-        evaluations=a.evaluations + b.evaluations,
         doubts=[doubt for part in weighty for doubt in part.doubts],
         settings=a.settings | {"robust": weight},
         checks=a.checks,

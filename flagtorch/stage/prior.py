@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
+from flagtorch.models.interface import Model
 from flagtorch.models.own_prior import known_of
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
@@ -23,7 +25,7 @@ from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.samplers import AutoSampler
-from flagtorch.sampling.state import Target
+from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.surrogate import CHAINS_PER_TERM, Surrogate, fit_surrogate
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
@@ -34,6 +36,7 @@ from flagtorch.variables.draws import Draws
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
+SCOUTS = 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,13 +136,54 @@ def speed_up(request: Request, view: Problem, position: Tensor) -> None:
     view.model.speed_up(view.model_columns(position), 2 * request.num_draws)
 
 
+def _tempered(
+    request: Request, problem: Problem, first: Candidate | None, count: int, rng: Random
+) -> tuple[Problem, State]:
+    """Particles under that candidate or the model's own prior, with the view that they are in."""
+    view = problem.seen_through(first.warp, first.correction) if first else problem
+    mixture = (
+        KernelMixture.of_gaussians(first.regions) if first else KernelMixture.empty(rng.device)
+    )
+    return view, temper(target_of(request, view, mixture), count, Tuner(rng), rng).state
+
+
+class Scout:
+    """Finds where a likelihood matters, under a quick fit to the prior. Rows are the model's."""
+
+    def __init__(self, request: Request, problem: Problem) -> None:
+        self.request, self.problem = request, problem
+        self.draws = request.prior and inherited_draws(problem, request.prior, request.widen)
+
+    def from_prior(self, count: int, rng: Random) -> Tensor:
+        """The reservoir's own draws, at which the likelihood is surest to be defined."""
+        theta = rng.normal(count, 0)
+        if self.draws:
+            theta = self.draws.points[rng.resample(self.draws.weights, count)]
+        rows = self.problem.model_columns(self.problem.complete(theta, rng)).unique(dim=0)
+        return rows[rng.permutation(len(rows))]
+
+    @cached_property
+    def _fit(self) -> tuple[Candidate | None, Walls | None]:
+        if not self.draws:
+            return None, None
+        scores = compare(self.draws, Options(kernel=LocalKernel(), keep_anchors=True))
+        walls = find_walls(self.draws) if self.request.widen == 1 else None
+        return scores.rank(None, Random(0, self.draws.points.device)).chosen, walls
+
+    def tempered(self, model: Model, temperature: float, count: int, rng: Random) -> Tensor:
+        """Twice `count` rows or more, of which some repeat."""
+        first, walls = self._fit
+        problem = self.problem.with_model(model, temperature).within(walls)
+        count = max(2 * count, SCOUTS, PARTICLES_A_DIMENSION * problem.continuous)
+        view, state = _tempered(self.request, problem, first, count, rng)
+        return view.model_columns(state.position)
+
+
 class _Pilot:
     """Tempered particles under the candidate with the best overall fit."""
 
     def __init__(self, request: Request, problem: Problem, first: Candidate, rng: Random) -> None:
-        view = problem.seen_through(first.warp, first.correction)
-        target = target_of(request, view, KernelMixture.of_gaussians(first.regions))
-        state = temper(target, particle_count(problem), Tuner(rng), rng).state
+        view, state = _tempered(request, problem, first, particle_count(problem), rng)
         speed_up(request, view, state.position)
         self.problem, self.rng = problem, rng
         self.points = view.unconstrained(state.position)

@@ -15,10 +15,9 @@ from flagtorch.stage.judgement import Findings
 from flagtorch.stage.outcome import Outcome
 from flagtorch.stage.request import Request
 from flagtorch.verdict import imports, relay
-from flagtorch.verdict.doubts import Doubt, verdict_of
+from flagtorch.verdict.doubts import NOISE, Doubt, verdict_of
 from flagtorch.verdict.misuse import links_text
 
-NOISE = 1.2  # the marginal W1 of n draws, times sqrt(n)
 NAMED_STAGES = 8
 
 
@@ -71,6 +70,7 @@ def _report(
             left = relay.carried_between(request.prior.recorded_marginals(), marginals, 1.0)
             error = max(error, chains.error * left.typical)
         checks |= {"divergences": n} if (n := request.prior.divergences) else {}
+    checks |= {"failed_calls": n} if (n := len(request.ledger.failures)) else {}
     checks |= {"relay_drift": drift[0], "prior_error": error}
     checks["own_level"] = int(max(doubt.level for doubt in doubts))
     checks["lasting"] = float(any(doubt.level and doubt.lasting for doubt in doubts))
@@ -84,7 +84,7 @@ def _report(
         rhat=found.rhat,
         estimated_error=math.hypot(error, NOISE / math.sqrt(max(found.effective_size, 1))),
         log_evidence=found.log_evidence,
-        likelihood_evaluations=found.evaluations,
+        likelihood_evaluations=request.ledger.budget.spent,
         settings=found.settings | {"power": float(request.power), "widen": float(request.widen)},
         checks=checks,
         marginals=marginals,

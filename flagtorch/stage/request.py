@@ -7,16 +7,21 @@ from typing import Any
 import torch
 
 from flagtorch import runtime
+from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
+from flagtorch.files import PathLike
 from flagtorch.graph.knn import KnnGraph
 from flagtorch.models.binding import bind
 from flagtorch.models.data import tensors
+from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
+
+LEAST_CALLS, CALLS_A_DRAW = 30_000, 3  # that an easy stage takes, with some to spare
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +47,9 @@ class Request:
     robust: float | None = None
     keep_local: bool = False
     sampled: tuple[str, ...] = ()  # local variables that could not be summed out after all
+    max_evaluations: int | None = None
+    resume: PathLike | None = None
+    ledger: Ledger = field(default_factory=Ledger.unlimited)  # opened as the stage begins
 
     @property
     def history(self) -> tuple[Report, ...]:
@@ -53,7 +61,23 @@ class Request:
             return self.sampler.refresh < 1
         return self.graph is not None
 
+    @property
+    def affords_chains(self) -> bool:
+        """Whether chains on the likelihood itself could finish within the cap."""
+        least = LEAST_CALLS + CALLS_A_DRAW * self.num_draws
+        return self.max_evaluations is None or self.max_evaluations >= least
+
+    @property
+    def one_by_one(self) -> bool:
+        return isinstance(self.model, LogLikelihood) and not self.model.batched
+
     def __post_init__(self) -> None:
+        if self.max_evaluations is not None:
+            require_count("max_evaluations", self.max_evaluations)
+        if self.resume is not None and not self.one_by_one:
+            raise FlagtorchError(
+                "resume keeps calls of one draw: LogLikelihood(fn, batched=False)."
+            )
         require_count("num_draws", self.num_draws, least=2)
         require_positive("power", self.power)
         require_positive("widen", self.widen)
@@ -104,12 +128,13 @@ def bound_problem(request: Request, device: torch.device, distribute: Distribute
         new=request.new,
         keep=request.keep,
         sampled=(*request.gibbs, *request.sampled),
-        integrate=isinstance(request.sampler, AutoSampler),
+        integrate=isinstance(request.sampler, AutoSampler) and request.affords_chains,
         coords=request.coords,
         dims=request.dims,
         power=request.power,
         device=device,
         distribute=distribute,
+        ledger=request.ledger,
     )
     # The run, the result and working copies; and the prior's rows, centres and tables.
     size = 8 * (3 * problem.width + 16) * request.num_draws

@@ -60,6 +60,5 @@ def steadied(
     return rows, replace(
         findings,
         error=math.sqrt(max(variance, 0)),
-        evaluations=problem.count.evaluations,
         settings=findings.settings | {"calibrated": "to the earlier draws' reweighted moments"},
     )

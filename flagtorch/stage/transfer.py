@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from flagtorch.errors import FlagtorchError
+from flagtorch.files import PathLike
 from flagtorch.graph.knn import KnnGraph
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import GibbsUpdate
@@ -39,6 +40,8 @@ def fit(
     distributed: bool | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
+    max_evaluations: int | None = None,
+    resume: PathLike | None = None,
 ) -> Reservoir:
     """The first stage: the posterior under the model's exact prior. Options are as in `update`."""
     if isinstance(sampler, GraphSampler):
@@ -55,6 +58,8 @@ def fit(
         gibbs=gibbs or {},
         power=power,
         keep_local=keep_local,
+        max_evaluations=max_evaluations,
+        resume=resume,
     )
     return run_stage(request, seed, device, distributed)
 
@@ -82,6 +87,8 @@ def update(
     distributed: bool | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
+    max_evaluations: int | None = None,
+    resume: PathLike | None = None,
 ) -> Reservoir:
     """One stage. The reservoir replaces the model's prior on the variables that it holds.
 
@@ -107,6 +114,10 @@ def update(
         coords: Labels for axes, by which groups are matched to the reservoir's. A plate names its
             axis. The labels of shared variables travel with the draws.
         dims: For a variable, the names of its axes that are not plates.
+        max_evaluations: A cap on the draws at which the likelihood is evaluated, set-up and checks
+            included. Under a small one a surrogate stands in for the likelihood.
+        resume: A file that keeps each finished call of a one-draw likelihood. Calls that it holds
+            already are not made again, and count towards the cap.
     """
     if not isinstance(prior, Reservoir):
         raise FlagtorchError(
@@ -132,6 +143,8 @@ def update(
         power=power,
         robust=robust,
         keep_local=keep_local,
+        max_evaluations=max_evaluations,
+        resume=resume,
     )
     return run_stage(request, seed, device, distributed)
 

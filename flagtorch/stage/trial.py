@@ -44,7 +44,8 @@ class Witnesses:
         self.log_likelihood = problem.evaluate(self.position)[:, 1]
         alone = problem.width == draws.dim
         tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS
-        if (nans := int(problem.count.nans)) > tolerated * len(self.position):
+        nans = 0 if problem.model.counts_calls else int(problem.count.nans)
+        if nans > tolerated * len(self.position):
             raise nan_error(nans, len(self.position))
         if alone:
             problem.model.speed_up(problem.model_columns(self.position), 0)

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from flagtorch.errors import FlagtorchError, listing
+from flagtorch.variables.box import Box, BoxTransform
 
 SIMPLEX_ROUNDING = 1e-4  # how far from 1 a simplex may sum in a file of rounded draws
 EDGE_REACH = 2  # standard deviations; an edge further from every draw would bend them for nothing
@@ -78,6 +80,8 @@ def base_of(support: Any) -> Any:
 
 def bijection(name: str, support: Any) -> Transform:
     base = base_of(support)
+    if isinstance(base, Box):
+        return BoxTransform(base)
     if base is constraints.positive_definite or base is constraints.lower_cholesky:
         return _TriangleTransform(square=base is constraints.positive_definite)
     try:
@@ -89,13 +93,38 @@ def bijection(name: str, support: Any) -> Transform:
         ) from None
 
 
-def parse(name: str, support: Any) -> Any:
-    """A constraint from itself, its name, or a (low, high) pair."""
+def _between(low: float, high: float) -> Any:
+    if math.isinf(low):
+        return constraints.real if math.isinf(high) else constraints.less_than(high)
+    return constraints.greater_than(low) if math.isinf(high) else constraints.interval(low, high)
+
+
+def _of_bounds(name: str, pair: Any, shape: tuple[int, ...], device: torch.device | None) -> Any:
+    """Either end may differ by element, and be None or infinite."""
+    try:
+        if isinstance(pair, list) and any(isinstance(end, tuple) for end in pair):
+            raise ValueError("a list of pairs")
+        ends = (np.array(e.tolist() if hasattr(e, "tolist") else e, float) for e in pair)
+        low, high = (np.broadcast_to(end, shape) for end in ends)
+    except (TypeError, ValueError):
+        raise FlagtorchError(
+            f"The bounds of {name!r} do not fit its shape, {shape}. Give (low, high), each a "
+            "number or one number an element, as in ([0, 0], [1, 10])."
+        ) from None
+    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    if not (low < high).all():
+        raise FlagtorchError(f"A lower bound of {name!r} is not below its upper bound. Swap them.")
+    if all((end == end.flat[0]).all() for end in (low, high)):
+        return _between(float(low.flat[0]), float(high.flat[0]))
+    return Box(*(torch.tensor(end, device=device) for end in (low, high)))
+
+
+def parse(
+    name: str, support: Any, shape: tuple[int, ...] = (), device: torch.device | None = None
+) -> Any:
+    """A constraint from itself, its name, or a (low, high) pair, for a variable of that shape."""
     if isinstance(support, tuple | list) and len(support) == 2:
-        low, high = (None if b is None or math.isinf(b) else float(b) for b in support)
-        if low is None:
-            return constraints.real if high is None else constraints.less_than(high)
-        return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+        return _of_bounds(name, support, shape, device)
     if isinstance(support, constraints.Constraint):
         return support
     if isinstance(support, str) and support in NAMED:
@@ -130,7 +159,7 @@ def fixed(*seen: Any) -> Any:
     if any(len(values) > 1 for values in ends):
         return None
     low, high = (values[0] for values in ends)
-    return bases[0] if math.isinf(low) and math.isinf(high) else parse("", (low, high))
+    return bases[0] if math.isinf(low) and math.isinf(high) else _between(low, high)
 
 
 def infer(kind: str | None, draws: Tensor) -> Any:

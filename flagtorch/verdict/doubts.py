@@ -19,9 +19,11 @@ EFFECTIVE_SIZE = (400, 100)  # a mean's error is then 0.05 and 0.1
 LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means that it was stuck
 GAP = (0.0, 0.3)  # between the real draws and the prior's, where it is beyond chance
 FORBIDDEN = (0.002, 0.1)  # shares of the draws
+FAILED = (0.02, 0.15)  # the same
 RHAT = (1.02, 1.1)
 MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 CHAIN_DRIFT = (0.1, 0.3)
+NOISE = 1.2  # the marginal W1 of n draws, times sqrt(n)
 
 MORE_DRAWS = "Ask for a reservoir with more draws"
 
@@ -140,10 +142,19 @@ def rounding_doubt(name: str | None) -> Doubt:
     )
 
 
-def weights_doubt(size: float) -> Doubt:
+def failure_doubt(share: float) -> Doubt:
+    return Doubt(
+        above(share, FAILED),
+        f"Calls of the likelihood fail where about {share:.1%} of the posterior would lie, and it "
+        "counts as zero there. Mend the simulator, or return -inf where zero is right.",
+        lasting=True,
+    )
+
+
+def weights_doubt(size: float, remedy: str = MORE_DRAWS) -> Doubt:
     return Doubt(
         below(size, EFFECTIVE_SIZE),
-        f"The reweighted draws are worth only {size:,.0f} independent ones. {MORE_DRAWS}.",
+        f"The reweighted draws are worth only {size:,.0f} independent ones. {remedy}.",
     )
 
 

@@ -1,9 +1,7 @@
 """How far a posterior depends on the accidents of the reservoir. No likelihood is evaluated."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,29 +10,17 @@ from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
 from flagtorch.variables.draws import Draws
+from flagtorch.verdict.shifts import Points, Shift
 
 HALVES = 6  # random ones; each costs a refit
 # Subsamples, each large enough that its own noise is far below the thresholds of the verdict.
 POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
 REFIT_DRAWS, SUPPORT_DRAWS = 20_000, 50_000
-W1_OF_SCALE = 0.8  # E|z|: the W1 by which a unit change of scale moves a standard normal
-WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divided by this
-RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
-RADIUS_REACH = 20  # deviations of a chi-square; further out, one draw would set the spread
-EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
-OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each end; for infinity
 # The true error for each unit of a shift, on generated problems: by halves, by other priors, by a
 # fit's own residual. Beyond the draws it is `GUESSED` times as large.
 ERROR_OF_SHIFT, GUESSED = (0.9, 0.7, 0.3), 2.0
 DRAWS_BEYOND = 0.5  # that is, none
 LEAST_STEADINESS = 0.2
-MOST_SHIFT = 10.0  # halves with a singular covariance would give any figure
-MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
-
-
-class Shift(NamedTuple):
-    typical: float  # the mean over the parameters
-    worst: float  # of that, the worst parameter's share, and the pooled log likelihood's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,12 +54,12 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     warped = theta[_some(rows, POSTERIOR_DRAWS)]
     points = prior.warp.inverse(warped)
     halves = prior.draws.halves(HALVES, rng)
-    standard = _Points(points)
+    standard = Points(points)
     half = _refit_shift(prior, warped, standard, halves)
     if anchors is not None:
         many = _some(rows, SHIFT_DRAWS)
         masks = halves[:, prior.draws.block[anchor[many]]]
-        sample = _Points(prior.warp.inverse(theta.index_select(0, many)))
+        sample = Points(prior.warp.inverse(theta.index_select(0, many)))
         half = max(half, sample.shift(torch.where(masks, 0.0, -math.inf).double().unbind()))
     base = prior.smooth.log_prob(points)
     other = standard.shift([other.log_prob(points) - base for other in prior.alternatives])
@@ -118,50 +104,7 @@ def _some(rows: Tensor, least: int) -> Tensor:
     return rows.flatten()[:: max(1, rows.numel() // least)]
 
 
-class _Points:
-    """Posterior draws, standardised, beside each one's squared Mahalanobis distance.
-
-    That stands for the pooled log likelihood, in which small errors of many parameters add up.
-    """
-
-    def __init__(self, points: Tensor) -> None:
-        mean, covariance = linalg.moments(points)
-        radius = points.new_zeros(len(points))
-        if len(points) > RADIUS_DRAWS * points.shape[1]:
-            radius = linalg.squared_norm(linalg.whiten(points, mean, linalg.cholesky(covariance)))
-            radius.clamp_(max=len(mean) + RADIUS_REACH * math.sqrt(2 * len(mean)))
-        centred = torch.cat([points - mean, (radius - radius.mean())[:, None]], 1)
-        self.values = centred / centred.square().mean(0).sqrt().clamp(min=linalg.TINY)
-        self.squares = self.values.square()
-
-    def shift(self, log_weights: Sequence[Tensor], linear: bool = False) -> Shift:
-        """Roughly the W1 by which the reweightings move the draws, from two moments.
-
-        Their own noise is taken out. In many dimensions the weights would fall on a few draws,
-        though no parameter moves far, so `linear` takes a root of them and scales the shift up.
-        """
-        if not log_weights:
-            return Shift(0.0, 0.0)
-        logs = torch.stack(list(log_weights))
-        power = torch.ones_like(logs[:, :1])
-        if linear:
-            logs = logs.nan_to_num(0.0, FAR, -FAR)
-            low, high = logs.quantile(logs.new_tensor([OUTLIERS, 1 - OUTLIERS]), 1, keepdim=True)
-            logs = logs.clamp(low, high)
-            power = (EVEN_WEIGHTS / logs.std(1, keepdim=True)).clamp(max=1)
-        weights = (logs * power).softmax(1)
-        mean = weights @ self.values
-        deviation = (weights @ self.squares - mean.square()).clamp(min=0).sqrt()
-        deviation = deviation.where(self.squares.any(0), 1.0)
-        squares = mean.square() + (W1_OF_SCALE * (deviation - 1)).square()
-        noise = (weights - 1 / len(self.values)).square().sum(1, keepdim=True).clamp(max=MOST_NOISE)
-        squares = ((squares - noise) / power**2).nan_to_num(1.0).mean(0)
-        shifts = squares.clamp(0, MOST_SHIFT**2).sqrt()
-        typical, worst = float(shifts[:-1].mean()), float(shifts[:-1].max())
-        return Shift(typical, max(typical, worst / WORST_PARAMETER, float(shifts[-1])))
-
-
-def _refit_shift(prior: Prior, warped: Tensor, points: _Points, halves: Tensor) -> Shift:
+def _refit_shift(prior: Prior, warped: Tensor, points: Points, halves: Tensor) -> Shift:
     """The shift from fitting the prior to half of the blocks, which equals the fit's error."""
     sample = prior.draws.thinned(REFIT_DRAWS)
     masks = halves[:, sample.block]

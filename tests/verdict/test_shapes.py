@@ -22,7 +22,7 @@ from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.funnel import FunnelMove
 from flagtorch.sampling.state import State, Target, step
 from flagtorch.variables.draws import Draws
-from flagtorch.verdict.sensitivity import _Points
+from flagtorch.verdict.shifts import Points
 from tests.helpers import SIGMAS, assert_like, assert_moments, location_model, size_of, tensor
 from tests.priors.test_thin import Sheet
 from tests.test_sampling import WithoutHastings
@@ -189,5 +189,5 @@ def test_losing_one_far_draw_is_no_shift_of_the_posterior():
     points = randn(50_000, 2)
     points[0, 0] = 30.0
     without = torch.zeros(len(points)).index_fill(0, torch.tensor(0), -torch.inf)
-    assert _Points(points).shift([without]).worst < 0.02
-    assert _Points(points).shift([-0.1 * points.square().sum(1)]).worst > 0.15
+    assert Points(points).shift([without]).worst < 0.02
+    assert Points(points).shift([-0.1 * points.square().sum(1)]).worst > 0.15

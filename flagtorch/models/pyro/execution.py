@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyro.distributions as dist
@@ -13,6 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.torch_tools import CastTensors, torch_settings, unwrap
 
@@ -113,6 +114,7 @@ class Program:
     dtype: torch.dtype = torch.float64
     casts: bool = False  # whether it runs under `CastTensors`
     handler: Callable[[], AbstractContextManager[Any]] = nullcontext  # of Pyro's, around the model
+    budget: Budget = field(default_factory=Budget)  # pays for each run to the end
 
     @contextmanager
     def context(self, validate: bool = False) -> Iterator[None]:
@@ -129,6 +131,7 @@ class Program:
         self, supply: Supplier, until: int | None = None
     ) -> tuple[dict[str, Site], dict[str, Site]]:
         """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
+        self.budget.spend(until is None)
         sites = _Sites(supply, until)
         with suppress(_Enough), sites, self.handler():
             self.model(**self.data)

@@ -60,7 +60,8 @@ def _explore(binding: Binding) -> tuple[Program, list[inspection.Sites]]:
     """Plain runs at a few of the reservoir's draws."""
     data = holder_data.prepare(binding.data, binding.device)
     holder_data.check_arguments(binding.model, data)
-    first, failure = Program(model=binding.model, data=data, device=binding.device), None
+    budget, failure = binding.ledger.budget, None
+    first = Program(model=binding.model, data=data, device=binding.device, budget=budget)
     for program in (first, replace(first, casts=True)):
         try:
             traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]

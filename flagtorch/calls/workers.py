@@ -1,0 +1,129 @@
+"""Run calls here, on an executor or on a Dask cluster, and outlive the death of a process."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from flagtorch.calls.budget import Budget
+from flagtorch.errors import FlagtorchError
+
+Task = Callable[[], Any]
+
+
+class Outcome(NamedTuple):
+    result: Any = None
+    error: BaseException | None = None
+
+
+class WorkerDied(Exception):
+    """Stands for the result of a call that took its process down."""
+
+
+class _Job(NamedTuple):
+    task: Task
+    finished: Callable[[Outcome], None]
+    future: Future | None = None  # None for a task that runs here, when it is asked for
+
+
+class Workers:
+    """`finished` hears of each outcome as soon as there is one, in any thread."""
+
+    def __init__(self, pool: Any, budget: Budget) -> None:
+        self.pool = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
+        self.budget, self.replaced = budget, False
+        self.jobs: dict[Hashable, _Job] = {}
+
+    def start(self, key: Hashable, task: Task, finished: Callable[[Outcome], None]) -> None:
+        job = _Job(task, finished)
+        self.jobs[key] = job if self.pool is None else job._replace(future=self._submit(job))
+
+    def _submit(self, job: _Job) -> Future:
+        """The future that it gives is done only after `finished` has returned."""
+        told: Future = Future()
+
+        def tell(future: Future) -> None:
+            try:
+                outcome = _outcome(future.result)
+                job.finished(outcome)
+                told.set_result(outcome)
+            except BaseException as error:
+                with suppress(Exception):
+                    told.set_exception(error)
+
+        try:
+            running = self.pool.submit(job.task)
+        except BrokenExecutor as error:
+            told.set_exception(error)
+            return told
+        except RuntimeError as error:
+            raise FlagtorchError(
+                f"The pool takes no work ({error}). Keep it open until the stage has ended."
+            ) from error
+        told.add_done_callback(lambda _: running.cancel())
+        running.add_done_callback(tell)
+        return told
+
+    def outcome(self, key: Hashable) -> Outcome:
+        while (job := self.jobs[key]).future is not None:
+            try:
+                found = job.future.result()
+            except BrokenExecutor as error:
+                self._recover(error)
+            else:
+                del self.jobs[key]
+                return found
+        job.finished(found := _outcome(self.jobs.pop(key).task))
+        return found
+
+    def _recover(self, cause: BrokenExecutor) -> None:
+        """One of the calls that were running killed the pool. Each of those runs again, alone."""
+        futures = {key: job.future for key, job in self.jobs.items() if job.future is not None}
+        wait(futures.values())
+        lost = [key for key, f in futures.items() if isinstance(f.exception(), BrokenExecutor)]
+        running = self._replace(cause)
+        for key in lost[:running]:
+            job, future = self.jobs[key], None
+            if self.budget.left >= 1 and len(lost[:running]) > 1:
+                self.budget.spend(1)
+                if isinstance((future := self._submit(job)).exception(), BrokenExecutor):
+                    self._replace(cause)
+                    future = None
+            self.jobs[key] = job._replace(future=future or _died(job))
+        for key in lost[running:]:
+            self.jobs[key] = self.jobs[key]._replace(future=self._submit(self.jobs[key]))
+
+    def _replace(self, cause: BrokenExecutor) -> int:
+        """Make a pool like the broken one. Returns its number of workers."""
+        names = ("_max_workers", "_mp_context", "_initializer", "_initargs")
+        settings = [getattr(self.pool, name) for name in names if hasattr(self.pool, name)]
+        if type(self.pool) is not ProcessPoolExecutor or len(settings) < len(names):
+            raise FlagtorchError(f"The pool has broken ({cause}). Start another.") from cause
+        self.pool, self.replaced = ProcessPoolExecutor(*settings), True
+        return settings[0]
+
+    def close(self) -> None:
+        """Calls that have not begun are withdrawn."""
+        for job in reversed(self.jobs.values()):
+            if job.future is not None:
+                job.future.cancel()
+        self.jobs.clear()
+        if self.replaced:
+            self.pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _outcome(result: Task) -> Outcome:
+    """An interrupt, a withdrawn call and a broken pool are not the call's own doing."""
+    try:
+        return Outcome(result())
+    except (Exception, SystemExit) as error:
+        if isinstance(error, BrokenExecutor) or "CancelledError" in type(error).__name__:
+            raise
+        return Outcome(error=error)
+
+
+def _died(job: _Job) -> Future:
+    future: Future = Future()
+    job.finished(outcome := Outcome(error=WorkerDied("its process ended")))
+    future.set_result(outcome)
+    return future

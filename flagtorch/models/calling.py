@@ -1,0 +1,225 @@
+"""Call a plain function as it expects to be called: by batch or by draw, in torch or NumPy."""
+
+import hashlib
+import inspect
+import math
+import time
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
+from flagtorch.calls.journal import Call, Row, named
+from flagtorch.calls.ledger import Ledger, as_call
+from flagtorch.calls.workers import Task
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models import data as holder_data
+from flagtorch.models.torch_tools import CastTensors, torch_settings
+
+Values = Mapping[str, Tensor]  # with draws first
+
+CHUNK_ROWS = (8, 8192)  # fewer rows are all overhead, and more gain nothing
+USUAL_CALLS = 30_000  # of a stage with no cap, at least
+LONG_WAIT = 600  # seconds
+
+
+class Function:
+    """`fn` with its data. `names` are the variables that it uses, of those on offer."""
+
+    def __init__(self, fn: Callable[..., Any], offered: list[str], data: dict[str, Any]) -> None:
+        self.fn, self.data, self.names = fn, data, offered
+        parameters = inspect.signature(fn).parameters
+        own = [n for n, p in parameters.items() if p.kind is not p.VAR_KEYWORD]
+        self.packed = bool(own) and own[0] not in (*offered, *data)
+        self.data_packed = self.packed and own[1:] == ["data"] and "data" not in data
+        if not self.packed and len(own) == len(parameters):
+            self.names = [name for name in offered if name in own]
+            holder_data.check_arguments(fn, dict.fromkeys(self.names) | data)
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        return holder_data.map_tensors(lambda tensor: tensor.cpu().numpy(), self.data)
+
+    def task(self, values: dict[str, Any], arrays: bool) -> Task:
+        """It holds nothing of flagtorch's, so a worker need not have that."""
+        data = self._arrays if arrays else self.data
+        if self.data_packed:
+            return partial(self.fn, values, data)
+        return (
+            partial(self.fn, values, **data) if self.packed else partial(self.fn, **values, **data)
+        )
+
+
+class InBatches:
+    def __init__(
+        self, function: Function, numpy: bool | None, probes: Values, ledger: Ledger
+    ) -> None:
+        self.function, self.budget = function, ledger.budget
+        self.device = next(iter(probes.values())).device
+        largest = max((len(t) for t in holder_data.tensors(function.data) if t.ndim), default=1)
+        # A plain function reuses no buffer, so it is given half the room.
+        room = (GPU_BYTES if self.device.type == "cuda" else CACHE_BYTES) // 2
+        self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
+        self._find_convention(numpy, probes)
+
+    def _find_convention(self, numpy: bool | None, probes: Values) -> None:
+        """Try tensors, tensors with casts, and arrays."""
+        failures = []
+        for self.arrays, self.casts in [(False, False), (False, True), (True, False)]:
+            if numpy in (None, self.arrays):
+                try:
+                    result = self._result(probes)
+                    if self.arrays or isinstance(result, Tensor) or numpy is False:
+                        return
+                except Exception as error:
+                    failures.append(error)
+        raise FlagtorchError(
+            f"The log likelihood failed with {type(failures[0]).__name__}: {failures[0]}. It gets "
+            f"{listing(probes)} with draws on the first axis. If it takes one draw, give "
+            "LogLikelihood batched=False."
+        ) from failures[0]
+
+    def _result(self, values: Values) -> Any:
+        self.budget.spend(len(next(iter(values.values()))))
+        # Copies, so that a function which writes to its arguments cannot move the chains.
+        copies = {
+            n: v.clone().cpu().numpy() if self.arrays else v.clone() for n, v in values.items()
+        }
+        task = self.function.task(copies, self.arrays)
+        with torch_settings(torch.float64, False), np.errstate(all="ignore"):
+            if self.casts:
+                with CastTensors(torch.float64, self.device):
+                    return task()
+            return task()
+
+    def __call__(self, values: Values) -> Tensor:
+        like = next(iter(values.values()))
+        result = torch.as_tensor(self._result(values)).to(like)
+        if result.shape != (len(like),):
+            raise FlagtorchError(
+                f"The log likelihood returned shape {tuple(result.shape)} for {len(like)} draws. "
+                "Return one value a draw: sum over the data's axes and keep the first. If it takes "
+                "one draw, give LogLikelihood batched=False."
+            )
+        return result
+
+    def verify(self, values: Values) -> None:
+        """A draw's value must not depend on its company. Pairs keep `.squeeze()` harmless."""
+        count = len(next(iter(values.values())))
+        alone = [self({n: v[[i, i]] for n, v in values.items()})[0] for i in range(count)]
+        if not agree_roughly(self(values), torch.stack(alone), equal_nan=True):
+            raise FlagtorchError(
+                "The log likelihood of a draw changes with the other draws in the batch, or from "
+                "call to call. Keep draws on the first axis, and fix a simulator's seed."
+            )
+
+
+class OneByOne:
+    """A call that fails gives NaN. The ledger pays for each, and keeps it."""
+
+    rows = 2**16
+
+    def __init__(
+        self, function: Function, numpy: bool | None, probes: Values, ledger: Ledger, pool: Any
+    ) -> None:
+        self.function, self.ledger, self.arrays = function, ledger, numpy is not False
+        self.shapes = {name: tuple(probes[name].shape[1:]) for name in sorted(probes)}
+        self.device = next(iter(probes.values())).device
+        ledger.begin(self.shapes, _digest(function.data), pool)
+        earlier = [call for call in ledger.earlier.values() if math.isfinite(call.value)]
+        ledger.budget.spend(bool(earlier))  # as the earlier run did, for a repeat
+        first = self._first_call(numpy, [earlier[-1].row] if earlier else self._rows(probes))
+        if earlier:
+            fault = f"is not what {ledger.journal.path} has for it. Give resume a new name"
+            self._require_same(first, earlier[-1], fault)
+            return
+        began = time.monotonic()
+        again = as_call(first.row, ledger.attempt(self._task(first.row)))
+        self._notice_wait(time.monotonic() - began)
+        self._require_same(first, again, "changes from call to call. Fix the simulator's seed")
+
+    def _first_call(self, numpy: bool | None, rows: list[Row]) -> Call:
+        """Arrays are tried, and then tensors if the type seems to be at fault."""
+        failures: list[tuple[Call, BaseException | None]] = []
+        for row in rows:
+            for self.arrays in (True, False) if numpy is None else (numpy,):
+                outcome = self.ledger.attempt(self._task(row))
+                if not math.isnan((call := as_call(row, outcome)).value):
+                    self.ledger.failures += [c for c, _ in failures if c.row != row]
+                    return call
+                failures.append((call, outcome.error))
+                if not isinstance(outcome.error, TypeError | AttributeError):
+                    break
+        call, cause = failures[0]
+        raise FlagtorchError(
+            f"The log likelihood failed at each of {len(rows)} plausible draw(s), as "
+            f"{self.ledger.describe(call)}. It gets one draw of {listing(self.shapes)}, and returns "
+            "a number. For a pool of processes, define it at the top level of a module."
+        ) from cause
+
+    def _require_same(self, a: Call, b: Call, fault: str) -> None:
+        values = torch.tensor([[a.value], [b.value]], dtype=torch.float64, device="cpu")
+        if not math.isnan(b.value) and not agree_roughly(values[0], values[1]):
+            raise FlagtorchError(f"The log likelihood of a draw {fault}.")
+
+    def _notice_wait(self, seconds: float) -> None:
+        if math.isinf(self.ledger.budget.cap) and seconds * USUAL_CALLS > LONG_WAIT:
+            notice(
+                f"A call takes {seconds:.2g} s, and a stage makes {USUAL_CALLS:,} or more. With "
+                "max_evaluations=1000 it would fit a surrogate to that many."
+            )
+
+    def _rows(self, values: Values) -> list[Row]:
+        parts = [values[name].reshape(len(values[name]), -1) for name in self.shapes]
+        return list(map(tuple, torch.cat(parts, 1).tolist()))
+
+    def _task(self, row: Row) -> Task:
+        parts = named(row, self.shapes).items()
+        values = {
+            n: v[()] if self.arrays else torch.tensor(v, device=self.device) for n, v in parts
+        }
+        return self.function.task(values, self.arrays)
+
+    def start(self, values: Values) -> None:
+        self.ledger.start(filter(_is_finite, self._rows(values)), self._task)
+
+    def __call__(self, values: Values) -> Tensor:
+        rows = self._rows(values)
+        usable = list(filter(_is_finite, rows))
+        found = dict(zip(usable, self.ledger.values(usable, self._task), strict=True))
+        return next(iter(values.values())).new_tensor([found.get(row, -math.inf) for row in rows])
+
+    def stranded(self, values: Values) -> tuple[Values, Tensor] | None:
+        """The journal's calls that are still unused, if none of them is among these."""
+        unused = self.ledger.unused
+        if not unused or any(row in unused for row in self._rows(values)):
+            return None
+        draws = [named(row, self.shapes) for row in unused]
+        stacked = {name: np.stack([draw[name] for draw in draws]) for name in self.shapes}
+        found = {name: torch.tensor(part, device=self.device) for name, part in stacked.items()}
+        return found, self(found)
+
+
+def _is_finite(row: Row) -> bool:
+    return all(map(math.isfinite, row))
+
+
+def _digest(data: Any) -> str:
+    """Objects other than numbers, text and arrays count by their type alone."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return str(sorted((str(key), text(item)) for key, item in value.items()))
+        if isinstance(value, list | tuple):
+            return str(list(map(text, value)))
+        if isinstance(value, Tensor) or hasattr(value, "__array__"):
+            array = np.asarray(value.cpu() if isinstance(value, Tensor) else value)
+            content = str(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            return f"{array.shape} {hashlib.sha256(content).hexdigest()}"
+        return repr(value) if isinstance(value, int | float | str) else type(value).__name__
+
+    return hashlib.sha256(text(data).encode()).hexdigest()[:16]

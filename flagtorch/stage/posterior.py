@@ -1,0 +1,66 @@
+"""Steps 2 to 4 for one bound problem: by chains or, where those fail, by reweighting."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from flagtorch.models.emulated import EmulatedModel
+from flagtorch.models.problem import Problem
+from flagtorch.numerics.random import Random
+from flagtorch.stage.chains import sample
+from flagtorch.stage.judgement import Findings, judge, judge_weights
+from flagtorch.stage.outcome import Outcome, kept_rows, named_draws
+from flagtorch.stage.prior import Choice, choose_prior
+from flagtorch.stage.request import Request
+from flagtorch.stage.reweighting import reweighted
+from flagtorch.stage.steadying import steadied, steadying_draws
+
+LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats chains that hardly move
+ERROR_OF_GAP = 0.7  # in standard deviations, at least; reweighting serves if its noise is less
+STUCK = 0.06  # an effective fraction of the draws at which the chains have hardly moved
+
+
+def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
+    choice = choose_prior(request, problem, rng)
+    if choice.free and choice.trial and not choice.faithful:
+        least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
+        if outcome := _by_weights(request, problem, choice, least, rng):
+            return outcome
+    chains = sample(request, problem, choice, rng)
+    findings = judge(request, problem, choice, chains, rng)
+    if (
+        choice.prior
+        and choice.prior.standalone
+        and findings.effective_size < STUCK * request.num_draws
+    ):
+        least = max(findings.effective_size, LEAST_WEIGHTS)
+        if outcome := _by_weights(request, problem, choice, least, rng):
+            return outcome
+    earlier = steadying_draws(request, choice)
+    del choice  # the result takes the anchors' memory
+    rows, chain = kept_rows(request, chains)
+    if earlier is not None:
+        rows, findings = steadied(problem, earlier, chains, rows, findings, rng)
+    drawn = _outcome(request, chains.view, chains.run.trace.position, rows, findings, rng)
+    return replace(drawn, chains=chain)
+
+
+def _outcome(
+    request: Request, view: Problem, position: Tensor, rows: Tensor, found: Findings, rng: Random
+) -> Outcome:
+    columns = view.model_columns(position[rows]) if isinstance(view.model, EmulatedModel) else None
+    values = named_draws(request, view, position, rows, rng)
+    return Outcome(values=values, chains=None, findings=found, columns=columns)
+
+
+def _by_weights(
+    request: Request, problem: Problem, choice: Choice, least: float, rng: Random
+) -> Outcome | None:
+    """The real draws resampled, if they are then worth at least so many."""
+    assert choice.prior is not None
+    found = reweighted(problem, choice.prior.real_draws(), request.num_draws, rng)
+    if not found.effective >= least:
+        return None
+    rows = rng.resample(found.weights, request.num_draws)
+    findings = judge_weights(problem, choice, found, rows)
+    return _outcome(request, problem, found.position, rows, findings, rng)

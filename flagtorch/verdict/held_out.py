@@ -1,0 +1,58 @@
+"""Judge a surrogate by the likelihood's true values at some of its posterior's draws."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.verdict.doubts import SHIFT, Doubt, above, below
+from flagtorch.verdict.shifts import Points
+
+KEPT = (0.6, 0.15)  # shares of the weights that count; with fewer, the tails are a guess
+MORE_CALLS = "Raise max_evaluations; with resume, no call is made twice"
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldOut:
+    log_weights: Tensor  # the true log likelihood less the surrogate
+    weights: Tensor
+    log_mean: float
+    kept: float
+    error: float  # by which the weights move a typical parameter
+    worst: float
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(
+            max(above(self.worst, SHIFT), below(self.kept, KEPT)),
+            f"The surrogate misses the likelihood at calls that it was not fitted to: they move "
+            f"the posterior by {self.worst:.2f} standard deviations, and {self.kept:.0%} of their "
+            f"weight counts. {MORE_CALLS}.",
+            lasting=True,
+        )
+
+    def figures(self) -> dict[str, float]:
+        return {"surrogate_shift": self.worst, "surrogate_kept": self.kept}
+
+
+def held_out(points: Tensor, log_weights: Tensor) -> HeldOut:
+    """A call that failed, which is NaN, tells nothing of the surrogate. It gets the mean weight."""
+    known = log_weights[~log_weights.isnan()]
+    if not known.isfinite().any() or len(known) < len(log_weights) / 2:
+        even = torch.full_like(log_weights, 1 / len(log_weights))
+        return HeldOut(
+            log_weights=log_weights, weights=even, log_mean=0.0, kept=0.0, error=1.0, worst=1.0
+        )
+    log_mean = float(known.logsumexp(0)) - math.log(len(known))
+    filled = log_weights.nan_to_num(log_mean, neginf=-math.inf)
+    shift, weights = Points(points).shift([filled]), filled.softmax(0)
+    return HeldOut(
+        log_weights=log_weights,
+        weights=weights,
+        log_mean=log_mean,
+        kept=linalg.effective_count(weights) / len(weights),
+        error=shift.typical,
+        worst=shift.worst,
+    )
