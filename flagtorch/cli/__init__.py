@@ -24,8 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", FlagtorchWarning)
             warnings.simplefilter("ignore", VerdictWarning)  # commands print the verdict
             return getattr(importlib.import_module(f"flagtorch.cli.{module}"), function)(args) or 0
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("interrupted", *getattr(interrupt, "__notes__", ()), sep="\n", file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -36,5 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         text = str(error)
         if not isinstance(error, FlagtorchError | ModuleNotFoundError):
             text = f"{type(error).__name__}: {text}. Set FLAGTORCH_TRACEBACK=1 to see where."
+        text = " ".join([text, *getattr(error, "__notes__", ())])
         print(f"error: {printable(' '.join(text.split()))}", file=sys.stderr)
         return 1

@@ -121,7 +121,7 @@ def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
 
 
 def _data_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a Pyro model, as model.py:model")
+    parser.add_argument("model", metavar="MODEL", help="a model, as model.py:model")
     parser.add_argument(
         "data", type=Path, metavar="DATA", help="a CSV, xlsx, JSON, Stata, SPSS or Parquet file"
     )
@@ -166,6 +166,14 @@ def _stage_output_flags(parser: ArgumentParser) -> None:
     _out_flag(parser, "the reservoir to write")
     parser.add_argument("--holder", help="a name for the history, which stops data counting twice")
     parser.add_argument("--power", type=float, default=1.0, help="raise the likelihood to this")
+    group = parser.add_argument_group("a slow likelihood: LogLikelihood(fn, batched=False)")
+    group.add_argument("--max-evaluations", type=int, metavar="CALLS", help="a hard cap on calls")
+    group.add_argument(
+        "--resume", type=Path, metavar="FILE", help="keep finished calls here, and go on from them"
+    )
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, help="make the calls in this many processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="make them on this Dask cluster")
 
 
 def _change_flags(parser: ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import flagtorch
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
+from flagtorch.cli.workers import on_workers
 from flagtorch.errors import FlagtorchError
 from flagtorch.model_file import split_reference
 from flagtorch.reservoir import Reservoir
@@ -25,11 +26,19 @@ def _finish(args: Namespace, result: Reservoir) -> int:
     return exit_code(result, args.strict)
 
 
+def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
+    if args.resume and args.resume.resolve() == args.out.resolve():
+        raise FlagtorchError("--resume and --out name the same file. Give the calls another.")
+    spec, data = inputs.model_and_data(args)
+    options |= _common(args) | {"holder": args.holder, "power": args.power}
+    options |= {"max_evaluations": args.max_evaluations, "resume": args.resume}
+    with on_workers(spec, args.model, args.workers, args.scheduler) as spread:
+        return _finish(args, spread.advance(prior, data, **options))
+
+
 def fit(args: Namespace) -> int:
     inputs.check_output(args.out, args.data, split_reference(args.model)[0])
-    spec, data = inputs.model_and_data(args)
-    options = _common(args) | {"holder": args.holder, "power": args.power}
-    return _finish(args, spec.advance(None, data, **options))
+    return _advance(args, None)
 
 
 def update(args: Namespace) -> int:
@@ -39,10 +48,8 @@ def update(args: Namespace) -> int:
         prior = inputs.reservoir(args, options=False)
     except FlagtorchError:
         prior = inputs.reservoir(args)
-    spec, data = inputs.model_and_data(args)
-    options = _common(args) | {"holder": args.holder, "power": args.power} | method
-    options |= {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
-    return _finish(args, spec.advance(prior, data, widen=args.widen, robust=args.robust, **options))
+    roles = {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
+    return _advance(args, prior, widen=args.widen, robust=args.robust, **method, **roles)
 
 
 def rehearse(args: Namespace) -> int:

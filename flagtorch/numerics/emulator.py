@@ -1,9 +1,9 @@
 """A surrogate of a log likelihood, from its values at some points.
 
-With depth the distance below the highest value, the process models sqrt(depth + c), and c is
-learned: a large one leaves a quadratic as it is, and a small one tames steep flanks. Values far
-below the bulk count as noisy, so that the fit need only keep them low (Li, Clarté, Jørgensen and
-Acerbi, "Fast Post-Process Bayesian Inference with Variational Sparse Bayesian Quadrature", 2025).
+With depth the distance below the highest value, a Gaussian process models sqrt(depth + c), and c
+is learned: a large one leaves a polynomial as it is, and a small one tames steep flanks. Values
+far below the bulk count as noisy, so that the fit need only keep them low, as in Li, Clarté and
+Acerbi, "Fast Post-Process Bayesian Inference with Sparse Variational Bayesian Monte Carlo" (2023).
 """
 
 import math
@@ -13,107 +13,135 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.gaussian_process import GaussianProcess
+from flagtorch.numerics.gaussian_process import GaussianProcess, Settings
 from flagtorch.numerics.random import Random
 
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
 BULK_POINTS = (10, 3)  # at least: so many, and so many more for each dimension
 DEEPEST = 1e4  # times the bulk's depth; deeper values all say the same
-FLANK_NOISE = P("FN", 0.03)
-LEARNING_POINTS = (int(P("LP", 200)), 800)  # a third of all, within these
-LEARNING_STEPS = (int(P("LS0", 25)), int(P("LS", 12)))  # afresh, and from the last round's settings
-CHECKED_POINTS = 200
-WALL_POINTS = 2000
-
-
-def _bulk_depth(dim: int) -> float:
-    """Below its peak, a normal density has nearly all its mass within this."""
-    return dim / 2 + 2 * math.sqrt(dim) + 2
-
-
-def _some(count: int, most: int, rng: Random) -> Tensor:
-    return rng.permutation(count)[:most]
+FLANK_NOISE, FLANK_POWER = 0.03, 1.3  # its size and its growth, in the bulk's depths
+LEAST_OFFSET, OFFSET_PACE, MOST_LOG_OFFSET = 0.3, 3.0, 14.0  # of c, in the same
+# The marginal likelihood has two basins, of short bumps on a root and of long ones on the plain
+# values. A search starts in each. The numbers are `Settings.logs`.
+STARTS = ((2.0, 2.0, -4.0, 0.0), (12.0, 2.0, -4.0, 4.0))
+WALL_START = (0.0, -2.0, -2.0, 0.0)
+LEARNING_POINTS = (200, 800)  # a third of all, within these
+POINTS_A_TERM = 1.5  # of a quadratic, at least
+LEARNING_STEPS = (25, 12)  # afresh, and from the last round's settings
+FAR_HOTTER = 4  # a rise in temperature after which those are no guide
+FAR_WORSE = 3  # a ratio of errors at which a search is given up, once the bulk is found
+CHECKED_POINTS, WALL_POINTS = 200, 2000
+# The surrogate is lowered by so many deviations of the process, less a tolerance: what all but a
+# few points of the bulk have, times a factor; and while exploring, so many of its depths more.
+DEVIATIONS, TOLERATED, BOLD = 3, (0.99, 4.0), 6.0
+PIVOTS = (128, 512)  # for the deviation: a fifth of the points, within these
+RUNNERS_UP = 10  # the highest values, whose spread says how much higher the peak may be
+WALL_LEVELS = (1.0, 1.5)
+SHRINKAGE, LABEL_NOISE = 0.1, 1e-2
 
 
 class Emulator:
     """Where the values are mostly not finite, a second process finds the wall around them."""
 
-    def __init__(self, points: Tensor, values: Tensor, before: "Emulator | None", rng: Random):
+    def __init__(
+        self,
+        points: Tensor,
+        values: Tensor,
+        before: "Emulator | None",
+        rng: Random,
+        last: bool = False,
+    ):
         alive, dim = values.isfinite(), points.shape[1]
-        live, self.top, self.bulk = points[alive], values[alive].max(), _bulk_depth(dim)
+        live, self.top = points[alive], values[alive].max()
+        self.bulk = dim / 2 + 2 * math.sqrt(dim) + 2  # a normal density's mass is within this depth
         depth = self.top - values[alive]
         least = min(BULK_POINTS[0] + BULK_POINTS[1] * dim, len(depth))
-        # At this temperature the best points would be the bulk.
-        self.heat = min(1.0, self.bulk / max(float(depth.kthvalue(least).values), linalg.TINY))
+        edge = max(float(depth.kthvalue(least).values), self.bulk)
+        self.heat: float = self.bulk / edge  # at this temperature the best points are the bulk
+        near = (depth <= edge).nonzero()[:, 0]
+        self.centre, covariance = linalg.moments(live[near])
+        shrinkage = SHRINKAGE * dim / (dim + len(near))
+        self.factor = linalg.cholesky(covariance.lerp(covariance.diag().diag(), shrinkage))
         depth = (self.heat * depth).clamp(max=DEEPEST * self.bulk)
-        near = (depth <= self.bulk * (1 + 1e-9)).nonzero()[:, 0]
-        centre, covariance = linalg.moments(live[near])
-        factor = linalg.cholesky(
-            covariance.lerp(covariance.diag().diag(), dim / (dim + len(near)) / 10)
+        warm = before is not None and self.heat <= FAR_HOTTER * before.heat
+        starts = before.searches if before and warm else [Settings(None, logs) for logs in STARTS]
+        self.steps = LEARNING_STEPS[warm]
+        if before and last and self.heat == before.heat:  # as the last round has tried it
+            starts, self.steps = [before.process.settings], 0
+            self.centre, self.factor = before.centre, before.factor
+        checked = near[rng.permutation(len(near))[:CHECKED_POINTS]]
+        # The shallower a point, the likelier it is to be learned from.
+        order = (rng.uniform(len(depth)).log() * (1 + depth / self.bulk)).argsort(descending=True)
+        fits = [self._fit(start, live, depth, order, checked) for start in starts]
+        # The error is of the log likelihood in the bulk: a root mean square, leaving one out.
+        self.error, self.process = min(fits, key=lambda fit: fit[0])
+        limit = FAR_WORSE * self.error if warm and self.heat == 1 else math.inf
+        self.searches: list[Settings] = [fit.settings for error, fit in fits if error <= limit]
+        self.deviation = self.process.deviation_bound(
+            min(max(len(live) // 5, PIVOTS[0]), PIVOTS[1])
         )
-        fresh = before is None or self.heat > 4 * before.heat
-        self.process = GaussianProcess(centre, factor, None if fresh else before.process.settings)
-        count = min(
-            max(len(live) // 3, LEARNING_POINTS[0], int(P("QF", 1.5) * linalg.feature_count(dim))),
-            LEARNING_POINTS[1],
-        )
-        # The shallower a point, the likelier it is to be among them.
-        keys = rng.uniform(len(depth)).log() * (1 + depth / self.bulk)
-        some = keys.argsort(descending=True)[:count]
-        self.process.learn(
-            live[some], partial(self._warped, depth[some]), LEARNING_STEPS[not fresh]
-        )
-        self.process.condition(live, partial(self._warped, depth))
-        near = near[_some(len(near), CHECKED_POINTS, rng)]
-        slope = (1 + depth[near] / self._offset(self.process.logs[3])).sqrt() / self.heat
-        # The root mean square of the log likelihood's error in the bulk, by leaving one out.
-        self.error = float((self.process.left_out(near) * slope).square().mean().sqrt())
-        self.wall = None if alive.all() else _wall(points, alive, centre, factor, before, rng)
+        usual = self.deviation(live[near]).quantile(TOLERATED[0])
+        self.tolerance = max(DEVIATIONS * TOLERATED[1] * float(usual), 1.0)
+        self.headroom = 1 + 2 * float(depth.kthvalue(min(RUNNERS_UP, least)).values)
+        self.wall: GaussianProcess | None = None
+        if not alive.all():
+            self.wall = self._wall(points, alive, before.wall if before else None, rng)
+
+    def _fit(
+        self, start: Settings, points: Tensor, depth: Tensor, order: Tensor, checked: Tensor
+    ) -> tuple[float, GaussianProcess]:
+        process = GaussianProcess(self.centre, self.factor, start)
+        for_quadratic = int(POINTS_A_TERM * linalg.feature_count(points.shape[1]))
+        count = min(max(len(points) // 3, for_quadratic, LEARNING_POINTS[0]), LEARNING_POINTS[1])
+        some = order[:count]
+        process.learn(points[some], partial(self._warped, depth[some]), self.steps)
+        process.condition(points, partial(self._warped, depth))
+        slope = (1 + depth[checked] / self._offset(process.logs[3])).sqrt() / self.heat
+        error = (process.left_out(checked) * slope).square().mean().sqrt()
+        return float(error.nan_to_num(math.inf)), process
 
     def _offset(self, learned: Tensor) -> Tensor:
-        return self.bulk * (P("C0", 0.3) + (P("CS", 3) * learned).clamp(max=14).exp())
+        return self.bulk * (LEAST_OFFSET + (OFFSET_PACE * learned).clamp(max=MOST_LOG_OFFSET).exp())
 
     def _warped(self, depth: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The root is scaled to have slope 1 at the top, and to be 0 near the edge of the bulk."""
         root = (1 + depth / self._offset(learned)).sqrt()
         excess = (depth / self.bulk - 1).clamp(min=0)
-        noise = (FLANK_NOISE * self.bulk * excess ** P("FP", 1.3) / root).square()
+        noise = (FLANK_NOISE * self.bulk * excess**FLANK_POWER / root).square()
         return 2 * depth / (1 + root) - self.bulk, noise, -root.log().mean()
 
-    def smooth(self, points: Tensor) -> Tensor:
+    def _wall(
+        self, points: Tensor, alive: Tensor, before: GaussianProcess | None, rng: Random
+    ) -> GaussianProcess:
+        """A regression on 0 for a finite value and 2 for another. Chance failures are its noise."""
+
+        def labels(rows: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            targets = 2 * (~alive[rows]).to(points)
+            return targets, torch.full_like(targets, LABEL_NOISE), 0 * learned
+
+        start = before.settings if before else Settings(None, WALL_START)
+        wall = GaussianProcess(self.centre, self.factor, start)
+        some = rng.permutation(len(points))[:WALL_POINTS]
+        few = some[: max(len(some) // 3, LEARNING_POINTS[0])]
+        wall.learn(points[few], partial(labels, few), LEARNING_STEPS[1])
+        wall.condition(points[some], partial(labels, some))
+        return wall
+
+    def caution(self, points: Tensor, exploring: bool = False) -> Tensor:
+        """Far from its points a fit has peaks of its own making. This much is taken off there."""
+        tolerance = self.tolerance + exploring * BOLD * self.bulk
+        return (DEVIATIONS * self.deviation(points) - tolerance).clamp(min=0) / self.heat
+
+    def smooth(self, points: Tensor, exploring: bool = False) -> Tensor:
         """Without the wall. It levels off a little above the highest value that was met."""
         offset = self._offset(self.process.logs[3])
         warped = (self.process(points) + self.bulk).clamp(min=-2 * offset)
-        depth = warped + warped.square() / (4 * offset)
-        return self.top - depth.clamp(min=-self.bulk) / self.heat
+        # A value above the headroom is a fault of the fit, and the worse the higher it is.
+        depth = (warped + warped.square() / (4 * offset) + self.headroom).abs() - self.headroom
+        return self.top - depth / self.heat - self.caution(points, exploring)
 
-    def __call__(self, points: Tensor, leeway: float = 0.0) -> Tensor:
-        """With a `leeway` of up to 1, it is finite some way into the wall."""
+    def __call__(self, points: Tensor, exploring: bool = False) -> Tensor:
+        """For `exploring` it is bolder beyond its reach, and finite some way into the wall."""
+        values = self.smooth(points, exploring)
         if self.wall is None:
-            return self.smooth(points)
-        return self.smooth(points).where(self.wall(points.detach()) < 1 + leeway, -math.inf)
-
-
-def _wall(
-    points: Tensor,
-    alive: Tensor,
-    centre: Tensor,
-    factor: Tensor,
-    before: Emulator | None,
-    rng: Random,
-) -> GaussianProcess:
-    """A regression on 0 for a finite value and 2 for any other. Chance failures are its noise."""
-
-    def labels(rows: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        targets = 2 * (~alive[rows]).to(points)
-        return targets, torch.full_like(targets, 1e-2), 0 * learned
-
-    wall = GaussianProcess(centre, factor, before.wall.settings if before and before.wall else None)
-    if not (before and before.wall):
-        wall.logs = centre.new_tensor([0.0, -2.0, -2.0, 0.0])
-    some = _some(len(points), WALL_POINTS, rng)
-    few = some[: max(len(points) // 3, LEARNING_POINTS[0])]
-    wall.learn(points[few], partial(labels, few), LEARNING_STEPS[1])
-    wall.condition(points[some], partial(labels, some))
-    return wall
+            return values
+        return values.where(self.wall(points.detach()) < WALL_LEVELS[exploring], -math.inf)

@@ -1,15 +1,17 @@
-"""Gaussian process regression by GPyTorch: a quadratic, and a Matérn term in a learned metric."""
+"""Gaussian process regression by GPyTorch: a quadratic, and radial bumps in a learned metric."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
 from linear_operator import to_linear_operator
 from linear_operator.utils.errors import NanError, NotPSDError
+from scipy.optimize import minimize
 from torch import Tensor
 
 from flagtorch.numerics import linalg
@@ -19,27 +21,28 @@ from flagtorch.numerics import linalg
 Warping = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 FULL_METRIC = 12  # dimensions at most; more get one length each
-LEAST_NOISE = 1e-9  # relative to the kernel's variance, so that its matrix can be factored
-LOG_RANGE = 14.0  # of each learned scale
+LEAST_NOISE = 1e-12  # relative to the kernel's variance, so that its matrix can be factored
+LOG_RANGE = 30.0  # of each learned scale
+LEAST_GAIN = 1e-4
 METRIC_PRIOR = 0.5  # the weight of its squared entries, against the log marginal likelihood
 
 
 class Settings(NamedTuple):
     """What is learned. The metric is for points as they come, so it outlasts a new whitening."""
 
-    metric: Tensor
-    logs: Tensor  # of the Matérn term's, the quadratic's and the noise's variance; the warping's
+    metric: Tensor | None
+    logs: Sequence[float]  # of the bumps', the quadratic's and the noise's variance; the warping's
 
 
 class GaussianProcess:
-    def __init__(self, centre: Tensor, factor: Tensor, start: Settings | None) -> None:
+    def __init__(self, centre: Tensor, factor: Tensor, start: Settings) -> None:
         """`centre` and `factor` whiten the points where accuracy matters most."""
         dim, kernels = len(centre), gpytorch.kernels
         self.centre, self.whitening = centre, linalg.invert_lower(factor).T
         self.metric = linalg.eye_like(factor) / (2 * math.sqrt(dim))
-        self.logs = centre.new_tensor([2.0, 2.0, -4.0, 0.0])
-        if start is not None:
-            self.metric, self.logs = factor.T @ start.metric, start.logs.clone()
+        if start.metric is not None:
+            self.metric = factor.T @ start.metric
+        self.logs = centre.new_tensor(start.logs)
         self.free = torch.ones_like(factor) if dim <= FULL_METRIC else linalg.eye_like(factor)
         self.bumps = kernels.RBFKernel().to(centre).requires_grad_(False)
         self.trend = kernels.PolynomialKernel(2).to(centre).requires_grad_(False)
@@ -47,7 +50,7 @@ class GaussianProcess:
 
     @property
     def settings(self) -> Settings:
-        return Settings(self.whitening @ self.metric, self.logs)
+        return Settings(self.whitening @ self.metric, self.logs.tolist())
 
     def _white(self, points: Tensor) -> Tensor:
         return (points - self.centre) @ self.whitening
@@ -64,40 +67,49 @@ class GaussianProcess:
         kernel = self._kernel(white, white)
         return kernel + (noise + self._scales()[2] + LEAST_NOISE * kernel.diagonal()).diag()
 
+    def _loss(self, white: Tensor, warping: Warping) -> Tensor:
+        """Minus the log marginal likelihood of a point, with the metric's prior."""
+        targets, noise, log_slope = warping(self.logs[3])
+        covariance = to_linear_operator(self._covariance(white, noise))
+        law = gpytorch.distributions.MultivariateNormal(torch.zeros_like(targets), covariance)
+        total = METRIC_PRIOR * self.metric.square().sum() - law.log_prob(targets)
+        return total / len(white) - log_slope
+
     def learn(self, points: Tensor, warping: Warping, steps: int) -> None:
-        """Raise the marginal likelihood by L-BFGS, and keep the best settings that were met."""
-        white, first = self._white(points), self.metric
-        change, logs = torch.zeros_like(first, requires_grad=True), self.logs.requires_grad_()
-        best: tuple[float, Tensor, Tensor] = math.inf, first, logs.detach().clone()
+        """By SciPy's L-BFGS, since loading torch's takes seconds. The best settings met are kept."""
+        white, first, count = self._white(points), self.metric, len(self.logs)
+        best: tuple[float, Tensor, Tensor] = math.inf, first, self.logs
 
-        def loss() -> Any:
+        def loss(numbers: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
-            optimiser.zero_grad()
-            self.metric = first + (change * self.free) * first.norm() / len(first)
-            targets, noise, log_slope = warping(logs[3])
-            law = gpytorch.distributions.MultivariateNormal(
-                torch.zeros_like(targets), to_linear_operator(self._covariance(white, noise))
-            )
-            value = (METRIC_PRIOR * self.metric.square().sum() - law.log_prob(targets)) / len(white)
-            (value := value - log_slope).backward()
-            if value < best[0]:
-                best = float(value.detach()), self.metric.detach(), logs.detach().clone()
-            return value
+            flat = first.new_tensor(numbers).requires_grad_()
+            change = flat[count:].view_as(first) * self.free
+            self.logs, self.metric = flat[:count], first + change * first.norm() / len(first)
+            value = self._loss(white, warping)
+            (slope,), number = torch.autograd.grad(value, flat), float(value.detach())
+            if number < best[0]:
+                best = number, self.metric.detach(), self.logs.detach()
+            return number, slope.cpu().numpy()
 
-        optimiser = torch.optim.LBFGS(
-            [change, logs], max_eval=steps, tolerance_change=1e-4, line_search_fn="strong_wolfe"
-        )
+        start = np.append(self.logs.tolist(), np.zeros(first.numel()))
         exact = gpytorch.settings.fast_computations(False, False, False)
-        with exact, suppress(NotPSDError, NanError), warnings.catch_warnings():
+        with exact, torch.enable_grad(), suppress(NotPSDError, NanError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of jitter, at settings that the search passes by
-            optimiser.step(loss)
+            options = {"maxfun": steps, "ftol": LEAST_GAIN}
+            if steps:
+                minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
         _, self.metric, self.logs = best
 
     def condition(self, points: Tensor, warping: Warping) -> None:
         targets, noise, _ = warping(self.logs[3])
-        self.white = self._white(points)
-        self.factor = linalg.cholesky(self._covariance(self.white, noise))
+        white, scales = self._white(points), self._scales()
+        self.covariance, self.noise = self._covariance(white, noise), noise
+        self.factor = linalg.cholesky(self.covariance)
         self.weights = targets[:, None].cholesky_solve(self.factor)[:, 0]
+        bent, self._affine = self._features(points)
+        self._centres = torch.cat([bent[:, :-2], bent[:, -2:].flip(1)], 1).T.contiguous()
+        self._heights = scales[0] * self.weights
+        self._form = self._affine.T @ (scales[1] * self.weights[:, None] * self._affine)
 
     def left_out(self, rows: Tensor) -> Tensor:
         """Those targets' residuals, each against a fit to all the others."""
@@ -105,10 +117,56 @@ class GaussianProcess:
         solved = torch.linalg.solve_triangular(self.factor, units, upper=False)
         return self.weights[rows] / solved.square().sum(0)
 
+    def _features(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Whose products give the bumps' exponent, and the root of the quadratic's kernel."""
+        white = self._white(points)
+        bent, ones = white @ self.metric, torch.ones_like(white[:, :1])
+        halves, scaled = (
+            -0.5 * bent.square().sum(1, keepdim=True),
+            white / math.sqrt(len(self.centre)),
+        )
+        return torch.cat([bent, halves, ones], 1), torch.cat([scaled, ones], 1)
+
     def __call__(self, points: Tensor) -> Tensor:
-        """The posterior mean."""
+        """The posterior mean. It equals the kernel times the weights, in a third of the time."""
+        bent, affine = self._features(points)
+        bumps = linalg.map_rows(
+            lambda rows: _exp(rows @ self._centres) @ self._heights, bent, len(self._heights)
+        )
+        return bumps + (affine @ self._form * affine).sum(1)
 
-        def mean(rows: Tensor) -> Tensor:
-            return self._kernel(self._white(rows), self.white) @ self.weights
+    def deviation_bound(self, most: int) -> Callable[[Tensor], Tensor]:
+        """The posterior's standard deviation given only the `most` points that tell most."""
+        pivots = _pivots(self.covariance, self.noise + 1, most)
+        inverse = linalg.invert_lower(linalg.cholesky(self.covariance[pivots][:, pivots])).T
+        centres, affines, scales = self._centres[:, pivots], self._affine[pivots].T, self._scales()
 
-        return linalg.map_rows(mean, points, len(self.white))
+        def deviation(points: Tensor) -> Tensor:
+            bent, affine = self._features(points)
+            cross = _exp(bent @ centres).mul_(scales[0])
+            cross.add_((affine @ affines).square_(), alpha=float(scales[1]))
+            whole = scales[0] + scales[1] * linalg.squared_norm(affine).square()
+            return (whole - linalg.squared_norm(cross @ inverse)).clamp(min=0).sqrt()
+
+        return lambda points: linalg.map_rows(deviation, points.detach(), 2 * len(pivots))
+
+
+def _exp(exponents: Tensor) -> Tensor:
+    return exponents.clamp_(min=linalg.LEAST_EXPONENT).exp_()
+
+
+def _pivots(covariance: Tensor, noise: Tensor, most: int) -> Tensor:
+    """One by one, the point whose variance given those before is largest beside its noise."""
+    left, rows = (
+        covariance.diagonal().clone(),
+        covariance.new_zeros(min(most, len(noise)), len(noise)),
+    )
+    pivots = []
+    for step in range(len(rows)):
+        pivots.append(pivot := int((left / noise).argmax()))
+        if not left[pivot] > 0:
+            return torch.tensor(pivots[:-1], device=noise.device)
+        rows[step] = (covariance[pivot] - rows[:step, pivot] @ rows[:step]) / left[pivot].sqrt()
+        left -= rows[step].square()
+        left[pivot] = 0
+    return torch.tensor(pivots, device=noise.device)

@@ -23,13 +23,10 @@ from flagtorch.stage.posterior import posterior
 from flagtorch.stage.prior import Scout
 from flagtorch.stage.request import Request
 from flagtorch.verdict.doubts import NOISE, failure_doubt, weights_doubt
-from flagtorch.verdict.held_out import MORE_CALLS, held_out
+from flagtorch.verdict.held_out import MORE_CALLS, held_out, reach_doubt
 
 if TYPE_CHECKING:
     from flagtorch.numerics.emulator import Emulator
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
 
 MOST_CALLS = 6000  # for a surrogate, whose cost grows with their cube
 LEAST_CALLS = (24, 4)  # so many, and so many more for each parameter
@@ -38,11 +35,10 @@ ROUNDS = (0.12, 0.14, 0.16, 0.18, 0.2, 0.2)  # shares of the calls that are fitt
 MOST_FIRST_ROUND = 400
 # The next round is chosen once this share of the last has finished, so that a pool never idles.
 AWAITED = 0.6
-HOTTEST = P(
-    "HOT", 0.5
-)  # a round's temperature, at most, so that it reaches into the posterior's tails
-LEEWAY = 0.5
+# A round's temperature at most, so that it reaches into the posterior's tails; and the last one's.
+HOTTEST = (0.4, 0.8)
 PLAINLY_ENOUGH = (1000, 0.02)  # after so many calls, so small an error in the log ends the rounds
+SOME_DRAWS = 4000
 WORTH_MORE = 0.03  # an error of the surrogate at which any calls that are left go into weights
 
 
@@ -72,14 +68,14 @@ class _Design:
             self.values = torch.cat([self.values, found[1]])
         return found is not None
 
-    def fit(self, before: "Emulator | None", rng: Random) -> "Emulator | None":
+    def fit(self, before: "Emulator | None", rng: Random, last: bool = False) -> "Emulator | None":
         from flagtorch.numerics.emulator import Emulator  # GPyTorch is loaded only for this
 
         points = self.points[: len(self.values)]
         usable = points.isfinite().all(1)
         if self.values[usable].isfinite().sum() < points.shape[1] + 4:
             return None
-        return Emulator(points[usable], self.values[usable], before, rng)
+        return Emulator(points[usable], self.values[usable], before, rng, last)
 
 
 def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
@@ -94,7 +90,8 @@ def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outco
     rounds = Random(int(rng.integers(2**60)) + total, rng.device)
     scout, design = Scout(request, problem), _Design(problem, rng.uniform(0))
     emulator = None
-    for number, end in enumerate(_round_ends(total - held)):
+    for number, end in enumerate(ends := _round_ends(total - held)):
+        hottest = HOTTEST[end == ends[-1]]
         while (size := min(end - len(design.points), left() - held)) > 0:
             emulator = design.fit(emulator, rounds) if number else None
             if (
@@ -103,11 +100,13 @@ def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outco
                 and _is_plain(emulator, problem)
             ):
                 break
-            if not design.adopt(points := _next_points(scout, problem, emulator, size, rounds)):
+            if not design.adopt(
+                points := _next_points(scout, problem, emulator, hottest, size, rounds)
+            ):
                 design.send(points)
                 break
     design.wait(len(design.points))
-    if (emulator := design.fit(emulator, rounds)) is None:
+    if (emulator := design.fit(emulator, rounds, last=True)) is None:
         raise FlagtorchError(
             f"The likelihood is zero or fails at nearly all of {len(design.values):,} draws from "
             "the prior. Check that the data are on the scale the prior expects, or raise "
@@ -148,15 +147,23 @@ def _is_plain(emulator: "Emulator", problem: Problem) -> bool:
 
 
 def _next_points(
-    scout: Scout, problem: Problem, emulator: "Emulator | None", count: int, rng: Random
+    scout: Scout,
+    problem: Problem,
+    emulator: "Emulator | None",
+    hottest: float,
+    count: int,
+    rng: Random,
 ) -> Tensor:
     """As hot as the surrogate's error allows: it must be right to about 1 where they lie."""
     if emulator is None:
         return scout.from_prior(count, rng)
-    trusted = max(P("TR", 1) / max(emulator.error, 1e-9), emulator.heat / 2) / problem.power
-    model = EmulatedModel(problem.model, partial(emulator, leeway=LEEWAY))
-    points = scout.tempered(model, min(trusted, HOTTEST), count, rng).unique(dim=0)
-    return points[rng.permutation(len(points))[:count]]
+    trusted = max(1 / max(emulator.error, 1e-9), emulator.heat / 2) / problem.power
+    model = EmulatedModel(problem.model, partial(emulator, exploring=True))
+    points = scout.tempered(model, min(trusted, hottest), count, rng).unique(dim=0)
+    # The less sure the surrogate is of a point, the likelier that is to be chosen.
+    keys = rng.uniform(len(points)).log() / emulator.deviation(points).clamp(min=1e-6)
+    chosen = points[keys.argsort(descending=True)[:count]]
+    return chosen[rng.permutation(len(chosen))]
 
 
 def _lost_to_failures(
@@ -200,12 +207,13 @@ def _checked(
         else "checked on"
     )
     text = f"a Gaussian process of {fitted:,} calls, {use} {len(found.log_weights):,} others"
+    cramped = float((emulator.caution(columns[order[:SOME_DRAWS]]) > 0).double().mean())
     findings = replace(
         before,
         log_evidence=before.log_evidence + found.log_mean,
-        doubts=[*before.doubts, failure_doubt(lost)],
+        doubts=[*before.doubts, failure_doubt(lost), reach_doubt(cramped)],
         settings=before.settings | {"surrogate": text},
-        checks=before.checks | found.figures() | {"lost_to_failures": lost},
+        checks=before.checks | found.figures() | {"lost_to_failures": lost, "at_reach": cramped},
     )
     if use == "checked on":
         doubts, error = [*findings.doubts, found.doubt], math.hypot(before.error, found.error)

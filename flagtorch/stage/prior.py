@@ -36,7 +36,7 @@ from flagtorch.variables.draws import Draws
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
-SCOUTS = 512
+SCOUTS = 1024
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from flagtorch.verdict.doubts import SHIFT, Doubt, above, below
 from flagtorch.verdict.shifts import Points
 
 KEPT = (0.6, 0.15)  # shares of the weights that count; with fewer, the tails are a guess
+AT_REACH = (0.005, 0.05)
 MORE_CALLS = "Raise max_evaluations; with resume, no call is made twice"
 
 
@@ -35,6 +36,16 @@ class HeldOut:
 
     def figures(self) -> dict[str, float]:
         return {"surrogate_shift": self.worst, "surrogate_kept": self.kept}
+
+
+def reach_doubt(share: float) -> Doubt:
+    """No call at the draws can show mass that the surrogate leaves out, but a cut edge does."""
+    return Doubt(
+        above(share, AT_REACH),
+        f"{share:.1%} of the draws lie where the calls end, so the posterior may go on beyond "
+        f"them. {MORE_CALLS}.",
+        lasting=True,
+    )
 
 
 def held_out(points: Tensor, log_weights: Tensor) -> HeldOut:
