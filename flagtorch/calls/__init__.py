@@ -1,1 +1,1 @@
-"""Calls of a costly likelihood: their count and cap, their workers, and the file that keeps them."""
+"""Calls of a costly likelihood: their cap, their workers, and the file that keeps them."""

@@ -5,7 +5,8 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from flagtorch.calls.ledger import Ledger, as_call
 from flagtorch.calls.workers import Task
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models import data as holder_data
+from flagtorch.models.data import Kept
 from flagtorch.models.torch_tools import CastTensors, torch_settings
 
 Values = Mapping[str, Tensor]  # with draws first
@@ -30,8 +32,13 @@ LONG_WAIT = 600  # seconds
 class Function:
     """`fn` with its data. `names` are the variables that it uses, of those on offer."""
 
-    def __init__(self, fn: Callable[..., Any], offered: list[str], data: dict[str, Any]) -> None:
-        self.fn, self.data, self.names = fn, data, offered
+    def __init__(
+        self, fn: Callable[..., Any], offered: list[str], given: Any, device: torch.device
+    ) -> None:
+        self.fn, self.names, self.given, self.device = fn, offered, given, device
+        self.data = data = holder_data.prepare(given, device)
+        self.has_tables = Kept.TABLES in holder_data.ways_to_keep(given)
+        self.not_finite = holder_data.not_finite(data)
         parameters = inspect.signature(fn).parameters
         own = [n for n, p in parameters.items() if p.kind is not p.VAR_KEYWORD]
         self.packed = bool(own) and own[0] not in (*offered, *data)
@@ -40,13 +47,14 @@ class Function:
             self.names = [name for name in offered if name in own]
             holder_data.check_arguments(fn, dict.fromkeys(self.names) | data)
 
-    @cached_property
-    def _arrays(self) -> dict[str, Any]:
-        return holder_data.map_tensors(lambda tensor: tensor.cpu().numpy(), self.data)
+    def arguments(self, arrays: bool, tables: bool) -> dict[str, Any]:
+        data = holder_data.prepare(self.given, self.device, Kept.TABLES) if tables else self.data
+        return (
+            holder_data.map_tensors(lambda tensor: tensor.cpu().numpy(), data) if arrays else data
+        )
 
-    def task(self, values: dict[str, Any], arrays: bool) -> Task:
+    def task(self, values: dict[str, Any], data: dict[str, Any]) -> Task:
         """It holds nothing of flagtorch's, so a worker need not have that."""
-        data = self._arrays if arrays else self.data
         if self.data_packed:
             return partial(self.fn, values, data)
         return (
@@ -65,12 +73,16 @@ class InBatches:
         room = (GPU_BYTES if self.device.type == "cuda" else CACHE_BYTES) // 2
         self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
         self._find_convention(numpy, probes)
+        if function.not_finite and not self(probes).isfinite().any():
+            raise function.not_finite
 
     def _find_convention(self, numpy: bool | None, probes: Values) -> None:
-        """Try tensors, tensors with casts, and arrays."""
-        failures = []
-        for self.arrays, self.casts in [(False, False), (False, True), (True, False)]:
+        """Try tensors, tensors with casts, and arrays; then the same with tables as they are."""
+        failures, ways = [], [(False, False), (False, True), (True, False)]
+        for tables, way in product(sorted({False, self.function.has_tables}), ways):
+            self.arrays, self.casts = way
             if numpy in (None, self.arrays):
+                self.data = self.function.arguments(self.arrays, tables)
                 try:
                     result = self._result(probes)
                     if self.arrays or isinstance(result, Tensor) or numpy is False:
@@ -80,7 +92,7 @@ class InBatches:
         raise FlagtorchError(
             f"The log likelihood failed with {type(failures[0]).__name__}: {failures[0]}. It gets "
             f"{listing(probes)} with draws on the first axis. If it takes one draw, give "
-            "LogLikelihood batched=False."
+            f"LogLikelihood batched=False.{holder_data.text_hint(self.function.data)}"
         ) from failures[0]
 
     def _result(self, values: Values) -> Any:
@@ -89,7 +101,7 @@ class InBatches:
         copies = {
             n: v.clone().cpu().numpy() if self.arrays else v.clone() for n, v in values.items()
         }
-        task = self.function.task(copies, self.arrays)
+        task = self.function.task(copies, self.data)
         with torch_settings(torch.float64, False), np.errstate(all="ignore"):
             if self.casts:
                 with CastTensors(torch.float64, self.device):
@@ -147,6 +159,7 @@ class OneByOne:
         failures: list[tuple[Call, BaseException | None]] = []
         for row in rows:
             for self.arrays in (True, False) if numpy is None else (numpy,):
+                self.data = self.function.arguments(self.arrays, tables=True)
                 outcome = self.ledger.attempt(self._task(row))
                 if not math.isnan((call := as_call(row, outcome)).value):
                     self.ledger.failures += [c for c, _ in failures if c.row != row]
@@ -155,10 +168,12 @@ class OneByOne:
                 if not isinstance(outcome.error, TypeError | AttributeError):
                     break
         call, cause = failures[0]
+        if self.function.not_finite and cause is None:
+            raise self.function.not_finite
         raise FlagtorchError(
             f"The log likelihood failed at each of {len(rows)} plausible draw(s), as "
-            f"{self.ledger.describe(call)}. It gets one draw of {listing(self.shapes)}, and returns "
-            "a number. For a pool of processes, define it at the top level of a module."
+            f"{self.ledger.describe(call)}. It gets one draw of {listing(self.shapes)}, and "
+            "returns a number. For a pool of processes, define it at the top level of a module."
         ) from cause
 
     def _require_same(self, a: Call, b: Call, fault: str) -> None:
@@ -182,7 +197,7 @@ class OneByOne:
         values = {
             n: v[()] if self.arrays else torch.tensor(v, device=self.device) for n, v in parts
         }
-        return self.function.task(values, self.arrays)
+        return self.function.task(values, self.data)
 
     def start(self, values: Values) -> None:
         self.ledger.start(filter(_is_finite, self._rows(values)), self._task)

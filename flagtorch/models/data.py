@@ -1,7 +1,9 @@
 """A holder's data, checked and placed as the model's arguments."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,34 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, listing
 
 
-def prepare(data: Any, device: torch.device, dtype: torch.dtype = torch.float64) -> dict[str, Any]:
-    """Copy arrays to tensors on `device`. Integers stay integers, so that they can index."""
+class Kept(IntEnum):
+    """What reaches the model as the user gave it, and not as a tensor."""
+
+    NOTHING = 0
+    TABLES = 1
+    ARRAYS = 2  # and tables
+
+
+def by_name(model: Callable[..., Any], data: Any) -> Any:
+    """A tuple or a list holds positional arguments. A lone array or table may be the only one."""
+    if data is None or isinstance(data, Mapping):
+        return data
+    signature = _signature(model)
+    if hasattr(data, "columns") and not signature.parameters.keys().isdisjoint(data.columns):
+        return data
+    if hasattr(data, "columns") and argument_names(model) is None:
+        return data
+    try:
+        return dict(signature.bind(*(data if isinstance(data, tuple | list) else [data])).arguments)
+    except TypeError as error:
+        raise FlagtorchError(
+            f"The data do not fit the model's arguments, {listing(signature.parameters)}: {error}. "
+            "Give them by name, as in {'X': X, 'y': y}, or as a tuple."
+        ) from None
+
+
+def prepare(data: Any, device: torch.device, kept: Kept = Kept.NOTHING) -> dict[str, Any]:
+    """Copy arrays to float64 tensors on `device`. Integers stay so, since they may index."""
     if data is None:
         return {}
     if not hasattr(data, "items"):
@@ -20,37 +48,89 @@ def prepare(data: Any, device: torch.device, dtype: torch.dtype = torch.float64)
             f"data must map the model's argument names to values, as in {{'X': X, 'y': y}}, not "
             f"be a {type(data).__name__}."
         )
-    return {name: _place(name, value, device, dtype) for name, value in data.items()}
+    return {name: _place(value, device, kept) for name, value in data.items()}
 
 
-def _place(name: str, value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+def ways_to_keep(data: Any) -> list[Kept]:
+    """Those that differ for these data, with tensors first."""
+    found = {_kind(leaf) for _, leaf in leaves(data)}
+    return [kept for kept in Kept if kept in found or kept is Kept.NOTHING]
+
+
+def _kind(value: Any) -> Kept:
+    if isinstance(value, Tensor | np.generic) or not hasattr(value, "__array__"):
+        return Kept.NOTHING
+    return Kept.TABLES if hasattr(value, "columns") else Kept.ARRAYS
+
+
+def _place(value: Any, device: torch.device, kept: Kept) -> Any:
     if isinstance(value, Mapping):
-        return {key: _place(f"{name}.{key}", item, device, dtype) for key, item in value.items()}
-    if isinstance(value, float | np.floating):
-        _require_finite(name, torch.tensor(float(value), dtype=torch.float64))
-        return float(value)
+        return {key: _place(item, device, kept) for key, item in value.items()}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple) and not (isinstance(value, list) and _is_array(value)):
-        items = [_place(f"{name}[{i}]", item, device, dtype) for i, item in enumerate(value)]
-        return items if isinstance(value, list) else tuple(items)
+        items = [_place(item, device, kept) for item in value]
+        return getattr(value, "_make", list if isinstance(value, list) else tuple)(items)
+    if Kept.NOTHING < _kind(value) <= kept:
+        return copy.deepcopy(value)
     if not isinstance(value, Tensor):
         if not isinstance(value, list) and not hasattr(value, "__array__"):
             return value
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
-        array = np.asarray(array)
-        try:
-            whole = array.dtype.kind in "iu"
-            kind = np.int64 if whole else bool if array.dtype.kind == "b" else float
-            value = torch.from_numpy(array.astype(kind, order="C"))
-        except (TypeError, ValueError):
-            raise FlagtorchError(
-                f"The data {name!r} hold text or missing values. Code categories as numbers, and "
-                "drop or impute what is missing."
-            ) from None
-    if value.is_floating_point():
-        _require_finite(name, value)
-    return value.detach().to(device, dtype if value.is_floating_point() else None, copy=True)
+        if (array := _numbers(value)) is None:
+            return copy.deepcopy(value)
+        value = torch.from_numpy(array)
+    return value.detach().to(
+        device, torch.float64 if value.is_floating_point() else None, copy=True
+    )
+
+
+def _numbers(value: Any) -> np.ndarray | None:
+    """With NaN for what is missing; None for text."""
+    array = np.asarray(
+        np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+    )
+    kind = np.int64 if array.dtype.kind in "iu" else bool if array.dtype.kind == "b" else float
+    try:
+        return array.astype(kind, order="C")
+    except (TypeError, ValueError):
+        return None
+
+
+def leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Every array or number in nested data, with the way to it."""
+    if isinstance(value, Mapping) or (not name and hasattr(value, "items")):
+        for key, item in value.items():
+            yield from leaves(item, f"{name}.{key}" if name else str(key))
+    elif isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            yield from leaves(item, f"{name}[{index}]")
+    else:
+        yield name, value
+
+
+def not_finite(data: Mapping[str, Any]) -> FlagtorchError | None:
+    """The error for the first NaN or infinite value, should the model not allow for it."""
+    for name, leaf in leaves(data):
+        if hasattr(leaf, "select_dtypes"):
+            leaf = leaf.select_dtypes("number")
+        if isinstance(leaf, float) or _kind(leaf):
+            leaf = torch.as_tensor(0 if (array := _numbers(leaf)) is None else array)
+        if isinstance(leaf, Tensor) and len(bad := (~leaf.isfinite()).nonzero()):
+            where = f", first at index {bad[0].tolist()}" if leaf.ndim else ""
+            return FlagtorchError(
+                f"The data {name!r} hold {len(bad):,} NaN or infinite value(s){where}. Drop or "
+                "impute those rows, or mask them in the model."
+            )
+    return None
+
+
+def text_hint(data: Mapping[str, Any]) -> str:
+    """For the message of a model that failed on data in which these stayed as they were."""
+    names = [name for name, leaf in leaves(data) if _kind(leaf)]
+    return (
+        f" The data {listing(names)} hold text or missing values. Code categories as numbers, and "
+        "drop or impute what is missing."
+    ) * bool(names)
 
 
 def in_precision(data: Mapping[str, Any], dtype: torch.dtype) -> dict[str, Any]:
@@ -67,20 +147,34 @@ def _is_array(items: list[Any]) -> bool:
         return not items
 
 
-def _require_finite(name: str, values: Tensor) -> None:
-    bad = (~values.isfinite()).nonzero()
-    if len(bad):
-        where = f", first at index {bad[0].tolist()}" if values.ndim else ""
-        raise FlagtorchError(
-            f"The data {name!r} hold {len(bad):,} NaN or infinite value(s){where}. Drop or "
-            "impute those rows."
-        )
+def _signature(model: Callable[..., Any]) -> inspect.Signature:
+    return inspect.signature(getattr(model, "forward", model))
+
+
+def as_call(model: Callable[..., Any], data: Mapping[str, Any]) -> tuple[tuple, dict[str, Any]]:
+    """Positional and keyword arguments. `*args` takes the items of the data of its name."""
+    args: list[Any] = []
+    kwargs, parameters = dict(data), list(_signature(model).parameters.values())
+    unnamed = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL)]
+    given = [parameters.index(p) for p in unnamed if p.name in data]
+    for p in parameters[: max(given, default=-1) + 1]:
+        if p.name not in data and p.default is p.empty:
+            break
+        value = kwargs.pop(p.name, p.default)
+        args += value if p.kind is p.VAR_POSITIONAL else [value]
+    return tuple(args), kwargs
+
+
+def run(model: Callable[..., Any], data: Mapping[str, Any]) -> Any:
+    args, kwargs = as_call(model, data)
+    return model(*args, **kwargs)
 
 
 def check_arguments(model: Callable[..., Any], data: Mapping[str, Any]) -> None:
-    signature = inspect.signature(getattr(model, "forward", model))
+    signature = _signature(model)
     try:
-        signature.bind(**data)
+        args, kwargs = as_call(model, data)
+        signature.bind(*args, **kwargs)
     except TypeError as error:
         raise FlagtorchError(
             f"The data do not fit the model's arguments: {error}. The model takes "
@@ -90,7 +184,7 @@ def check_arguments(model: Callable[..., Any], data: Mapping[str, Any]) -> None:
 
 def argument_names(function: Callable[..., Any]) -> dict[str, bool] | None:
     """Each argument, with whether it is required; None if it takes any."""
-    parameters = inspect.signature(getattr(function, "forward", function)).parameters
+    parameters = _signature(function).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return None
     return {name: p.default is p.empty for name, p in parameters.items()}

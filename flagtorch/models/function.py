@@ -76,7 +76,7 @@ class FunctionModel(Model):
             raise FlagtorchError(
                 f"supports names {listing(unknown)}, but the variables are {listing(shapes)}."
             )
-        function = Function(spec.fn, list(shapes), holder_data.prepare(binding.data, device))
+        function = Function(spec.fn, list(shapes), binding.data, device)
         shapes = {name: shapes[name] for name in function.names}
         check_roles(shapes, binding)
         found = {name: self._support(name, shape, binding) for name, shape in shapes.items()}
@@ -92,6 +92,9 @@ class FunctionModel(Model):
         trial = function, spec.numpy, self.constrain(self.probes), binding.ledger
         self.call = InBatches(*trial) if spec.batched else OneByOne(*trial, spec.pool)
         self.verify(self.probes)
+        if function.not_finite:
+            fault = str(function.not_finite).split(". ")[0]
+            self.notices = [f"{fault}. The likelihood is finite, so it is taken to allow for them."]
 
     def _variable(
         self, name: str, shape: tuple[int, ...], support: Any, binding: Binding

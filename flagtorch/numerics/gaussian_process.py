@@ -76,7 +76,7 @@ class GaussianProcess:
         return total / len(white) - log_slope
 
     def learn(self, points: Tensor, warping: Warping, steps: int) -> None:
-        """By SciPy's L-BFGS, since loading torch's takes seconds. The best settings met are kept."""
+        """By SciPy's L-BFGS, since loading torch's takes seconds. The best settings are kept."""
         white, first, count = self._white(points), self.metric, len(self.logs)
         best: tuple[float, Tensor, Tensor] = math.inf, first, self.logs
 

@@ -197,6 +197,7 @@ def _checked(
 
     found = held_out(columns[order[:count]], misses(order[:count]))
     most = int(min(count + problem.budget.left, len(order)))
+    most = most if most >= 2 * count else count  # a few more would hardly change the weights
     if found.error > max(WORTH_MORE, NOISE / math.sqrt(max(found.kept * most, 1))) and most > count:
         more = torch.cat([found.log_weights, misses(order[count:most])])
         found = held_out(columns[order[:most]], more)

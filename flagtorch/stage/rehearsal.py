@@ -8,7 +8,7 @@ import torch
 
 from flagtorch.diagnostics import marginal_w1
 from flagtorch.errors import FlagtorchError, listing, printable, require_count
-from flagtorch.models.data import prepare
+from flagtorch.models.data import Kept, prepare
 from flagtorch.models.languages import pool
 from flagtorch.models.table_labels import with_table_labels
 from flagtorch.numerics.random import Random
@@ -83,8 +83,8 @@ def _split(
 ) -> list[dict[str, Any]]:
     """Arrays as long as the longest are split; everything else goes to every holder."""
     require_count("holders", holders, least=2)
-    values = prepare(data, torch.device("cpu"))
-    lengths = {n: len(v) for n, v in values.items() if isinstance(v, torch.Tensor) and v.ndim}
+    values = prepare(data, torch.device("cpu"), Kept.ARRAYS)
+    lengths = {n: len(v) for n, v in values.items() if getattr(v, "ndim", 0)}
     count = max(lengths.values(), default=0)
     if count < holders:
         raise FlagtorchError(f"{count} row(s) cannot be split among {holders} holders. Use fewer.")
@@ -94,7 +94,7 @@ def _split(
     counters = [n for n in ("N", "n") if isinstance(values.get(n), int) and values[n] == count]
     parts = []
     for rows in order.tensor_split(holders):
-        part = values | {name: values[name][rows] for name in rowwise}
+        part = values | {n: getattr(values[n], "iloc", values[n])[rows.numpy()] for n in rowwise}
         part |= dict.fromkeys(counters, len(rows))
         parts.append(data.of_rows(part, rows.numpy()) if isinstance(data, TableData) else part)
     return parts

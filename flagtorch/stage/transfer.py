@@ -26,7 +26,7 @@ ModelLike = Callable[..., Any] | LogLikelihood
 
 def fit(
     model: ModelLike,
-    data: Mapping[str, Any] | None = None,
+    data: Any = None,
     *,
     local: Names = (),
     holder: str | None = None,
@@ -67,7 +67,7 @@ def fit(
 def update(
     prior: Reservoir,
     model: ModelLike,
-    data: Mapping[str, Any] | None = None,
+    data: Any = None,
     *,
     local: Names = (),
     holder: str | None = None,
@@ -95,7 +95,7 @@ def update(
     Args:
         prior: The draws so far.
         model: A Pyro model written for one parameter value, or a `LogLikelihood`.
-        data: The model's arguments by name.
+        data: The model's arguments by name or, for a Pyro model, as a tuple.
         local: Latent variables that belong to this holder and are not passed on.
         holder: A name for the history. A name that is there already is refused.
         num_draws: By default as many as `prior` has, and at least 20,000.

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError
+from flagtorch.models import data as holder_data
 from flagtorch.models.torch_tools import CastTensors, torch_settings, unwrap
 
 Site = Any  # a Pyro message
@@ -29,6 +30,13 @@ def plates_of(site: Site) -> tuple[str | None, ...]:
     names = {frame.dim: frame.name for frame in site["cond_indep_stack"] if frame.vectorized}
     batch = (names.get(dim) for dim in range(-len(fn.batch_shape), 0))
     return (*batch, *[None] * len(fn.event_shape))
+
+
+def filled(values: Tensor, shift: float = 0.0) -> Tensor:
+    """With a value that does occur in the place of NaN, which would spoil a gradient."""
+    if not values.is_floating_point() or not values.numel():
+        return values
+    return values.where(~values.isnan(), values.nanmedian().nan_to_num(1.0) + shift)
 
 
 class _Enough(Exception):
@@ -113,6 +121,7 @@ class Program:
     device: torch.device
     dtype: torch.dtype = torch.float64
     casts: bool = False  # whether it runs under `CastTensors`
+    fills: bool = False  # whether observed NaNs are all masked, and so may take any value
     handler: Callable[[], AbstractContextManager[Any]] = nullcontext  # of Pyro's, around the model
     budget: Budget = field(default_factory=Budget)  # pays for each run to the end
 
@@ -134,9 +143,10 @@ class Program:
         self.budget.spend(until is None)
         sites = _Sites(supply, until)
         with suppress(_Enough), sites, self.handler():
-            self.model(**self.data)
+            holder_data.run(self.model, self.data)
         for site in sites.observed.values():
             value = torch.as_tensor(site["value"])
+            value = filled(value) if self.fills else value
             indexes = isinstance(unwrap(site["fn"]), torch.distributions.Categorical)
             site["value"] = value if indexes else value.to(self.dtype)
         return sites.latent, sites.observed

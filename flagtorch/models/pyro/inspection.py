@@ -171,7 +171,8 @@ def check_observed(traces: list[Sites]) -> None:
             continue
         if has_moving_bounds(support) and not _same_bounds([t[1][name] for t in traces]):
             continue
-        outside = ~support.check(value)
+        missing = value.isnan()[..., None].flatten(-1 - support.event_dim).any(-1)
+        outside = ~support.check(value) & ~missing
         if site["mask"] is not None:
             outside = outside & site["mask"]
         if outside.any():

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from flagtorch.batching.batched import PROBES
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import listing
 from flagtorch.models import data as holder_data
 from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.pyro import inspection, misuse
+from flagtorch.models.pyro.arguments import allowing_for_missing, first_that_runs
 from flagtorch.models.pyro.enumeration import enumerated, is_marked
 from flagtorch.models.pyro.execution import Program, Site
 from flagtorch.models.pyro.indexing import site_axes
@@ -58,24 +59,18 @@ def _stands_alone(site: Site) -> bool:
 
 def _explore(binding: Binding) -> tuple[Program, list[inspection.Sites]]:
     """Plain runs at a few of the reservoir's draws."""
-    data = holder_data.prepare(binding.data, binding.device)
-    holder_data.check_arguments(binding.model, data)
-    budget, failure = binding.ledger.budget, None
-    first = Program(model=binding.model, data=data, device=binding.device, budget=budget)
-    for program in (first, replace(first, casts=True)):
-        try:
-            traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]
-            inspection.check_observed(traces)
-            inspection.log_probs(program, inspection.values_of(traces[0]), {})
-        except FlagtorchError:
-            raise
-        except Exception as error:
-            failure = error
-            continue
-        return program, traces
-    raise FlagtorchError(
-        f"The model failed on these data with {type(failure).__name__}: {failure}"
-    ) from failure
+
+    def traces_of(program: Program) -> list[inspection.Sites]:
+        traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]
+        inspection.check_observed(traces)
+        inspection.log_probs(program, inspection.values_of(traces[0]), {})
+        return traces
+
+    budget = binding.ledger.budget
+    program, traces = first_that_runs(
+        traces_of, binding.model, binding.data, binding.device, budget
+    )
+    return allowing_for_missing(program, traces), traces
 
 
 PYRO = Language(

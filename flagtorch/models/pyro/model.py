@@ -1,5 +1,6 @@
 """An unchanged Pyro model as batched log densities."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -124,7 +125,8 @@ class PyroModel(Model):
             observed = self.coordinates.run(self.program, self.layout.split(row, raw=True))[1]
             sites = list(observed.values())[:: -(-len(observed) // POINTS)]
             most = POINTS // len(sites)
-            return torch.cat([some_log_probs(s["fn"], s["value"], most).double() for s in sites])
+            each = [some_log_probs(site["fn"], site["value"], most).double() for site in sites]
+            return torch.cat(each).nan_to_num(0.0, math.inf, -math.inf)
 
     def pointwise(self, position: Tensor) -> Tensor:
         if not self.unbatched:

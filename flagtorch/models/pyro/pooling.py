@@ -7,6 +7,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from flagtorch.models.data import by_name, run
 from flagtorch.models.interface import Pooled
 from flagtorch.models.pyro.execution import Site
 
@@ -40,7 +41,7 @@ def pool(
         shared: dict[str, Tensor] = {}
         for number, data in enumerate(holders):
             with _Holder(number, local, shared):
-                model(**data)
+                run(model, by_name(model, data))
 
     names = [f"{name}@{number}" for number in range(len(holders)) for name in local]
     return Pooled(model=pooled, data={"holders": list(holders)}, local=names)

@@ -8,9 +8,11 @@ from pyro.infer import Predictive
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import new_groups
-from flagtorch.models.data import check_arguments, prepare
+from flagtorch.models.data import as_call
+from flagtorch.models.pyro.arguments import first_that_runs
 from flagtorch.models.pyro.execution import Program, Site, plates_of
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
@@ -37,10 +39,16 @@ def simulate(
 ) -> dict[str, Tensor]:
     """Every site that `draws` lacks in whole or in part, once for each draw."""
     device = draws.device
-    program = Program(model=model, data=prepare(data, device), device=device, casts=True)
-    check_arguments(model, program.data)
+
+    def trace_of(program: Program) -> Any:
+        args, kwargs = as_call(model, program.data)
+        with program.context():
+            return poutine.trace(model).get_trace(*args, **kwargs)
+
+    program, trace = first_that_runs(trace_of, model, data, device, Budget(), casts=[True])
+    args, kwargs = as_call(model, program.data)
     with program.context():
-        trace = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace(**program.data))
+        trace = poutine.util.prune_subsample_sites(trace)
         sites: dict[str, Any] = {
             name: site for name, site in trace.nodes.items() if site["type"] == "sample"
         }
@@ -59,7 +67,7 @@ def simulate(
         wanted = [name for name in sites if name not in given or name in new]
         predictive = Predictive(poutine.uncondition(model), given, return_sites=wanted)
         with _NewGroups(new):
-            drawn = predictive(**program.data)
+            drawn = predictive(*args, **kwargs)
     # Predictive pads shapes with axes of length 1; factors have nothing to draw.
     shapes = {name: sites[name]["fn"].shape() for name in wanted}
     return {n: v.reshape(len(draws), *shapes[n]) for n, v in drawn.items() if v.numel()}

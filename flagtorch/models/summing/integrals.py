@@ -114,7 +114,7 @@ class Integrals:
         return self._at_nodes(self._each_row, fits, rule, sets, rng)[:, 2:]
 
     def nodes(self, fits: Tensor, rule: Rule, rng: Random) -> tuple[Tensor, Tensor]:
-        """Log weights [rows, points, ways, elements], and the nodes with their slots before those."""
+        """Log weights [rows, points, ways, elements], and the nodes with slots before those."""
         found = self._at_nodes(self._nodes_row, fits, rule, len(fits), rng).double()
         found = found.unflatten(3, (self.elements.ways, -1))
         return found[:, :, 0], found[:, :, 1:].transpose(1, 2)

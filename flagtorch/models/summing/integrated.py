@@ -84,7 +84,7 @@ class IntegratedModel(Model):
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
     def evaluate(self, position: Tensor) -> Tensor:
-        """Until a rule has been chosen its noise is held fixed, since that could trap the chains."""
+        """Until a rule is chosen its noise is held fixed, since it could trap the chains."""
         return self._terms(position, self.random)
 
     def steady(self, position: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class IntegratedModel(Model):
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
     def _choose_rule(self, fits: Tensor) -> Rule:
-        """The cheapest that is close to a far finer and wider one, which would see a second mode."""
+        """The cheapest that is close to a far finer and wider one, which sees a second mode."""
         exact = self.double.each(fits, FINE_RULES[self.dim], len(fits), self.rng)
         fits, exact = fits.repeat(TRIAL_SHIFTS, 1), exact.repeat(TRIAL_SHIFTS, 1)
         limit = min(MOST_NOISE, MOST_ELEMENT_NOISE * math.sqrt(self.elements.count))
