@@ -155,23 +155,27 @@ class OneByOne:
         self._require_same(first, again, "changes from call to call. Fix the simulator's seed")
 
     def _first_call(self, numpy: bool | None, rows: list[Row]) -> Call:
-        """Arrays are tried, and then tensors if the type seems to be at fault."""
+        """Arrays are tried, and then tensors if the type seems to be at fault.
+
+        Minus infinity may come from a branch that never meets the type, so it settles nothing.
+        """
         failures: list[tuple[Call, BaseException | None]] = []
         for row in rows:
             for self.arrays in (True, False) if numpy is None else (numpy,):
                 self.data = self.function.arguments(self.arrays, tables=True)
                 outcome = self.ledger.attempt(self._task(row))
-                if not math.isnan((call := as_call(row, outcome)).value):
+                call = as_call(row, outcome)
+                if math.isfinite(call.value) or (row is rows[-1] and call.value < 0):
                     self.ledger.failures += [c for c, _ in failures if c.row != row]
                     return call
-                failures.append((call, outcome.error))
+                failures += [(call, outcome.error)] * math.isnan(call.value)
                 if not isinstance(outcome.error, TypeError | AttributeError):
                     break
         call, cause = failures[0]
         if self.function.not_finite and cause is None:
             raise self.function.not_finite
         raise FlagtorchError(
-            f"The log likelihood failed at each of {len(rows)} plausible draw(s), as "
+            f"The log likelihood has no value at any of {len(rows)} plausible draw(s), as "
             f"{self.ledger.describe(call)}. It gets one draw of {listing(self.shapes)}, and "
             "returns a number. For a pool of processes, define it at the top level of a module."
         ) from cause

@@ -8,6 +8,7 @@ Acerbi, "Fast Post-Process Bayesian Inference with Sparse Variational Bayesian M
 
 import math
 from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,6 +17,9 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussian_process import GaussianProcess, Settings
 from flagtorch.numerics.random import Random
 
+if TYPE_CHECKING:
+    from flagtorch.numerics.boundary import Boundary
+
 BULK_POINTS = (10, 3)  # at least: so many, and so many more for each dimension
 DEEPEST = 1e4  # times the bulk's depth; deeper values all say the same
 FLANK_NOISE, FLANK_POWER = 0.03, 1.3  # its size and its growth, in the bulk's depths
@@ -23,7 +27,6 @@ LEAST_OFFSET, OFFSET_PACE, MOST_LOG_OFFSET = 0.3, 3.0, 14.0  # of c, in the same
 # The marginal likelihood has two basins, of short bumps on a root and of long ones on the plain
 # values. A search starts in each. The numbers are `Settings.logs`.
 STARTS = ((2.0, 2.0, -4.0, 0.0), (12.0, 2.0, -4.0, 4.0))
-WALL_START = (0.0, -2.0, -2.0, 0.0)
 LEARNING_POINTS = (200, 800)  # a third of all, within these
 POINTS_A_TERM = 1.5  # of a quadratic, at least
 LEARNING_STEPS = (25, 12)  # afresh, and from the last round's settings
@@ -35,12 +38,11 @@ CHECKED_POINTS, WALL_POINTS = 200, 2000
 DEVIATIONS, TOLERATED, BOLD = 3, (0.99, 4.0), 6.0
 PIVOTS = (128, 512)  # for the deviation: a fifth of the points, within these
 RUNNERS_UP = 10  # the highest values, whose spread says how much higher the peak may be
-WALL_LEVELS = (1.0, 1.5)
-SHRINKAGE, LABEL_NOISE = 0.1, 1e-2
+SHRINKAGE = 0.1  # of the bulk's covariance to its diagonal, with as many points as dimensions
 
 
 class Emulator:
-    """Where the values are mostly not finite, a second process finds the wall around them."""
+    """Where the values are mostly not finite, a classifier finds the wall around them."""
 
     def __init__(
         self,
@@ -82,9 +84,8 @@ class Emulator:
         usual = self.deviation(live[near]).quantile(TOLERATED[0])
         self.tolerance = max(DEVIATIONS * TOLERATED[1] * float(usual), 1.0)
         self.headroom = 1 + 2 * float(depth.kthvalue(min(RUNNERS_UP, least)).values)
-        self.wall: GaussianProcess | None = None
-        if not alive.all():
-            self.wall = self._wall(points, alive, before.wall if before else None, rng)
+        self.wall = self._find_wall(points, alive, rng)
+        self.walled_off = float(self.walled(live[near]).double().mean())  # wrongly, of the bulk
 
     def _fit(
         self, start: Settings, points: Tensor, depth: Tensor, order: Tensor, checked: Tensor
@@ -109,22 +110,18 @@ class Emulator:
         noise = (FLANK_NOISE * self.bulk * excess**FLANK_POWER / root).square()
         return 2 * depth / (1 + root) - self.bulk, noise, -root.log().mean()
 
-    def _wall(
-        self, points: Tensor, alive: Tensor, before: GaussianProcess | None, rng: Random
-    ) -> GaussianProcess:
-        """A regression on 0 for a finite value and 2 for another. Chance failures are its noise."""
+    def _find_wall(self, points: Tensor, alive: Tensor, rng: Random) -> "Boundary | None":
+        if alive.all():
+            return None
+        from flagtorch.numerics.boundary import find_boundary  # scikit-learn loads slowly
 
-        def labels(rows: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            targets = 2 * (~alive[rows]).to(points)
-            return targets, torch.full_like(targets, LABEL_NOISE), 0 * learned
-
-        start = before.settings if before else Settings(None, WALL_START)
-        wall = GaussianProcess(self.centre, self.factor, start)
         some = rng.permutation(len(points))[:WALL_POINTS]
-        few = some[: max(len(some) // 3, LEARNING_POINTS[0])]
-        wall.learn(points[few], partial(labels, few), LEARNING_STEPS[1])
-        wall.condition(points[some], partial(labels, some))
-        return wall
+        return find_boundary(linalg.whiten(points[some], self.centre, self.factor), ~alive[some])
+
+    def walled(self, points: Tensor, exploring: bool = False) -> Tensor:
+        if self.wall is None:
+            return points.new_zeros(len(points), dtype=torch.bool)
+        return self.wall(linalg.whiten(points, self.centre, self.factor)) > exploring
 
     def caution(self, points: Tensor, exploring: bool = False) -> Tensor:
         """Far from its points a fit has peaks of its own making. This much is taken off there."""
@@ -141,7 +138,4 @@ class Emulator:
 
     def __call__(self, points: Tensor, exploring: bool = False) -> Tensor:
         """For `exploring` it is bolder beyond its reach, and finite some way into the wall."""
-        values = self.smooth(points, exploring)
-        if self.wall is None:
-            return values
-        return values.where(self.wall(points.detach()) < WALL_LEVELS[exploring], -math.inf)
+        return self.smooth(points, exploring).masked_fill(self.walled(points, exploring), -math.inf)

@@ -107,10 +107,11 @@ def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outco
                 break
     design.wait(len(design.points))
     if (emulator := design.fit(emulator, rounds, last=True)) is None:
+        example = "".join(f" One failed {ledger.describe(call)}." for call in ledger.failures[:1])
         raise FlagtorchError(
             f"The likelihood is zero or fails at nearly all of {len(design.values):,} draws from "
             "the prior. Check that the data are on the scale the prior expects, or raise "
-            "max_evaluations."
+            f"max_evaluations.{example}"
         )
     outcome = posterior(request, problem.with_model(EmulatedModel(model, emulator)), rng)
     lost = _lost_to_failures(scout, problem, design, emulator, rng)
@@ -174,7 +175,7 @@ def _lost_to_failures(
     if not failed:
         return 0.0
     points = scout.tempered(EmulatedModel(problem.model, emulator.smooth), 1.0, 0, rng)
-    return float((~emulator(points).isfinite()).double().mean() * failed / (failed + zero))
+    return float(emulator.walled(points).double().mean() * failed / (failed + zero))
 
 
 def _checked(
@@ -209,6 +210,7 @@ def _checked(
     )
     text = f"a Gaussian process of {fitted:,} calls, {use} {len(found.log_weights):,} others"
     cramped = float((emulator.caution(columns[order[:SOME_DRAWS]]) > 0).double().mean())
+    cramped += emulator.walled_off
     findings = replace(
         before,
         log_evidence=before.log_evidence + found.log_mean,

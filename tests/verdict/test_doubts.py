@@ -7,7 +7,7 @@ from flagtorch import OrdinaryKernel, Reservoir, ShrinkageKernel, VerdictWarning
 from flagtorch.sampling.schedule import drift
 from flagtorch.sampling.state import State
 from flagtorch.verdict.doubts import CHAIN_DRIFT
-from flagtorch.verdict.sensitivity import MOST_SHIFT
+from flagtorch.verdict.shifts import MOST_SHIFT
 from tests.helpers import location_model, tensor
 
 
