@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_RESHAPES = {torch.ops.aten.view.default, torch.ops.aten.expand.default}
+_EXPAND, _SLICE = torch.ops.aten.expand.default, torch.ops.aten.slice.Tensor
+_RESHAPES = {torch.ops.aten.view.default, _EXPAND}
 SMALL_CONSTANT = 64  # elements; up to here constants are told apart by value, as a loop makes them
 
 
@@ -130,6 +131,7 @@ class _Recorder(TorchDispatchMode):
         self.places: list[Place] = []
         self.slot_of: dict[int, int] = {}
         self.storages: dict[int, int] = {}
+        self.broadcast_from: dict[int, int] = {}  # by slot
         self.operations: list[Operation] = []
         self._store(source)
 
@@ -187,10 +189,20 @@ class _Recorder(TorchDispatchMode):
                     if storage in self.reused:
                         raise _ReusedAndChanged
 
+    def _narrower_broadcast(self, func: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+        """For a slice of a broadcast, whose gradient would be as large as the whole of that."""
+        slot = self.slot_of.get(id(args[0])) if func == _SLICE and args[1:] else None
+        if slot in self.broadcast_from:
+            source, axis = self.tensors[self.broadcast_from[slot]], args[1] % args[0].ndim
+            if source.ndim == args[0].ndim and source.shape[axis] == 1:
+                return _EXPAND, (source, list(func(*args).shape))
+        return func, args
+
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         reads: list[int] = []
+        func, args = (func, args) if kwargs else self._narrower_broadcast(func, args)
         marked = self._mark(args, reads)
         named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
         if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):
@@ -223,6 +235,8 @@ class _Recorder(TorchDispatchMode):
             self.operations.append(
                 Operation(func=func, args=marked, kwargs=named, reads=reads, writes=writes)
             )
+            if func == _EXPAND:
+                self.broadcast_from[writes[0]] = self.broadcast_from.get(reads[0], reads[0])
             if key and isinstance(result, Tensor):
                 self.earlier[key] = writes[0], self._changes_of(writes[0])
         return result
