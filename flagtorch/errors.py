@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -18,8 +19,12 @@ class VerdictWarning(FlagtorchWarning):
     """A stage ended with a verdict other than "ok"."""
 
 
-def notice(message: str) -> None:
-    warnings.warn(message, FlagtorchWarning, stacklevel=3)
+def notice(message: str, kind: type[FlagtorchWarning] = FlagtorchWarning) -> None:
+    """A warning that names the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "flagtorch":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -1,11 +1,10 @@
 """Step 5: the shared draws as a reservoir, with this stage's report added to the history."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
-from flagtorch.errors import VerdictWarning
+from flagtorch.errors import VerdictWarning, notice
 from flagtorch.models.problem import Problem
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import collect
@@ -41,7 +40,7 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
     links = {"links": links_text(problem.model.links)} if problem.model.links else {}
     report = replace(report, groups=labelling.groups(result.dims), settings=report.settings | links)
     if report.verdict != "ok":
-        warnings.warn(report.verdict_text(), VerdictWarning, stacklevel=4)
+        notice(report.verdict_text(), VerdictWarning)
     return replace(result, history=(*history, report))
 
 
