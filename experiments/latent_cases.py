@@ -234,3 +234,24 @@ def logistic_locals(groups: int = 500) -> Case:
         by_hand=by_hand,
         truth={"mu": -0.5, "tau": 1.0, "beta": 0.8},
     )
+
+
+TOPICS, WORDS = 5, 100
+WORD_WEIGHT, TOPIC_WEIGHT = 0.3, 0.5  # of the Dirichlet priors
+
+
+def topic_model(words: Tensor) -> None:
+    """`words` is [words of a document, documents]."""
+    with pyro.plate("topics", TOPICS):
+        topics = pyro.sample("topic_words", dist.Dirichlet(WORD_WEIGHT * torch.ones(WORDS)))
+    with pyro.plate("documents", words.shape[1]):
+        shares = pyro.sample("shares", dist.Dirichlet(TOPIC_WEIGHT * torch.ones(TOPICS)))
+        with pyro.plate("places", len(words)):
+            z = pyro.sample("z", dist.Categorical(shares), infer=ENUMERATE)
+            pyro.sample("words", dist.Categorical(topics[z]), obs=words)
+
+
+def corpus(documents: int, length: int) -> Tensor:
+    topics = dist.Dirichlet(WORD_WEIGHT * torch.ones(WORDS)).sample((TOPICS,))
+    shares = dist.Dirichlet(TOPIC_WEIGHT * torch.ones(TOPICS)).sample((documents,))
+    return torch.multinomial(shares @ topics, length, True).T

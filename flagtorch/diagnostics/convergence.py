@@ -11,6 +11,7 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.numerics import linalg, memory
 
 MANY_CHAINS = 64  # from here on, the spread of their means is steady enough to go by
+AGREED = 1.02  # an R-hat
 GROUPS = 16  # of chains, for the nested R-hat of a run
 LEAST_SPLIT_LENGTH = 4  # each half of a chain needs two draws for a variance
 FFT_ELEMENTS = 2**20  # at a time

@@ -75,7 +75,8 @@ class Emulator:
         order = (rng.uniform(len(depth)).log() * (1 + depth / self.bulk)).argsort(descending=True)
         fits = [self._fit(start, live, depth, order, checked) for start in starts]
         # The error is of the log likelihood in the bulk: a root mean square, leaving one out.
-        self.error, self.process = min(fits, key=lambda fit: fit[0])
+        self.error, process = min(fits, key=lambda fit: fit[0])
+        self.process: GaussianProcess = process
         limit = FAR_WORSE * self.error if warm and self.heat == 1 else math.inf
         self.searches: list[Settings] = [fit.settings for error, fit in fits if error <= limit]
         self.deviation = self.process.deviation_bound(

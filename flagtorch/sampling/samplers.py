@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -45,6 +45,8 @@ class Run:
     rhat: float
     drift: float
     settings: dict[str, Any]
+    aim: float = 0.0  # the effective share of the draws that was sought
+    checks: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class AutoSampler:
             rhat=rhat,
             drift=drift(first, state),
             settings=settings,
+            aim=self.share,
         )
 
     def _warm_up(

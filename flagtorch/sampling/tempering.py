@@ -46,7 +46,7 @@ class Start:
 
 def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
     """Sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way."""
-    state = _from_prior(target, chains, rng)
+    state = from_prior(target, chains, rng, target.density.continuous + 2)
     temperature, log_evidence, rises, settled = 0.0, 0.0, 0, True
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
@@ -102,7 +102,7 @@ def importance_start(
     )
 
 
-def _from_prior(target: Target, chains: int, rng: Random) -> State:
+def from_prior(target: Target, chains: int, rng: Random, least: int) -> State:
     """Prior draws; more than `chains` of them if the likelihood is zero at most."""
     batches: list[State] = []
     alive = 0
@@ -111,7 +111,7 @@ def _from_prior(target: Target, chains: int, rng: Random) -> State:
         position = target.density.complete(theta, rng)
         batches.append(State(position, anchor, target.density.evaluate(position)))
         alive += int(batches[-1].terms.isfinite().all(1).sum())
-    if alive < target.density.continuous + 2:
+    if alive < least:
         raise FlagtorchError(
             f"The likelihood is zero or NaN for {'every' if alive == 0 else 'nearly every'} "
             f"draw from the prior ({len(batches) * chains:,} tried). Check that the data lie in "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -18,8 +19,9 @@ from flagtorch.sampling.samplers import Run
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import Start, importance_start, temper
 from flagtorch.sampling.tuning import Tuner
-from flagtorch.stage.prior import Choice, particle_count, speed_up, target_of
+from flagtorch.stage.prior import Choice, is_wide, particle_count, speed_up, target_of
 from flagtorch.stage.request import Request
+from flagtorch.stage.wide import warmed_up
 from flagtorch.verdict.rounding import Rounding, held_by_rounding
 
 DISTINCT_STARTS = 2048  # further chains start from copies, which the warm-up parts
@@ -36,7 +38,7 @@ class Chains:
     run: Run
     view: Problem  # in the coordinates of the run
     anchored: bool  # whether each draw descends from one of the reservoir's
-    arrived: bool  # whether tempering reached the posterior
+    arrived: bool  # whether the warm-up reached the posterior
     failed: float  # the share of the run's calls of one draw that failed
     graph_settings: dict[str, Any]
     noisy: int | None = None  # a column far out in which the likelihood is rounding error
@@ -80,18 +82,22 @@ def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Cha
     view = problem.seen_through(prior.warp, prior.smooth.correction) if prior else problem
     view = view.under(prior.standalone) if prior and prior.standalone else view
     target = target_of(request, view, prior.mixture if prior else KernelMixture.empty(rng.device))
-    start = _start(request, view, target, choice, rng)
     graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
-    tuner = Tuner(rng, graph, require_graph=request.graph is not None)
+    if is_wide(request, problem):
+        arrived, draw = warmed_up(request, view, target, rng)
+    else:
+        start = _start(request, view, target, choice, rng)
+        tuner, arrived = Tuner(rng, graph, require_graph=request.graph is not None), start.arrived
+        draw = partial(request.sampler.run, start, target, request.num_draws, tuner, rng)
     before = replace(problem.count)
-    run = request.sampler.run(start, target, request.num_draws, tuner, rng)
+    run = draw()
     failed = problem.check_nans(before)
     problem.model.verify(view.model_columns(run.last.position))
     return Chains(
         run=run,
         view=view,
         anchored=graph is not None,
-        arrived=start.arrived,
+        arrived=arrived,
         failed=failed,
         graph_settings=graph.settings() if graph else {"graph": "none"},
     )

@@ -9,7 +9,6 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import PLAIN
-from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.prior import Choice
 from flagtorch.stage.request import Request
@@ -45,16 +44,15 @@ class Findings:
 def judge(
     request: Request, problem: Problem, choice: Choice, chains: Chains, rng: Random
 ) -> Findings:
-    run, count, sampler, prior = chains.run, request.num_draws, request.sampler, choice.prior
+    run, count, prior = chains.run, request.num_draws, choice.prior
     size = run.effective_size * count / run.trace.index.numel()
-    wanted = sampler.share * count if isinstance(sampler, AutoSampler) else 0.0
-    doubts = list(sampling_doubts(size, run.rhat, run.drift, wanted, chains.arrived))
+    doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, chains.arrived))
     doubts.append(failure_doubt(chains.failed))
     if chains.noisy is not None:
         name = problem.labels[chains.noisy]
         doubts.append(rounding_doubt(None if name in request.local else name))
     found, settings, evidence = None, {"kernel": "none"}, run.log_evidence
-    checks = {"chain_drift": max(run.drift, 0.0)}
+    checks = {"chain_drift": max(run.drift, 0.0)} | run.checks
     if prior is not None:
         theta = run.trace.position[:, : problem.inherited]
         found = sensitivity.measure(prior, theta, run.trace.anchor, run.trace.index.T, rng)

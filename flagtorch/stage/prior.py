@@ -36,6 +36,7 @@ from flagtorch.variables.draws import Draws
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
+WIDE = 100  # continuous columns that are not inherited
 SCOUTS = 1024
 
 
@@ -107,6 +108,8 @@ def _mixture_prior(
     options: Options,
     rng: Random,
 ) -> Choice:
+    if is_wide(request, problem):
+        return Choice(prior=ranked_prior(scores.rank(None, rng), draws, options, rng))
     pilot = _Pilot(request, problem, scores.rank(None, rng).chosen, rng)
     ranking = scores.rank(pilot.points[:, : draws.dim], rng)
     options = replace(
@@ -118,6 +121,17 @@ def _mixture_prior(
     prior = ranked_prior(ranking, draws, options, rng)
     surrogate = pilot.surrogate(prior.mixture, prior.warp, prior.smooth)
     return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
+
+
+def is_wide(request: Request, problem: Problem) -> bool:
+    """Whether a few long chains will do better than thousands that are tempered."""
+    if problem.continuous - problem.inherited <= WIDE or problem.width > problem.continuous:
+        return False
+    sampler = request.sampler
+    free = request.kernel == LocalKernel() and not (request.graph or request.gibbs)
+    return (
+        free and isinstance(sampler, AutoSampler) and not sampler.chains and problem.differentiable
+    )
 
 
 def particle_count(problem: Problem, prior: Prior | None = None) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from flagtorch.diagnostics.convergence import AGREED
 from flagtorch.reservoir.report import VERDICTS
 from flagtorch.verdict.fidelity import Fidelity
 from flagtorch.verdict.sensitivity import DRAWS_BEYOND, Sensitivity
@@ -20,7 +21,7 @@ LEAST_OF_AIM = 0.1  # an effective size so far below the sampler's aim means tha
 GAP = (0.0, 0.3)  # between the real draws and the prior's, where it is beyond chance
 FORBIDDEN = (0.002, 0.1)  # shares of the draws
 FAILED = (0.02, 0.15)  # the same
-RHAT = (1.02, 1.1)
+RHAT = (AGREED, 1.1)
 MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 CHAIN_DRIFT = (0.1, 0.3)
 NOISE = 1.2  # the marginal W1 of n draws, times sqrt(n)
@@ -62,7 +63,7 @@ def sampling_doubts(
     )
     yield Doubt(
         2 * (not arrived),
-        "Tempering did not reach the posterior. Use a narrower prior, or rescale the data.",
+        "The warm-up did not reach the posterior. Use a narrower prior, or rescale the data.",
         lasting=True,
     )
 

@@ -138,13 +138,18 @@ model = flagtorch.LogLikelihood(fit, batched=False)
 """
 
 
-def test_the_command_spreads_caps_and_keeps_its_calls(prior, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("pool", ["--workers 2", "--scheduler"])
+def test_the_command_spreads_caps_and_keeps_its_calls(
+    pool, prior, tmp_path, monkeypatch, capsys, request
+):
+    if pool == "--scheduler":
+        pool += " " + request.getfixturevalue("cluster").scheduler.address
     monkeypatch.chdir(tmp_path)
     prior.save("prior.safetensors")
     Path("model.py").write_text(MODEL)
     Path("data.csv").write_text("y\n0.5\n1.5\n")
     command = "update prior.safetensors model.py data.csv -o out.safetensors --num-draws 2000"
-    flags = "--max-evaluations 60 --workers 2 --resume calls.jsonl --seed 0"
+    flags = f"--max-evaluations 60 {pool} --resume calls.jsonl --seed 0"
     assert main([*command.split(), *flags.split()]) == 0
     assert "a Gaussian process of" in capsys.readouterr().out
     result = Reservoir.load("out.safetensors")

@@ -1,6 +1,7 @@
 """Every tensor of a stage is made on a device that is named, as it must be on a GPU."""
 
 import inspect
+import math
 from pathlib import Path
 
 import pyro
@@ -10,7 +11,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import flagtorch
-from experiments import imported_cases
+from experiments import imported_cases, latent_cases
 from experiments.cases import randn
 from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel
 from tests.helpers import location_model, tensor
@@ -101,3 +102,35 @@ def test_nor_by_another_family_of_priors(doubles, name):
     with Strays(Path(flagtorch.__file__).parent) as strays:
         result = flagtorch.update(prior, model, data, num_draws=500, seed=0)
     assert result.report.settings["kernel"] == name and not strays.lines
+
+
+def _locals(case):
+    return case.model, case.data, {"local": case.local, "keep_local": True}
+
+
+def _capped():
+    priors = {"x": dist.Normal(0.0, 1.0)}
+    slow = flagtorch.LogLikelihood(
+        lambda x: -x * x if x < 1 else math.nan, priors=priors, batched=False
+    )
+    return slow, None, {"max_evaluations": 100}
+
+
+PATHS = {
+    "enumerated": lambda: _locals(latent_cases.poisson_mixture(5)),
+    "integrated": lambda: _locals(latent_cases.logistic_locals(6)),
+    "wide": lambda: (latent_cases.normal_locals().model, {"y": randn(101)}, {}),
+    "surrogate": _capped,
+}
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+@pytest.mark.parametrize("name", PATHS)
+def test_nor_by_many_locals_or_a_surrogate(name, monkeypatch):
+    short = {"run.LEAST_BUDGETED": 1, "run.ANNEALING_STEPS": 2, "warmup.WINDOWS": ((8, 2),) * 5}
+    for path, value in (short | {"run.LEAST_LENGTH": 16, "warmup.MOST_REPEATS": 0}).items():
+        monkeypatch.setattr(f"flagtorch.sampling.wide.{path}", value)
+    model, data, options = PATHS[name]()
+    with Strays(Path(flagtorch.__file__).parent) as strays:
+        flagtorch.fit(model, data, num_draws=500, seed=0, **options)
+    assert not strays.lines

@@ -53,7 +53,7 @@ class IntegratedModel(Model):
         self.rng = Random(int(torch.randint(2**62, (), device="cpu")), probes.device)
         shape = self.dim, self.double.size
         unit = torch.eye(self.dim, dtype=probes.dtype, device=probes.device)[:, :, None]
-        self.start = Fit.at(probes.new_zeros(shape), unit.expand(-1, *shape)).packed()
+        self.guess = Fit.at(probes.new_zeros(shape), unit.expand(-1, *shape)).packed()
         self.probes = probes
         if self.dim:
             theta = probes[:, : self.layout.inherited].repeat(START_ROWS // len(probes), 1)
@@ -62,14 +62,14 @@ class IntegratedModel(Model):
             self._start_from(fits[found.nan_to_num(-math.inf).argmax()][None])
 
     def _fits(self, position: Tensor, most: int = NEWTON_STEPS[0]) -> Tensor:
-        return self.integrals.fits(position, self.start, most)
+        return self.integrals.fits(position, self.guess, most)
 
     def _start_from(self, fits: Tensor) -> None:
         weights = self.integrals.nodes(fits, Rule(POINTS[1]), self.rng)[0].amax(2)
         if (~weights.isfinite()).double().mean() > MOST_IMPOSSIBLE:
             raise NotIntegrable
         fit = Fit.unpacked(fits[:, self.layout.width :].double().median(0).values, self.dim)
-        self.start = Fit.at(fit.centre, fit.factor).packed()
+        self.guess = Fit.at(fit.centre, fit.factor).packed()
 
     def _chunk(self, like: Tensor) -> int:
         rows = Batched.rows_for(self.double.size * self.rule.points * (self.dim + 1), like)
@@ -145,7 +145,7 @@ class IntegratedModel(Model):
         single = Integrals(self.elements, self.double.power, torch.float32)
 
         def in_single(rows: Tensor) -> Tensor:
-            fits = single.fits(rows, self.start, NEWTON_STEPS[0])
+            fits = single.fits(rows, self.guess, NEWTON_STEPS[0])
             return single.terms(fits, self.rule, 1, Random(0, rows.device))
 
         if keeps_precision(in_single, self.steady, position):

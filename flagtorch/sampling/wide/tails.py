@@ -1,0 +1,65 @@
+"""Shorten the tails that are long beside a column's core, as in the log of a small share or scale.
+
+A step that suits the core takes hundreds of trajectories to cross such a tail.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+
+FAR = 16  # core deviations, at which a normal's log density has fallen by 128
+STEEP = 32  # a tail that has fallen by less there is shortened, and the more so the less it fell
+STRONGEST, WEAKEST = 1.0, 1e-3
+NORMAL_QUARTILES = 1.349
+COLUMNS_A_BATCH = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tails:
+    """x = middle + scale sinh(a u) / a in some columns, with a rate a for each side."""
+
+    columns: Tensor
+    middle: Tensor
+    scale: Tensor
+    rates: Tensor  # [2, columns]: below the middle, and above it
+
+    def _rate(self, offsets: Tensor) -> Tensor:
+        return self.rates[0].where(offsets < 0, self.rates[1])
+
+    def forward(self, points: Tensor) -> Tensor:
+        offsets = (points[:, self.columns] - self.middle) / self.scale
+        rate = self._rate(offsets)
+        return points.index_copy(1, self.columns, (rate * offsets).asinh() / rate)
+
+    def inverse(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        own = rows.index_select(1, self.columns)
+        rate = self._rate(own)
+        up = (rate * own).exp()
+        points = torch.addcmul(self.middle, self.scale / (2 * rate), up - 1 / up)
+        slopes = self.scale / 2 * (up + 1 / up)
+        return rows.index_copy(1, self.columns, points), slopes.log().sum(1)
+
+
+def fit_tails(log_density: Callable[[Tensor], Tensor], points: Tensor) -> Tails | None:
+    """Each column is moved far out on its own. None if every tail is short."""
+    ordered = points.sort(0).values
+    low, middle, high = (ordered[len(points) * k // 4] for k in (1, 2, 3))
+    scale, falls = ((high - low) / NORMAL_QUARTILES).clamp(min=linalg.TINY**0.5), []
+    for part in torch.arange(len(middle), device=middle.device).split(COLUMNS_A_BATCH):
+        rows, heights = points[part % len(points)], []
+        for reach in (0, -FAR, FAR):
+            moved = (middle + reach * scale)[part, None]
+            heights.append(log_density(rows.scatter(1, part[:, None], moved)))
+        falls.append(heights[0] - torch.stack(heights[1:]))
+    rates = (
+        (STRONGEST * (1 - torch.cat(falls, 1) / STEEP)).nan_to_num(0.0).clamp(WEAKEST, STRONGEST)
+    )
+    if not len(columns := (rates > WEAKEST).any(0).nonzero()[:, 0]):
+        return None
+    return Tails(
+        columns=columns, middle=middle[columns], scale=scale[columns], rates=rates[:, columns]
+    )

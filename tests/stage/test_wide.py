@@ -1,0 +1,112 @@
+"""Models with more than a hundred columns of their own, against closed forms."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import flagtorch
+from experiments.cases import randn
+from flagtorch.models.binding import bind
+from flagtorch.models.relabelling import Relabelling
+from flagtorch.numerics.preconditioning import Preconditioner
+from flagtorch.sampling.wide.tails import Tails, fit_tails
+from tests.helpers import assert_moments, size_of, tensor
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*an element for each observed row")
+GROUPS = 110
+Y = 0.5 + 1.1 * torch.special.ndtri((torch.arange(GROUPS).double() + 0.5) / GROUPS)
+
+
+def funnel(y):
+    mu, tau = pyro.sample("mu", dist.Normal(0.0, 1.0)), pyro.sample("tau", dist.HalfNormal(1.0))
+    with pyro.plate("groups", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("a", dist.Normal(mu, tau)), 1.0), obs=y)
+
+
+def assert_funnel(result):
+    """Returns the log evidence."""
+    mu, tau = torch.cartesian_prod(torch.arange(-0.5, 1.5, 0.01), torch.arange(0.005, 2, 0.01)).T
+    joint = dist.Normal(mu, (1 + tau**2).sqrt()).log_prob(Y[:, None]).sum(0)
+    joint += dist.Normal(0.0, 1.0).log_prob(mu) + dist.HalfNormal(1.0).log_prob(tau)
+    for name, values in {"mu": mu.double(), "tau": tau.double()}.items():
+        mean = joint.softmax(0) @ values
+        assert_moments(result[name], mean, joint.softmax(0) @ (values - mean) ** 2, size_of(result))
+    return float(joint.logsumexp(0) + tensor(1e-4).log())
+
+
+def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel():
+    result = flagtorch.fit(funnel, {"y": Y}, num_draws=3200, seed=0)
+    report = result.report
+    assert report.log_evidence == pytest.approx(assert_funnel(result), abs=0.3)
+    assert report.verdict == "ok" and report.settings["moves"] == "non-centred hamiltonian"
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+def test_a_missing_jacobian_is_caught(monkeypatch):
+    right = Tails.inverse
+    monkeypatch.setattr(Tails, "inverse", lambda self, u: (right(self, u)[0], 0 * u.sum(1)))
+    result = flagtorch.fit(funnel, {"y": Y}, num_draws=3200, seed=0)
+    with pytest.raises(AssertionError, match="off by"):
+        assert_funnel(result)
+
+
+def test_an_update_with_a_walk_of_local_steps():
+    def model(y):
+        mu = pyro.sample("mu", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        steps = pyro.sample("steps", dist.Normal(0.0, 0.3).expand([len(y)]).to_event(1))
+        pyro.sample("y", dist.Normal(mu[0] + steps.cumsum(0), 1.0).to_event(1), obs=y)
+
+    covariance, walk = (
+        tensor([[1, 0.8], [0.8, 1]]),
+        0.3 * torch.ones(GROUPS, GROUPS).double().tril(),
+    )
+    draws = randn(20_000, 2) @ torch.linalg.cholesky(covariance).T
+    prior = flagtorch.Reservoir.from_draws({"mu": draws})
+    result = flagtorch.update(prior, model, {"y": Y}, local="steps", num_draws=3200, seed=0)
+    pull = torch.linalg.solve(walk @ walk.T + torch.eye(GROUPS), torch.ones(GROUPS).double())
+    after = (covariance.inverse() + tensor([pull.sum(), 0]).diag()).inverse()
+    assert_moments(result["mu"], after[:, 0] * (pull @ Y), after.diag(), size_of(result))
+    assert result.report.verdict == "ok" and "leaps" in result.report.settings
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 1.0))
+def test_only_a_long_tail_is_shortened_and_by_a_bijection(seed, rate):
+    torch.manual_seed(seed)
+    gamma = dist.Gamma(tensor(rate), 1.0)
+    points = torch.stack([randn(200), gamma.sample((200,)).log()], 1)
+    tails = fit_tails(lambda x: rate * x[:, 1] - x[:, 1].exp() - x[:, 0] ** 2 / 2, points)
+    assert tails.columns.tolist() == [1] and tails.rates[0] > 100 * tails.rates[1]
+    rows = tails.forward(points).requires_grad_()
+    back, log_volume = tails.inverse(rows)
+    assert torch.allclose(back, points)
+    assert torch.allclose(torch.autograd.grad(back.sum(), rows)[0].log().sum(1), log_volume)
+
+
+def test_the_preconditioner_whitens_a_normal_target_from_few_draws():
+    factor = torch.eye(6).double() + 3 * torch.outer(*[randn(6)] * 2)
+    white = randn(4, 20, 6)
+    linear = Preconditioner.fit(white @ factor, -white @ factor.inverse(), low_rank=True)
+    mapped = linear.forward(factor) - linear.forward(0 * factor)
+    assert torch.linalg.svdvals(mapped).log().abs().max() < 0.27  # what it may leave alone
+    assert torch.allclose(linear.inverse(linear.forward(factor)), factor)
+
+
+@pytest.mark.parametrize("centres", [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5]])
+def test_components_get_one_order_only_if_the_model_cannot_tell_them_apart(centres):
+    def model(y):
+        w = pyro.sample("w", dist.Dirichlet(torch.ones(3)))
+        mu = pyro.sample("mu", dist.Normal(torch.tensor(centres), 5.0).to_event(1))
+        parts = dist.MixtureSameFamily(dist.Categorical(w), dist.Normal(mu, 1.0))
+        pyro.sample("y", parts.expand([len(y)]).to_event(1), obs=y)
+
+    problem, orders = bind(model, {"y": Y}), torch.tensor([[0, 1, 2], [2, 0, 1], [1, 0, 2]])
+    values = {"w": tensor([0.2, 0.3, 0.5])[orders], "mu": tensor([-3, 0, 3])[orders]}
+    now = problem.model.unconstrain(values)
+    found = Relabelling(problem)(now[:, None] + 0.01 * randn(3, 8, 5), now)
+    if centres[2]:
+        assert found is None
+    else:
+        assert torch.allclose(found[1], now[:1].expand(3, -1))
