@@ -17,18 +17,30 @@ class Sampled(NamedTuple):
     chains: Tensor | None = None
 
 
-def nuts(model: Callable[..., Any], data: dict[str, Any], draws: int, seed: int) -> Sampled:
+def in_jax(data: dict[str, Any]) -> dict[str, Any]:
+    from jax.numpy import asarray
+
+    return {n: asarray(v.numpy()) if isinstance(v, Tensor) else v for n, v in data.items()}
+
+
+def nuts(
+    model: Callable[..., Any],
+    data: dict[str, Any],
+    draws: int,
+    seed: int,
+    start: dict[str, Any] | None = None,
+    dense_mass: bool = True,
+) -> Sampled:
     """`model` takes a sampling function, the distributions and the array library, then `data`."""
     import jax
     import numpyro
 
     numpyro.enable_x64()
-    arrays = {
-        n: jax.numpy.asarray(v.numpy()) if isinstance(v, Tensor) else v for n, v in data.items()
-    }
+    arrays = in_jax(data)
     kernel = numpyro.infer.NUTS(
         lambda: model(numpyro.sample, numpyro.distributions, jax.numpy, **arrays),
-        dense_mass=True,
+        dense_mass=dense_mass,
+        init_strategy=numpyro.infer.init_to_value(values=start or {}),
         target_accept_prob=0.9,
     )
     run = numpyro.infer.MCMC(

@@ -1,8 +1,10 @@
 """NUTS from Pyro and NumPyro, timed on the same problems. Needs the benchmarks extra."""
 
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from experiments import globem_model
+from experiments import common, globem_model
+from experiments.nuts import in_jax
 from experiments.opioid_setup import BANDWIDTH
+from flagtorch import Reservoir
 
 
 @dataclass(frozen=True)
@@ -20,18 +24,25 @@ class Runs:
     setup_seconds: float  # compilation and warm-up, once
     run_seconds: float
 
-    def size(self) -> float:
-        """One run's effective size: the lesser from the spread of means and of variances."""
-        white = (self.draws - self.draws.mean((0, 1))) / self.draws.std((0, 1))
-        return min(
-            float((f.var((0, 1)) / f.mean(1).var(0)).reciprocal().mean().reciprocal())
-            for f in (white, white.square())
-        )
+    def size(self, capped: bool = False, worst: bool = False) -> float:
+        """One run's effective size: the lesser from the spread of means and of variances.
 
-    def rate(self, draws: int) -> float:
+        It is the harmonic mean over the parameters, or the least. The cap is the run's draws.
+        """
+        white = (self.draws - self.draws.mean((0, 1))) / self.draws.std((0, 1))
+        spreads = torch.stack([f.mean(1).var(0) / f.var((0, 1)) for f in (white, white.square())])
+        size = 1 / float((spreads if worst else spreads.mean(1)).max())
+        return min(size, self.draws.shape[1]) if capped else size
+
+    def rate(self, draws: int, capped: bool = False, worst: bool = False) -> float:
         """Effective draws a second over a run of `draws`, which shares out the set-up fairly."""
         times = draws / self.draws.shape[1]
-        return times * self.size() / (self.setup_seconds + times * self.run_seconds)
+        return times * self.size(capped, worst) / (self.setup_seconds + times * self.run_seconds)
+
+
+def repeated(runs: int, stage: Callable[[int], Reservoir]) -> Runs:
+    results, seconds = zip(*(common.timed(stage, seed) for seed in range(runs)), strict=True)
+    return Runs(torch.stack([r.matrix() for r in results]), 0.0, statistics.mean(seconds))
 
 
 def pyro_nuts(
@@ -60,17 +71,40 @@ def pyro_nuts(
 
 
 def _numpyro(log_density: Callable[[Any], Any], start: Tensor, runs: int, draws: int) -> Runs:
-    """Stretches of one chain stand for repeated runs. The sampling loop is compiled once."""
+    from numpyro.infer import NUTS
+
+    kernel = NUTS(potential_fn=lambda x: -log_density(x), dense_mass=True)
+    return _stretches(kernel, start.float().numpy(), lambda z: z, runs, draws)
+
+
+def numpyro_model(
+    model: Callable[..., Any], data: dict[str, Any], names: list[str], runs: int, draws: int
+) -> Runs:
+    """With NumPyro's defaults. `names` are the scalar sites to keep."""
     import jax
     from numpyro.infer import NUTS
 
+    kernel = NUTS(partial(model, **in_jax(data)))
+
+    def kept(z: Any) -> Any:
+        values = kernel.postprocess_fn((), {})(z)
+        return jax.numpy.stack([values[name] for name in names])
+
+    return _stretches(kernel, None, kept, runs, draws)
+
+
+def _stretches(kernel: Any, start: Any, kept: Callable[[Any], Any], runs: int, draws: int) -> Runs:
+    """Stretches of one chain stand for repeated runs. The sampling loop is compiled once."""
+    import jax
+
     began = time.perf_counter()
-    kernel = NUTS(potential_fn=lambda x: -log_density(x), dense_mass=True)
-    state = kernel.init(jax.random.PRNGKey(0), draws, start.float().numpy(), (), {})
+    state = kernel.init(jax.random.PRNGKey(0), draws, start, (), {})
 
     @jax.jit
     def stretch(state: Any) -> Any:
-        return jax.lax.scan(lambda s, _: (s := kernel.sample(s, (), {}), s.z), state, length=draws)
+        return jax.lax.scan(
+            lambda s, _: (s := kernel.sample(s, (), {}), kept(s.z)), state, length=draws
+        )
 
     state = jax.block_until_ready(stretch(state))[0]
     warm, parts = time.perf_counter(), []

@@ -2,7 +2,6 @@
 
 import argparse
 import pkgutil
-import statistics
 import subprocess
 import sys
 import time
@@ -21,6 +20,7 @@ import flagtorch
 from experiments import common, datasets, globem, globem_model, peers, replays
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model, randn
+from experiments.peers import repeated
 from experiments.problems import location_model
 from flagtorch import GraphSampler, KnnGraph, OrdinaryKernel, Reservoir, ShrinkageKernel
 from flagtorch.graph import search
@@ -39,9 +39,16 @@ CHECKS = [
 ]
 
 
-def repeated(runs: int, stage: Callable[[int], Reservoir]) -> peers.Runs:
-    results, seconds = zip(*(common.timed(stage, seed) for seed in range(runs)), strict=True)
-    return peers.Runs(torch.stack([r.matrix() for r in results]), 0.0, statistics.mean(seconds))
+def rates(work: str, ours: peers.Runs, other: peers.Runs, draws: tuple[int, int]) -> Rows:
+    return [
+        [
+            name,
+            ours.rate(draws[0], capped),
+            other.rate(draws[1], capped),
+            "effective draws a second",
+        ]
+        for name, capped in ((work, False), ("the same, capped at the draws", True))
+    ]
 
 
 def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
@@ -59,7 +66,7 @@ class Benchmarks:
         return flagtorch.update(self.ohio, logistic_model, self.study.new_york, **options)
 
     def nuts(self) -> Rows:
-        anchors, data, unit = self.ohio["beta"], self.study.new_york, "effective draws a second"
+        anchors, data = self.ohio["beta"], self.study.new_york
         same = repeated(
             self.runs, lambda seed: self.update(seed, kernel=OrdinaryKernel(setup.BANDWIDTH))
         )
@@ -70,20 +77,11 @@ class Benchmarks:
         errors = [
             flagtorch.marginal_w1(d, pooled) for d in (auto.draws[0], gaussian.draws.flatten(0, 1))
         ]
+        draws = self.out, self.out
         return [
-            ["kernel prior, against Pyro NUTS", same.rate(self.out), pyro.rate(self.out), unit],
-            [
-                "kernel prior, against NumPyro NUTS",
-                same.rate(self.out),
-                kernel.rate(self.out),
-                unit,
-            ],
-            [
-                "no options, against NumPyro on a Gaussian",
-                auto.rate(self.out),
-                gaussian.rate(self.out),
-                unit,
-            ],
+            *rates("kernel prior, against Pyro NUTS", same, pyro, draws),
+            *rates("kernel prior, against NumPyro NUTS", same, kernel, draws),
+            *rates("no options, against NumPyro on a Gaussian", auto, gaussian, draws),
             ["the same", *errors, "error"],
         ]
 
@@ -233,14 +231,8 @@ class Benchmarks:
         nuts = peers.numpyro_globem(holders, self.runs, 500)
         # NUTS is given a run long enough to match our effective size.
         matched = int(500 * ours.size() / nuts.size())
-        rates = ours.rate(len(prior)), nuts.rate(matched)
-        return [
-            [
-                "GLOBEM's 40th holder, against a pooled NumPyro refit",
-                *rates,
-                "effective draws a second",
-            ]
-        ]
+        work = "GLOBEM's 40th holder, against a pooled NumPyro refit"
+        return rates(work, ours, nuts, (len(prior), matched))
 
     def startup(self) -> Rows:
         def wall(*words: str) -> float:
