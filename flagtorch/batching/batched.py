@@ -25,7 +25,8 @@ PROBES = 4  # rows at which a fast path is checked; each costs a plain run of th
 CACHE_BYTES = 2**22  # for a chunk's largest array, so that it stays in a processor's cache
 GPU_BYTES = 2**28  # enough to keep a GPU busy
 MOST_ROWS = 16384  # of a chunk; no sampler has more chains
-LEAST_PADDED_ROWS = 512  # smaller batches are padded to one size, since each size is recorded
+# Smaller batches are padded to one size, since each size is recorded: without gradients, and with.
+LEAST_PADDED_ROWS = (512, 32)
 OVERFLOW = 1e30  # beyond it, values need only both be that large
 # Relative and absolute: for another order of the same operations in double precision, for fused
 # ones, and for single precision.
@@ -225,7 +226,7 @@ class Batched:
 
     def _replay(self, tapes: dict[int, Any], mapped: Function, rows: Tensor) -> Tensor:
         count = len(rows)
-        padded = max(1 << (count - 1).bit_length(), LEAST_PADDED_ROWS)
+        padded = max(1 << (count - 1).bit_length(), LEAST_PADDED_ROWS[rows.requires_grad])
         size = min(PROBES if count <= PROBES else padded, self.rows)
         if count < size:
             rows = torch.cat([rows, rows[:1].expand(size - count, -1)])

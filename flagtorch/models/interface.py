@@ -16,6 +16,7 @@ from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.layout import Layout, Variable
 
 Data = Mapping[str, Any]
+WIDE = 100  # continuous columns that are not inherited; with more, a few long chains do best
 
 
 @dataclass(frozen=True, kw_only=True)

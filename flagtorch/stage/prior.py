@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
-from flagtorch.models.interface import Model
+from flagtorch.models.interface import WIDE, Model
 from flagtorch.models.own_prior import known_of
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
@@ -36,7 +36,6 @@ from flagtorch.variables.draws import Draws
 PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
 QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
 PARTICLES_A_DIMENSION = 16  # for a covariance
-WIDE = 100  # continuous columns that are not inherited
 SCOUTS = 1024
 
 

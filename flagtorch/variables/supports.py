@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import StickBreakingTransform, Transform, biject_to
+from torch.nn.functional import logsigmoid, pad
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.variables.box import Box, BoxTransform
@@ -71,6 +72,31 @@ class _TriangleTransform(Transform):
         return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
 
 
+class _SimplexTransform(StickBreakingTransform):
+    """The same map, but exact for shares that are too small to change a sum."""
+
+    @staticmethod
+    def _offsets(x: Tensor) -> Tensor:
+        return torch.arange(x.shape[-1], 0, -1, dtype=x.dtype, device=x.device).log()
+
+    def _logs(self, x: Tensor) -> Tensor:
+        logits = x - self._offsets(x)
+        taken = logsigmoid(logits)
+        return pad(taken, (0, 1)) + pad((taken - logits).cumsum(-1), (1, 0))
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self._logs(x).exp().clamp(min=torch.finfo(x.dtype).tiny)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        first, last = y[..., :-1], y[..., -1:]
+        last = last.where(last != 0, (1 - first.sum(-1, keepdim=True)).abs())  # lost to rounding
+        left = torch.cat([first[..., 1:], last], -1).flip(-1).cumsum(-1).flip(-1)
+        return first.log() - left.log() + self._offsets(first)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._logs(x).sum(-1)
+
+
 def base_of(support: Any) -> Any:
     """The constraint on one event, without the wrappers that only group or mix events."""
     while hasattr(support, "base_constraint"):
@@ -82,6 +108,8 @@ def bijection(name: str, support: Any) -> Transform:
     base = base_of(support)
     if isinstance(base, Box):
         return BoxTransform(base)
+    if base is constraints.simplex:
+        return _SimplexTransform()
     if base is constraints.positive_definite or base is constraints.lower_cholesky:
         return _TriangleTransform(square=base is constraints.positive_definite)
     try:

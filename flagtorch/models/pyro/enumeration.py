@@ -104,26 +104,35 @@ class EnumeratedModel(PyroModel):
     def _sums(
         self, program: Program, plain: bool, row: Tensor, ring: Elimination
     ) -> tuple[Tensor, Tensor, dict[str, Site]]:
-        """The log prior of the columns, the log joint density, and the latent sites."""
+        """The log prior of the columns, the log likelihood, and the latent sites."""
         with program.context():
             sites, extra = self._enumerated_run(program, row)
             terms = [(term, self._packed(term, plain)) for term in self._counted_terms(sites)]
             dims = {self._own_axis(sites[0][name]) for name in self.hidden}
             known = sum((each.sum() for each in extra.values()), row.new_zeros(()))
-            joint = known + ring.total(self._in_plates(terms), dims)
-            priors = [pair for pair in terms if not pair[0].likelihood]
-            sampled = [each for term, each in priors if term.site["name"] not in self.hidden]
-            if any(dims.intersection(each._pyro_dims) for each in sampled):
-                return known + Elimination().total(self._in_plates(priors), dims), joint, sites[0]
-            return sum((each.sum() for each in sampled), known), joint, sites[0]
+            rest, mixed = [], False
+            for term, each in terms:
+                sampled = not term.likelihood and term.site["name"] not in self.hidden
+                if sampled and not dims.intersection(each._pyro_dims):
+                    known = known + each.sum()  # kept apart, since it may drown the likelihood
+                else:
+                    rest.append((term, each))
+                    mixed |= sampled
+            total = ring.total(self._in_plates(rest), dims)
+            if not mixed:
+                return known, total, sites[0]
+            prior = Elimination().total(
+                self._in_plates([p for p in rest if not p[0].likelihood]), dims
+            )
+            return known + prior, total - prior, sites[0]
 
     def _in_plates(self, terms: list[tuple[Term, Packed]]) -> Iterator[tuple[Any, Packed]]:
         for term, each in terms:
             yield frozenset(self._axes(term.site).plates.values()), each
 
     def _terms_row(self, program: Program, plain: bool, row: Tensor) -> Tensor:
-        prior, joint, _ = self._sums(program, plain, row, Elimination())
-        return torch.stack([prior.double(), (joint - prior).double() / self.power])
+        prior, likelihood, _ = self._sums(program, plain, row, Elimination())
+        return torch.stack([prior.double(), likelihood.double() / self.power])
 
     def pointwise(self, position: Tensor) -> Tensor:
         return position[:, :0]

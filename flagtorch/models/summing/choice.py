@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.models.interface import Binding, Model, NotIntegrable
+from flagtorch.models.interface import WIDE, Binding, Model, NotIntegrable
 from flagtorch.models.summing.elements import Elements, Family
 from flagtorch.models.summing.integrated import FIRST_RULES, IntegratedModel
 from flagtorch.numerics.random import Random
@@ -18,7 +18,9 @@ from flagtorch.variables.layout import Variable
 LEAST_ELEMENTS = 4  # with fewer continuous ones there is no funnel to speak of
 MOST_SLOTS = len(FIRST_RULES) - 1  # continuous ones of an element
 MOST_WAYS = (64, 1024)  # of an element's discrete slots: among many elements, and of a single one
-MOST_LEFT = 64  # sampled columns; more need gradients, which an integral would only make dearer
+# Sampled columns, and those of them that no reservoir holds. More need gradients, which an integral
+# would only make dearer.
+MOST_LEFT, MOST_FREE = 64, 12
 # So few columns with so many terms each are nearly normal, and are sampled at less cost.
 FEW_COLUMNS, MANY_TERMS = 16, 100
 MOST_TRIES = 6
@@ -68,7 +70,9 @@ def _suits(elements: Elements, binding: Binding, summed: Model | None) -> bool:
     if summed and not (slots and summed.hidden.keys() <= elements.variables.keys()):
         return False
     others = (v.width for v in elements.layout.variables.values() if v.name in binding.local)
-    worthwhile = elements.count >= LEAST_ELEMENTS and left <= MOST_LEFT
+    free = left - elements.layout.inherited
+    few = left <= MOST_LEFT and (free <= MOST_FREE or free + _columns(elements) <= WIDE)
+    worthwhile = elements.count >= LEAST_ELEMENTS and few
     return not slots or (binding.integrate and worthwhile and sum(others) < _columns(elements))
 
 

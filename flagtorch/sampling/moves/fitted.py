@@ -1,5 +1,6 @@
 """Independent proposals from a density fitted to the chains. They cross between modes."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Offer, Rol
 from flagtorch.sampling.state import Target
 
 MOST_COMPONENTS, MOST_WHILE_TEMPERING = 32, 8  # a fit made while tempering serves one step only
+ABSURD = 1000  # no true draw of a density has a log density so far below the median one
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,13 @@ class FittedMove(IndependentMove):
 
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:
         return target.prior.log_prob(target.theta(columns)) - self.density.log_prob(columns)
+
+    def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
+        """Far out, rounding keeps a warp from finding its way back. Such a draw is refused."""
+        columns, anchor = self.draw(count, target, rng)
+        own = self.density.log_prob(columns)
+        ratio = target.prior.log_prob(target.theta(columns)) - own
+        return columns, anchor, ratio.where(own > own.nanmedian() - ABSURD, -math.inf)
 
 
 def _build(context: Context) -> list[FittedMove]:

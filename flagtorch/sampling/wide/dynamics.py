@@ -14,7 +14,8 @@ from flagtorch.numerics.preconditioning import Preconditioner
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.state import Target
 
-JITTER = 0.2  # of the log step size, so that a chain in a narrow place gets a small one at times
+JITTER = 0.2  # of the log step size
+TIMID = 0.1  # the share of trajectories whose steps are shortened at random, for narrow places
 
 
 class Point(NamedTuple):
@@ -110,7 +111,8 @@ def transition(
     start: Point, space: Coordinates, sizes: Tensor, leaps: int, rng: Random, energy: Energy = _own
 ) -> tuple[Point, Tensor]:
     """One trajectory of every chain, with the Metropolis rule. Returns each one's chance too."""
-    size = (sizes * (JITTER * rng.normal(len(sizes))).exp())[:, None]
+    timid = (rng.uniform(len(sizes)) / TIMID).clamp(max=1)
+    size = (sizes * timid * (JITTER * rng.normal(len(sizes))).exp())[:, None]
     first, (before, force), point = rng.normal(*start.white.shape), energy(start), start
     momentum, after = torch.addcmul(first, size, force, value=0.5), before
     for _ in range(leaps):

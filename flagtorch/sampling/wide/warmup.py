@@ -23,6 +23,7 @@ FIRST_SETTLED, MOST_REPEATS = 3, 6  # the window from which the chains are compa
 FIRST_SIZE, ACCEPTANCE, ADAPTATION = 0.1, 0.82, (1.5, 0.5)  # the last: early, and once settled
 SHORTEST = 0.2  # of the way to a turn; each trajectory goes a random part of it
 BEHIND = 3.0  # a chain's log densities are so many deviations below the better ones', if it is lost
+CRAWLING = 0.3  # of the median step size
 STILL = 0.5  # deviations by which the mean log density may move over a window
 HIERARCHY_DRAWS = 256
 
@@ -79,13 +80,16 @@ def _first_ensemble(target: Target, inherited: int, rng: Random) -> Ensemble:
     return Ensemble(point=space.at(space.white(rows)), space=space, sizes=sizes, turn=WINDOWS[0][1])
 
 
-def _lost(seen: Point) -> Tensor:
-    """Chains in a far worse mode. The neck of a funnel has a high density, but no better fit."""
+def _lost(seen: Point, sizes: Tensor) -> Tensor:
+    """Chains in a far worse mode, or held where only tiny steps are taken.
+
+    The neck of a funnel has a high density, but no better fit.
+    """
     lost = torch.ones_like(seen.terms[:, 0, 0], dtype=torch.bool)
     for values in (seen.log_density, seen.terms[..., 1]):
         means = values.mean(1)
         lost &= means < means.quantile(0.75) - BEHIND * values.std(1).median()
-    return lost | (seen.white.std(1).amax(1) == 0)
+    return lost | (seen.white.std(1).amax(1) == 0) | (sizes < CRAWLING * sizes.median())
 
 
 def _fitted(target: Target, hubs: Tensor, x: Tensor, g: Tensor, settled: bool) -> Coordinates:
@@ -128,7 +132,9 @@ def warm_up(target: Target, helper: Helper, rng: Random) -> tuple[Ensemble, bool
             )
             early, late = (half.mean(1) for half in seen.log_density.chunk(2, 1))
             still = bool((late - early).median().abs() < STILL * seen.log_density.std(1).median())
-            lost = _lost(seen) if settled else torch.zeros_like(late, dtype=torch.bool)
+            lost = (
+                _lost(seen, chains.sizes) if settled else torch.zeros_like(late, dtype=torch.bool)
+            )
             done = number + 1 >= len(WINDOWS) and still and not lost.any()
             if done or number + 1 == len(windows):
                 break
