@@ -23,6 +23,7 @@ from flagtorch.variables.draws import Draws
 LONG_RELAY = 4  # earlier stages; the noise of fewer is not worth a second pass of the likelihood
 MOST_NOISE = 0.5  # the reweighting's variance, relative to that of fresh draws
 LEAST_DRAWS = 1000
+SLIGHT_NOISE = 0.007  # standard deviations, of all stages together, that are left alone
 
 
 def _added_variance(kept: float, draws: Draws) -> float:
@@ -35,7 +36,7 @@ def steadying_draws(request: Request, choice: Choice) -> Draws | None:
     if prior is None or trial is None or prior.standalone or not choice.free:
         return None
     if (
-        len(request.history) < LONG_RELAY
+        len(request.history) < max(LONG_RELAY, SLIGHT_NOISE**2 * request.num_draws)
         or request.num_draws < LEAST_DRAWS
         or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
     ):
