@@ -108,7 +108,8 @@ class Journal:
                 continue
             if [part.shape for part in parts] == list(self._shapes.values()):
                 row = tuple(np.concatenate([part.ravel() for part in parts]).tolist())
-                calls.append(Call(row, value, str(entry.get("error") or "")))
+                call = Call(row, value, str(entry.get("error") or ""))
+                calls += [call] * all(map(math.isfinite, row))
         while calls and math.isnan(calls[-1].value):
             calls.pop()
         return calls

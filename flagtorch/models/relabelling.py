@@ -1,21 +1,29 @@
-"""Give every chain the same order of components, where the model cannot tell the orders apart.
+"""Components that a model cannot tell apart, as a mixture's are.
 
-Each order is a mode of the same mass, and no chain in many dimensions passes from one to another.
-The next holder needs one of them, and R-hat should compare like with like.
+Each order of them is a mode of the same mass. Chains need visit only one, and a prior need fit only
+one, since the others follow by symmetry.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from flagtorch.batching.batched import agree_roughly
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
+from flagtorch.priors.walls import Walls
 
-MOST_COMPONENTS = 64
+COMPONENTS = (3, 64)  # fewer have so few orders that the chains can visit all
 PROBES = 3
+SAME = 0.01  # a difference of log densities that single precision may make
+APART = 3.0  # a gap between sorted columns, over its deviation; about 1 within a single mode
+
+
+def _axes(rows: Tensor, count: int) -> list[int]:
+    return [axis for axis in range(1, rows.ndim) if rows.shape[axis] == count]
 
 
 def _permuted(values: Mapping[str, Tensor], orders: Tensor) -> dict[str, Tensor]:
@@ -28,59 +36,96 @@ def _permuted(values: Mapping[str, Tensor], orders: Tensor) -> dict[str, Tensor]
     return found
 
 
-def _axes(rows: Tensor, count: int) -> list[int]:
-    return [axis for axis in range(1, rows.ndim) if rows.shape[axis] == count]
+@dataclass(frozen=True)
+class Symmetry:
+    """The model is the same under any order of `count` components. Rows have no warp."""
 
+    problem: Problem
+    count: int
 
-class Relabelling:
-    """For a first stage. A reservoir's draws have fixed the order already."""
+    @classmethod
+    def find(cls, problem: Problem, rows: Tensor) -> "Symmetry | None":
+        sizes = {size for v in problem.model.layout.variables.values() for size in v.shape}
+        tried = (cls(problem, size) for size in sorted(sizes) if 1 < size <= COMPONENTS[1])
+        return next((symmetry for symmetry in tried if symmetry.holds(rows)), None)
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.model = problem, problem.model
-        self.count, self.searched = 0, problem.inherited > 0
+    def permuted(self, rows: Tensor, orders: Tensor) -> Tensor:
+        model = self.problem.model
+        return model.unconstrain(_permuted(model.constrain(rows), orders))
 
-    def _densities(self, position: Tensor) -> Tensor | None:
-        """The prior of the constrained values, since a Jacobian need not be symmetric."""
-        if (prior := self.model.own_prior(position)) is None:
-            return None
-        return torch.stack([prior[:, 0].sum(1), self.problem.evaluate(position)[:, 1]])
+    def shuffled(self, rows: Tensor, rng: Random) -> Tensor:
+        return self.permuted(rows, rng.uniform(len(rows), self.count).argsort(1))
 
-    def _is_symmetric(self, rows: Tensor, count: int) -> bool:
-        """A rotation and a swap generate every order."""
-        own, values = self._densities(rows), self.model.constrain(rows)
-        plain = torch.arange(count, device=rows.device)
-        for order in (plain.roll(1), torch.cat([plain[:2].flip(0), plain[2:]])):
-            moved = self.model.unconstrain(_permuted(values, order.expand(len(rows), -1).clone()))
-            other = self._densities(moved) if moved.isfinite().all() else None
-            if own is None or other is None or not agree_roughly(own, other):
-                return False
-        return True
+    def holds(self, rows: Tensor) -> bool:
+        """A rotation and a swap generate every order. A Jacobian need not be symmetric."""
+        rows, plain = rows[:: -(-len(rows) // PROBES)], torch.arange(self.count, device=rows.device)
+        orders = plain.roll(1), torch.cat([plain[:2].flip(0), plain[2:]])
+        rows = torch.cat([rows, *(self.permuted(rows, o.repeat(len(rows), 1)) for o in orders)])
 
-    def _features(self, position: Tensor) -> Tensor:
+        def same(values: Tensor) -> bool:
+            return bool(values.view(len(orders) + 1, -1).diff(dim=0).abs().max() < SAME)
+
+        if not rows.isfinite().all() or not same(self.problem.evaluate(rows, steady=True)[:, 1]):
+            return False
+        prior = self.problem.model.own_prior(rows)
+        return prior is not None and same(prior[:, 0].sum(1))
+
+    def _features(self, rows: Tensor) -> Tensor:
         """[rows, components, features]. Of a square matrix the diagonal serves."""
         parts = []
-        for rows in self.model.constrain(position).values():
-            if len(axes := _axes(rows, self.count)) == 2:
-                rows = rows.diagonal(dim1=axes[0], dim2=axes[1]).movedim(-1, 1)
+        for values in self.problem.model.constrain(rows).values():
+            if len(axes := _axes(values, self.count)) == 2:
+                values = values.diagonal(dim1=axes[0], dim2=axes[1]).movedim(-1, 1)
             elif len(axes) == 1:
-                rows = rows.movedim(axes[0], 1)
-            parts += [rows.reshape(len(rows), self.count, -1)] if len(axes) in (1, 2) else []
+                values = values.movedim(axes[0], 1)
+            parts += [values.reshape(len(rows), self.count, -1)] if len(axes) in (1, 2) else []
         return torch.cat(parts, 2)
 
-    def __call__(self, seen: Tensor, now: Tensor) -> tuple[Tensor, Tensor] | None:
-        """`seen` is [chains, draws, columns]. Every row takes the order of the first chain."""
-        if not self.searched:
-            sizes = {size for v in self.model.layout.variables.values() for size in v.shape}
-            counts = sorted(size for size in sizes if 1 < size <= MOST_COMPONENTS)
-            self.count = next((k for k in counts if self._is_symmetric(now[:PROBES], k)), 0)
-            self.searched = True
-        if not self.count:
-            return None
-        rows, first = torch.cat([seen.flatten(0, 1), now]), self._features(seen[0])
+    def matched(self, rows: Tensor, pivots: Tensor) -> Tensor:
+        """Each row in the order that is nearest to the pivots', which have one order."""
+        first = self._features(pivots)
         scale = first.std((0, 1)).clamp(min=linalg.TINY**0.5)
         costs = torch.cdist((first.mean(0) / scale)[None], self._features(rows) / scale).square()
         orders = [linear_sum_assignment(cost)[1].tolist() for cost in costs.cpu().numpy()]
-        values = _permuted(self.model.constrain(rows), torch.tensor(orders, device=now.device))
-        moved = self.model.unconstrain(values)
-        rows = moved.where(moved.isfinite().all(1, keepdim=True), rows)
-        return rows[: -len(now)].view_as(seen), rows[-len(now) :]
+        moved = self.permuted(rows, torch.tensor(orders, device=rows.device))
+        return moved.where(moved.isfinite().all(1, keepdim=True), rows)
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """The one order in which some columns, one of each component, ascend."""
+
+    symmetry: Symmetry
+    key: Tensor
+
+    @classmethod
+    def find(cls, problem: Problem, rows: Tensor) -> "Ordering | None":
+        """Only if the orders are separate modes. The key is the one that parts them best."""
+        rows, best, found = rows[:: max(1, len(rows) // 256)], APART, None
+        for keys in _keys(problem, rows.device):
+            gaps = rows[:, keys].sort(-1).values.diff()
+            middle = gaps.median(0).values
+            parted = middle / (gaps - middle).abs().median(0).values * linalg.CHI_SQUARE_MEDIAN**0.5
+            scores = parted.nan_to_num(0.0).clamp(max=2 * APART).mean(1) * (parted.amax(1) > APART)
+            symmetry = Symmetry(problem, keys.shape[1])
+            if scores.max() > (best if found else 0) and symmetry.holds(rows):
+                best, found = float(scores.max()), cls(symmetry, keys[scores.argmax()])
+        return found
+
+    def sorted(self, rows: Tensor) -> Tensor:
+        return self.symmetry.permuted(rows, rows[:, self.key].argsort(1))
+
+    def walls(self, like: Tensor) -> Walls:
+        columns = linalg.eye_like(like)[:, self.key]
+        return Walls(-columns.diff(dim=1), like.new_zeros(len(self.key) - 1))
+
+
+def _keys(problem: Problem, device: torch.device) -> Iterator[Tensor]:
+    """Columns as [features, components], of each variable that is transformed by element."""
+    layout = problem.model.layout
+    columns = layout.split(torch.arange(layout.width, device=device)[None], raw=True)
+    for name, variable in layout.variables.items():
+        for axis, size in enumerate(variable.shape, 1):
+            alone = variable.shape.count(size) == 1 and not variable.event_dim
+            if alone and COMPONENTS[0] <= size <= COMPONENTS[1]:
+                yield columns[name].movedim(axis, -1).reshape(-1, size)

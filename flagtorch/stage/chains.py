@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.problem import Problem
+from flagtorch.models.relabelling import Symmetry
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
 from flagtorch.priors.kernels import OrdinaryKernel
@@ -19,6 +20,7 @@ from flagtorch.sampling.samplers import Run
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import Start, importance_start, temper
 from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.ordering import log_orders, ordered_start
 from flagtorch.stage.prior import Choice, is_wide, particle_count, speed_up, target_of
 from flagtorch.stage.request import Request
 from flagtorch.stage.wide import warmed_up
@@ -41,6 +43,7 @@ class Chains:
     arrived: bool  # whether the warm-up reached the posterior
     failed: float  # the share of the run's calls of one draw that failed
     graph_settings: dict[str, Any]
+    symmetry: Symmetry | None = None  # if the chains were kept to one order of the components
     noisy: int | None = None  # a column far out in which the likelihood is rounding error
 
     def some_points(self) -> Tensor:
@@ -83,10 +86,14 @@ def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Cha
     view = view.under(prior.standalone) if prior and prior.standalone else view
     target = target_of(request, view, prior.mixture if prior else KernelMixture.empty(rng.device))
     graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
+    symmetry = None
     if is_wide(request, problem):
         arrived, draw = warmed_up(request, view, target, rng)
     else:
         start = _start(request, view, target, choice, rng)
+        if prior is None:
+            view, start, symmetry = ordered_start(request, view, start)
+            target = replace(target, density=view)
         tuner, arrived = Tuner(rng, graph, require_graph=request.graph is not None), start.arrived
         draw = partial(request.sampler.run, start, target, request.num_draws, tuner, rng)
     before = replace(problem.count)
@@ -94,7 +101,8 @@ def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Cha
     failed = problem.check_nans(before)
     problem.model.verify(view.model_columns(run.last.position))
     return Chains(
-        run=run,
+        run=replace(run, log_evidence=run.log_evidence + log_orders(symmetry)),
+        symmetry=symmetry,
         view=view,
         anchored=graph is not None,
         arrived=arrived,

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from flagtorch.models.emulated import EmulatedModel
 from flagtorch.models.problem import Problem
+from flagtorch.models.relabelling import Symmetry
 from flagtorch.numerics.random import Random
 from flagtorch.stage.chains import sample
 from flagtorch.stage.judgement import Findings, judge, judge_weights
+from flagtorch.stage.ordering import MARK, ordered_prior
 from flagtorch.stage.outcome import Outcome, kept_rows, named_draws
 from flagtorch.stage.prior import Choice, choose_prior
 from flagtorch.stage.request import Request
@@ -21,10 +24,11 @@ STUCK = 0.06  # an effective fraction of the draws at which the chains have hard
 
 
 def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
+    request, symmetry = ordered_prior(request, problem, rng)
     choice = choose_prior(request, problem, rng)
     if choice.free and choice.trial and not choice.faithful:
         least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
-        if outcome := _by_weights(request, problem, choice, least, rng):
+        if outcome := _by_weights(request, problem, choice, least, symmetry, rng):
             return outcome
     chains = sample(request, problem, choice, rng)
     findings = judge(request, problem, choice, chains, rng)
@@ -34,27 +38,43 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
         and findings.effective_size < STUCK * request.num_draws
     ):
         least = max(findings.effective_size, LEAST_WEIGHTS)
-        if outcome := _by_weights(request, problem, choice, least, rng):
+        if outcome := _by_weights(request, problem, choice, least, symmetry, rng):
             return outcome
     earlier = steadying_draws(request, choice)
     del choice  # the result takes the anchors' memory
     rows, chain = kept_rows(request, chains)
     if earlier is not None:
         rows, findings = steadied(problem, earlier, chains, rows, findings, rng)
-    drawn = _outcome(request, chains.view, chains.run.trace.position, rows, findings, rng)
+    position, symmetry = chains.run.trace.position, symmetry or chains.symmetry
+    drawn = _outcome(request, chains.view, position, rows, findings, symmetry, rng)
     return replace(drawn, chains=chain)
 
 
 def _outcome(
-    request: Request, view: Problem, position: Tensor, rows: Tensor, found: Findings, rng: Random
+    request: Request,
+    view: Problem,
+    position: Tensor,
+    rows: Tensor,
+    found: Findings,
+    symmetry: Symmetry | None,
+    rng: Random,
 ) -> Outcome:
+    if symmetry is not None:
+        position = symmetry.shuffled(view.unconstrained(position[rows]), rng)
+        view, rows = symmetry.problem, torch.arange(len(rows), device=rng.device)
+        found = replace(found, settings=found.settings | {MARK: symmetry.count})
     columns = view.model_columns(position[rows]) if isinstance(view.model, EmulatedModel) else None
     values = named_draws(request, view, position, rows, rng)
     return Outcome(values=values, chains=None, findings=found, columns=columns)
 
 
 def _by_weights(
-    request: Request, problem: Problem, choice: Choice, least: float, rng: Random
+    request: Request,
+    problem: Problem,
+    choice: Choice,
+    least: float,
+    symmetry: Symmetry | None,
+    rng: Random,
 ) -> Outcome | None:
     """The real draws resampled, if they are then worth at least so many."""
     assert choice.prior is not None
@@ -63,4 +83,4 @@ def _by_weights(
         return None
     rows = rng.resample(found.weights, request.num_draws)
     findings = judge_weights(problem, choice, found, rows)
-    return _outcome(request, problem, found.position, rows, findings, rng)
+    return _outcome(request, problem, found.position, rows, findings, symmetry, rng)

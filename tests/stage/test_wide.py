@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 
 import flagtorch
 from experiments.cases import randn
-from flagtorch.models.binding import bind
-from flagtorch.models.relabelling import Relabelling
 from flagtorch.numerics.preconditioning import Preconditioner
 from flagtorch.sampling.wide.tails import Tails, fit_tails
 from tests.helpers import assert_moments, size_of, tensor
@@ -92,21 +90,3 @@ def test_the_preconditioner_whitens_a_normal_target_from_few_draws():
     mapped = linear.forward(factor) - linear.forward(0 * factor)
     assert torch.linalg.svdvals(mapped).log().abs().max() < 0.27  # what it may leave alone
     assert torch.allclose(linear.inverse(linear.forward(factor)), factor)
-
-
-@pytest.mark.parametrize("centres", [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5]])
-def test_components_get_one_order_only_if_the_model_cannot_tell_them_apart(centres):
-    def model(y):
-        w = pyro.sample("w", dist.Dirichlet(torch.ones(3)))
-        mu = pyro.sample("mu", dist.Normal(torch.tensor(centres), 5.0).to_event(1))
-        parts = dist.MixtureSameFamily(dist.Categorical(w), dist.Normal(mu, 1.0))
-        pyro.sample("y", parts.expand([len(y)]).to_event(1), obs=y)
-
-    problem, orders = bind(model, {"y": Y}), torch.tensor([[0, 1, 2], [2, 0, 1], [1, 0, 2]])
-    values = {"w": tensor([0.2, 0.3, 0.5])[orders], "mu": tensor([-3, 0, 3])[orders]}
-    now = problem.model.unconstrain(values)
-    found = Relabelling(problem)(now[:, None] + 0.01 * randn(3, 8, 5), now)
-    if centres[2]:
-        assert found is None
-    else:
-        assert torch.allclose(found[1], now[:1].expand(3, -1))
