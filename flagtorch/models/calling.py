@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import math
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
@@ -84,7 +85,8 @@ class InBatches:
             if numpy in (None, self.arrays):
                 self.data = self.function.arguments(self.arrays, tables)
                 try:
-                    result = self._result(probes)
+                    with warnings.catch_warnings(action="ignore"):  # it may not be the form
+                        result = self._result(probes)
                     if self.arrays or isinstance(result, Tensor) or numpy is False:
                         return
                 except Exception as error:
