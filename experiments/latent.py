@@ -27,7 +27,8 @@ EFFECTS = {
     "500 normal effects": cases.normal_effects,
     "500 logistic effects": cases.logistic_effects,
 }
-DRAWS, REFERENCE_DRAWS, RUNS = 20_000, 80_000, 16
+DRAWS, RUNS = 20_000, 16
+REFERENCE_DRAWS = (80_000, 8000)  # the last where each gradient takes a quadrature
 HOLDERS, DOCUMENTS, LENGTH = 3, 100, 50  # of a holder, and of a document
 TOPIC_DRAWS, SHARE_DRAWS = 4000, 4000
 
@@ -48,7 +49,8 @@ def _reference(case: Case, seed: int) -> Tensor:
     def model(sample: Any, d: Any, xp: Any, **data: Any) -> None:
         case.summed(sample, numpyro.factor, d, xp, **data)
 
-    return _matrix(case, nuts(model, case.data, REFERENCE_DRAWS, seed, case.truth).draws)
+    draws = REFERENCE_DRAWS["group" in case.data]
+    return _matrix(case, nuts(model, case.data, draws, seed, case.truth).draws)
 
 
 def against_hand(name: str, args: argparse.Namespace) -> list[Any]:

@@ -15,6 +15,7 @@ from torch import Tensor
 SPACING = 1.5  # of the differences, in standard deviations
 LONGEST_STEP = 16.0  # in those; a step that is cut widens the fit instead
 WIDENING, NARROWING = 4.0, 32.0  # at most, in one step
+RESOLVED = 8  # spacings of floating-point numbers, in the least width
 SETBACK = 1.0  # a fall in log density that undoes most of a step
 SETTLED_WIDTH = 0.35  # a change of the log width that, like a step under 1, needs no other after it
 
@@ -47,7 +48,10 @@ class Fit(NamedTuple):
         return points
 
     def log_volume(self) -> Tensor:
-        return _sum(self.factor[j, j].log() for j in range(len(self.centre)))
+        """Minus infinity where rounding puts all nodes on the centre, of whatever height."""
+        least = self.centre.abs() * (RESOLVED * torch.finfo(self.centre.dtype).eps)
+        widths = (self.factor[j, j] for j in range(len(self.centre)))
+        return _sum((width * (width > low)).log() for width, low in zip(widths, least, strict=True))
 
 
 def _sum(terms: Iterable[Tensor]) -> Tensor:

@@ -204,6 +204,14 @@ def test_the_mode_in_place_of_the_integral_is_caught(monkeypatch):
         )
 
 
+def test_a_scale_below_rounding_gets_no_likelihood_of_its_own_making():
+    case = latent_cases.normal_locals(30)
+    ours, hand = bind(case.model, case.data, local=case.local), bind(case.summed_in_pyro, case.data)
+    rows = torch.cartesian_prod(tensor([0.3, 1.0, 1.1]), torch.arange(-120.0, 0).double())
+    ours.model.speed_up(tensor([[1.0, -6.0]]), 0)
+    assert (ours.evaluate(rows)[:, 1] < hand.evaluate(rows)[:, 1] + 2).all()
+
+
 def test_effects_that_depend_on_their_neighbours_are_sampled():
     def model(y):
         mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
