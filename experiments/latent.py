@@ -27,7 +27,7 @@ EFFECTS = {
     "500 normal effects": cases.normal_effects,
     "500 logistic effects": cases.logistic_effects,
 }
-DRAWS, RUNS = 20_000, 16
+DRAWS, DEFAULT_DRAWS, RUNS = 20_000, 50_000, 10
 REFERENCE_DRAWS = (80_000, 8000)  # the last where each gradient takes a quadrature
 HOLDERS, DOCUMENTS, LENGTH = 3, 100, 50  # of a holder, and of a document
 TOPIC_DRAWS, SHARE_DRAWS = 4000, 4000
@@ -67,13 +67,16 @@ def against_nuts(name: str, args: argparse.Namespace) -> list[Any]:
     import numpyro
 
     numpyro.enable_x64(False)
-    case, (runs, draws) = _made(name, args.seed), (3, 2000) if args.quick else (RUNS, DRAWS)
-    fit = partial(flagtorch.fit, case.model, case.data, local=case.local, num_draws=draws)
-    ours = peers.repeated(runs, lambda seed: fit(seed=seed))
+    case, runs, rows = _made(name, args.seed), 3 if args.quick else RUNS, []
     models = (partial(EFFECTS[name], numpyro, numpyro.distributions, c) for c in (True, False))
-    others = [peers.numpyro_model(m, case.data, list(case.truth), 4 * runs, 1000) for m in models]
-    capped = [side.rate(draws, capped=True, worst=True) for side in (ours, *others)]
-    return [name, ours.rate(draws, worst=True), *capped, capped[0] / max(capped[1:])]
+    others = [peers.numpyro_model(m, case.data, list(case.truth), 6 * runs, 1000) for m in models]
+    for draws in [2000] if args.quick else [DRAWS, DEFAULT_DRAWS]:
+        fit = partial(flagtorch.fit, case.model, case.data, local=case.local, num_draws=draws)
+        ours = peers.repeated(runs, lambda seed, fit=fit: fit(seed=seed))
+        capped = [side.rate(draws, capped=True, worst=True) for side in (ours, *others)]
+        uncapped = ours.rate(draws, worst=True)
+        rows += [[name, f"{draws:,}", uncapped, *capped, capped[0] / max(capped[1:])]]
+    return rows
 
 
 def _pooled_topics(words: Tensor, seed: int) -> Tensor:
@@ -131,8 +134,18 @@ def main(argv: list[str] | None = None) -> None:
         rows = [results.get(f"hand {n}", partial(against_hand, n, args)) for n in SUMMED]
         common.print_table(["model", "error", "verdict", "seconds", "by hand", "ratio"], rows)
     if "nuts" in args.parts:
-        rows = [results.get(f"nuts {n}", partial(against_nuts, n, args)) for n in EFFECTS]
-        header = ["model", "uncapped", "capped", "NUTS, centred", "NUTS, non-centred", "ratio"]
+        rows = [
+            r for n in EFFECTS for r in results.get(f"nuts {n}", partial(against_nuts, n, args))
+        ]
+        header = [
+            "model",
+            "draws",
+            "uncapped",
+            "capped",
+            "NUTS, centred",
+            "NUTS, non-centred",
+            "ratio",
+        ]
         common.print_table(header, rows)
     if "topics" in args.parts:
         rows = results.get("topics", partial(topics, args))
