@@ -1,6 +1,7 @@
 """Each study at its quick size."""
 
 import json
+from functools import partialmethod
 
 import pytest
 
@@ -13,11 +14,13 @@ from experiments import (
     imported,
     labels,
     opioid,
+    simulators,
     speed,
     theorems,
     verdicts,
 )
 from experiments.globem_model import pooled_chains, quadrature_model
+from experiments.simulator_cases import Case
 
 
 def quick(module, out, *flags):
@@ -101,3 +104,10 @@ def test_benchmarks_run(shared, tmp_path):
     found = quick(speed, tmp_path / "s", "--parts", "likelihood", "checks")
     assert len(found["likelihood"]) == 5
     assert 0 < found["checks"][0][1] < found["checks"][0][2]
+
+
+def test_simulators(tmp_path, monkeypatch):
+    monkeypatch.setattr(simulators, "SEEDS", 1)
+    monkeypatch.setattr(Case, "reference", partialmethod(Case.reference, 4000, 4))
+    row = quick(simulators, tmp_path, "--parts", "accuracy")["accuracy epidemic, d = 2"]
+    assert row[2] < 0.08 < row[-1]  # the reference's own noise is about 0.03

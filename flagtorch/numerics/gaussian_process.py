@@ -12,6 +12,7 @@ import torch
 from linear_operator import to_linear_operator
 from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from flagtorch.numerics import linalg
@@ -25,6 +26,8 @@ LEAST_NOISE = 1e-12  # relative to the kernel's variance, so that its matrix can
 LOG_RANGE = 30.0  # of each learned scale
 LEAST_GAIN = 1e-4
 METRIC_PRIOR = 0.5  # the weight of its squared entries, against the log marginal likelihood
+# SciPy's idle threads would spin on the cores that torch needs.
+_LIBRARIES = ThreadpoolController().select(internal_api="openblas")
 
 
 class Settings(NamedTuple):
@@ -97,7 +100,8 @@ class GaussianProcess:
             warnings.simplefilter("ignore")  # of jitter, at settings that the search passes by
             options = {"maxfun": steps, "ftol": LEAST_GAIN}
             if steps:
-                minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+                with _LIBRARIES.limit(limits=1):
+                    minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
         _, self.metric, self.logs = best
 
     def condition(self, points: Tensor, warping: Warping) -> None:
