@@ -14,6 +14,7 @@ from experiments import common, peers
 from experiments import latent_cases as cases
 from experiments.latent_cases import Case
 from experiments.nuts import nuts
+from flagtorch.stage.transfer import FIRST_DRAWS
 
 SUMMED = {
     "two normals, 24 rows": cases.normal_mixture,
@@ -27,7 +28,7 @@ EFFECTS = {
     "500 normal effects": cases.normal_effects,
     "500 logistic effects": cases.logistic_effects,
 }
-DRAWS, DEFAULT_DRAWS, RUNS = 20_000, 50_000, 10
+DRAWS, RUNS = 20_000, 10
 REFERENCE_DRAWS = (80_000, 8000)  # the last where each gradient takes a quadrature
 HOLDERS, DOCUMENTS, LENGTH = 3, 100, 50  # of a holder, and of a document
 TOPIC_DRAWS, SHARE_DRAWS = 4000, 4000
@@ -70,7 +71,7 @@ def against_nuts(name: str, args: argparse.Namespace) -> list[Any]:
     case, runs, rows = _made(name, args.seed), 3 if args.quick else RUNS, []
     models = (partial(EFFECTS[name], numpyro, numpyro.distributions, c) for c in (True, False))
     others = [peers.numpyro_model(m, case.data, list(case.truth), 6 * runs, 1000) for m in models]
-    for draws in [2000] if args.quick else [DRAWS, DEFAULT_DRAWS]:
+    for draws in [2000] if args.quick else [DRAWS, FIRST_DRAWS]:
         fit = partial(flagtorch.fit, case.model, case.data, local=case.local, num_draws=draws)
         ours = peers.repeated(runs, lambda seed, fit=fit: fit(seed=seed))
         capped = [side.rate(draws, capped=True, worst=True) for side in (ours, *others)]
@@ -99,8 +100,9 @@ def held_out_density(topics: Tensor, words: Tensor) -> float:
     """The log predictive density a word, with each document's shares integrated by Monte Carlo."""
     torch.manual_seed(0)
     prior, each = dist.Dirichlet(cases.TOPIC_WEIGHT * torch.ones(cases.TOPICS).double()), []
+    counts = _counts(words).T
     for draw in topics[torch.randperm(len(topics))[:200]]:
-        each += [((prior.sample((SHARE_DRAWS,)) @ draw).log() @ _counts(words).T).logsumexp(0)]
+        each += [((prior.sample((SHARE_DRAWS,)) @ draw).log() @ counts).logsumexp(0)]
     total = torch.stack(each).logsumexp(0) - torch.tensor(len(each) * SHARE_DRAWS).log()
     return float(total.sum() / words.numel())
 

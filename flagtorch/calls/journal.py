@@ -26,6 +26,10 @@ class Call(NamedTuple):
     error: str = ""
 
 
+def is_finite(row: Row) -> bool:
+    return all(map(math.isfinite, row))
+
+
 def named(row: Row, shapes: Shapes) -> dict[str, np.ndarray]:
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     parts = np.split(np.array(row, dtype=float), ends[:-1])
@@ -108,8 +112,8 @@ class Journal:
                 continue
             if [part.shape for part in parts] == list(self._shapes.values()):
                 row = tuple(np.concatenate([part.ravel() for part in parts]).tolist())
-                call = Call(row, value, str(entry.get("error") or ""))
-                calls += [call] * all(map(math.isfinite, row))
+                if is_finite(row):
+                    calls.append(Call(row, value, str(entry.get("error") or "")))
         while calls and math.isnan(calls[-1].value):
             calls.pop()
         return calls

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
-from flagtorch.calls.journal import Call, Row, named
+from flagtorch.calls.journal import Call, Row, is_finite, named
 from flagtorch.calls.ledger import Ledger, as_call
 from flagtorch.calls.workers import Task
 from flagtorch.errors import FlagtorchError, listing, notice
@@ -206,11 +206,11 @@ class OneByOne:
         return self.function.task(values, self.data)
 
     def start(self, values: Values) -> None:
-        self.ledger.start(filter(_is_finite, self._rows(values)), self._task)
+        self.ledger.start(filter(is_finite, self._rows(values)), self._task)
 
     def __call__(self, values: Values) -> Tensor:
         rows = self._rows(values)
-        usable = list(filter(_is_finite, rows))
+        usable = list(filter(is_finite, rows))
         found = dict(zip(usable, self.ledger.values(usable, self._task), strict=True))
         return next(iter(values.values())).new_tensor([found.get(row, -math.inf) for row in rows])
 
@@ -223,10 +223,6 @@ class OneByOne:
         stacked = {name: np.stack([draw[name] for draw in draws]) for name in self.shapes}
         found = {name: torch.tensor(part, device=self.device) for name, part in stacked.items()}
         return found, self(found)
-
-
-def _is_finite(row: Row) -> bool:
-    return all(map(math.isfinite, row))
 
 
 def _digest(data: Any) -> str:

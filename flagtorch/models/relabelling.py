@@ -101,14 +101,14 @@ class Ordering:
     @classmethod
     def find(cls, problem: Problem, rows: Tensor) -> "Ordering | None":
         """Only if the orders are separate modes. The key is the one that parts them best."""
-        rows, best, found = rows[:: max(1, len(rows) // 256)], APART, None
+        rows, best, found = rows[:: max(1, len(rows) // 256)], 0.0, None
         for keys in _keys(problem, rows.device):
             gaps = rows[:, keys].sort(-1).values.diff()
             middle = gaps.median(0).values
             parted = middle / (gaps - middle).abs().median(0).values * linalg.CHI_SQUARE_MEDIAN**0.5
             scores = parted.nan_to_num(0.0).clamp(max=2 * APART).mean(1) * (parted.amax(1) > APART)
             symmetry = Symmetry(problem, keys.shape[1])
-            if scores.max() > (best if found else 0) and symmetry.holds(rows):
+            if scores.max() > best and symmetry.holds(rows):
                 best, found = float(scores.max()), cls(symmetry, keys[scores.argmax()])
         return found
 

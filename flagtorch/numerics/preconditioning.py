@@ -7,6 +7,7 @@ Minimizing Fisher Divergence").
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -65,6 +66,6 @@ class Preconditioner:
         """With respect to the white coordinates."""
         return self._stretched(gradients * self.scale, self.stretch)
 
-    @property
+    @cached_property
     def log_volume(self) -> Tensor:
         return self.scale.log().sum() + self.stretch.log().sum()

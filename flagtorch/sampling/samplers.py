@@ -84,14 +84,14 @@ class AutoSampler:
         else:
             trace = Trace.blank(state, length)
             trace.write(0, state)
-            state = trace.fill(1, state, schedule, thin, target, rng)
+            state = trace.fill(1, schedule.onward(state, target, rng), thin)
         while True:
             size, rhat = trace.summary(target.density.continuous)
             if size >= NEARLY * self.share * trace.index.numel() or 2 * thin > most:
                 break
             # Keep every other draw and run as long again.
             trace, thin = trace.halved(), 2 * thin
-            state = trace.fill(length // 2, state, schedule, thin, target, rng)
+            state = trace.fill(length // 2, schedule.onward(state, target, rng), thin)
         if evidence is None:
             best = schedule.importance
             check = best and importance_start(
@@ -184,7 +184,7 @@ class GraphSampler:
                 bar.update()
         length = max(math.ceil(draws / chains), 2)
         trace = Trace.blank(state, length)
-        first, state = state, trace.fill(0, state, schedule, 1, target, rng)
+        first, state = state, trace.fill(0, schedule.onward(state, target, rng), 1)
         size, rhat = trace.summary(target.density.continuous)
         settings = {"sampler": "graph", **_describe(schedule, chains, start)}
         settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}

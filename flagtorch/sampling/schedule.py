@@ -1,6 +1,7 @@
 """A sweep of moves, and the measures of whether chains have moved enough."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,11 @@ class Schedule:
     @property
     def cost(self) -> float:
         return sum(move.cost for move in self.moves)
+
+    def onward(self, state: State, target: Target, rng: Random) -> Iterator[State]:
+        """The state after each further sweep."""
+        while True:
+            yield (state := self.sweep(state, target, rng))
 
     def sweep(self, state: State, target: Target, rng: Random) -> State:
         for move in self.moves:

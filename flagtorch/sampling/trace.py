@@ -1,5 +1,6 @@
 """What the chains drew, as rows that may each stand for several draws."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -7,10 +8,8 @@ from torch import Tensor
 
 from flagtorch.diagnostics.convergence import many_chain_summary
 from flagtorch.numerics import memory
-from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
-from flagtorch.sampling.schedule import Schedule
-from flagtorch.sampling.state import State, Target
+from flagtorch.sampling.state import State
 
 SUMMARY_CHAINS = 4096  # enough for an effective size within a few percent
 
@@ -34,14 +33,12 @@ class Trace:
         rows = slice(sweep * len(state), (sweep + 1) * len(state))
         self.position[rows], self.anchor[rows] = state.position, state.anchor
 
-    def fill(
-        self, first: int, state: State, schedule: Schedule, thin: int, target: Target, rng: Random
-    ) -> State:
-        """Write every `thin`-th sweep from slot `first` on."""
+    def fill(self, first: int, sweeps: Iterator[State], thin: int) -> State:
+        """Write every `thin`-th sweep from slot `first` on, and return the last."""
         with progress("sampling", total=len(self.index) - first) as bar:
             for slot in range(first, len(self.index)):
                 for _ in range(thin):
-                    state = schedule.sweep(state, target, rng)
+                    state = next(sweeps)
                 self.write(slot, state)
                 bar.update()
         return state

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pyro.distributions as dist
@@ -125,6 +126,10 @@ class Program:
     handler: Callable[[], AbstractContextManager[Any]] = nullcontext  # of Pyro's, around the model
     budget: Budget = field(default_factory=Budget)  # pays for each run to the end
 
+    @cached_property
+    def arguments(self) -> tuple[tuple, dict[str, Any]]:
+        return holder_data.as_call(self.model, self.data)
+
     @contextmanager
     def context(self, validate: bool = False) -> Iterator[None]:
         with ExitStack() as stack:
@@ -141,9 +146,9 @@ class Program:
     ) -> tuple[dict[str, Site], dict[str, Site]]:
         """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
         self.budget.spend(until is None)
-        sites = _Sites(supply, until)
+        sites, (args, kwargs) = _Sites(supply, until), self.arguments
         with suppress(_Enough), sites, self.handler():
-            holder_data.run(self.model, self.data)
+            self.model(*args, **kwargs)
         for site in sites.observed.values():
             value = torch.as_tensor(site["value"])
             value = filled(value) if self.fills else value

@@ -11,7 +11,6 @@ from torch import Tensor
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import new_groups
-from flagtorch.models.data import as_call
 from flagtorch.models.pyro.arguments import first_that_runs
 from flagtorch.models.pyro.execution import Program, Site, plates_of
 from flagtorch.reservoir import Reservoir
@@ -41,12 +40,12 @@ def simulate(
     device = draws.device
 
     def trace_of(program: Program) -> Any:
-        args, kwargs = as_call(model, program.data)
+        args, kwargs = program.arguments
         with program.context():
             return poutine.trace(model).get_trace(*args, **kwargs)
 
     program, trace = first_that_runs(trace_of, model, data, device, Budget(), casts=[True])
-    args, kwargs = as_call(model, program.data)
+    args, kwargs = program.arguments
     with program.context():
         trace = poutine.util.prune_subsample_sites(trace)
         sites: dict[str, Any] = {

@@ -1,6 +1,7 @@
 """Draw from chains that are warmed up, and estimate the evidence."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from flagtorch.diagnostics.convergence import AGREED
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.numerics.random import Random
-from flagtorch.progress import progress
 from flagtorch.sampling.moves.hamiltonian import GRADIENT_COST
 from flagtorch.sampling.samplers import NEARLY, AutoSampler, Run
 from flagtorch.sampling.schedule import drift
@@ -32,14 +32,9 @@ def _state(chains: Ensemble) -> State:
     return State(chains.point.position, anchor, chains.point.terms)
 
 
-def _filled(trace: Trace, first: int, chains: Ensemble, thin: int, rng: Random) -> Ensemble:
-    with progress("sampling", total=len(trace.index) - first) as bar:
-        for slot in range(first, len(trace.index)):
-            for _ in range(thin):
-                chains = chains.moved(rng)
-            trace.write(slot, _state(chains))
-            bar.update()
-    return chains
+def _onward(chains: Ensemble, rng: Random) -> Iterator[State]:
+    while True:
+        yield _state(chains := chains.moved(rng))
 
 
 def run_wide(warm: Ensemble, sampler: AutoSampler, draws: int, rng: Random) -> Run:
@@ -49,8 +44,8 @@ def run_wide(warm: Ensemble, sampler: AutoSampler, draws: int, rng: Random) -> R
     for _ in range(PARTING * (copies > 1)):
         chains = chains.moved(rng)
     first, length = _state(chains), max(math.ceil(draws / len(chains.sizes)), LEAST_LENGTH)
-    trace, thin = Trace.blank(first, length), 1
-    chains = _filled(trace, 0, chains, thin, rng)
+    trace, sweeps, thin = Trace.blank(first, length), _onward(chains, rng), 1
+    last = trace.fill(0, sweeps, thin)
     most = sampler.budget * max(LEAST_BUDGETED / draws, 1) / (GRADIENT_COST * chains.leaps)
     aim = min(sampler.share, ENOUGH / draws)
     while True:
@@ -58,18 +53,18 @@ def run_wide(warm: Ensemble, sampler: AutoSampler, draws: int, rng: Random) -> R
         if (size >= NEARLY * aim * trace.index.numel() and rhat <= AGREED) or 2 * thin > most:
             break
         trace, thin = trace.halved(), 2 * thin
-        chains = _filled(trace, length // 2, chains, thin, rng)
+        last = trace.fill(length // 2, sweeps, thin)
     log_evidence, error = _log_evidence(warm, rng)
     centred = not any(isinstance(bend, Centring) for bend in chains.space.bends)
     move = "hamiltonian" if centred else "non-centred hamiltonian"
     settings = {"sampler": "auto", "moves": move, "chains": len(first), "temperatures": 0}
     return Run(
         trace=trace,
-        last=_state(chains),
+        last=last,
         log_evidence=log_evidence,
         effective_size=size,
         rhat=rhat,
-        drift=drift(first, _state(chains)),
+        drift=drift(first, last),
         settings=settings | {"thin": thin, "leaps": round(chains.leaps), "restarts": warm.restarts},
         aim=aim,
         checks={"log_evidence_error": error},
