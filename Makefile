@@ -25,7 +25,7 @@ federation: .venv/federation
 	touch $@
 
 .venv/dev: .venv/core
-	$(PIP) --editable ".[dev,arviz,dask,embeddings,federation,formats]"
+	$(PIP) --editable ".[dev,arviz,dask,embeddings,federation,formats,numpyro,pymc]"
 	touch $@
 
 .venv/federation: .venv/core

@@ -51,6 +51,11 @@ def prepare(data: Any, device: torch.device, kept: Kept = Kept.NOTHING) -> dict[
     return {name: _place(value, device, kept) for name, value in data.items()}
 
 
+def as_arrays(data: Any, kept: Kept = Kept.TABLES) -> dict[str, Any]:
+    """`prepare` for a library that takes NumPy's arrays."""
+    return map_tensors(Tensor.numpy, prepare(data, torch.device("cpu"), kept))
+
+
 def ways_to_keep(data: Any) -> list[Kept]:
     """Those that differ for these data, with tensors first."""
     found = {_kind(leaf) for _, leaf in leaves(data)}

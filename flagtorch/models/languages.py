@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from flagtorch.errors import FlagtorchError
+from flagtorch.models.foreign.language import foreign_language
 from flagtorch.models.function import LOG_LIKELIHOOD
 from flagtorch.models.interface import Data, Language, Pooled
 from flagtorch.models.pyro.language import PYRO
@@ -11,6 +12,8 @@ from flagtorch.models.pyro.language import PYRO
 # The first that recognises a model has it. A Pyro model is any other callable, so it comes last.
 LANGUAGES = [
     LOG_LIKELIHOOD,
+    foreign_language("a PyMC model", "pymc"),
+    foreign_language("a NumPyro model", "numpyro"),
     PYRO,
 ]
 

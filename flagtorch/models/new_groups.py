@@ -30,8 +30,9 @@ def check(name: str, fn: Any, found: Match) -> None:
         return
     base = unwrap(fn)
     if not isinstance(base, MultivariateNormal | LowRankMultivariateNormal):
+        family = getattr(base, "family", type(base).__name__)
         raise FlagtorchError(
-            f"{name!r} has new groups, and its prior ({type(base).__name__}) ties them to the old "
+            f"{name!r} has new groups, and its prior ({family}) ties them to the old "
             "ones in a way that cannot be conditioned on. Make the groups independent given other "
             "variables, or jointly normal."
         )

@@ -23,7 +23,8 @@ from flagtorch.variables.layout import Variable
 
 Plates = Sequence[str | None]
 
-ORDER_FREE = ("simplex", "corr_matrix", "positive_definite")  # supports that survive a reordering
+# The supports that survive a reordering.
+ORDER_FREE = ("simplex", "zero_sum", "corr_matrix", "positive_definite")
 
 
 def absent_name(name: str) -> str:

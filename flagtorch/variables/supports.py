@@ -16,6 +16,14 @@ from flagtorch.variables.box import Box, BoxTransform
 SIMPLEX_ROUNDING = 1e-4  # how far from 1 a simplex may sum in a file of rounded draws
 EDGE_REACH = 2  # standard deviations; an edge further from every draw would bend them for nothing
 
+
+class _ZeroSum(constraints.Constraint):
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return value.sum(-1).abs() <= SIMPLEX_ROUNDING * value.abs().sum(-1)
+
+
 NAMED = {
     name: getattr(constraints, name)
     for name in (
@@ -30,7 +38,28 @@ NAMED = {
         "lower_cholesky",
         "positive_definite",
     )
-}
+} | {"zero_sum": _ZeroSum()}
+
+
+class _ZeroSumTransform(Transform):
+    """A reflection, so it keeps lengths."""
+
+    domain = constraints.real_vector
+    codomain = NAMED["zero_sum"]
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        total, root = x.sum(-1, keepdim=True), math.sqrt(x.shape[-1] + 1)
+        return torch.cat([x - total / (root * (root + 1)), -total / root], -1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return y[..., :-1] - y[..., -1:] / (math.sqrt(y.shape[-1]) + 1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return (*shape[:-1], shape[-1] - 1)
 
 
 class _TriangleTransform(Transform):
@@ -110,6 +139,8 @@ def bijection(name: str, support: Any) -> Transform:
         return BoxTransform(base)
     if base is constraints.simplex:
         return _SimplexTransform()
+    if base is NAMED["zero_sum"]:
+        return _ZeroSumTransform()
     if base is constraints.positive_definite or base is constraints.lower_cholesky:
         return _TriangleTransform(square=base is constraints.positive_definite)
     try:

@@ -13,8 +13,8 @@ from flagtorch.batching import precision
 from flagtorch.batching.arena import Arena, arena_or_tape
 from flagtorch.batching.batched import Batched, over_rows
 from flagtorch.batching.tape import Tape
+from flagtorch.models import batched_model
 from flagtorch.models.binding import bind
-from flagtorch.models.pyro import model as pyro_model
 
 TABLE = torch.linspace(-1, 1, 15, dtype=torch.float64).view(5, 3)
 
@@ -164,7 +164,7 @@ def test_a_long_update_without_a_compiler_gives_the_same_draws(monkeypatch):
 
     monkeypatch.setattr(precision, "NOISE", 0)
     usual = run()
-    monkeypatch.setattr(pyro_model, "COMPILE_WORK", 1)
+    monkeypatch.setattr(batched_model, "COMPILE_WORK", 1)
     monkeypatch.setattr(torch, "compile", lambda *a, **k: asked.append(a) or no_compiler(*a))
     assert torch.allclose(run(), usual) and asked
 

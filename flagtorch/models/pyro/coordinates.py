@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flagtorch.batching.batched import Batched
 from flagtorch.models import new_groups
+from flagtorch.models.batched_model import has_gradient
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.densities import support_of
 from flagtorch.models.pyro.execution import BatchedNoise, Program, Site
@@ -145,12 +146,9 @@ class Coordinates:
         try:
             expected = torch.stack([self._own_prior_row(row) for row in self.probes])
             batched = Batched(self._own_prior_row, self.probes, expected)
-            with torch.enable_grad():
-                rows = self.probes.clone().requires_grad_()
-                torch.autograd.grad(batched(rows).sum() + rows.sum(), rows)
+            return batched if not batched.failure and has_gradient(batched, self.probes) else None
         except (RuntimeError, ValueError, NotImplementedError):
             return None
-        return None if batched.failure else batched
 
     def complete(self, theta: Tensor, chunk: int) -> Tensor:
         free = self.layout.width - theta.shape[1]

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError
 from flagtorch.models import data as holder_data
+from flagtorch.models import refusals
 from flagtorch.models.torch_tools import CastTensors, torch_settings, unwrap
 
 Site = Any  # a Pyro message
@@ -64,10 +65,7 @@ class _Sites(Messenger):
         site["stop"] = True
         if site_is_subsample(site):
             if site["value"] is None and (fn.subsample_size or fn.size) < fn.size:
-                raise FlagtorchError(
-                    f"The plate {name!r} subsamples, which makes the likelihood random and the "
-                    "posterior wrong. Remove subsample_size."
-                )
+                raise refusals.subsampling(name)
             return
         if site["infer"].get("_deterministic"):
             return

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.models import new_groups
+from flagtorch.models import new_groups, refusals
 from flagtorch.models.interface import Binding
 from flagtorch.models.pyro.densities import has_moving_bounds, site_log_prob, support_of
 from flagtorch.models.pyro.execution import Program, Site, plates_of
@@ -105,10 +104,7 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
         return Variable.continuous(name, shape, support, inherited)
     base = supports.base_of(support)
     if not local:
-        raise FlagtorchError(
-            f"{name!r} is discrete, and a kernel needs continuous shared variables. List it in "
-            "local, or sum it out of the model."
-        )
+        raise refusals.discrete_shared(name)
     low: Any
     high: Any
     if base is dist.constraints.boolean or base is dist.constraints.one_hot:
@@ -116,7 +112,7 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
     elif hasattr(base, "lower_bound") and base.event_dim == 0:
         low, high = base.lower_bound, getattr(base, "upper_bound", math.inf)
     else:
-        raise _no_steps(name, base)
+        raise refusals.no_steps(name, base)
     device = site["value"].device
     ends = [torch.as_tensor(end, device=device).double().expand(shape) for end in (low, high)]
     bounds = torch.stack(ends).reshape(2, -1)
@@ -131,17 +127,11 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
     )
 
 
-def _no_steps(name: str, support: Any) -> FlagtorchError:
-    return FlagtorchError(
-        f"{name!r} has the discrete support {support}. Use a Categorical or a count instead."
-    )
-
-
 def require_steppable(layout: Layout) -> None:
     """A one-hot variable can be enumerated, but no step of one column keeps it in its support."""
     for name, variable in layout.variables.items():
         if variable.bounds is not None and variable.event_dim:
-            raise _no_steps(name, dist.constraints.one_hot)
+            raise refusals.no_steps(name, dist.constraints.one_hot)
 
 
 def check_observed(traces: list[Sites]) -> None:
@@ -153,18 +143,7 @@ def check_observed(traces: list[Sites]) -> None:
         )
     for name, site in traces[0][1].items():
         fn, value, support = site["fn"], site["value"], support_of(site["fn"])
-        try:
-            joint = np.broadcast_shapes(value.shape, fn.shape())
-        except ValueError:
-            raise FlagtorchError(
-                f"The data at {name!r} have shape {tuple(value.shape)}, but their distribution "
-                f"has {tuple(fn.shape())}. Check that the arguments have the same rows."
-            ) from None
-        if math.prod(joint) > max(value.numel(), math.prod(fn.shape())):
-            raise FlagtorchError(
-                f"The data at {name!r} have shape {tuple(value.shape)} and their distribution "
-                f"{tuple(fn.shape())}, so every row would meet every other. Squeeze one of them."
-            )
+        refusals.check_rows(name, tuple(value.shape), tuple(fn.shape()))
         if support is None or vars(unwrap(fn)).get("_validate_args") is False:
             continue
         if dist.constraints.is_dependent(support) or isinstance(fn, dist.MaskedDistribution):
@@ -250,20 +229,7 @@ def check_dependence(program: Program, traces: list[Sites], layout: Layout) -> N
         moved = values | {name: others[name] for name in names}
         return inherited.intersection(_changed(before, log_probs(program, moved, new)))
 
-    suspect = bool(inherited and parents and children(parents))
-    for parent in parents:
-        for child in children([parent]) if suspect else ():
-            if parent in new:
-                raise FlagtorchError(
-                    f"The prior of inherited elements of {child!r} depends on new groups of "
-                    f"{parent!r}, so the earlier holders had another model. Let each group's prior "
-                    "depend only on its own group, and on variables that all groups have."
-                )
-            raise FlagtorchError(
-                f"The prior of the shared {child!r} depends on {parent!r}, which is not in the "
-                f"reservoir. The reservoir replaces that prior, so share {parent!r} from the "
-                f"first stage on, or make {child!r} local too."
-            )
+    refusals.check_parents(layout, children)
     masked = {}
     for name, site in ((name, traces[0][0][name]) for name in parents):
         if site["mask"] is not None:

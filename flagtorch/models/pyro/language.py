@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from flagtorch.batching.batched import PROBES
-from flagtorch.errors import listing
 from flagtorch.models import data as holder_data
+from flagtorch.models import mistakes
 from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.pyro import inspection, misuse
 from flagtorch.models.pyro.arguments import allowing_for_missing, first_that_runs
@@ -36,10 +36,7 @@ def bind(binding: Binding) -> Model:
     if left := [n for n in model.layout.variables if is_marked(latent[n])] and why:
         notices.append(f"The variables marked for enumeration are sampled instead, since {left}.")
     if single := [name for name, site in own.items() if _stands_alone(site)]:
-        notices.append(
-            f"{listing(single)} is enumerated, so each holder has a value of its own. List it in "
-            "local if that is meant; one value for all holders cannot be passed on."
-        )
+        notices.append(mistakes.enumerated_alone(single))
     sites = (latent | observed).values()
     model.plates = {frame.name for site in sites for frame in site["cond_indep_stack"]}
     model.notices, model.links, model.own_locals = notices, links, tuple(own)

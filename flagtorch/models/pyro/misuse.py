@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from flagtorch.errors import listing
+from flagtorch.models import mistakes
 from flagtorch.models.data import map_tensors
 from flagtorch.models.interface import Binding
 from flagtorch.models.pyro import inspection
@@ -37,11 +37,7 @@ def review(program: Program, traces: list[inspection.Sites], binding: Binding) -
         *_priors_as_factors(program, traces[0], origins, binding),
     ]
     if rescaled := [name for name in observed if origins[name].rescaled and origins[name].paths]:
-        notices.append(
-            f"The model centres or scales the data behind {listing(rescaled)} by their own mean, "
-            "spread or range. Each holder's differ, so the shared parameters would change their "
-            "meaning. Agree on fixed constants, and use those."
-        )
+        notices.append(mistakes.rescaled(rescaled))
     links = {
         name: " ".join(sorted(link for own, link in paths if own == name and link))
         for name in shared
@@ -55,15 +51,10 @@ def _rows_not_local(
 ) -> Iterator[str]:
     """Effects in an observed site's plate, or of its shape and under a prior that is learned."""
     latent, observed = trace
-    labelling, found = binding.labelling, []
+    found = []
     for name in shared:
         site, plates = latent[name], set(plates_of(latent[name])) - {None}
-        grouped = name in binding.new or (labelling.prior and name in labelling.prior.dims)
-        held = (binding.inherited or {}).get(name)  # another size gets its own notice, or an error
-        resized = held is not None and held[0].numel() != site["value"].numel()
-        if site["value"].numel() < 2 or grouped or resized:
-            continue
-        if any(labelling.model_axes(name, site["value"].ndim, plates_of(site))):
+        if not mistakes.merged_by_position(name, site["value"].shape, plates_of(site), binding):
             continue
         for seen, other in observed.items():
             own = set(plates_of(other)) - {None}
@@ -71,12 +62,7 @@ def _rows_not_local(
             if name in origins[seen].variables and ((own and own <= plates) or alike):
                 found.append(name)
     if found:
-        yield (
-            f"{listing(dict.fromkeys(found))} has an element for each observed row, and is shared. "
-            "Its draws are sent on, and merged with other holders' rows by position. If the rows "
-            "are this holder's own, list it in local. If every holder measures the same units, "
-            "label them with coords."
-        )
+        yield mistakes.rows_not_local(found)
 
 
 def _nudged(value: Any) -> Any:
@@ -105,8 +91,4 @@ def _priors_as_factors(
         before, after = (inspection.log_probs(each, values, {}) for each in (program, other))
         moved |= {name for name in observed if not before[name].equal(after[name])}
     if moved and (priors := [name for name in suspects if name not in moved]):
-        yield (
-            f"{listing(priors)} does not depend on the data, so it acts as a prior. If an earlier "
-            "model had it, the reservoir holds it already, and it now counts again. Make it part "
-            "of a pyro.sample prior, or give it to the first holder alone."
-        )
+        yield mistakes.priors_as_factors(priors)

@@ -10,24 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flagtorch.batching.batched import PROBES, Batched, agree_roughly, over_rows
-from flagtorch.batching.precision import keeps_precision
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.batching.batched import PROBES, Batched, over_rows
 from flagtorch.models import data as holder_data
-from flagtorch.models import new_groups
-from flagtorch.models.interface import Factor, Model
+from flagtorch.models import new_groups, refusals
+from flagtorch.models.batched_model import POINTS, BatchedModel
+from flagtorch.models.interface import Factor
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.coordinates import Coordinates
 from flagtorch.models.pyro.densities import each_log_prob, site_log_prob, some_log_probs
 from flagtorch.models.pyro.execution import Program, Site
-from flagtorch.models.torch_tools import autograd
 from flagtorch.numerics.random import Random
 from flagtorch.variables.layout import Layout
-
-LEAST_WORK = 32  # elements a draw; a smaller likelihood is all overhead at any precision
-# Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
-COMPILE_WORK = 3e10
-POINTS = 16  # observations that `pointwise` gives
 
 
 class Term(NamedTuple):
@@ -39,12 +32,11 @@ class Term(NamedTuple):
     mask: Any = None
 
 
-class PyroModel(Model):
+class PyroModel(BatchedModel):
     def __init__(self, program: Program, layout: Layout, traces: list[inspection.Sites]) -> None:
         self.program, self.layout, self.traces = program, layout, traces
         self.coordinates = Coordinates(program, layout, traces)
         self.probes = self.coordinates.probes
-        self._terms_in_use: Batched | None = None
 
     def _counted_terms(self, sites: inspection.Sites) -> Iterator[Term]:
         """All but the priors of inherited variables."""
@@ -92,30 +84,12 @@ class PyroModel(Model):
     def without(self, names: Collection[str]) -> "PyroModel":
         return PyroModel(self.program, self.layout.without(names), self.traces)
 
-    @cached_property
-    def _exact(self) -> Batched:
+    def _batched_terms(self, dtype: torch.dtype) -> Batched:
+        if dtype == torch.float32:
+            row = partial(self._terms_row, self._in_single_precision, False)
+            return Batched(row, self.probes, None, itemsize=4)
         expected = torch.stack([self._terms_row(self.program, True, row) for row in self.probes])
         return Batched(partial(self._terms_row, self.program, False), self.probes, expected)
-
-    @property
-    def _terms(self) -> Batched:
-        return self._terms_in_use or self._exact
-
-    @property
-    def unbatched(self) -> str:
-        return self._exact.failure
-
-    @cached_property
-    def differentiable(self) -> bool:
-        if self.unbatched:
-            return False
-        try:
-            with torch.enable_grad():
-                rows = self.probes.clone().requires_grad_()
-                torch.autograd.grad(self._terms(rows).sum(), rows)
-        except RuntimeError:
-            return False
-        return True
 
     def own_prior(self, position: Tensor) -> Tensor | None:
         return self.coordinates.own_prior(position) if self.coordinates.own_prior else None
@@ -134,18 +108,6 @@ class PyroModel(Model):
                 return over_rows(self._pointwise_row, chunk_size=4 * self._exact.rows)(position)
         return super().pointwise(position)
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
-        return autograd(self.evaluate, position, power, self._terms.rows)
-
-    def evaluate(self, position: Tensor) -> Tensor:
-        try:
-            return self._terms(position)
-        except torch.linalg.LinAlgError:
-            # One extreme row whose matrix cannot be factored must not stop the others.
-            if len(position) == 1:
-                return position.new_full((1, 2), torch.nan) + 0 * position.sum()
-            return torch.cat([self.evaluate(half) for half in position.chunk(2)])
-
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         sizes = (site["value"].numel() for sites in self.traces[0] for site in sites.values())
         return self.coordinates.complete(theta, 4 * Batched.rows_for(max(sizes), theta))
@@ -159,13 +121,7 @@ class PyroModel(Model):
     def verify(self, position: Tensor) -> None:
         rows = position[:: max(1, len(position) // PROBES)][:PROBES]
         plain = torch.stack([self._terms_row(self.program, True, row) for row in rows])
-        # Each batch size has its own replay, so this one is as large as the chains' were.
-        batch = torch.cat([rows, position[len(rows) : self._terms.rows]])
-        if not agree_roughly(self.evaluate(batch)[: len(rows)], plain):
-            raise FlagtorchError(
-                "The batched model disagrees with the plain one at the posterior. Make the model "
-                "a pure function of its arguments and sites, or use LogLikelihood."
-            )
+        self._require_agreement(plain, rows, position)
         self._check_sites(rows)
 
     def _check_sites(self, rows: Tensor) -> None:
@@ -174,27 +130,9 @@ class PyroModel(Model):
                 sites = self.coordinates.run(self.program, self.layout.split(row, raw=True))
                 counted = {term.site["name"]: term.site for term in self._counted_terms(sites)}
                 if invalid := inspection.invalid_parameters(counted):
-                    raise FlagtorchError(
-                        f"At the posterior, the parameter {listing(invalid)} is out of range. "
-                        "Constrain it through its prior or a link function."
-                    )
+                    raise refusals.out_of_range(invalid)
 
     @cached_property
     def _in_single_precision(self) -> Program:
         data = holder_data.in_precision(self.program.data, torch.float32)
         return replace(self.program, data=data, dtype=torch.float32)
-
-    @cached_property
-    def _single(self) -> Batched:
-        row = partial(self._terms_row, self._in_single_precision, False)
-        return Batched(row, self.probes, None, itemsize=4)
-
-    def speed_up(self, position: Tensor, evaluations: int) -> None:
-        """Use single precision if that changes nothing here, and compile if that would pay."""
-        if self._exact.width < LEAST_WORK or self._exact.tapes is None:
-            return
-        single = self._single.tapes is not None
-        single = single and keeps_precision(self._single, self._exact, position)
-        self._terms_in_use = self._single if single else None
-        if not single and evaluations * self._exact.width > COMPILE_WORK:
-            self._exact.compile(position)

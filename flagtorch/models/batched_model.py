@@ -1,0 +1,92 @@
+"""A model whose terms are a torch function of one row, which `Batched` turns into one of many."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from flagtorch.batching.batched import Batched, agree_roughly
+from flagtorch.batching.precision import keeps_precision
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.interface import Model
+from flagtorch.models.torch_tools import autograd
+
+LEAST_WORK = 32  # elements a draw; a smaller likelihood is all overhead at any precision
+# Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
+COMPILE_WORK = 3e10
+POINTS = 16  # observations that `pointwise` gives
+
+
+class BatchedModel(Model):
+    probes: Tensor  # a few rows
+    _terms_in_use: Batched | None = None
+
+    @abstractmethod
+    def _batched_terms(self, dtype: torch.dtype) -> Batched:
+        """`evaluate` at that precision."""
+
+    @cached_property
+    def _exact(self) -> Batched:
+        return self._batched_terms(torch.float64)
+
+    @cached_property
+    def _single(self) -> Batched:
+        return self._batched_terms(torch.float32)
+
+    @property
+    def _terms(self) -> Batched:
+        return self._terms_in_use or self._exact
+
+    @property
+    def unbatched(self) -> str:
+        return self._exact.failure
+
+    @cached_property
+    def differentiable(self) -> bool:
+        return not self.unbatched and has_gradient(self._terms, self.probes)
+
+    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        return autograd(self.evaluate, position, power, self._terms.rows)
+
+    def evaluate(self, position: Tensor) -> Tensor:
+        try:
+            return self._terms(position)
+        except torch.linalg.LinAlgError:
+            # One extreme row whose matrix cannot be factored must not stop the others.
+            if len(position) == 1:
+                return position.new_full((1, 2), torch.nan) + 0 * position.sum()
+            return torch.cat([self.evaluate(half) for half in position.chunk(2)])
+
+    def _require_agreement(self, plain: Tensor, rows: Tensor, position: Tensor) -> None:
+        """`plain` has the terms at `rows`, which are some of `position`, worked out one by one."""
+        # Each batch size has its own replay, so this one is as large as the chains' were.
+        batch = torch.cat([rows, position[len(rows) : self._terms.rows]])
+        if not agree_roughly(self.evaluate(batch)[: len(rows)], plain):
+            raise FlagtorchError(
+                "The batched model disagrees with the plain one at the posterior. Make the model "
+                "a pure function of its arguments and sites, or use LogLikelihood."
+            )
+
+    def _repays_single(self, evaluations: int) -> bool:
+        return self._exact.width >= LEAST_WORK
+
+    def speed_up(self, position: Tensor, evaluations: int) -> None:
+        """Use single precision if that changes nothing here, and compile if that would pay."""
+        if not self._repays_single(evaluations) or self._exact.tapes is None:
+            return
+        single = self._single.tapes is not None
+        single = single and keeps_precision(self._single, self._exact, position)
+        self._terms_in_use = self._single if single else None
+        if not single and evaluations * self._exact.width > COMPILE_WORK:
+            self._exact.compile(position)
+
+
+def has_gradient(function: Batched, rows: Tensor) -> bool:
+    try:
+        with torch.enable_grad():
+            rows = rows.clone().requires_grad_()
+            torch.autograd.grad(function(rows).sum() + rows.sum(), rows)
+    except RuntimeError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""NumPyro models. Importing a file of this folder imports JAX."""

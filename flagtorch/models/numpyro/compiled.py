@@ -1,0 +1,129 @@
+"""A JAX function of one draw, under `jit` and `vmap`, as a function of torch's tensors.
+
+Its data are arguments of the compiled code, so a model is compiled once for data of one shape.
+Double precision is switched on for the calls alone.
+"""
+
+import hashlib
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import torch
+from jax.extend.core import subjaxprs
+from torch import Tensor
+
+from flagtorch.batching.batched import Batched
+from flagtorch.models.foreign.bridge import Outside, flat, unflat
+
+MOST_KEPT = 256  # jitted functions
+MOST_ROWS = 1024  # of a chunk. Each size is compiled, so smaller batches are padded to it
+# A size so many times smaller is compiled too, if a chunk's largest array has so many elements.
+SMALLER, WORTH_SMALLER = 16, 2**16
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+def _largest(jaxpr: Any) -> int:
+    sizes = (math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars)
+    return max(1, *sizes, *map(_largest, subjaxprs(jaxpr)), 1)
+
+
+class Traced:
+    """`function` gets arrays of `shapes` by name, and returns a dict of arrays."""
+
+    def __init__(
+        self,
+        function: Callable[[dict[str, Any]], Mapping[Any, Any]],
+        shapes: Shapes,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.shapes, self.dtype, self.results = shapes, dtype, dict[Any, Any]()
+        shared = device.type == "cuda" and jax.default_backend() == "gpu"
+        self.device = device if shared else torch.device("cpu")
+
+        def of_row(row: Any) -> list[Any]:
+            found = function(dict(zip(shapes, unflat(row, shapes.values()), strict=True)))
+            arrays = [jnp.asarray(each) for each in found.values()]
+            self.results = {key: jax.typeof(each) for key, each in zip(found, arrays, strict=True)}
+            return arrays
+
+        with self.precision():
+            width = sum(map(math.prod, shapes.values()))
+            self.row = jax.ShapeDtypeStruct((width,), jnp.result_type(float))
+            closed = jax.make_jaxpr(of_row)(self.row)
+            home = jax.devices("gpu")[device.index or 0] if shared else jax.devices("cpu")[0]
+            self.jaxpr, self.constants = closed.jaxpr, jax.device_put(closed.consts, home)
+        self.work = _largest(self.jaxpr)
+
+    def precision(self) -> Any:
+        return jax.enable_x64(self.dtype == torch.float64)
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """The same for the same code. What a callback does cannot be read from that."""
+        whole = jax.jit(lambda constants, row: jax.core.eval_jaxpr(self.jaxpr, constants, row))
+        with self.precision():
+            text = whole.lower(self.constants, self.row).as_text()
+        used = str(self.jaxpr.constvars and [variable.aval for variable in self.jaxpr.constvars])
+        return object() if "callback" in text else hashlib.sha256((used + text).encode()).digest()
+
+    def function(self, keys: Sequence[Any]) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
+        """Those results, in a form that `torch.func.vmap` and autograd take."""
+        outside = Outside(Chunks(self, keys, False), Chunks(self, keys, True))
+        shapes = [self.results[key].shape for key in keys]
+        return lambda inputs: unflat(
+            outside(flat((inputs[name] for name in self.shapes), self.dtype)), shapes
+        )
+
+
+def _jitted(jaxpr: Any, places: tuple[int, ...], backward: bool) -> Any:
+    def results(constants: list[Any], row: Any) -> Any:
+        found = jax.core.eval_jaxpr(jaxpr, constants, row)
+        return jnp.concatenate([jnp.ravel(found[place]).astype(row.dtype) for place in places])
+
+    def gradient(constants: list[Any], both: Any) -> Any:
+        row, slope = jnp.split(both, [jaxpr.invars[0].aval.size])
+        return jax.vjp(lambda own: results(constants, own), row)[1](slope)[0]
+
+    return jax.jit(jax.vmap(gradient if backward else results, (None, 0)))
+
+
+class Chunks:
+    """Some results of `traced` for each row of a matrix or, if `backward`, their gradient."""
+
+    def __init__(self, traced: Traced, keys: Sequence[Any], backward: bool) -> None:
+        self.traced, self.backward = traced, backward
+        order = {key: place for place, key in enumerate(traced.results)}
+        self.places = tuple(order[key] for key in keys)
+
+    @cached_property
+    def jitted(self) -> Any:
+        key = self.traced.identity, self.places, self.backward
+        _kept[key] = _kept.pop(key, None) or _jitted(self.traced.jaxpr, *key[1:])
+        if len(_kept) > MOST_KEPT:
+            _kept.popitem(last=False)
+        return _kept[key]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        rows, count = rows.to(self.traced.device, self.traced.dtype), len(rows)
+        size = min(Batched.rows_for(self.traced.work, rows, rows.element_size()), MOST_ROWS)
+        if count <= size // 4 and size * self.traced.work >= WORTH_SMALLER:
+            size = max(size // SMALLER, 1)
+        rows = torch.cat([rows, rows[:1].expand(-count % size, -1)])
+        try:
+            with self.traced.precision():
+                parts = [jax.dlpack.from_dlpack(part.clone()) for part in rows.split(size)]
+                found = [self.jitted(self.traced.constants, part) for part in parts]
+        except (ValueError, NotImplementedError, TypeError) as error:
+            if self.backward:
+                raise RuntimeError(f"JAX gives no gradient: {error}") from error
+            raise
+        return torch.cat([torch.from_dlpack(part) for part in found])[:count]

@@ -1,0 +1,1 @@
+"""PyMC and Bambi models. Importing a file of this folder imports PyMC."""

@@ -1,0 +1,244 @@
+"""A PyMC model's own densities, transforms and samplers, with the model itself left unchanged."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import torch
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import compile as compile_with_seeds
+from pymc.pytensorf import reseed_rngs, rvs_in_graph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Sigmoid
+from pytensor.tensor.random.type import RandomType
+from torch import Tensor
+
+from flagtorch.batching.batched import agree
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
+from flagtorch.models.pymc import sites
+from flagtorch.models.pymc.graph import Graph, without_compiler
+
+REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+
+
+class PyMCProgram(Program):
+    """`values` overrides shared variables. A variable in `shifts` is shown less that graph."""
+
+    def __init__(
+        self,
+        model: Any,
+        values: Mapping[Any, np.ndarray],
+        device: torch.device,
+        shifts: Mapping[str, Any],
+    ) -> None:
+        self.model, self.values, self.device, self.shifts = model, values, device, shifts
+        self.rvs = {rv.name: rv for rv in model.free_RVs}
+        own = model.rvs_to_transforms
+        self.transforms = {rv: sites.transform_of(rv, own.get(rv)) for rv in model.free_RVs}
+        self.raw = {rv: self._forward(rv, rv).type(rv.name) for rv in model.free_RVs}
+        self.plates, self.derived = list(model.coords), [v.name for v in model.deterministics]
+        self._samplers: dict[tuple, Any] = {}
+        self._graphs: dict[tuple, Graph] = {}
+        shaped = [*model.free_RVs, *(self._forward(rv, rv) for rv in model.free_RVs)]
+        shapes, self.latent = self._folded([variable.shape for variable in shaped]), {}
+        for rv, *pair in zip(model.free_RVs, shapes, shapes[len(self.rvs) :], strict=False):
+            if pair[0] is None:
+                raise FlagtorchError(f"The shape of {rv.name!r} changes with other variables.")
+            given = self.transforms[rv], (pair[0], pair[1]), self._dims(rv)
+            self.latent[rv.name] = sites.site_of(rv, *given, self._fold, device)
+        self.observed = {
+            v.name: Observed(self._dims(v), factor=v in model.potentials)
+            for v in (*model.observed_RVs, *model.potentials)
+        }
+
+    def _dims(self, variable: Any) -> tuple[str | None, ...]:
+        dims = tuple(self.model.named_vars_to_dims.get(variable.name) or ())
+        return (*dims, *[None] * (variable.ndim - len(dims)))
+
+    def _forward(self, rv: Any, value: Any) -> Any:
+        transform = self.transforms[rv]
+        return value if transform is None else transform.forward(value, *rv.owner.inputs)
+
+    def _frozen(self, graphs: Sequence[Any], others: Mapping[Any, Any] | None = None) -> list[Any]:
+        """A copy with constants for the data."""
+        held = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
+        constants = {
+            v: pt.constant(self.values.get(v, v.get_value()), v.name, dtype=v.dtype)
+            for v in held
+            if not isinstance(v.type, RandomType)
+        }
+        return clone_replace(list(graphs), {**constants, **(others or {})}, rebuild_strict=False)
+
+    def _folded(self, graphs: Sequence[Any]) -> list[Any]:
+        graphs = self._frozen([pt.as_tensor(graph) for graph in graphs])
+        found = rewrite_graph(graphs, include=REWRITES[:2], clone=False)
+        return [None if rvs_in_graph([each]) else Graph([], [each])()[0] for each in found]
+
+    def _fold(self, graph: Any) -> Any:
+        return self._folded([graph])[0]
+
+    def _likelihood(self, rv: Any, generic: Any) -> Any:
+        """PyMC's Bernoulli takes three logarithms and exponentials a row, where one will do."""
+        if sites.family_of(rv) != "bernoulli":
+            return generic
+        chance, data = rv.owner.op.dist_params(rv.owner)[0], self.model.rvs_to_values[rv]
+        logistic = chance.owner and isinstance(getattr(chance.owner.op, "scalar_op", 0), Sigmoid)
+        if not (logistic and np.isin(self._fold(data), (0, 1)).all()):
+            return generic
+        return self._at_raw([-pt.softplus(chance.owner.inputs[0] * (1.0 - 2.0 * data))])[0]
+
+    def _at_raw(self, graphs: Sequence[Any]) -> list[Any]:
+        values = dict(self.model.rvs_to_values) | self.raw
+        return replace_rvs_by_values(
+            graphs, rvs_to_values=values, rvs_to_transforms=self.transforms
+        )
+
+    @cached_property
+    def _of_raw(self) -> dict[Key, Any]:
+        model, free = self.model, self.model.free_RVs
+        terms = transformed_conditional_logp(
+            rvs=[*free, *model.observed_RVs],
+            rvs_to_values=dict(model.rvs_to_values) | self.raw,
+            rvs_to_transforms=self.transforms,
+            jacobian=False,
+        )
+        found = {Key(v.name, "likelihood"): v for v in model.potentials}
+        for name, rv in self.rvs.items():
+            found[Key(name, "value")] = rv - self.shifts[name] if name in self.shifts else rv
+            if (transform := self.transforms[rv]) is not None:
+                jacobian = transform.log_jac_det(self.raw[rv], *rv.owner.inputs)
+                kept = rv.ndim - self.latent[name].variable.event_dim
+                found[Key(name, "jacobian")] = jacobian.sum(tuple(range(kept, jacobian.ndim)))
+            if self.latent[name].normal:
+                mean, covariance = rv.owner.op.dist_params(rv.owner)
+                found |= {Key(name, "mean"): mean, Key(name, "covariance"): covariance}
+        found = dict(zip(found, self._at_raw(list(found.values())), strict=True))
+        found |= {Key(rv.name, "prior"): term for rv, term in zip(free, terms, strict=False)}
+        for rv, term in zip(model.observed_RVs, terms[len(free) :], strict=True):
+            found[Key(rv.name, "likelihood")] = self._likelihood(rv, term)
+        for key, graph in found.items():
+            if rvs_in_graph([graph]):
+                raise FlagtorchError(
+                    f"The density at {key.site!r} is random, as a pm.Simulator's is. Give every "
+                    "random part a name in the model, or use LogLikelihood with a fixed seed."
+                )
+        return self._rewritten(found)
+
+    @cached_property
+    def _of_values(self) -> tuple[list[Any], dict[Key, Any]]:
+        shown = {rv: rv.type(rv.name) for rv in self.model.free_RVs}
+        raws = [self._forward(rv, self._unshifted(rv, shown)) for rv in shown]
+        raws = replace_rvs_by_values(raws, rvs_to_values=dict(self.model.rvs_to_values) | shown)
+        found = {Key(name, "raw"): raw for name, raw in zip(self.rvs, raws, strict=True)}
+        return list(shown.values()), self._rewritten(found)
+
+    def _unshifted(self, rv: Any, shown: Mapping[Any, Any]) -> Any:
+        return shown[rv] + self.shifts[rv.name] if rv.name in self.shifts else shown[rv]
+
+    def _rewritten(self, graphs: Mapping[Key, Any]) -> dict[Key, Any]:
+        found = rewrite_graph(self._frozen(list(graphs.values())), include=REWRITES, clone=False)
+        return dict(zip(graphs, found, strict=True))
+
+    def _graph(self, keys: Sequence[Key], dtype: torch.dtype) -> Graph:
+        if (label := (*keys, dtype)) not in self._graphs:
+            with without_compiler():
+                back = keys[0].part == "raw"
+                inputs, graphs = self._of_values if back else ([*self.raw.values()], self._of_raw)
+            outputs = [
+                graphs[Key(site, "likelihood")].sum() if part == "total" else graphs[site, part]  # type: ignore[index]
+                for site, part in keys
+            ]
+            self._graphs[label] = Graph(inputs, outputs, dtype, self.device)
+        return self._graphs[label]
+
+    def function(self, keys: Sequence[Key], dtype: torch.dtype = torch.float64) -> RowFunction:
+        graph = self._graph(keys, dtype)
+        kinds = {
+            n: dtype if s.variable.bounds is None else torch.long for n, s in self.latent.items()
+        }
+
+        def run(inputs: Values) -> list[Tensor]:
+            found = graph(*(inputs[name].to(kind) for name, kind in kinds.items()))
+            return [graph.place(each).to(dtype) for each in found]
+
+        return run
+
+    def _arrays(self, values: Values) -> list[np.ndarray]:
+        return [values[n].cpu().numpy().astype(self.rvs[n].dtype) for n in self.rvs if n in values]
+
+    def check(self, raw: Values) -> None:
+        """Against PyTensor's own arithmetic."""
+        keys = [Key(name, "prior") for name in self.latent]
+        keys += [Key(name, "likelihood") for name in self.observed]
+        graph = self._graph(keys, torch.float64)
+        pairs = zip(keys, self.function(keys)(raw), graph(*self._arrays(raw)), strict=True)
+        for key, own, expected in pairs:
+            if not agree(own, graph.place(expected).double()):
+                raise FlagtorchError(
+                    f"The batched density at {key.site!r} disagrees with PyMC's own. Make it a "
+                    "pure function of the model's variables, or use LogLikelihood."
+                )
+
+    def constants(self, site: str) -> Iterable[np.ndarray]:
+        """But for those of the latent variables' priors."""
+        rv = self.model[site]
+        graphs = [rv, self.model.rvs_to_values.get(rv, rv)]
+        for variable in ancestors(graphs, blockers=self.model.free_RVs):
+            if isinstance(variable, SharedVariable):
+                value = self.values.get(variable, variable.get_value())
+            else:
+                value = variable.data if isinstance(variable, Constant) else None
+            if isinstance(value, np.ndarray) and value.size > 1:
+                yield value
+
+    def _sampler(self, given: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Any, list[Any]]:
+        """With generators of its own."""
+        shown = {self.rvs[name]: self.rvs[name].type(name) for name in given}
+        outputs = [self.model[name] for name in wanted]
+        for place, name in enumerate(wanted):
+            outputs[place] = (
+                outputs[place] - self.shifts[name] if name in self.shifts else outputs[place]
+            )
+            if name in self.rvs and self.latent[name].variable.kind.endswith("ordered_vector"):
+                outputs[place] = pt.sort(outputs[place])
+        own = {rv: clone_replace(self._unshifted(rv, shown), shown) for rv in shown}
+        rngs = [v for v in ancestors(outputs) if isinstance(v, SharedVariable)]
+        copies = {
+            v: type(v)(type=v.type, value=np.random.default_rng(), strict=False)
+            for v in rngs
+            if isinstance(v.type, RandomType)
+        }
+        outputs = self._frozen(clone_replace(outputs, own), copies)
+        function = compile_with_seeds(
+            list(shown.values()), outputs, 0, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        function.trust_input = True
+        return function, list(copies.values())
+
+    def draw(
+        self, given: Values, wanted: Sequence[str], count: int, seed: int
+    ) -> dict[str, Tensor]:
+        label = tuple(name for name in self.rvs if name in given), tuple(wanted)
+        with without_compiler(), np.errstate(all="ignore"):
+            if label not in self._samplers:
+                self._samplers[label] = self._sampler(*label)
+            function, rngs = self._samplers[label]
+            reseed_rngs(rngs, seed)
+            arrays = self._arrays(given)
+            try:
+                drawn = [function(*(array[i, ...] for array in arrays)) for i in range(count)]
+            except (NotImplementedError, ValueError) as error:
+                raise FlagtorchError(
+                    f"PyMC could not draw from the model: {str(error).splitlines()[0]}"
+                ) from error
+        stacked = (np.stack(each) for each in zip(*drawn, strict=True))
+        return {
+            n: torch.tensor(v, device=self.device) for n, v in zip(wanted, stacked, strict=True)
+        }
