@@ -183,8 +183,10 @@ def _notices(
         others = reached_by([name for name, v in variables.items() if not v.inherited])
         if priors := [name for name in blind if name not in others]:
             yield mistakes.priors_as_factors(priors)
-    if centred := [name for name, arrays in data.items() if any(map(_is_centred, arrays))]:
-        yield mistakes.rescaled(centred)
+    centred = [name for name, arrays in data.items() if any(map(_is_centred, arrays))]
+    if centred and not program.undoes_centring:
+        bambi = " Bambi centres its predictors: pass the bambi.Model itself, which is put right."
+        yield mistakes.rescaled(centred) + bambi * ("__obs__" in program.plates)
     if single := [n for n in own if variables[n].bounds is not None and not variables[n].shape]:
         yield mistakes.enumerated_alone(single)
     if flat := [name for name in model.drawer.stand_ins if program.latent[name].drawn == "never"]:

@@ -59,6 +59,7 @@ class Program(ABC):
     coords: Mapping[str, Sequence[Any]] = MappingProxyType({})  # the model's own labels
     plates: Collection[str] = ()
     notices: Sequence[str] = ()
+    undoes_centring = False  # whether its values are those that uncentred predictors would have
     device: torch.device
     compiled_work = 0  # elements a draw that torch does not see, and that take a compilation
 

@@ -42,7 +42,7 @@ def load(model: Any, data: Data | None, labelling: Labelling, device: torch.devi
         for axis, labels in model.coords.items()
         if labels is not None and lengths[axis] in (None, len(labels))
     }
-    program.notices = notices
+    program.notices, program.undoes_centring = notices, bool(shifts)
     return program
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from pytensor.tensor.subtensor import indices_from_subtensor
 from torch import Tensor, special
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import softplus
 
 Rule = Callable[..., Any]
 
@@ -47,7 +47,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "Identity": lambda x: x,
     "Second": lambda shaped, value: torch.broadcast_tensors(shaped, value)[1],
     "Clip": lambda x, low, high: x.maximum(low).minimum(high),
-    "Softplus": lambda x: -logsigmoid(-x),
+    "Softplus": lambda x: softplus(x, threshold=40),
     "Log1mexp": _log1mexp,
     "Switch": torch.where,
 }
@@ -97,7 +97,11 @@ def _shuffled(op: Any, x: Tensor) -> Tensor:
 
 def _product(op: Any, a: Tensor, b: Tensor) -> Tensor:
     kind = torch.promote_types(a.dtype, b.dtype)
-    return a.to(kind) @ b.to(kind)
+    a, b = a.to(kind), b.to(kind)
+    # PyTensor makes a column of a vector, which vmap would multiply draw by draw.
+    if a.ndim == b.ndim == 2 and b.shape[1] == 1:
+        return (a @ b[:, 0])[:, None]
+    return (a[0] @ b)[None] if a.ndim == b.ndim == 2 and len(a) == 1 else a @ b
 
 
 def _checked(op: Any, value: Tensor, *conditions: Tensor) -> Tensor:
@@ -147,6 +151,11 @@ def _places(shape: torch.Size, index: tuple[Any, ...], place: Rule) -> Tensor:
     numbers = np.arange(shape.numel()).reshape(shape)
     if not any(isinstance(part, Tensor) for part in index):
         return place(numbers[index])
+    if any(isinstance(part, slice) and (part.step or 1) < 0 for part in index):
+        # torch takes no backward slice, so NumPy takes all of them first.
+        axes = [part for part in index if part is not None]
+        numbers = numbers[tuple(part if isinstance(part, slice) else slice(None) for part in axes)]
+        index = tuple(slice(None) if isinstance(part, slice) else part for part in index)
     arrays = (place(part) if isinstance(part, np.ndarray) else part for part in index)
     numbered = (p[None] if isinstance(p, Tensor) and not p.ndim else p for p in arrays)
     found = place(numbers)[tuple(numbered)]  # vmap cannot index by a single number

@@ -1,6 +1,7 @@
 """A PyMC model's own densities, transforms and samplers, with the model itself left unchanged."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +54,7 @@ class PyMCProgram(Program):
                 raise FlagtorchError(f"The shape of {rv.name!r} changes with other variables.")
             given = self.transforms[rv], (pair[0], pair[1]), self._dims(rv)
             self.latent[rv.name] = sites.site_of(rv, *given, self._fold, device)
+        self.latent |= {name: replace(self.latent[name], transformed=True) for name in shifts}
         self.observed = {
             v.name: Observed(self._dims(v), factor=v in model.potentials)
             for v in (*model.observed_RVs, *model.potentials)
@@ -103,12 +105,15 @@ class PyMCProgram(Program):
     @cached_property
     def _of_raw(self) -> dict[Key, Any]:
         model, free = self.model, self.model.free_RVs
-        terms = transformed_conditional_logp(
-            rvs=[*free, *model.observed_RVs],
-            rvs_to_values=dict(model.rvs_to_values) | self.raw,
-            rvs_to_transforms=self.transforms,
-            jacobian=False,
-        )
+        try:
+            terms = transformed_conditional_logp(
+                rvs=[*free, *model.observed_RVs],
+                rvs_to_values=dict(model.rvs_to_values) | self.raw,
+                rvs_to_transforms=self.transforms,
+                jacobian=False,
+            )
+        except (ValueError, RuntimeError) as error:
+            raise FlagtorchError(f"PyMC finds no density for the model. {error}") from error
         found = {Key(v.name, "likelihood"): v for v in model.potentials}
         for name, rv in self.rvs.items():
             found[Key(name, "value")] = rv - self.shifts[name] if name in self.shifts else rv
@@ -116,6 +121,8 @@ class PyMCProgram(Program):
                 jacobian = transform.log_jac_det(self.raw[rv], *rv.owner.inputs)
                 kept = rv.ndim - self.latent[name].variable.event_dim
                 found[Key(name, "jacobian")] = jacobian.sum(tuple(range(kept, jacobian.ndim)))
+            elif name in self.shifts:
+                found[Key(name, "jacobian")] = pt.zeros_like(self.raw[rv])
             if self.latent[name].normal:
                 mean, covariance = rv.owner.op.dist_params(rv.owner)
                 found |= {Key(name, "mean"): mean, Key(name, "covariance"): covariance}

@@ -64,13 +64,13 @@ def _tied_axes(transform: Any) -> int:
         return len(transform.zerosum_axes)
     whole = ("Ordered", "SumTo1", "SimplexTransform", "CholeskyCovPacked")
     tied = type(transform).__name__ in (*whole, "MultivariateIntervalTransform")
-    return int(tied or getattr(transform, "ndim_supp", 0) or 0)
+    return 1 if tied else getattr(transform, "ndim_supp", None) or 0
 
 
 def _ends(rv: Any, fold: Fold) -> tuple[Any, Any] | None:
     op = rv.owner.op
     family = family_of(rv).lower()
-    given = op.dist_params(rv.owner) if isinstance(op, RandomVariable) else ()
+    given = list(op.dist_params(rv.owner)) if isinstance(op, RandomVariable) else []
     if family == "bernoulli":
         return 0, 1
     if family == "categorical":

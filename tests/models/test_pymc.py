@@ -1,0 +1,269 @@
+import warnings
+
+import bambi
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import torch
+from pytensor.graph.op import Op
+
+import flagtorch
+from flagtorch import FlagtorchError, Reservoir
+from flagtorch.models.binding import bind
+from flagtorch.models.pymc import operations
+from flagtorch.models.pymc.graph import Graph, without_compiler
+from flagtorch.numerics.random import Random
+from tests.helpers import assert_groups, assert_moments, exact_groups, size_of
+
+rng = np.random.default_rng(0)
+X, Y, y = rng.normal(size=(12, 3)), rng.normal(size=(12, 3)), rng.normal(size=12)
+counts, g = rng.poisson(2, 12), np.arange(12) % 3
+ordered = pm.distributions.transforms.ordered
+
+
+@pytest.fixture(autouse=True)
+def _no_compiler():
+    with without_compiler():
+        yield
+
+
+def regressions():
+    linear = X @ pm.Laplace("b", 0, 1, shape=3) + pm.ZeroSumNormal("a", shape=3)[g]
+    pm.Bernoulli("logit", logit_p=linear, observed=y > 0)
+    pm.Bernoulli("probit", pm.math.invprobit(linear), observed=y > 0)
+    pm.NegativeBinomial("n", mu=pt.exp(linear), alpha=pm.InverseGamma("k", 3, 3), observed=counts)
+    cuts = pm.Normal("cuts", [-1, 1], transform=ordered)
+    pm.OrderedLogistic("level", eta=linear, cutpoints=cuts, observed=g, compute_p=False)
+
+
+def matrices():
+    factor = pm.LKJCholeskyCov("L", n=3, eta=2, sd_dist=pm.Exponential.dist(1, shape=3))[0]
+    pm.MvNormal("first", pm.Dirichlet("w", np.ones(3)), chol=factor, observed=Y)
+    pm.MvNormal("second", 0, cov=pm.LKJCorr("R", n=3, eta=2, return_matrix=True), observed=Y)
+
+
+def bounds():
+    reach = pm.Uniform("reach", 3, 10)
+    shape = pm.Uniform("shape", 1, reach)
+    pm.Uniform("inside", -reach, reach, observed=y)
+    pm.Truncated("cut", pm.Gamma.dist(2, shape), upper=5, observed=abs(y))  # torch has no gammainc
+    pm.Censored("floor", pm.Normal.dist(shape), lower=-1, upper=None, observed=np.maximum(y, -1))
+    pm.Potential("pull", -(pt.stack([shape, reach]).cumsum()[::-1][0] ** 4) / 1e3)
+
+
+def series():
+    rate = pm.Beta("rate", 2, 2)
+    path = pytensor.scan(
+        lambda x, before, last, r: r * last - 0.2 * before + x,
+        sequences=[pt.as_tensor(X[:, 0])],
+        outputs_info=[{"initial": pt.stack([rate, 1.0]), "taps": [-2, -1]}],
+        non_sequences=[rate],
+        return_updates=False,
+    )
+    walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), steps=2)
+    pm.NormalMixture("y", [0.3, 0.7], pt.stack([path, walk[g]], 1), 1, observed=y)
+
+
+@pytest.mark.parametrize("write", [regressions, matrices, bounds, series])
+def test_the_density_and_its_gradient_are_pymcs_own(write):
+    with pm.Model() as model:
+        write()
+    bound = bind(model, None).model
+    rows = 0.3 * torch.randn(3, bound.layout.width).double()
+    terms, slopes = bound.gradient(rows, 1.0)
+    density = model.compile_logp(mode="FAST_COMPILE")
+
+    def pymcs(row):
+        parts = bound.layout.split(row, raw=True).items()
+        return float(density({model.rvs_to_values[model[n]].name: v.numpy() for n, v in parts}))
+
+    step = 1e-6 * torch.randn_like(rows[0])
+    for row, both, slope in zip(rows, terms, slopes, strict=True):
+        assert float(both.sum()) == pytest.approx(pymcs(row))
+        assert float(slope @ step) == pytest.approx(
+            (pymcs(row + step) - pymcs(row - step)) / 2, 1e-4
+        )
+    assert torch.allclose(bound.unconstrain(bound.constrain(rows)), rows)
+    bound.verify(rows)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda x, k: x[k],
+        lambda x, k: x[1:, k],
+        lambda x, k: x[pt.stack([k, 0]), ::-1],
+        lambda x, k: x[None, [2, 0, 0]][:, :, k],
+        lambda x, k: x[np.eye(3, dtype=bool)],
+        lambda x, k: x[[0, 0, 2], 1:].inc(x[0, :2]),
+        lambda x, k: x[k].set(x[:, 0].max()),
+        lambda x, k: pt.sort(x, 1).prod(0) + pt.repeat(x[0, :1], 3),
+        lambda x, k: pt.linalg.solve(x, x[0]) + pt.linalg.inv(x) @ x[1],
+        lambda x, k: pt.special.softmax(x, None) + pt.einsum("ij,kj->ik", x, x),
+        lambda x, k: pt.clip(x, -0.5, k) + pt.log1mexp(-abs(x)) + pt.round(x) + x % 0.3,
+    ],
+)
+def test_each_draw_of_a_batch_gets_what_pytensor_gives(write):
+    x, k = pt.matrix(shape=(3, 3)), pt.lscalar()
+    graph, xs, ks = Graph([x, k], [write(x, k)]), torch.randn(4, 3, 3).double(), torch.arange(4) % 3
+    own = pytensor.function([x, k], write(x, k), mode="FAST_COMPILE", on_unused_input="ignore")
+    expected = np.stack([own(a.numpy(), int(b)) for a, b in zip(xs, ks, strict=True)])
+    assert np.allclose(torch.func.vmap(graph)(xs, ks)[0], expected)
+
+
+def test_a_wrong_translation_is_an_error(monkeypatch):
+    monkeypatch.setitem(operations.ELEMENTWISE, "Tanh", torch.sin)
+    with pm.Model() as model:
+        pm.Normal("y", pt.tanh(pm.Normal("x")), observed=y)
+    with pytest.raises(FlagtorchError, match="'y' disagrees with PyMC's own"):
+        flagtorch.fit(model, num_draws=100)
+
+
+def test_a_black_box_runs_without_a_gradient():
+    class Square(Op):
+        itypes = otypes = (pt.dscalar,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray((inputs[0] - 1) ** 2)
+
+    with pm.Model() as model:
+        pm.Potential("fit", -Square()(pm.Normal("x")) / 2)
+    bound, rows = bind(model, None).model, torch.randn(9, 1).double()
+    assert not bound.differentiable
+    assert torch.allclose(bound.evaluate(rows)[:, 1], -((rows[:, 0] - 1) ** 2) / 2)
+
+
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_an_ordered_prior_is_cut_and_not_sorted(power):
+    with pm.Model() as model:
+        x = pm.Normal("x", [0.5, 0.0], transform=ordered)
+        pm.Normal("y", x, 1, observed=[0.0, 1.0])
+    result = flagtorch.fit(model, num_draws=4000, power=power)
+    exact = rng.normal([0.5, power], (1 + power) ** 0.5, (200_000, 2)) / (1 + power)
+    exact = exact[exact[:, 0] < exact[:, 1]]
+    assert result.supports == {"x": "ordered_vector"}
+    assert_moments(result["x"], exact.mean(0), exact.var(0), size_of(result))
+
+
+def test_a_flat_prior_is_sampled_with_a_notice():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("x"), 1, observed=y + 40)
+    with pytest.warns(flagtorch.FlagtorchWarning, match="'x' cannot be drawn from"):
+        result = flagtorch.fit(model, num_draws=4000)
+    assert_moments(result["x"], y.mean() + 40, 1 / len(y), size_of(result))
+
+
+def test_an_inherited_variable_keeps_the_support_that_only_its_density_sets():
+    with pm.Model() as model:
+        pm.Normal("y", pm.LKJCorr("r", n=3, eta=1), observed=y[:3])
+        pm.Normal("z", pm.HalfNormal("s", default_transform=None), observed=0.0)
+    prior = Reservoir.from_draws({"r": 0.2 * torch.rand(50, 3), "s": torch.rand(50)})
+    problem = bind(model, None, prior)
+    rows = torch.tensor([[0.0, 0, 0, -1], [3, 3, -3, -1]]).double()
+    assert problem.kinds["s"] == "positive"
+    assert problem.evaluate(rows)[:, 1].isfinite().tolist() == [True, False]
+
+
+def test_new_data_go_into_containers_and_leave_the_model_as_it_was():
+    old, new = {"x": 1.0, "y": -0.5}, {"w": -1.0, "x": 0.0, "v": 2.0}
+    with pm.Model(coords={"site": [*old], "row": [0, 0]}) as model:
+        a = pm.Normal("a", pm.Normal("mu"), dims="site")
+        place, value = pm.Data("g", [0, 1], dims="row"), pm.Data("v", [*old.values()], dims="row")
+        pm.Normal("y", a[place], observed=value, dims="row")
+    first = flagtorch.fit(model, num_draws=4000)
+    data = {"g": [0, 1, 2], "v": [*new.values()]}
+    result = flagtorch.update(first, model, data, coords={"site": [*new]}, num_draws=4000)
+    assert_groups(result, old, new)
+    assert set(result.coords) == {"site"}
+    assert value.get_value().tolist() == [*old.values()] and model.dim_lengths["site"].eval() == 2
+    with pytest.raises(FlagtorchError, match="'g' holds whole numbers"):
+        bind(model, data | {"g": [0, 0.5, 1]})
+    with pytest.raises(FlagtorchError, match=r"have 'y', and the model's pm\.Data are 'g', 'v'"):
+        bind(model, {"y": [1.0]})
+
+
+def test_new_groups_of_a_joint_normal_are_conditioned_on_the_old():
+    mean, covariance = exact_groups(["x", "w"])
+    with pm.Model(coords={"site": ["x", "w"]}) as model:
+        a = pm.MvNormal("a", mean[1:].numpy(), covariance[1:, 1:].numpy(), dims="site")
+        pm.Normal("y", a, observed=[0.0, 0.0])
+    prior = Reservoir.from_draws({"a": torch.randn(50, 1)}, coords={"a": ["x"]})
+    bound = bind(model, None, prior).model
+    rows = bound.complete(torch.full((2000, 1), 3.0).double(), Random(0))
+    assert_moments(rows[:, 1], 1.5, 1.5, 2000)
+    exact = torch.distributions.Normal(1.5, 1.5**0.5).log_prob(rows[:, 1])
+    assert torch.allclose(bound.evaluate(rows)[:, 0], exact)
+
+
+def test_missing_values_are_local_and_a_seed_repeats():
+    with pm.Model() as model, warnings.catch_warnings(action="ignore"):
+        pm.Normal("y", pm.Normal("x"), observed=np.array([1.0, np.nan, 2.0]))
+    result, again = (flagtorch.fit(model, num_draws=4000, seed=1) for _ in range(2))
+    assert result.names == ("x",) and result["x"].equal(again["x"])
+    assert_moments(result["x"], 1.0, 1 / 3, size_of(result))
+
+
+def test_bambis_intercept_is_the_one_that_it_reports():
+    table = pd.DataFrame({"x": X[:, 0] + 3, "y": y})
+    priors = {name: bambi.Prior("Normal", mu=0, sigma=1) for name in ("Intercept", "x")}
+    first, second = (
+        bambi.Model("y ~ x", part, priors=priors | {"sigma": 1.0})
+        for part in (table[:6], table[6:])
+    )
+    result = flagtorch.update(flagtorch.fit(first, num_draws=4000), second, num_draws=4000)
+    design, centred = np.c_[np.ones(12), table.x], np.array([[1, table.x[:6].mean()], [0, 1]])
+    covariance = np.linalg.inv(centred.T @ centred + design.T @ design)
+    draws = result.select("Intercept", "x").matrix()
+    assert_moments(draws, covariance @ design.T @ y, covariance.diagonal().copy(), size_of(result))
+    assert second.center_predictors and not second.built
+
+
+def test_what_bambi_works_out_from_the_rows_is_noticed():
+    model = bambi.Model("y ~ scale(x)", pd.DataFrame({"x": X[:, 0], "y": y}))
+    assert "scale()" in bind(model, None).model.notices[0]
+    model = bambi.Model("y ~ x + (1|g)", pd.DataFrame({"x": X[:, 0], "y": y, "g": g}))
+    model.build()
+    assert "centres or scales" in bind(model.backend.model, None).model.notices[0]
+    assert not bind(model, None).model.notices
+    names = ("Intercept", "x", "sigma", "1|g_sigma")
+    draws = {name: torch.rand(50) for name in names} | {"1|g": torch.randn(50, 2)}
+    prior = Reservoir.from_draws(draws, coords={"1|g": ["2", "7"]})
+    assert bind(model, None, prior).model.layout.variables["1|g"].new.tolist() == [
+        True,
+        True,
+        False,
+    ]
+
+
+def test_a_potential_without_data_is_noticed():
+    with pm.Model() as model:
+        pm.Potential("again", -((x := pm.Normal("x")) ** 2))
+        pm.Normal("y", x, observed=y)
+    notices = bind(model, None, Reservoir.from_draws({"x": torch.randn(50)})).model.notices
+    assert "'again' does not depend on the data" in notices[0]
+
+
+@pytest.mark.parametrize(
+    "write, message",
+    [
+        (lambda x: None, "observes nothing"),
+        (lambda x: pm.Poisson("y", pt.exp(x), observed=[1, -1]), r"first at index \[1\]"),
+        (
+            lambda x: pm.Normal("y", x, observed=pm.Minibatch(y, batch_size=2), total_size=12),
+            "'y' is observed in minibatches",
+        ),
+        (
+            lambda x: pm.Simulator("y", lambda rng, x, size: rng.normal(x, 1, size), x, observed=y),
+            "'y' is random",
+        ),
+        (lambda x: pm.Normal("y", x + pm.Normal.dist(), observed=y), "Random variables"),
+    ],
+)
+def test_what_cannot_be_supported_is_refused_by_name(write, message):
+    with pm.Model() as model:
+        write(pm.Normal("x"))
+    with pytest.raises(FlagtorchError, match=message):
+        bind(model, None)
