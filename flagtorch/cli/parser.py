@@ -41,7 +41,14 @@ def build_parser() -> ArgumentParser:
 
     export = _command(commands, "export", "results:export", "write the draws for another tool")
     _draws_flags(export)
-    _out_flag(export, "a .csv, .nc or .safetensors file")
+    _out_flag(export, "a .csv, .nc or .safetensors file; or .stan, for a prior in Stan or brms")
+    export.add_argument(
+        "--supports",
+        action="append",
+        default=[],
+        metavar="NAME=KIND",
+        help="for .stan: real, positive, simplex and so on, or bounds as in rho=-1,1",
+    )
 
     for reader in (fit, update, summary, report, export):
         _file_flags(reader)

@@ -7,6 +7,7 @@ import flagtorch
 from flagtorch import runtime
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
+from flagtorch.errors import FlagtorchError
 from flagtorch.formats import export as exporting
 from flagtorch.reservoir.store import stage_fields
 
@@ -34,10 +35,31 @@ def report(args: Namespace) -> None:
 def export(args: Namespace) -> None:
     inputs.check_output(args.out, *args.draws)
     reservoir = inputs.reservoir(args)
-    exporting.export(reservoir, args.out)
+    if args.out.suffix.lower() == ".stan":
+        given = inputs.pairs("--supports", args.supports)
+        supports = {name: _support(name, text) for name, text in given.items()}
+        prior = flagtorch.FittedPrior(reservoir, supports=supports)
+        written = prior.to_stan(args.out)
+        print(f"The prior is {prior.exported}.")
+    elif args.supports:
+        raise FlagtorchError("--supports is for a .stan file. Leave it out.")
+    else:
+        exporting.export(reservoir, args.out)
+        written = [args.out]
     if reservoir.report and reservoir.report.verdict != "ok":
         print(reservoir.report.verdict_text())
-    print(f"wrote {args.out}")
+    print(f"wrote {', '.join(map(str, written))}")
+
+
+def _support(name: str, text: str) -> str | list[float | None]:
+    try:
+        return (
+            [float(end) if end.strip() else None for end in text.split(",")]
+            if "," in text
+            else text
+        )
+    except ValueError:
+        raise FlagtorchError(f"The bounds of {name!r} must be numbers, as in rho=-1,1.") from None
 
 
 def embed(args: Namespace) -> None:

@@ -72,21 +72,21 @@ class Layer:
     shape: Tensor
 
     @cached_property
-    def _into(self) -> Tensor:
+    def into(self) -> Tensor:
         """From centred x to the residuals in the basis, with s in the driver's place."""
         matrix = self.basis.clone()
         matrix[self.driver] = (matrix[self.driver] - self.slope @ self.basis) / self.deviation
         return matrix
 
     @cached_property
-    def _out_of(self) -> Tensor:
+    def out_of(self) -> Tensor:
         matrix = self.inverse_basis.clone()
         matrix[self.driver] = matrix[self.driver] * self.deviation + self.slope
         return matrix
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The result but for the driver's column, and s."""
-        residual = (x - self.mean) @ self._into
+        residual = (x - self.mean) @ self.into
         s = residual[:, self.driver].clone()
         return (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis, s
 
@@ -104,7 +104,7 @@ class Layer:
         s = _inverse_curve(y[:, self.driver], self.shape)
         residual = (y @ self.basis).mul_(torch.outer(s, self.growth).exp_())
         residual[:, self.driver] = s
-        return torch.addmm(self.mean, residual, self._out_of)
+        return torch.addmm(self.mean, residual, self.out_of)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Bounds that differ by element, of which any may be infinite."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
@@ -14,6 +16,13 @@ class Box(constraints.Constraint):
         return (self.lower_bound < value) & (value < self.upper_bound)
 
 
+def box_of(support: Any, shape: tuple[int, ...]) -> Box:
+    """The bounds of any support that ties no elements together, as flat vectors."""
+    ends = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
+    each = (torch.as_tensor(end, dtype=torch.float64, device="cpu").expand(shape) for end in ends)
+    return Box(*(end.flatten() for end in each))
+
+
 class BoxTransform(Transform):
     """For each element a sigmoid, an exponential from its one bound, or nothing."""
 
@@ -22,7 +31,7 @@ class BoxTransform(Transform):
 
     def __init__(self, box: Box) -> None:
         super().__init__()
-        self.codomain = box
+        self.codomain = self.box = box
         low, high = box.lower_bound, box.upper_bound
         self.both, self.one = low.isfinite() & high.isfinite(), low.isfinite() ^ high.isfinite()
         self.start = low.where(low.isfinite(), high).nan_to_num(0.0, 0.0, 0.0)

@@ -1,7 +1,9 @@
-"""A reservoir as a Pyro distribution, for use under NUTS or SVI."""
+"""A reservoir as a Pyro distribution, and as the same prior in PyMC, NumPyro and Stan."""
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -10,7 +12,9 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 
 from flagtorch import runtime
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.files import PathLike
+from flagtorch.models.portable import Portable, portable
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, paper_prior, ranked_prior
 from flagtorch.priors.interface import Options
@@ -20,6 +24,8 @@ from flagtorch.variables import supports as known
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Variable
 from flagtorch.variables.static import StaticVariables
+
+NOTABLE_LOSS = 0.1  # in mean log density: a shift of almost half a standard deviation in all
 
 
 class _JointSupport(constraints.Constraint):
@@ -89,7 +95,11 @@ class FittedPrior(TorchDistribution):
         if stray := [name for name in supports or () if name not in reservoir.names]:
             raise FlagtorchError(f"supports names {listing(stray)}, which the reservoir lacks.")
         each = {n: known.infer(reservoir.supports.get(n), reservoir[n]) for n in reservoir}
-        each |= {name: known.parse(name, given) for name, given in (supports or {}).items()}
+        # brms's coefficients are unbounded, even if all their draws are positive.
+        free = (n for n in reservoir if n.startswith("b_") and n not in reservoir.supports)
+        for name, stated in {**dict.fromkeys(free, "real"), **(supports or {})}.items():
+            each[name] = known.parse(name, stated, reservoir.shapes[name], reservoir.device)
+        self.reservoir, self._stated, self._seed = reservoir, dict(supports or {}), seed
         variables = [Variable.continuous(n, s, each[n], True) for n, s in reservoir.shapes.items()]
         self._support = _JointSupport(StaticVariables(variables, each), each)
         self.transform, self.dtype = _JointTransform(self._support), torch.get_default_dtype()
@@ -98,8 +108,9 @@ class FittedPrior(TorchDistribution):
         if not points.isfinite().all():
             outside = labels[int((~points.isfinite()).any(0).nonzero()[0])]
             raise FlagtorchError(f"Draws of {outside!r} lie outside its support. Correct supports.")
-        draws = Draws.from_rows(points, reservoir.weights, reservoir.chains, labels)
-        kernel = kernel or LocalKernel()
+        given = reservoir.weights, reservoir.chains, labels, reservoir.log_density
+        draws = self._draws = Draws.from_rows(points, *given)
+        kernel = self._kernel = kernel or LocalKernel()
         with runtime.isolated(seed, -1, reservoir.device) as rng:
             if isinstance(kernel, LocalKernel):
                 options = Options(kernel=kernel)
@@ -136,3 +147,48 @@ class FittedPrior(TorchDistribution):
         total = self._prior.log_prob(raw) - self.transform.log_abs_det_jacobian(raw, flat)
         total = total.where(self._support.check(flat) & ~total.isnan(), -math.inf)
         return total.reshape(value.shape[:-1]).to(value.dtype)
+
+    @cached_property
+    def exported(self) -> Portable:
+        """What PyMC, NumPyro and Stan get. It prints its held-out `loss` against our own choice."""
+        kernel, stored = self._kernel, self.reservoir.supports
+        if not isinstance(kernel, LocalKernel) or kernel.bandwidth not in (None, 1):
+            raise FlagtorchError("A kernel at each draw cannot be exported. Leave kernel out.")
+        if unknown := [n for n in stored if stored[n] == "bounded" and n not in self._stated]:
+            raise FlagtorchError(
+                f"{listing(unknown)} has bounds that a reservoir does not store. Give them, as in "
+                f"supports={{{unknown[0]!r}: (low, high)}} or --supports NAME=LOW,HIGH."
+            )
+        with runtime.isolated(self._seed, -1, self.reservoir.device) as rng:
+            found = portable(self._draws, self._support.static, self._support.each, kernel, rng)
+        guessed = [
+            f"{name} ({variable.kind})"
+            for name, variable in found.static.layout.variables.items()
+            if variable.kind != "real" and name not in (*stored, *self._stated)
+        ]
+        if guessed:
+            notice(
+                f"The draws suggest the supports {listing(guessed)}, and the prior is zero outside "
+                "them. If one is wrong, state it with supports= or --supports, as 'real' or bounds."
+            )
+        if found.loss > NOTABLE_LOSS:
+            notice(f"The exported prior is {found}. flagtorch.update would be more accurate.")
+        return found
+
+    def to_pymc(self, name: str = "shared") -> dict[str, Any]:
+        """Inside a PyMC model: one free vector, `name`, and the variables as deterministics."""
+        from flagtorch.models.pymc.distribution import sample
+
+        return sample(self.exported, self.reservoir, name)
+
+    def to_numpyro(self, name: str = "shared") -> dict[str, Any]:
+        """Inside a NumPyro model: one sample site, `name`, and the variables as deterministics."""
+        from flagtorch.models.numpyro.distribution import sample
+
+        return sample(self.exported, name)
+
+    def to_stan(self, path: PathLike) -> list[Path]:
+        """Write a .stan file of functions and, beside it, their .json data and an .R for brms."""
+        from flagtorch.models.stan.export import write
+
+        return write(self.exported, self.reservoir, path)
