@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint federation
+.PHONY: demo test lint federation examples stan
 
 demo: .venv/core
 	$(BIN)/flagtorch demo demo
@@ -19,6 +19,13 @@ lint: .venv/dev
 federation: .venv/federation
 	$(BIN)/flagtorch study demo "$$(mkdir -p results && mktemp -d results/federation-XXXX)"
 
+examples: .venv/stan
+	for example in examples/*.py; do echo "$$example"; $(BIN)/python "$$example" || exit; done
+
+# Needs a C++ compiler, and R with brms.
+stan: .venv/stan
+	$(BIN)/python -m experiments.exported --quick --out "$$(mkdir -p results && mktemp -d results/stan-XXXX)"
+
 .venv/core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
@@ -26,6 +33,10 @@ federation: .venv/federation
 
 .venv/dev: .venv/core
 	$(PIP) --editable ".[dev,arviz,dask,embeddings,federation,formats,numpyro,pymc]"
+	touch $@
+
+.venv/stan: .venv/core
+	$(PIP) --editable ".[numpyro,pymc,stan]"
 	touch $@
 
 .venv/federation: .venv/core

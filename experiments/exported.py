@@ -5,6 +5,7 @@ It fails if a density differs from flagtorch's, or if an error is over 0.06.
 
 import json
 import os
+import re
 import subprocess
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
@@ -22,6 +23,7 @@ from flagtorch import Reservoir, cli
 from flagtorch.variables import supports
 
 MOST_ERROR = 0.06
+CHAINS, STARTS = 4, 200  # the chains start at the best of so many of the reservoir's draws
 PROGRAMS = {
     "heart": """data { int N; int S; matrix[N, 6] X; array[N] int site; array[N] int y; NUMBERS }
 parameters { vector[6] beta; vector[S] intercept; }
@@ -142,10 +144,30 @@ def in_stan(name: str, first: int, draws: int, args: Any) -> list[Any]:
         site = [number for number, holder in enumerate(rest, 1) for _ in holder["y"]]
         data |= {"S": len(rest), "site": site, "y": list(map(int, data["y"]))}
     model = built(prior, args.out, PROGRAMS[name], data)
-    fit = quietly(model.sample, num_chains=4, num_samples=10_000)
+    starts = [
+        {n: v[i].tolist() for n, v in prior.reservoir.draws.items()}
+        for i in range(0, draws, draws // STARTS)
+    ]
+    starts = [start | ({"intercept": [0.0] * len(rest)} if case.local else {}) for start in starts]
+    starts.sort(key=lambda start: -model.log_prob(np.hstack(list(start.values())).tolist()))
+    errors = [_error(model, case, init=starts[:CHAINS]), _error(model, case)]
+    return [prior.exported.description, prior.exported.loss, *errors]
+
+
+def _error(model: Any, case: cases.Case, **options: Any) -> float:
+    fit = quietly(model.sample, num_chains=CHAINS, num_samples=10_000, **options)
     found = {n: torch.tensor(fit[n].T).view(-1, *v.shape[1:]) for n, v in case.truth.items()}
-    error = flagtorch.marginal_w1(*map(Reservoir.from_draws, (found, case.truth)))
-    return [prior.exported.description, prior.exported.loss, error]
+    return flagtorch.marginal_w1(*map(Reservoir.from_draws, (found, case.truth)))
+
+
+def pooled_saturation(args: Any) -> float:
+    """Stan on all the rows, with no flagtorch, from its own starting points."""
+    import stan
+
+    case, prior = cases.build("saturation", args.data), "a ~ normal(0, 3); k ~ normal(0, 0.5);"
+    code = re.sub(r"target.*", prior, PROGRAMS["saturation"].replace("NUMBERS", ""))
+    data = {n: v.tolist() for n, v in _joined(case.holders).items()}
+    return _error(quietly(stan.build, code, data | {"N": len(data["y"])}, random_seed=1), case)
 
 
 def in_brms(args: Any) -> float:
@@ -181,11 +203,15 @@ def main(argv: list[str] | None = None) -> None:
                 torch.manual_seed(args.seed)
                 work = partial(in_stan, name, first, draws, args)
                 rows.append([name, first, draws, *results.get(f"{name} {first} {draws}", work)])
-                errors.append(rows[-1][-1])
+                errors.append(rows[-1][-2])
     if rows:
         common.print_table(
-            ["case", "holders in the prior", "draws", "prior", "loss", "error"], rows
+            ["case", "holders in the prior", "draws", "prior", "loss", "error", "Stan's starts"],
+            rows,
         )
+    if rows and not args.quick:
+        error = results.get("pooled", partial(pooled_saturation, args))
+        print(f"The pooled saturation curve from Stan's own starts: an error of {error:.3f}")
     if "brms" in args.parts:
         errors.append(results.get("brms", partial(in_brms, args)))
         print(f"brms on radon: an error of {errors[-1]:.3f}")

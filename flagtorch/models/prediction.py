@@ -1,6 +1,6 @@
 """Posterior prediction, in whichever language the model is written."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from flagtorch.variables.labelling import Labelling
 
 def predict(
     reservoir: Reservoir,
-    model: Callable[..., Any],
+    model: Any,
     data: Mapping[str, Any] | None = None,
     *,
     num_draws: int = 1000,
@@ -34,7 +34,10 @@ def predict(
     require_count("num_draws", num_draws)
     language, device = language_of(model, data), reservoir.device
     if language.predict is None:
-        raise FlagtorchError(f"predict needs a Pyro model: {language.name} cannot simulate data.")
+        raise FlagtorchError(
+            f"predict needs a Pyro model, or one in PyMC or NumPyro: {language.name} cannot "
+            "simulate data."
+        )
     with runtime.isolated(runtime.resolve_seed(seed), -1, device) as rng:
         even = torch.ones(len(reservoir), dtype=torch.float64, device=device)
         weights = even if reservoir.weights is None else reservoir.weights

@@ -17,7 +17,7 @@ from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.priors.agreement import Adjustment, adjustment_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
 from flagtorch.priors.interface import Known, Scored, Split
-from flagtorch.priors.regression import RADIAL_DRAWS, Regression, Surface, spread
+from flagtorch.priors.regression import Regression, Surface, spread
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Terms
 from flagtorch.priors.tilted import MOST_DRAWS, Envelope, Tilted
@@ -29,6 +29,9 @@ LEAST_DRAWS = 40  # distinct ones, on either side of the split
 EXACT = 0.01  # a residual, in log density, that is not worth a finer fit
 BETTER = 0.95  # the part of the residual that a change may leave, and still be kept
 MOST_STEPS = 8
+# Draws for radial terms, whose time is cubic in them: for a trial, and then for the final fit. The
+# second pair is tried if the first leaves more than `EXACT`.
+RADIAL_DRAWS = ((800, 1100), (1500, 1500))
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
 MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
@@ -85,12 +88,15 @@ class _Search:
             return None
         if not (best := self.tried(Terms.of(self.points, every))):
             return None
-        best, few = self.with_growth(best), self.train.thinned(RADIAL_DRAWS)
-        if best.error <= EXACT or best.terms.count > TERMS_A_DRAW * len(few):
-            return best
-        regression = Regression(best.terms, self.known, few)
-        surface, error = regression.best_radial(self.held)
-        return _Trial(regression, surface, error) if error < BETTER * best.error else best
+        best = plain = self.with_growth(best)
+        for count in dict.fromkeys(min(count, len(self.train)) for count, _ in RADIAL_DRAWS):
+            few = self.train.thinned(count)
+            if best.error > EXACT and plain.terms.count <= TERMS_A_DRAW * len(few):
+                regression = Regression(plain.terms, self.known, few)
+                surface, error = regression.best_radial(self.held)
+                if error < min(BETTER * plain.error, best.error):
+                    best = _Trial(regression, surface, error)
+        return best
 
     def sparse(self, structure: Structure) -> _Trial | None:
         """The densities show far weaker cross terms than the draws alone did."""
@@ -115,9 +121,10 @@ class _Search:
 
 def _refit(trial: _Trial, adjustment: Adjustment, draws: Draws) -> Surface:
     radial, known = trial.surface.radial, trial.regression.known
-    regression = Regression(
-        trial.terms, known, _distinct(draws, RADIAL_DRAWS if radial else MOST_DRAWS)
-    )
+    most = MOST_DRAWS
+    if radial:
+        most = next(final for count, final in RADIAL_DRAWS if len(radial.weights) <= count)
+    regression = Regression(trial.terms, known, _distinct(draws, most))
     surface = regression.with_radial(radial) if radial else Surface(regression.form())
     return _adjusted(surface, adjustment.coefficients)
 

@@ -14,7 +14,6 @@ from flagtorch.variables.draws import Draws
 PRIOR_VARIANCE = 10  # of a standardised coefficient, relative to the values'
 LEAST_RIDGE = 1e-12
 OUTLIER = 2.0  # a residual counts as no more, since a few draws lie far out in a tail
-RADIAL_DRAWS = 1500  # the time is cubic in them
 WIDTHS = (2.4, 1.2, 0.6, 0.3, 0.15)  # times sqrt(d), in whitened coordinates
 NOISES = (-9, 0, 19)  # log10 of the ridge: least, most and how many
 COLLINEAR = 1e-9

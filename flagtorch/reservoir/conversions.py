@@ -26,7 +26,7 @@ def to_dataframe(reservoir: Contents) -> "pd.DataFrame":
     return frame
 
 
-def _dims_of(reservoir: Contents, name: str) -> list[str]:
+def dims_of(reservoir: Contents, name: str) -> list[str]:
     """xarray lets no axis be named like a variable, nor two axes of one variable alike."""
     dims: list[str] = []
     for place, axis in enumerate(reservoir.axes(name)):
@@ -52,7 +52,7 @@ def to_datatree(reservoir: Contents) -> Any:
         lengths = reservoir.chains[index].bincount().tolist()
         index = index[reservoir.chains[index].argsort(stable=True)]
         chains = len(lengths) if len(set(lengths)) == 1 and reservoir.weights is None else 1
-    dims = {name: _dims_of(reservoir, name) for name in reservoir}
+    dims = {name: dims_of(reservoir, name) for name in reservoir}
     variables = {
         name: (
             ["chain", "draw", *dims[name]],

@@ -1,6 +1,6 @@
 """`fit` and `update`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,6 @@ import torch
 from flagtorch.errors import FlagtorchError
 from flagtorch.files import PathLike
 from flagtorch.graph.knn import KnnGraph
-from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import GibbsUpdate
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
@@ -21,7 +20,7 @@ FIRST_DRAWS = 50_000  # a first stage's noise stays in every later one
 LEAST_DRAWS = 20_000  # of an update, which then adds an error of about 0.01
 
 Names = Sequence[str] | str
-ModelLike = Callable[..., Any] | LogLikelihood
+ModelLike = Any  # a function, a `LogLikelihood`, a `pymc.Model` or a `bambi.Model`
 
 
 def fit(
@@ -94,8 +93,8 @@ def update(
 
     Args:
         prior: The draws so far.
-        model: A Pyro model written for one parameter value, or a `LogLikelihood`.
-        data: The model's arguments by name or, for a Pyro model, as a tuple.
+        model: A Pyro, NumPyro or PyMC model, or a `LogLikelihood`.
+        data: The model's arguments, by name or as a tuple. For a `pymc.Model`, its `pm.Data`.
         local: Latent variables that belong to this holder and are not passed on.
         holder: A name for the history. A name that is there already is refused.
         num_draws: By default as many as `prior` has, and at least 20,000.

@@ -12,11 +12,23 @@ import torch
 import flagtorch
 from experiments import language_cases
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir
+from flagtorch.federation.coordinator import Coordinator
+from flagtorch.federation.holder import Holder
+from flagtorch.federation.study import Settings, Study
+from flagtorch.model_file import source_digest
 from flagtorch.models.binding import bind
 from flagtorch.models.foreign.model import ForeignModel
 from flagtorch.models.languages import language_of
 from flagtorch.models.summing.integrated import IntegratedModel
-from tests.helpers import assert_groups, assert_moments, command, exact_groups, size_of
+from tests.federation.test_study import ADDRESS, Loop
+from tests.helpers import (
+    assert_groups,
+    assert_moments,
+    command,
+    exact_groups,
+    size_of,
+    write_groups,
+)
 
 DRAWS = 4000
 both = pytest.mark.parametrize("language", ["NumPyro", "PyMC"])
@@ -131,6 +143,19 @@ def test_the_command_matches_a_tables_groups_by_label(language, tmp_path):
     files = [tmp_path / name for name in ("old.safetensors", "model.py", "new.csv")]
     assert command("update", *files, "--num-draws", DRAWS, "-o", tmp_path / "new.safetensors") == 0
     assert_groups(Reservoir.load(tmp_path / "new.safetensors"), OLD, NEW)
+
+
+def test_holders_of_a_study_run_a_model_in_pymc(tmp_path):
+    write_groups(tmp_path, old=OLD, new=NEW)
+    (model := tmp_path / "model.py").write_bytes(source := SOURCES["PyMC"].encode())
+    settings = Settings(source_digest(source, "model"), ADDRESS, False, num_draws=DRAWS, seed=0)
+    study, holders = Study.create(tmp_path / "study", settings), {}
+    for name in ("old", "new"):
+        table = tmp_path / f"{name}.csv"
+        holders[name] = Holder.create(tmp_path / name, name, str(model), table, ADDRESS, None)
+        study.add(name, None)
+    Coordinator(study, Loop(holders)).run()
+    assert_groups(study.result(), OLD, NEW)
 
 
 @both

@@ -10,6 +10,7 @@ from flagtorch.models.foreign import symbolic
 from flagtorch.models.portable import Portable
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import label_text
+from flagtorch.reservoir.conversions import dims_of
 
 
 def sample(prior: Portable, reservoir: Reservoir, name: str) -> dict[str, Any]:
@@ -17,23 +18,21 @@ def sample(prior: Portable, reservoir: Reservoir, name: str) -> dict[str, Any]:
         raise FlagtorchError(
             "to_pymc adds variables to a model. Call it inside 'with pm.Model():'."
         )
-    for axis, labels in reservoir.coords.items():
-        if model.coords.get(axis) is None:
-            model.add_coord(axis, labels)
-        elif tuple(map(label_text, model.coords[axis])) != tuple(labels):
-            raise FlagtorchError(
-                f"The model labels {axis!r} otherwise than the prior, which has {listing(labels)}. "
-                "Give it those, in that order. For groups that differ, use flagtorch.update."
-            )
+    dims = {variable: dims_of(reservoir, variable) for variable in reservoir}
+    for variable, shape in reservoir.shapes.items():
+        for own, axis, length in zip(dims[variable], reservoir.axes(variable), shape, strict=True):
+            if model.coords.get(own) is None:
+                model.add_coord(own, axis.labels if axis else range(length))
+            elif axis and tuple(map(label_text, model.coords[own])) != axis.labels:
+                raise FlagtorchError(
+                    f"The model labels {own!r} otherwise than the prior, which has "
+                    f"{listing(axis.labels)}. Give it those, in that order. For groups that "
+                    "differ, use flagtorch.update."
+                )
     mixture = symbolic.standardised(prior)
     if len(mixture.weights) == 1:
         x = pm.Normal(name, shape=len(mixture.centre))
     else:
         x = pm.Mixture(name, mixture.weights, pm.MvNormal.dist(mixture.means, chol=mixture.factors))
-    found = {}
-    for variable, value in symbolic.variables(pt, prior, mixture, x).items():
-        dims = reservoir.dims.get(variable)
-        found[variable] = pm.Deterministic(
-            variable, value, dims=dims if dims and all(dims) else None
-        )
-    return found
+    found = symbolic.variables(pt, prior, mixture, x)
+    return {n: pm.Deterministic(n, value, dims=dims[n] or None) for n, value in found.items()}

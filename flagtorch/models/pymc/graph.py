@@ -5,6 +5,7 @@ PyTensor too, vectorised over the draws.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
@@ -31,6 +32,9 @@ from flagtorch.models.pymc import operations
 
 def without_compiler() -> Any:
     """A C compiler would take a second for each operation that is folded or run once."""
+    # PyTensor looks for BLAS once. Without a compiler it would find none, for the user's runs too.
+    with warnings.catch_warnings(action="ignore"):
+        _ = pytensor.config.blas__ldflags
     return pytensor.config.change_flags(cxx="", compute_test_value="off")
 
 
