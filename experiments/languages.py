@@ -20,6 +20,7 @@ from experiments.peers import Runs, repeated
 from flagtorch import Reservoir
 
 RUNS, DRAWS = 10, 20_000  # of each method; NUTS divides the draws among its runs
+LONGER = 100_000  # draws, over which the set-up is shared more thinly
 
 
 def error(draws: Any, truth: Any) -> float:
@@ -171,9 +172,9 @@ def beside_extras(name: str, root: Path, seed: int) -> dict[str, float]:
     with pm.Model() as model:
         case.observe(pm, **case.priors(pm), **after)
 
-    def stage(run: int) -> Reservoir:
-        result = flagtorch.update(flagtorch.read_draws(idata), model, seed=seed * RUNS + run)
-        return result.select(*case.truth)
+    def stage(run: int, draws: int = DRAWS) -> Reservoir:
+        prior, own = flagtorch.read_draws(idata), seed * RUNS + run
+        return flagtorch.update(prior, model, num_draws=draws, seed=own).select(*case.truth)
 
     parts = [theirs.posterior[n].values.reshape(RUNS, DRAWS // RUNS, -1) for n in case.truth]
     groups = theirs.warmup_sample_stats, theirs.sample_stats
@@ -181,10 +182,12 @@ def beside_extras(name: str, root: Path, seed: int) -> dict[str, float]:
     nuts, ours = Runs(torch.tensor(np.concatenate(parts, 2)), *seconds), repeated(RUNS, stage)
     truth = Reservoir.from_draws(case.truth).matrix()
     return {
-        "ours": statistics.median(flagtorch.marginal_w1(draws, truth) for draws in ours.draws),
+        "ours": statistics.median(flagtorch.marginal_w1(draws, truth) for draws in ours.draws[:3]),
         "theirs": flagtorch.marginal_w1(nuts.draws.flatten(0, 1), truth),
         "our rate": ours.rate(DRAWS, capped=True),
         "their rate": nuts.rate(DRAWS, capped=True),
+        "ours, longer": repeated(RUNS, partial(stage, draws=LONGER)).rate(LONGER, capped=True),
+        "theirs, longer": nuts.rate(LONGER, capped=True),
     }
 
 

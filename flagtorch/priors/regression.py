@@ -32,11 +32,8 @@ class Radial:
     def basis(self, parts: Parts) -> Tensor:
         z, centres = (self.terms.white(h)[:, 1:] / self.width for h in (parts.h, self.centres))
         exponents = torch.addmm(-0.5 * centres.square().sum(1), z, centres.T)
-        return (
-            (exponents - 0.5 * z.square().sum(1, keepdim=True))
-            .clamp(min=linalg.LEAST_EXPONENT)
-            .exp()
-        )
+        exponents -= 0.5 * z.square().sum(1, keepdim=True)
+        return exponents.clamp_(min=linalg.LEAST_EXPONENT).exp_()
 
 
 @dataclass(frozen=True)
