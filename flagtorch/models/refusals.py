@@ -10,6 +10,10 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.variables.layout import Layout
 
 
+def failure(error: Exception) -> FlagtorchError:
+    return FlagtorchError(f"The model failed on these data with {type(error).__name__}: {error}")
+
+
 def discrete_shared(name: str) -> FlagtorchError:
     return FlagtorchError(
         f"{name!r} is discrete, and a kernel needs continuous shared variables. List it in "

@@ -110,6 +110,12 @@ def _subsampled(x):
     "write, message",
     [
         (lambda x: numpyro.param("w", 1.0), r"'w' is a numpyro\.param"),
+        (
+            lambda x: numpyro.sample(
+                "y", dist.Normal(jnp.stack([x, -x])[np.arange(1, 3)]), obs=0.0
+            ),
+            "index out of range",
+        ),
         (lambda x: numpyro.prng_key(), "makes the likelihood random"),
         (_subsampled, "'rows' subsamples"),
         (lambda x: numpyro.factor("y", 1.0 if x > 0 else 0.0), "Python branch"),

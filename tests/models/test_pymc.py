@@ -206,6 +206,32 @@ def test_missing_values_are_local_and_a_seed_repeats():
     assert_moments(result["x"], 1.0, 1 / 3, size_of(result))
 
 
+def test_data_that_some_local_values_rule_out_are_taken():
+    with pm.Model() as model:
+        present = pm.Bernoulli("present", pm.Beta("share", 1, 9), shape=12)
+        pm.Bernoulli("seen", 0.5 * present, observed=np.ones(12))
+    bound = bind(model, None, local=["present"]).model
+    assert float(bound.evaluate(torch.zeros(1, 1).double())[0, 1]) == pytest.approx(
+        12 * np.log(0.25)
+    )
+
+
+def test_a_prior_is_drawn_given_the_observed_values_that_it_depends_on():
+    with pm.Model() as model:
+        pm.Normal("z", pm.Normal("y", pm.Normal("x"), observed=5.0), 0.1)
+    rows = bind(model, None).model.complete(torch.zeros(500, 0).double(), Random(0))
+    assert_moments(rows[:, 1], 5.0, 0.01, 500)
+
+
+def test_missing_parts_of_a_joint_normal():
+    covariance = [[1.0, 0.8], [0.8, 1.0]]
+    with pm.Model() as model, warnings.catch_warnings(action="ignore"):
+        mean = pm.Normal("x", shape=2)
+        pm.MvNormal("y", mean, covariance, observed=np.array([[2.0, np.nan]]))
+    result = flagtorch.fit(model, num_draws=4000)
+    assert_moments(result["x"], [1.0, 0.0], [0.5, 1.0], size_of(result))
+
+
 def test_bambis_intercept_is_the_one_that_it_reports():
     table = pd.DataFrame({"x": X[:, 0] + 3, "y": y})
     priors = {name: bambi.Prior("Normal", mu=0, sigma=1) for name in ("Intercept", "x")}
@@ -249,6 +275,7 @@ def test_a_potential_without_data_is_noticed():
 @pytest.mark.parametrize(
     "write, message",
     [
+        (lambda x: pm.Normal("y", (x * y)[pm.Data("g", [12])], observed=[0.0]), "IndexError"),
         (lambda x: None, "observes nothing"),
         (lambda x: pm.Poisson("y", pt.exp(x), observed=[1, -1]), r"first at index \[1\]"),
         (

@@ -21,7 +21,7 @@ from flagtorch.reservoir.axes import checked_coords
 from flagtorch.variables.labelling import Labelling, require_whole_events
 from flagtorch.variables.layout import Layout
 
-# Unconstrained values at which a support that moves is sure to let the data in, if any does.
+# Unconstrained values, at one of which a likelihood is finite even if the probes overflow.
 FAR_VALUES = (0.0, 3.0, -3.0, 30.0, -30.0)
 LEAST_CENTRED_ROWS = 8
 ROUNDING = 1e-9  # in standard deviations
@@ -79,7 +79,13 @@ def bind(program: Program, binding: Binding) -> Model:
     )
     whole = ForeignModel(drawer, layout, drawer.latent(few, PROBES), binding.power)
     binding.ledger.budget.spend(2 * PROBES + len(FAR_VALUES))
-    _check_observed(whole)
+    try:
+        _check_observed(whole)
+    except FlagtorchError:
+        raise
+    except (IndexError, RuntimeError, TypeError, ValueError) as error:
+        raise refusals.failure(error) from error
+    program.check_indices(whole.first)
     _check_parents(whole)
     notices = [*program.notices, *_notices(whole, shared, own, binding)]
     model = summed_out(whole, binding, None)
@@ -96,9 +102,11 @@ def _likelihoods(model: ForeignModel, rows: Tensor) -> dict[str, Tensor]:
 def _check_observed(model: ForeignModel) -> None:
     far = model.probes[:1].repeat(len(FAR_VALUES), 1)
     far[:, : model.layout.continuous] = far.new_tensor(FAR_VALUES)[:, None]
+    smooth = model.layout.continuous == model.layout.width
     for name, terms in _likelihoods(model, torch.cat([model.probes, far])).items():
-        never = ~terms.isfinite().any(0)
-        if never.any() and not model.program.observed[name].factor:
+        site = model.program.observed[name]
+        never = (~terms.isfinite() if smooth and site.fixed_support else terms.isnan()).all(0)
+        if never.any():
             where = "" if never.all() else f", first at index {never.nonzero()[0].tolist()}"
             raise FlagtorchError(
                 f"The likelihood of the data at {name!r} is zero or NaN at every draw{where}. Look "

@@ -121,6 +121,7 @@ class ForeignModel(BatchedModel):
         for name, variable in self.layout.variables.items():
             fn = priors.distribution(self.program, name, found)
             prior = new_groups.own_log_prob(fn, found[Key(name, "value")], variable.new)
+            prior = prior if prior.numel() else row.new_zeros(1)  # another site's term covers it
             jacobian = found.get(Key(name, "jacobian"), row.new_zeros(1))
             terms.append(torch.stack([variable.over_columns(t) for t in (prior, jacobian)]))
         return self.layout.arranged(torch.cat(terms, 1))

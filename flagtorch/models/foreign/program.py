@@ -47,7 +47,8 @@ class Site:
 
 class Observed(NamedTuple):
     plates: Plates
-    factor: bool = False  # a term of the density, with no distribution
+    factor: bool  # a term of the density, with no distribution
+    fixed_support: bool  # whether no latent value can rule a datum out
 
 
 class Program(ABC):
@@ -76,6 +77,9 @@ class Program(ABC):
     @abstractmethod
     def check(self, raw: Values) -> None:
         """Raise if anything is amiss at this draw from the posterior."""
+
+    def check_indices(self, raw: Values) -> None:  # noqa: B027
+        """For a library in which an index that is out of range raises nothing."""
 
     @abstractmethod
     def constants(self, site: str) -> Iterable[np.ndarray]:

@@ -8,11 +8,12 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import torch
 from jax.extend.core import subjaxprs
 from torch import Tensor
@@ -30,9 +31,16 @@ Shapes = Mapping[str, tuple[int, ...]]
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 
 
+def _keep(key: Hashable, make: Callable[[], Any]) -> Any:
+    _kept[key] = _kept.pop(key, None) or make()
+    if len(_kept) > MOST_KEPT:
+        _kept.popitem(last=False)
+    return _kept[key]
+
+
 def _largest(jaxpr: Any) -> int:
     sizes = (math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars)
-    return max(1, *sizes, *map(_largest, subjaxprs(jaxpr)), 1)
+    return max([1, *sizes, *map(_largest, subjaxprs(jaxpr))])
 
 
 class Traced:
@@ -69,11 +77,37 @@ class Traced:
     @cached_property
     def identity(self) -> Hashable:
         """The same for the same code. What a callback does cannot be read from that."""
-        whole = jax.jit(lambda constants, row: jax.core.eval_jaxpr(self.jaxpr, constants, row))
+        whole = jax.jit(partial(jax.core.eval_jaxpr, self.jaxpr))
         with self.precision():
             text = whole.lower(self.constants, self.row).as_text()
-        used = str(self.jaxpr.constvars and [variable.aval for variable in self.jaxpr.constvars])
+        used = str([variable.aval for variable in self.jaxpr.constvars])
         return object() if "callback" in text else hashlib.sha256((used + text).encode()).digest()
+
+    def bad_index(self, inputs: Mapping[str, Tensor]) -> tuple[int, int] | None:
+        """An index that is out of range, and the length of its axis. Loops are not looked into.
+
+        checkify would do, but it objects to what JAX's own functions index on purpose.
+        """
+        plain = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS  # as x[index] has it
+        picks = [
+            e for e in self.jaxpr.eqns if e.primitive.name == "gather" and e.params["mode"] == plain
+        ]
+        if not picks:
+            return None
+        indices = self.jaxpr.replace(
+            outvars=[pick.invars[1] for pick in picks],
+            debug_info=self.jaxpr.debug_info.with_unknown_names(),
+        )
+        jitted = _keep(self.identity, lambda: jax.jit(partial(jax.core.eval_jaxpr, indices)))
+        with self.precision():
+            row = flat((inputs[name] for name in self.shapes), self.dtype).cpu().numpy()
+            found = map(np.asarray, jitted(self.constants, row))
+        for pick, index in zip(picks, found, strict=True):
+            for place, axis in enumerate(pick.params["dimension_numbers"].start_index_map):
+                own, length = index[..., place], pick.invars[0].aval.shape[axis]
+                if len(outside := own[(own < 0) | (own >= length)]):
+                    return int(outside[0]), length
+        return None
 
     def function(self, keys: Sequence[Any]) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
         """Those results, in a form that `torch.func.vmap` and autograd take."""
@@ -107,10 +141,7 @@ class Chunks:
     @cached_property
     def jitted(self) -> Any:
         key = self.traced.identity, self.places, self.backward
-        _kept[key] = _kept.pop(key, None) or _jitted(self.traced.jaxpr, *key[1:])
-        if len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
-        return _kept[key]
+        return _keep(key, lambda: _jitted(self.traced.jaxpr, *key[1:]))
 
     def __call__(self, rows: Tensor) -> Tensor:
         rows, count = rows.to(self.traced.device, self.traced.dtype), len(rows)

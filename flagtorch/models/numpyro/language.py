@@ -51,9 +51,7 @@ def load(model: Any, data: Data | None, labelling: Labelling, device: torch.devi
             "The model uses a latent value in a Python branch, or in NumPy, which jit cannot "
             f"follow. Use jnp.where and jax.numpy. JAX says: {cause}"
         ) from cause
-    raise FlagtorchError(
-        f"The model failed on these data with {type(cause).__name__}: {cause}"
-    ) from cause
+    raise refusals.failure(cause) from cause
 
 
 class NumPyroProgram(Program):
@@ -93,7 +91,9 @@ class NumPyroProgram(Program):
             if site["type"] == "sample" and name not in latent:
                 if not (factor := isinstance(sites.base_of(site["fn"]), dist.Unit)):
                     refusals.check_rows(name, jnp.shape(site["value"]), site["fn"].shape())
-                self.observed[name] = Observed(sites.plates_of(site), factor)
+                self.observed[name] = Observed(
+                    sites.plates_of(site), factor, not factor and sites.has_fixed_support(site)
+                )
         self.derived = [name for name, site in found.items() if site["type"] == "deterministic"]
         self.plates = [name for name, site in found.items() if site["type"] == "plate"]
 
@@ -156,6 +156,13 @@ class NumPyroProgram(Program):
         found = self.function([Key(*key) for key in keys])(raw) if keys else []
         if invalid := [key[0] for key, ok in zip(keys, found, strict=True) if not ok]:
             raise refusals.out_of_range(invalid)
+
+    def check_indices(self, raw: Values) -> None:
+        if fault := self._traced("raw", torch.float64).bad_index(raw):
+            raise FlagtorchError(
+                f"The model has an index out of range, {fault[0]} on an axis of {fault[1]}, which "
+                "JAX would silently clip. Count groups from 0, and size their plate to hold all."
+            )
 
     def constants(self, site: str) -> Iterable[np.ndarray]:
         traced = self._traced("raw", torch.float64)

@@ -125,6 +125,11 @@ def _ends(support: Any) -> tuple[Any, Any]:
     return low, high
 
 
+def has_fixed_support(site: Message) -> bool:
+    support = site["fn"].support
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(support))
+
+
 def _named(support: Any) -> Any:
     if isinstance(support, constraints.zero_sum):
         return "zero_sum" if support.event_dim == 1 else None

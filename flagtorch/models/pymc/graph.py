@@ -88,8 +88,8 @@ class Graph:
             return value
         if id(value) in self.placed:
             return self.placed[id(value)]
-        value = np.asarray(value)
-        return torch.tensor(value.copy(), dtype=self._kind(str(value.dtype)), device=self.device)
+        value = np.require(value, requirements="CW")
+        return torch.as_tensor(value, dtype=self._kind(str(value.dtype)), device=self.device)
 
     def _kind(self, name: str) -> torch.dtype:
         return torch.bool if name == "bool" else self.dtype if "float" in name else torch.int64

@@ -13,6 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
+from flagtorch.models import refusals
 from flagtorch.models.foreign.program import Program
 from flagtorch.models.interface import Data
 from flagtorch.models.pymc.graph import without_compiler
@@ -71,9 +72,7 @@ def _built(function: Any, data: Data | None) -> Any:
         except Exception:
             model = holder_data.run(function, holder_data.as_arrays(given, holder_data.Kept.ARRAYS))
     except Exception as error:
-        raise FlagtorchError(
-            f"The model failed on these data with {type(error).__name__}: {error}"
-        ) from error
+        raise refusals.failure(error) from error
     if not isinstance(model, pm.Model) and not hasattr(model, "formula"):
         raise FlagtorchError(
             f"A function that builds a PyMC model must return it, not {model!r}. Write "

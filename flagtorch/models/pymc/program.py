@@ -56,9 +56,10 @@ class PyMCProgram(Program):
             self.latent[rv.name] = sites.site_of(rv, *given, self._fold, device)
         self.latent |= {name: replace(self.latent[name], transformed=True) for name in shifts}
         self.observed = {
-            v.name: Observed(self._dims(v), factor=v in model.potentials)
-            for v in (*model.observed_RVs, *model.potentials)
+            rv.name: Observed(self._dims(rv), False, sites.family_of(rv) in sites.FIXED_SUPPORTS)
+            for rv in model.observed_RVs
         }
+        self.observed |= {v.name: Observed(self._dims(v), True, False) for v in model.potentials}
 
     def _dims(self, variable: Any) -> tuple[str | None, ...]:
         dims = tuple(self.model.named_vars_to_dims.get(variable.name) or ())
@@ -216,13 +217,15 @@ class PyMCProgram(Program):
             if name in self.rvs and self.latent[name].variable.kind.endswith("ordered_vector"):
                 outputs[place] = pt.sort(outputs[place])
         own = {rv: clone_replace(self._unshifted(rv, shown), shown) for rv in shown}
+        if set(wanted) <= self.rvs.keys():  # a prior may depend on observed values
+            own |= {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         rngs = [v for v in ancestors(outputs) if isinstance(v, SharedVariable)]
         copies = {
             v: type(v)(type=v.type, value=np.random.default_rng(), strict=False)
             for v in rngs
             if isinstance(v.type, RandomType)
         }
-        outputs = self._frozen(clone_replace(outputs, own), copies)
+        outputs = self._frozen(clone_replace(outputs, own, rebuild_strict=False), copies)
         function = compile_with_seeds(
             list(shown.values()), outputs, 0, mode="FAST_COMPILE", on_unused_input="ignore"
         )

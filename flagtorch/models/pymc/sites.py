@@ -26,6 +26,8 @@ NAMED = {
     "SumTo1": "simplex",
 }
 COUNTS = ("poisson", "negative_binomial", "geometric", "discrete_weibull", "mixture")
+FIXED_SUPPORTS = """bernoulli beta categorical dirichlet exponential gamma geometric halfnormal
+invgamma lognormal negative_binomial normal poisson t""".split()
 TRIALS = {"binomial": 0, "beta_binomial": 0, "hypergeometric": 2}  # the parameter that bounds them
 
 
@@ -105,6 +107,7 @@ def site_of(
     exact = transform is None or transform is default or _same_support(rv, transform, default, fold)
     custom = type(op).__name__.startswith("CustomDist") and isinstance(op, RandomVariable)
     lacking = getattr(getattr(op, "_random_fn", None), "func", None) is not None and custom
+    exact = exact and type(op).__name__ != "PartialObservedRV"  # drawn without the rest of its row
     flat = family in ("flat", "half_flat") or lacking
     return Site(
         variable=continuous(name, shapes, support, _tied_axes(transform), plates),
