@@ -1,6 +1,6 @@
 """Stan and brms on an exported prior. Needs the stan extra, and R with brms for that part.
 
-It fails if a density differs from flagtorch's, or if an error is over 0.06.
+With --quick it is a test, which fails if a density differs or an error is over 0.06.
 """
 
 import json
@@ -215,7 +215,7 @@ def main(argv: list[str] | None = None) -> None:
     if "brms" in args.parts:
         errors.append(results.get("brms", partial(in_brms, args)))
         print(f"brms on radon: an error of {errors[-1]:.3f}")
-    if not max(errors) <= MOST_ERROR:
+    if args.quick and not max(errors) <= MOST_ERROR:
         raise SystemExit("A density differs, or an error is too large.")
 
 

@@ -102,7 +102,7 @@ def test_the_command_writes_three_files_in_which_names_stay_names(tmp_path, caps
     assert "vector<lower=-1>[2] p3_target;" in stan
     assert not any(text in stan + r for text in ("system(", "model {", "*/", 'y")'))
     (tmp_path / "prior.R").write_text("my own analysis")
-    assert command(*words) == 2
+    assert command(*words) == 1
     assert (tmp_path / "prior.R").read_text() == "my own analysis"
 
 

@@ -88,7 +88,7 @@ class Graph:
             return value
         if id(value) in self.placed:
             return self.placed[id(value)]
-        value = np.require(value, requirements="CW")
+        value = np.require(value, requirements=("C", "W"))
         return torch.as_tensor(value, dtype=self._kind(str(value.dtype)), device=self.device)
 
     def _kind(self, name: str) -> torch.dtype:

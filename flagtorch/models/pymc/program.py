@@ -40,16 +40,18 @@ class PyMCProgram(Program):
         shifts: Mapping[str, Any],
     ) -> None:
         self.model, self.values, self.device, self.shifts = model, values, device, shifts
-        self.rvs = {rv.name: rv for rv in model.free_RVs}
+        # A shifted variable comes after those that it is shifted by.
+        free = sorted(model.free_RVs, key=lambda rv: rv.name in shifts)
+        self.rvs = {rv.name: rv for rv in free}
         own = model.rvs_to_transforms
-        self.transforms = {rv: sites.transform_of(rv, own.get(rv)) for rv in model.free_RVs}
-        self.raw = {rv: self._forward(rv, rv).type(rv.name) for rv in model.free_RVs}
+        self.transforms = {rv: sites.transform_of(rv, own.get(rv)) for rv in free}
+        self.raw = {rv: self._forward(rv, rv).type(rv.name) for rv in free}
         self.plates, self.derived = list(model.coords), [v.name for v in model.deterministics]
         self._samplers: dict[tuple, Any] = {}
         self._graphs: dict[tuple, Graph] = {}
-        shaped = [*model.free_RVs, *(self._forward(rv, rv) for rv in model.free_RVs)]
+        shaped = [*free, *(self._forward(rv, rv) for rv in free)]
         shapes, self.latent = self._folded([variable.shape for variable in shaped]), {}
-        for rv, *pair in zip(model.free_RVs, shapes, shapes[len(self.rvs) :], strict=False):
+        for rv, *pair in zip(free, shapes, shapes[len(free) :], strict=False):
             if pair[0] is None:
                 raise FlagtorchError(f"The shape of {rv.name!r} changes with other variables.")
             given = self.transforms[rv], (pair[0], pair[1]), self._dims(rv)
@@ -117,7 +119,7 @@ class PyMCProgram(Program):
             raise FlagtorchError(f"PyMC finds no density for the model. {error}") from error
         found = {Key(v.name, "likelihood"): v for v in model.potentials}
         for name, rv in self.rvs.items():
-            found[Key(name, "value")] = rv - self.shifts[name] if name in self.shifts else rv
+            found[Key(name, "value")] = self._shown(rv)
             if (transform := self.transforms[rv]) is not None:
                 jacobian = transform.log_jac_det(self.raw[rv], *rv.owner.inputs)
                 kept = rv.ndim - self.latent[name].variable.event_dim
@@ -141,11 +143,14 @@ class PyMCProgram(Program):
 
     @cached_property
     def _of_values(self) -> tuple[list[Any], dict[Key, Any]]:
-        shown = {rv: rv.type(rv.name) for rv in self.model.free_RVs}
+        shown = {rv: rv.type(rv.name) for rv in self.rvs.values()}
         raws = [self._forward(rv, self._unshifted(rv, shown)) for rv in shown]
         raws = replace_rvs_by_values(raws, rvs_to_values=dict(self.model.rvs_to_values) | shown)
         found = {Key(name, "raw"): raw for name, raw in zip(self.rvs, raws, strict=True)}
         return list(shown.values()), self._rewritten(found)
+
+    def _shown(self, rv: Any) -> Any:
+        return rv - self.shifts[rv.name] if rv.name in self.shifts else rv
 
     def _unshifted(self, rv: Any, shown: Mapping[Any, Any]) -> Any:
         return shown[rv] + self.shifts[rv.name] if rv.name in self.shifts else shown[rv]
@@ -209,11 +214,8 @@ class PyMCProgram(Program):
     def _sampler(self, given: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Any, list[Any]]:
         """With generators of its own."""
         shown = {self.rvs[name]: self.rvs[name].type(name) for name in given}
-        outputs = [self.model[name] for name in wanted]
+        outputs = [self._shown(self.model[name]) for name in wanted]
         for place, name in enumerate(wanted):
-            outputs[place] = (
-                outputs[place] - self.shifts[name] if name in self.shifts else outputs[place]
-            )
             if name in self.rvs and self.latent[name].variable.kind.endswith("ordered_vector"):
                 outputs[place] = pt.sort(outputs[place])
         own = {rv: clone_replace(self._unshifted(rv, shown), shown) for rv in shown}

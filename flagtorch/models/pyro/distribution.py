@@ -148,9 +148,13 @@ class FittedPrior(TorchDistribution):
         total = total.where(self._support.check(flat) & ~total.isnan(), -math.inf)
         return total.reshape(value.shape[:-1]).to(value.dtype)
 
-    @cached_property
+    @property
     def exported(self) -> Portable:
         """What PyMC, NumPyro and Stan get. It prints its held-out `loss` against our own choice."""
+        return self._portable
+
+    @cached_property
+    def _portable(self) -> Portable:
         kernel, stored = self._kernel, self.reservoir.supports
         if not isinstance(kernel, LocalKernel) or kernel.bandwidth not in (None, 1):
             raise FlagtorchError("A kernel at each draw cannot be exported. Leave kernel out.")
