@@ -147,7 +147,7 @@ def test_a_model_language(language, standard, tmp_path):
         flagtorch.predict(result, model, data)
     with pytest.raises(FlagtorchError, match="pooled under a NormalMean"):
         flagtorch.rehearse(model, [data, data])
-    with pytest.raises(FlagtorchError, match="a Pyro model or .* or a NormalMean"):
+    with pytest.raises(FlagtorchError, match=r"a Pyro model or .* or a NormalMean"):
         flagtorch.update(standard, "a model")
 
 
