@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# Only the modules that are used get compiled, at their first import, which must then keep them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint federation examples stan
 
@@ -8,7 +10,7 @@ demo: .venv/core
 	$(BIN)/flagtorch demo demo
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
+	OMP_NUM_THREADS=1 JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
