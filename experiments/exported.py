@@ -150,7 +150,7 @@ def in_stan(name: str, first: int, draws: int, args: Any) -> list[Any]:
     ]
     starts = [start | ({"intercept": [0.0] * len(rest)} if case.local else {}) for start in starts]
     starts.sort(key=lambda start: -model.log_prob(np.hstack(list(start.values())).tolist()))
-    errors = [_error(model, case, init=starts[:CHAINS]), _error(model, case)]
+    errors = [_error(model, case, init=starts[:CHAINS], delta=0.99), _error(model, case)]
     return [prior.exported.description, prior.exported.loss, *errors]
 
 
