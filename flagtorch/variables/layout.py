@@ -48,6 +48,28 @@ class Variable:
             event_dim=supports.base_of(support).event_dim,
         )
 
+    @classmethod
+    def discrete(
+        cls,
+        name: str,
+        shape: Sequence[int],
+        ends: tuple[Any, Any],
+        device: torch.device,
+        event_dim: int = 0,
+    ) -> "Variable":
+        """`ends` are its least and greatest values: one for all elements, or one for each."""
+        shape = tuple(map(int, shape))
+        each = [torch.as_tensor(end, device=device).double().expand(shape) for end in ends]
+        return cls(
+            name=name,
+            shape=shape,
+            raw_shape=shape,
+            kind="discrete",
+            inherited=False,
+            bounds=torch.stack(each).reshape(2, -1),
+            event_dim=event_dim,
+        )
+
     @property
     def width(self) -> int:
         return math.prod(self.raw_shape)

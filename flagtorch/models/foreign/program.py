@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
@@ -117,14 +117,5 @@ def continuous(
 def discrete(
     name: str, shape: Sequence[int], ends: tuple[Any, Any], plates: Plates, device: torch.device
 ) -> Variable:
-    shape = tuple(map(int, shape))
-    bounds = np.stack([np.broadcast_to(np.asarray(end, float), shape).ravel() for end in ends])
-    return Variable(
-        name=name,
-        shape=shape,
-        raw_shape=shape,
-        kind="discrete",
-        inherited=False,
-        bounds=torch.tensor(bounds, device=device),
-        plates=tuple(plates),
-    )
+    low, high = (np.array(end, float) for end in ends)  # copies, since JAX's are read-only
+    return replace(Variable.discrete(name, shape, (low, high), device), plates=tuple(plates))

@@ -113,18 +113,7 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
         low, high = base.lower_bound, getattr(base, "upper_bound", math.inf)
     else:
         raise refusals.no_steps(name, base)
-    device = site["value"].device
-    ends = [torch.as_tensor(end, device=device).double().expand(shape) for end in (low, high)]
-    bounds = torch.stack(ends).reshape(2, -1)
-    return Variable(
-        name=name,
-        shape=shape,
-        raw_shape=shape,
-        kind="discrete",
-        inherited=False,
-        bounds=bounds,
-        event_dim=base.event_dim,
-    )
+    return Variable.discrete(name, shape, (low, high), site["value"].device, base.event_dim)
 
 
 def require_steppable(layout: Layout) -> None:
