@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from flagtorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from flagtorch.combining.steps import cavities as cavities
+    from flagtorch.combining.steps import combine as combine
     from flagtorch.diagnostics import *  # noqa: F403
     from flagtorch.errors import FlagtorchError as FlagtorchError
     from flagtorch.errors import FlagtorchWarning as FlagtorchWarning
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from flagtorch.stage.transfer import update as update
 
 _EXPORTS = {
+    "combining.steps": "cavities combine",
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
     "graph.knn": "KnnGraph",

@@ -1,6 +1,6 @@
 """What the coordinator and a holder say to each other, and how a reply is checked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
@@ -56,7 +56,10 @@ def checked(reply: Reply, request: Request, sent: Reservoir | None, most_bytes: 
 
 def _bare(history: tuple[Report, ...]) -> list[tuple[Report, list[list[float]]]]:
     """Without the names of elements, which change when a holder labels them."""
-    return [(replace(stage, marginals={}), list(stage.marginals.values())) for stage in history]
+    return [
+        (stage.with_elements(lambda _: None), [*stage.marginals.values(), *stage.left_out.values()])
+        for stage in history
+    ]
 
 
 def _continues(sent: Reservoir, result: Reservoir) -> bool:

@@ -1,6 +1,6 @@
 """Join a user's model, data and reservoir into one problem."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -36,6 +36,7 @@ def bind(
     device: torch.device = CPU,
     distribute: Distribute | None = None,
     ledger: Ledger | None = None,
+    labelled: Callable[[Reservoir | None, Coords | None, Dims | None], Labelling] = Labelling,
 ) -> Problem:
     ledger = ledger or Ledger.unlimited()
     held, kinds = (dict(prior.draws), prior.supports) if prior else ({}, {})
@@ -45,7 +46,7 @@ def bind(
         # Another tool's file has the old study's own local variables too.
         held = {name: values for name, values in held.items() if name not in local}
     data, coords, dims = with_table_labels(model, data, prior, coords, dims)
-    labelling = Labelling(prior, coords, dims)
+    labelling = labelled(prior, coords, dims)
     binding = Binding(
         model=model,
         data=data,

@@ -37,19 +37,24 @@ class OwnPrior:
         terms = self.model.own_prior(own)
         return own.new_zeros(len(own), 2, own.shape[1]) if terms is None else terms
 
-    def _chunk(self, theta: Tensor) -> Tensor:
-        own = theta[:, self.skipped :]
-        count = own.shape[1]
-        if len(self.filler):
-            own = torch.cat([own, self.filler.expand(len(own), -1)], 1)
-        total = self._of_model(own)[:, :, :count] @ self.members[self.skipped :]
+    def filled(self, theta: Tensor) -> Tensor:
+        """With arbitrary values for the columns that are not inherited."""
+        if not len(self.filler):
+            return theta
+        return torch.cat([theta, self.filler.expand(len(theta), -1)], 1)
+
+    def by_column(self, position: Tensor) -> Tensor:
+        """[n, 2, inherited columns], as in `Model.own_prior`, at whole rows."""
+        own = position[:, self.skipped :]
+        terms = self._of_model(own)[:, :, : len(self.variable) - self.skipped]
+        total = torch.nn.functional.pad(terms, (self.skipped, 0)) if self.skipped else terms
         for sources, places in self.turns:
-            terms = self._of_model(own.index_copy(1, places, theta[:, sources]))
-            total = total + terms[:, :, places] @ self.members[sources]
+            terms = self._of_model(own.index_copy(1, places, position[:, sources]))
+            total = total.index_copy(2, sources, terms[:, :, places])
         return total
 
     def __call__(self, theta: Tensor) -> Tensor:
-        return linalg.map_rows(self._chunk, theta)
+        return linalg.map_rows(lambda part: self.by_column(self.filled(part)) @ self.members, theta)
 
 
 def _turns(problem: Problem, like: Tensor) -> list[_Turn]:

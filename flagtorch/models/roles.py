@@ -6,6 +6,14 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models.interface import Binding
 
 
+class NoRole(FlagtorchError):
+    """Latent variables that are neither inherited, local nor new."""
+
+    def __init__(self, message: str, names: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def check_roles(latent: Collection[str], binding: Binding) -> None:
     """Each latent variable must have exactly one role."""
     inherited, local, new = binding.inherited, binding.local, binding.new
@@ -27,10 +35,11 @@ def check_roles(latent: Collection[str], binding: Binding) -> None:
             raise FlagtorchError("The model has no shared variable. Leave one out of local.")
         return
     if stray := [name for name in latent if name not in (*inherited, *local, *new)]:
-        raise FlagtorchError(
+        raise NoRole(
             f"The model's latent {listing(stray)} is not in the reservoir, which holds "
             f"{listing(inherited)}. List it in local (this holder's own) or in new (shared from "
-            "now on), or rename the reservoir's variable."
+            "now on), or rename the reservoir's variable.",
+            stray,
         )
     if not set(latent) & set(inherited):
         raise FlagtorchError(

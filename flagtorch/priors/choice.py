@@ -21,6 +21,7 @@ from flagtorch.priors.kernels import (
 from flagtorch.priors.log_density import fit_log_density
 from flagtorch.priors.low_rank import fit_low_rank
 from flagtorch.priors.pinned import fit_pinned
+from flagtorch.priors.ratio import fit_ratio
 from flagtorch.priors.regions import Regions, fit_regions
 from flagtorch.variables.draws import Draws
 
@@ -30,6 +31,7 @@ FAMILIES: list[Family] = [
     fit_hierarchy,
     fit_low_rank,
     fit_pinned,
+    fit_ratio,
 ]
 
 FOLDS = 4  # one block in so many is held out
@@ -54,6 +56,7 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             effective=draws.effective,
             kernel=options.kernel,
             known=options.known,
+            base=options.base,
             remarks=remarks,
         )
         for family in FAMILIES if options.free else [fit_regions]:

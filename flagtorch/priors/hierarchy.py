@@ -149,7 +149,8 @@ class _Search:
 
 
 def _search(split: Split) -> Hierarchy | None:
-    if (known := split.known) is None or split.train.dim < LEAST_GROUPS or not is_scarce(split):
+    wanted = is_scarce(split) or (split.base is not None and split.effective > LEAST_DRAWS)
+    if (known := split.known) is None or split.train.dim < LEAST_GROUPS or not wanted:
         return None
     if is_dense(split.train.even_points(MOST_DRAWS)):
         return None

@@ -51,6 +51,7 @@ class Options:
     kernel: LocalKernel
     keep_anchors: bool = False  # a graph needs one for each draw, even at bandwidth 1
     known: Known | None = None
+    base: Callable[[Tensor], Tensor] | None = None  # a log density that the fit will be divided by
     # What this holder's update would give under a mixture. None where there is no holder.
     approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
 
@@ -201,6 +202,7 @@ class Split:
     effective: float  # of the whole reservoir
     kernel: LocalKernel  # the user's wishes
     known: Known | None = None
+    base: Callable[[Tensor], Tensor] | None = None
     # Why something that came with the draws could not be used. It goes into the report's settings.
     remarks: dict[str, str] = field(default_factory=dict)
     found: list[Scored] = field(default_factory=list)  # by the families listed earlier

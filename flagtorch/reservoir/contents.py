@@ -222,10 +222,7 @@ class Contents:
     def _history_as(self, old: Sequence[str], new: Sequence[str]) -> tuple[Report, ...]:
         """The history with the marginals of the `old` elements alone, under their `new` names."""
         names = dict(zip(old, new, strict=True))
-        return tuple(
-            replace(s, marginals={names[k]: v for k, v in s.marginals.items() if k in names})
-            for s in self.history
-        )
+        return tuple(stage.with_elements(names.get) for stage in self.history)
 
     def marginals(self, step: int = 1) -> dict[str, list[float]]:
         """Each element's mean, standard deviation and 5%, 50% and 95% quantiles."""

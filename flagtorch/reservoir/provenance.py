@@ -22,6 +22,8 @@ C = TypeVar("C", bound=Contents)
 ATTRIBUTE, HEADING = "flagtorch", ".verdict"
 FIGURES = ("num_draws", "effective_size", "rhat", "estimated_error", "log_evidence")
 NOT_KEPT = "The export did not keep the reasons. Read them in the reservoir that it came from."
+# In place of a kernel's name, for a stage that is only sketched.
+EXPORTED, IMPORTED = "not kept by the export", "another tool's draws"
 _DAMAGE = (KeyError, TypeError, AttributeError, ValueError, OverflowError, RecursionError)
 
 
@@ -35,11 +37,8 @@ class Provenance:
 
     def restored(self, reservoir: C) -> C:
         """What concerns variables that are gone is left out."""
-        labels, chains = set(reservoir.labels), reservoir.chains
-        history = [
-            replace(stage, marginals={k: v for k, v in stage.marginals.items() if k in labels})
-            for stage in self.history
-        ]
+        labels, chains = {label: label for label in reservoir.labels}, reservoir.chains
+        history = [stage.with_elements(labels.get) for stage in self.history]
         if history and not history[-1].marginals:
             history[-1] = replace(history[-1], marginals=reservoir.recorded_marginals())
         if self.lengths == ():
@@ -119,6 +118,10 @@ def from_heading(heading: str, level: float, source: object) -> Provenance:
     return Provenance(history=tuple(history), divergences=divergences)
 
 
+def is_sketch(stage: Report) -> bool:
+    return stage.settings.get("kernel") in (EXPORTED, IMPORTED)
+
+
 def _sketch(holder: str | None, verdict: str, own: str, *figures: str) -> Report:
     """A stage of which only so much is known. The figures that are not are 0."""
     known = dict(zip(FIGURES, map(float, figures or "0" * len(FIGURES)), strict=True))
@@ -129,7 +132,7 @@ def _sketch(holder: str | None, verdict: str, own: str, *figures: str) -> Report
         "reasons": reasons if verdict != "ok" else [],
         "num_draws": math.floor(known["num_draws"]),
         "likelihood_evaluations": 0,
-        "settings": {"kernel": "not kept by the export"},
+        "settings": {"kernel": EXPORTED},
         "checks": {"own_level": VERDICTS.index(own), "prior_error": 0.0},
         "marginals": {},
     }

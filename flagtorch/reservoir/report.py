@@ -1,6 +1,7 @@
 """The record of one stage. It travels with the reservoir, so it holds summary figures only."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flagtorch.errors import listing, printable
@@ -31,6 +32,10 @@ class Report:
     prior_weight: float | None = None
     # For each axis that was matched by label: its "kept", "absent" and "new" labels.
     groups: dict[str, dict[str, list[str]]] = field(default_factory=dict, repr=False)
+    parts: int = 0  # how many this stage combined; their stages stand just before it
+    # On the last stage of each of those: its figures in the combination, and the result without it.
+    as_part: dict[str, Any] = field(default_factory=dict, repr=False)
+    left_out: dict[str, list[float]] = field(default_factory=dict, repr=False)
     # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
     extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
@@ -44,6 +49,14 @@ class Report:
         if "own_level" in self.checks:
             return VERDICTS[min(max(int(self.checks["own_level"]), 0), len(VERDICTS) - 1)]
         return self.verdict if self.own_reasons or not self.reasons else VERDICTS[0]
+
+    def with_elements(self, name_of: Callable[[str], str | None]) -> "Report":
+        """With each element under a new name, or left out where that is None."""
+
+        def renamed(rows: dict[str, list[float]]) -> dict[str, list[float]]:
+            return {new: row for old, row in rows.items() if (new := name_of(old)) is not None}
+
+        return replace(self, marginals=renamed(self.marginals), left_out=renamed(self.left_out))
 
     def verdict_text(self) -> str:
         reasons = (f"\n  - {printable(text)}" for text in self.reasons)

@@ -10,6 +10,7 @@ import torch
 from flagtorch import container
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir.contents import Contents
+from flagtorch.reservoir.lineage import PART_FIGURES, PART_TEXTS
 from flagtorch.reservoir.report import GROUP_KINDS, MARGINAL_FIGURES, VERDICTS, Report
 
 C = TypeVar("C", bound=Contents)
@@ -119,14 +120,18 @@ def stage_from(entry: dict[str, Any]) -> Report:
     figures = [stage.num_draws, stage.effective_size, stage.rhat, stage.estimated_error]
     figures += [stage.log_evidence, stage.likelihood_evaluations, stage.prior_weight or 0]
     figures += [stage.settings.get("widen", 1), *stage.checks.values()]
-    figures += [value for row in stage.marginals.values() for value in row]
+    rows = [*stage.marginals.values(), *stage.left_out.values()]
+    figures += [value for row in rows for value in row] + [count_of(stage.parts)]
     texts = [stage.holder or "", stage.parent or "", *stage.reasons]
     lists = [found[kind] for found in stage.groups.values() for kind in GROUP_KINDS]
     _expect(all(isinstance(labels, list) for labels in lists), "groups")
     texts += [label for labels in lists for label in labels]
+    if stage.as_part:
+        figures += [count_of(stage.as_part["stages"]), *(stage.as_part[n] for n in PART_FIGURES)]
+        texts += [stage.as_part[name] for name in PART_TEXTS]
     _expect(stage.verdict in VERDICTS, "verdict")
     _expect(all(map(_is_number, figures)), "figures in the history")
     _expect(all(isinstance(text, str) for text in texts), "text in the history")
-    _expect(all(len(row) == len(MARGINAL_FIGURES) for row in stage.marginals.values()), "marginals")
+    _expect(all(len(row) == len(MARGINAL_FIGURES) for row in rows), "marginals")
     _expect(not any(isinstance(v, list | dict) for v in stage.settings.values()), "settings")
     return stage

@@ -46,10 +46,7 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
 
 def _renamed(history: tuple[Report, ...], names: Mapping[str, str]) -> tuple[Report, ...]:
     """Earlier marginals follow their elements, which may have gained labels."""
-    return tuple(
-        replace(stage, marginals={names.get(old, old): row for old, row in stage.marginals.items()})
-        for stage in history
-    )
+    return tuple(stage.with_elements(lambda old: names.get(old, old)) for stage in history)
 
 
 def _report(
@@ -70,9 +67,7 @@ def _report(
             error = max(error, chains.error * left.typical)
         checks |= {"divergences": n} if (n := request.prior.divergences) else {}
     checks |= {"failed_calls": n} if (n := len(request.ledger.failures)) else {}
-    checks |= {"relay_drift": drift[0], "prior_error": error}
-    checks["own_level"] = int(max(doubt.level for doubt in doubts))
-    checks["lasting"] = float(any(doubt.level and doubt.lasting for doubt in doubts))
+    checks |= {"relay_drift": drift[0]} | own_figures(doubts, error)
     verdict, reasons = verdict_of(doubts)
     alone = Report(
         holder=request.holder,
@@ -90,14 +85,23 @@ def _report(
         parent=request.prior.fingerprint() if request.prior else None,
         prior_weight=found.prior_weight,
     )
-    return _in_relay(alone, doubts, history) if request.prior else alone
+    return in_relay(alone, doubts, history) if request.prior else alone
 
 
-def _in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Report:
+def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
+    """The checks by which later stages weigh this one."""
+    return {
+        "prior_error": error,
+        "own_level": int(max(doubt.level for doubt in doubts)),
+        "lasting": float(any(doubt.level and doubt.lasting for doubt in doubts)),
+    }
+
+
+def in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Report:
     """With what is left of the earlier stages' errors and doubts."""
     carried = relay.carried_to(alone, history)
     error = math.hypot(alone.estimated_error, relay.earlier_error(history, carried))
-    inherited, faded = relay.inherited_doubts(history, carried)
+    inherited, faded = relay.inherited_doubts((*history, alone), carried)
     doubts, total = own + inherited, relay.total_doubt(error)
     # The sum needs no reason of its own where others account for its level.
     doubts += [total] if total.level > max(doubt.level for doubt in doubts) else []

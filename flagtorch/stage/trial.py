@@ -34,6 +34,20 @@ class Trial(NamedTuple):
     inside: float  # the fraction of the prior that lies within the walls
 
 
+def quadratic_witness(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
+    """The quadratic that the draws hold steadiest, with the draws that it was not fitted to."""
+    features = linalg.feature_count(draws.dim)
+    count = min(max(DRAWS_A_FEATURE[1] * features, QUADRATIC_DRAWS[0]), QUADRATIC_DRAWS[1])
+    sample = draws.thinned(max(int(2 * count), FOLDS * TRIAL_DRAWS[1]))
+    held = sample.block % FOLDS == FOLDS - 1
+    if draws.dim < 2 or held.all() or not held.any():
+        return None
+    train = sample.where(~held).thinned(int(count))
+    if train.effective < DRAWS_A_FEATURE[0] * features:
+        return None
+    return steadiest_quadratic(train), sample.where(held)
+
+
 class Witnesses:
     """The functions that a prior is tried on, with their values at the real draws."""
 
@@ -53,17 +67,7 @@ class Witnesses:
 
     @cached_property
     def _quadratic(self) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
-        """With the draws that it was not fitted to."""
-        draws, features = self.draws, linalg.feature_count(self.draws.dim)
-        count = min(max(DRAWS_A_FEATURE[1] * features, QUADRATIC_DRAWS[0]), QUADRATIC_DRAWS[1])
-        sample = draws.thinned(max(int(2 * count), FOLDS * TRIAL_DRAWS[1]))
-        held = sample.block % FOLDS == FOLDS - 1
-        if draws.dim < 2 or held.all() or not held.any():
-            return None
-        train = sample.where(~held).thinned(int(count))
-        if train.effective < DRAWS_A_FEATURE[0] * features:
-            return None
-        return steadiest_quadratic(train), sample.where(held)
+        return quadratic_witness(self.draws)
 
     def _values(self, position: Tensor, log_likelihood: Tensor | None = None) -> Tensor:
         problem = self.problem

@@ -68,7 +68,7 @@ class Labelling:
             axes.append(None if key is None else self.coords[key])
         return tuple(axes)
 
-    def _checked_axes(self, name: str, shape: tuple[int, ...], plates: Plates) -> Axes:
+    def checked_axes(self, name: str, shape: tuple[int, ...], plates: Plates) -> Axes:
         axes = self.model_axes(name, len(shape), plates)
         for axis, length in zip(axes, shape, strict=True):
             if axis is not None:
@@ -78,7 +78,7 @@ class Labelling:
     def match(self, name: str, shape: tuple[int, ...], plates: Plates = ()) -> Match:
         assert self.prior is not None
         if name not in self.matches:
-            axes, old = self._checked_axes(name, shape, plates), tuple(self.prior[name].shape[1:])
+            axes, old = self.checked_axes(name, shape, plates), tuple(self.prior[name].shape[1:])
             self.matches[name] = match(name, old, self.prior.axes(name), shape, axes, plates)
         return self.matches[name]
 
@@ -90,7 +90,7 @@ class Labelling:
             if variable.inherited:
                 self._settle_inherited(variable)
             elif name not in local:
-                self.axes[name] = self._checked_axes(name, variable.shape, variable.plates)
+                self.axes[name] = self.checked_axes(name, variable.shape, variable.plates)
         self.check_names(variables, plates)
 
     def check_names(self, variables: Collection[str], plates: Collection[str]) -> None:

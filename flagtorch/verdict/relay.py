@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from flagtorch.reservoir.lineage import parts_of
 from flagtorch.reservoir.report import INHERITED, VERDICTS, Report
 from flagtorch.verdict.doubts import Doubt, above
 
@@ -52,11 +53,16 @@ def carried_between(then: Marginals, now: Marginals, remembered: float) -> Carri
 
 
 def carried_to(last: Report, history: Sequence[Report]) -> list[Carried]:
-    """For each earlier stage. One that has no marginals goes by the next that has."""
-    found, remembered, then, after = [], 1.0, last.marginals, last
+    """For each earlier stage. One that has no marginals goes by the next that has.
+
+    A part's doubt does not fade as it is combined with others, which may all have the same.
+    """
+    found, remembered, then, after, parts = [], 1.0, last.marginals, last, 1
     for stage in reversed(history):
+        parts = max(parts, after.parts)
         remembered, then, after = remembered * _forgetting(after), stage.marginals or then, stage
-        found.append(carried_between(then, last.marginals, remembered))
+        left = carried_between(then, last.marginals, remembered)
+        found.append(left._replace(most=left.most * math.sqrt(parts)))
     return found[::-1]
 
 
@@ -83,15 +89,17 @@ def _level_now(stage: Report, left: Carried) -> int:
 
 
 def inherited_doubts(
-    history: Sequence[Report], carried: Sequence[Carried]
+    stages: Sequence[Report], carried: Sequence[Carried]
 ) -> tuple[list[Doubt], list[str]]:
     """The earlier stages' own reasons, at what is left of their level; and the stages that faded.
 
-    A doubt that has once faded does not come back.
+    `stages` ends with the present one. A doubt that has once faded does not come back.
     """
-    most = VERDICTS.index(history[-1].verdict) if history else 0
-    stages = zip(range(1, len(history) + 1), history, carried, strict=True)
-    levels = [(min(_level_now(s, left), most), number, s) for number, s, left in stages]
+    history = stages[:-1]
+    before = [part[-1] for part in parts_of(stages)] or history[-1:]
+    most = max((VERDICTS.index(stage.verdict) for stage in before), default=0)
+    numbered = zip(range(1, len(history) + 1), history, carried, strict=True)
+    levels = [(min(_level_now(s, left), most), number, s) for number, s, left in numbered]
     faded = [
         f"{_name(number, stage)} was {stage.own_verdict}"
         for level, number, stage in levels
@@ -107,8 +115,8 @@ def inherited_doubts(
 
 def relay_drift(history: Sequence[Report], marginals: Marginals) -> tuple[float, str, int]:
     """The furthest that a median has moved from a stage before the last: how far, which, whence."""
-    forgot = [n for n, s in enumerate(history) if s.prior_weight is not None or _forgetting(s) < 1]
-    first = max(forgot, default=0)
+    afresh = [s.parts or s.prior_weight is not None or _forgetting(s) < 1 for s in history]
+    first = max((number for number, flag in enumerate(afresh) if flag), default=0)
     drifts = [
         (_drift(marginals[label][3], row), label, number)
         for number, stage in enumerate(history[first:-1], first + 1)

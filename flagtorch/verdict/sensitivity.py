@@ -55,7 +55,7 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
     points = prior.warp.inverse(warped)
     halves = prior.draws.halves(HALVES, rng)
     standard = Points(points)
-    half = _refit_shift(prior, warped, standard, halves)
+    half = standard.shift(refit_changes(prior, warped, halves), linear=True)
     if anchors is not None:
         many = _some(rows, SHIFT_DRAWS)
         masks = halves[:, prior.draws.block[anchor[many]]]
@@ -68,8 +68,8 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
         narrowing = (points.var(0) / prior.draws.thinned(REFIT_DRAWS).points.var(0)).mean().sqrt()
         misfit = prior.standalone.misfit * float(narrowing)
     other = Shift(*(prior.alternative_weight * part for part in other))
-    support, column = _support(prior, points, base)
-    shifts = (half.typical * _steadiness(prior), other.typical, misfit)
+    support, column = draws_beyond(prior, points, base)
+    shifts = (half.typical * steadiness(prior), other.typical, misfit)
     error = math.hypot(*(a * b for a, b in zip(ERROR_OF_SHIFT, shifts, strict=True)))
     return Sensitivity(
         prior_effective=prior.draws.effective,
@@ -86,7 +86,7 @@ def measure(prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor, rng: Rand
 def of_reweighting(prior: Prior, points: Tensor, effective: float) -> Sensitivity:
     """For the real draws themselves, resampled as `points`. Each is its own anchor."""
     points = points[:: max(1, len(points) // POSTERIOR_DRAWS)]
-    support, column = _support(prior, points, prior.smooth.log_prob(points))
+    support, column = draws_beyond(prior, points, prior.smooth.log_prob(points))
     return Sensitivity(
         prior_effective=prior.draws.effective,
         dim=prior.draws.dim,
@@ -104,18 +104,18 @@ def _some(rows: Tensor, least: int) -> Tensor:
     return rows.flatten()[:: max(1, rows.numel() // least)]
 
 
-def _refit_shift(prior: Prior, warped: Tensor, points: Points, halves: Tensor) -> Shift:
-    """The shift from fitting the prior to half of the blocks, which equals the fit's error."""
+def refit_changes(prior: Prior, warped: Tensor, halves: Tensor) -> list[Tensor]:
+    """In the log density, from fitting to half of the blocks. Each is as large as the fit's error."""
     sample = prior.draws.thinned(REFIT_DRAWS)
     masks = halves[:, sample.block]
     masks = torch.cat([torch.ones_like(masks[:1]), masks[masks.any(1)]])
     whole, *parts = prior.smooth.subset_log_probs(sample, masks, warped)
     # A subsample is noisier than the reservoir by a known factor.
     scale = math.sqrt(sample.effective / prior.draws.effective)
-    return points.shift([scale * (part - whole) for part in parts], linear=True)
+    return [scale * (part - whole) for part in parts]
 
 
-def _steadiness(prior: Prior) -> float:
+def steadiness(prior: Prior) -> float:
     """With few draws to a parameter, half of them invert a covariance far worse than all do."""
     if prior.standalone or prior.smooth.correction is not None:
         return 1.0
@@ -123,7 +123,7 @@ def _steadiness(prior: Prior) -> float:
     return max(((1 - 2 * crowding) / (1 - crowding)) ** 1.5, LEAST_STEADINESS)
 
 
-def _support(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:
+def draws_beyond(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float, int | None]:
     """The least effective number of draws beyond the posterior's median: by column or density."""
     sample = prior.draws.thinned(SUPPORT_DRAWS)
     draws = prior.warp.inverse(sample.points)

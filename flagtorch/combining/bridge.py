@@ -1,0 +1,68 @@
+"""Sample a log density over the union's columns, as a first stage samples a model."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from flagtorch.models.interface import Model
+from flagtorch.models.problem import Problem
+from flagtorch.models.torch_tools import autograd
+from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
+from flagtorch.priors.tilted import Envelope, LogDensity
+from flagtorch.priors.walls import Walls
+from flagtorch.variables.labelling import Labelling
+from flagtorch.variables.layout import Layout, Variable
+from flagtorch.variables.static import StaticVariables
+
+CHUNK_ROWS = 1024
+
+
+class Bridge(Model):
+    """The chains are tempered from `start` to `target`."""
+
+    counts_calls = True  # and makes none
+
+    def __init__(self, labels: Sequence[str], start: Envelope, target: LogDensity) -> None:
+        self.envelope, self.target = start, target
+        self.layout = Layout(
+            [
+                Variable(name=name, shape=(n,), raw_shape=(n,), kind="real", inherited=False)
+                for name, n in Counter(labels).items()
+            ]
+        )
+
+    def evaluate(self, position: Tensor) -> Tensor:
+        start = self.envelope.log_prob(position)
+        return torch.stack([start, linalg.map_rows(self.target, position) - start], 1)
+
+    @property
+    def differentiable(self) -> bool:
+        return True
+
+    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        return autograd(self.evaluate, position, power, CHUNK_ROWS)
+
+    def complete(self, theta: Tensor, rng: Random) -> Tensor:
+        return self.envelope.sample(len(theta), rng)
+
+    def constrain(self, position: Tensor) -> dict[str, Tensor]:
+        return self.layout.split(position, raw=True)
+
+    def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
+        return self.layout.join(values, len(next(iter(values.values()))))
+
+    def problem(self, walls: Sequence[Walls], device: torch.device) -> Problem:
+        problem = Problem(
+            model=self,
+            carried=StaticVariables([], {}),
+            labelling=Labelling(None, None, None),
+            data=None,
+            power=1.0,
+            device=device,
+        )
+        for each in walls:
+            problem = problem.within(each)
+        return problem

@@ -1,0 +1,175 @@
+"""A combination from top to bottom: check, fit each part, sample, judge, record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import torch
+
+from flagtorch import runtime
+from flagtorch.combining import influence, record
+from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_priors
+from flagtorch.combining.judgement import judged
+from flagtorch.combining.parts import Part
+from flagtorch.combining.product import Product
+from flagtorch.combining.sites import Site
+from flagtorch.combining.space import Space
+from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.numerics.random import Random
+from flagtorch.progress import progress
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.report import Report
+from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.verdict.misuse import notice_changed_links
+
+PILOT_COLUMNS = 32  # with more, the mixtures have too few regions to differ by place
+CAVITY_WEIGHTS = 0.2  # the share of the draws that must count, for a cavity by reweighting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Order:
+    """The arguments of `combine`, with the parts checked."""
+
+    parts: Sequence[Part]
+    model: Any
+    data: Any
+    parent: Reservoir | None
+    local: Sequence[str]
+    coords: Coords | None
+    dims: Dims | None
+    num_draws: int
+    sampler: AutoSampler
+
+
+class Combination:
+    def __init__(self, order: Order, rng: Random) -> None:
+        self.order, self.rng = order, rng
+        self.parts = [replace(p, reservoir=self._shared(p.reservoir)) for p in order.parts]
+        reservoirs = [part.reservoir for part in self.parts]
+        carried = [n for reservoir in reservoirs if not reservoir.imported for n in reservoir]
+        carried += [n for n in order.parent or () if any(n in r.draws for r in reservoirs)]
+        self.space = space = Space(
+            reservoirs, order.model, order.data, order.coords, order.dims, [*dict.fromkeys(carried)]
+        )
+        size = (
+            8 * 3 * (sum(map(len, reservoirs)) + order.num_draws) * (len(reservoirs[0].labels) + 4)
+        )
+        runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
+        for reservoir in reservoirs:
+            notice_changed_links(space.problem.model.links, reservoir.history)
+        self.product = self._fitted()
+        self.sites = dict(zip(self.parts, self.product.sites, strict=True))
+        self.points, chains = self.product.sample(order.num_draws, order.sampler, rng)
+        names = {site: part.name for part, site in self.sites.items()}
+        names |= {self.product.parent: "the parent"} if self.product.parent else {}
+        self.findings, self.beyond = judged(self.product, self.points, chains, names, rng)
+        self.stages = {
+            part: record.stages_of(space, part, self.sites[part], self.parts)
+            for part in sorted(self.parts, key=lambda part: part.number)
+        }
+
+    def _shared(self, reservoir: Reservoir) -> Reservoir:
+        """Another tool's file has its holder's local variables too."""
+        names = [name for name in reservoir if name not in self.order.local]
+        if not names:
+            raise FlagtorchError(f"A part holds only {listing(reservoir)}, which is local.")
+        return reservoir.select(*names).to(self.rng.device)
+
+    def _fitted(self) -> Product:
+        space, rng, parent = self.space, self.rng, self.order.parent
+        start = parent and Start(space, self._shared(parent), rng)
+        inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
+        held = [space.draws_of(part.reservoir) for part in self.parts]
+        _require_other_draws(self.parts, held)
+        bases, shared = [], dict[Any, Base]()
+        for part, (columns, _) in zip(self.parts, held, strict=True):
+            own = (
+                Start(space, self._shared(part.start), rng) if part.second and part.start else start
+            )
+            base = base_of(space, part, columns, own)
+            key = id(base.fit), base.presumed, tuple(base.own.tolist())
+            bases.append(shared.setdefault(key, base))
+        masks = torch.stack([mask_of(columns, space.width) for columns, _ in held])
+        require_priors(space, bases, Base(own=~inherited))
+        space.check(masks, torch.stack([base.own for base in bases]))
+        if (flat := space.flat & ~inherited).any():
+            notice(f"{listing(space.names(flat))} has no prior in priors=, so it is taken as flat.")
+        sites = []
+        with progress("fitting the parts", total=len(held)) as bar:
+            for (columns, draws), base in zip(held, bases, strict=True):
+                sites.append(Site.of(space, columns, draws, base, rng))
+                bar.update()
+        common = start and Site.of(space, start.columns, start.draws, None, rng)
+        first = Product(space=space, sites=sites, parent=common)
+        undecided = any(site.undecided for site in first.factors)
+        pilot = first.particles(rng) if undecided and space.width <= PILOT_COLUMNS else None
+        sites = [site.final(pilot, rng) for site in sites]
+        return Product(space=space, sites=sites, parent=common and common.final(pilot, rng))
+
+    def _figures(self, part: Part, left_out_by: str = "") -> dict[str, Any]:
+        site = self.sites[part]
+        assert site.prior is not None
+        fit = site.prior.settings["prior"]
+        fit += "".join(f"; log densities {text}" for text in site.scores.remarks.values())
+        figures = influence.conflict(self.product, site, self.points)._asdict()
+        figures |= {"draws_beyond": self.beyond[site], "fingerprint": part.fingerprint}
+        return figures | {"fit": fit, "left_out_by": left_out_by}
+
+    def result(self) -> Reservoir:
+        space, result = self.space, self.space.reservoir(self.points)
+        each = [stages[-1].marginals for stages in self.stages.values()]
+        labels = record.most_shared(each, result.recorded_marginals())
+        removals, parts = influence.Removals(self.product, self.points, self.rng), {}
+        for part, site in self.sites.items():
+            found = removals.without(site) if len(self.sites) > 1 else None
+            left_out = record.left_out_marginals(space, found, labels) if found else {}
+            figures = self._figures(part, found.by if found else "")
+            parts[part] = record.as_part(self.stages[part], figures, left_out)
+        return record.recorded(
+            result, self.order.parent, [parts[p] for p in self.stages], self.findings
+        )
+
+    def cavities(self) -> list[Reservoir]:
+        """Each is the combination of all the other parts."""
+        stages = {p: record.as_part(s, self._figures(p), {}) for p, s in self.stages.items()}
+        found = {part: self._cavity(part, stages) for part in self.parts}
+        return [found[part] for part in self.stages]
+
+    def _cavity(self, part: Part, stages: dict[Part, list[Report]]) -> Reservoir:
+        site, found, count = self.sites[part], self.findings, self.order.num_draws
+        others, logs = (
+            self.product.without(site),
+            influence.removal_weights(self.product, site, self.points),
+        )
+        kept = influence.kept_share(logs)
+        if kept > CAVITY_WEIGHTS and others.held.all():
+            points = self.points[self.rng.resample(logs.softmax(0), count)]
+            evidence = found.log_evidence + float(logs.logsumexp(0) - logs.new_tensor(count).log())
+            found = replace(
+                found, effective_size=kept * found.effective_size, log_evidence=evidence
+            )
+        else:
+            points, chains = others.sample(count, self.order.sampler, self.rng)
+            found = replace(
+                found, effective_size=chains.effective_size, log_evidence=chains.log_evidence
+            )
+        result = self.space.reservoir(points, others.held)
+        rest = [own for other, own in stages.items() if other is not part]
+        return record.recorded(result, self.order.parent, rest, found)
+
+
+def _require_other_draws(parts: Sequence[Part], held: Sequence[Any]) -> None:
+    """A file that was rounded or converted has another fingerprint, and still the same moments."""
+    moments = [(c.tolist(), d.points.mean(0), d.points.std(0)) for c, d in held]
+    for (one, a), (other, b) in combinations(zip(parts, moments, strict=True), 2):
+        if (
+            a[0] == b[0]
+            and (torch.cat([a[1] - b[1], a[2] - b[2]]).abs() < 1e-5 * a[2].repeat(2)).all()
+        ):
+            first, second = sorted((one.number, other.number))
+            raise FlagtorchError(
+                f"Data would count twice: parts {first} and {second} hold the same draws, but for "
+                "rounding or their order. Leave one out."
+            )

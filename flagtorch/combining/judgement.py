@@ -1,0 +1,122 @@
+"""Question the fits of the parts, where the combined posterior lies."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from flagtorch.combining.product import Product
+from flagtorch.combining.sites import Site
+from flagtorch.numerics.random import Random
+from flagtorch.priors.interface import Prior
+from flagtorch.stage.judgement import Findings
+from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_witness
+from flagtorch.verdict import parts as doubts
+from flagtorch.verdict import sensitivity
+from flagtorch.verdict.fidelity import Fidelity, fidelity
+from flagtorch.verdict.shifts import Points
+
+OUTER_DRAWS, FURTHER = 512, 1.25  # of all the parts together; and how far out each is followed
+NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
+
+
+def judged(
+    product: Product, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
+) -> tuple[Findings, dict[Site, float]]:
+    """The chains' findings with those of the fits; and how many draws each has beyond the result."""
+    points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
+    standard, labels = Points(points), product.space.labels
+    halves, others = (
+        points.new_zeros(sensitivity.HALVES, len(points)),
+        points.new_zeros(2, len(points)),
+    )
+    presumed = sum(site.base is not None and site.base.presumed for site in product.sites)
+    found, misfit = {}, 0.0
+    for site in product.factors:
+        prior, own = site.prior, points[:, site.columns]
+        assert prior is not None
+        masks, value = prior.draws.halves(sensitivity.HALVES, rng), prior.smooth.log_prob(own)
+        changes = sensitivity.refit_changes(prior, prior.warp.forward(own), masks)
+        for total, change in zip(halves, changes, strict=False):
+            total += sensitivity.steadiness(prior) * change
+        # A fit to the parent that is not the holders' own is divided out once for each of them.
+        times = 1 if site.base else max(presumed - 1, 1)
+        for total, other in zip(others, prior.alternatives, strict=False):
+            total += times * (other.log_prob(own) - value)
+        if prior.standalone:
+            narrowing = (own.var(0) / site.draws.even_points(4000).var(0)).mean().sqrt()
+            misfit = math.hypot(misfit, prior.standalone.misfit * float(narrowing))
+        beyond, column = sensitivity.draws_beyond(prior, own, value)
+        found[site] = doubts.Fitted(
+            name=names[site],
+            effective=prior.draws.effective,
+            dim=prior.free_dim,
+            beyond=beyond,
+            where=None if column is None else labels[int(site.columns[column])],
+            fidelity=_fidelity(site, prior),
+        )
+    half = standard.shift(list(halves), linear=True)
+    other = standard.shift([row for row in others if row.any()], linear=True)
+    figures = doubts.Figures(
+        fits=list(found.values()),
+        half=half,
+        other=other,
+        misfit=misfit,
+        floored=_floored(product, points),
+        rising=_rising(product, points, rng),
+    )
+    findings = replace(
+        chains,
+        error=figures.error,
+        doubts=[*chains.doubts, *figures.doubts()],
+        checks=chains.checks | figures.checks(),
+    )
+    return findings, {site: fitted.beyond for site, fitted in found.items()}
+
+
+def _fidelity(site: Site, prior: Prior) -> Fidelity:
+    """As in an update, but there is no new likelihood to serve as a witness."""
+    draws, count, known = site.draws, TRIAL_DRAWS[prior.standalone is None], site.options.known
+    assert known is not None
+    points = prior.sample(count, Random(0, draws.points.device))
+    points = points[points.isfinite().all(1)]
+
+    def each() -> Iterator[Fidelity]:
+        real = draws.even_points(count)
+        yield fidelity(known.log_prior(real), known.log_prior(points), draws.effective)
+        if (witness := quadratic_witness(draws)) is not None:
+            pin, held = witness
+            yield fidelity(pin(held.even_points(count)), pin(points), held.effective)
+
+    return max(each(), key=lambda one: one.gap / one.limit)
+
+
+def _floored(product: Product, points: Tensor) -> float:
+    """The share of the draws that some site's floor holds down."""
+    held = torch.zeros_like(points[:, 0], dtype=torch.bool)
+    for site, base in product.bases(points, product.log_priors(points)):
+        held |= False if base is None else base < site.floor
+    return float(held.double().mean())
+
+
+def _rising(product: Product, points: Tensor, rng: Random) -> float:
+    """The share of the parts' outermost draws at which the product is high, and rises outward.
+
+    Those are the draws that the base makes least likely. The chains need not have found them.
+    """
+    count, outer = max(OUTER_DRAWS // len(product.sites), 2), []
+    for site in product.sites:
+        assert site.options.base is not None
+        own = site.draws.resampled(8000).points
+        own = own[site.options.base(own).argsort()[: min(count, len(own) // 100 + 1)]]
+        rows = points[rng.integers(len(points), len(own))]
+        outer.append(rows.index_copy_(1, site.columns, own))
+    near, centre = torch.cat(outer), points.median(0).values
+    far = centre + FURTHER * (near - centre)
+    before, after = (product.log_prob(rows, floored=False) for rows in (near, far))
+    level = product.log_prob(points).quantile(0.01) - NEGLIGIBLE
+    low, high = points.quantile(points.new_tensor([0.001, 0.999]), 0)
+    beyond = ((far < low) | (far > high)).any(1)
+    return float(((after > before) & (after > level) & beyond).double().mean())

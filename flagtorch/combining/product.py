@@ -1,0 +1,130 @@
+"""The common prior times every site, and chains on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from flagtorch.combining.bridge import Bridge
+from flagtorch.combining.sites import Site, stacked
+from flagtorch.combining.space import Space
+from flagtorch.models.problem import Problem
+from flagtorch.numerics import linalg
+from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.numerics.random import Random
+from flagtorch.priors.walls import Walls
+from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.sampling.tempering import temper
+from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.chains import sample
+from flagtorch.stage.judgement import Findings, judge
+from flagtorch.stage.outcome import kept_rows
+from flagtorch.stage.prior import Choice, particle_count, target_of
+from flagtorch.stage.request import Request
+from flagtorch.errors import FlagtorchError
+
+POOL_DRAWS, POOL_PARTS = 8000, 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Product:
+    """Rows are over the whole union. Columns that no site here holds are constant."""
+
+    space: Space
+    sites: list[Site]  # of the parts
+    parent: Site | None
+
+    @property
+    def factors(self) -> list[Site]:
+        return [*self.sites, *([self.parent] if self.parent else [])]
+
+    @cached_property
+    def held(self) -> Tensor:
+        return stacked(self.factors, self.space.width).any(0)
+
+    @cached_property
+    def own(self) -> Tensor:
+        """The columns whose common prior is the model's."""
+        return (
+            self.held & ~stacked([self.parent], self.space.width)[0] if self.parent else self.held
+        )
+
+    def without(self, site: Site) -> "Product":
+        return replace(self, sites=[other for other in self.sites if other is not site])
+
+    def log_priors(self, points: Tensor) -> Tensor:
+        needed = self.own.any() or any(site.base and site.base.own.any() for site in self.sites)
+        return self.space.log_priors(points) if needed else points
+
+    def bases(self, points: Tensor, log_priors: Tensor) -> Iterator[tuple[Site, Tensor | None]]:
+        """Each factor with its base's values. Parts that share a base evaluate it once."""
+        values: dict[int, Tensor] = {}
+        for site in self.factors:
+            if site.base is not None and id(site.base) not in values:
+                values[id(site.base)] = site.base.log_prob(points, log_priors)
+            yield site, values.get(id(site.base))
+
+    def log_prob(self, points: Tensor, floored: bool = True) -> Tensor:
+        log_priors = self.log_priors(points)
+        total = log_priors.where(self.own, 0.0).sum(1)
+        for site, base in self.bases(points, log_priors):
+            total = total + site.log_factor(points, base, floored)
+        return total
+
+    def log_site(self, site: Site, points: Tensor) -> Tensor:
+        def chunk(rows: Tensor) -> Tensor:
+            return site.log_factor(
+                rows, site.base and site.base.log_prob(rows, self.log_priors(rows))
+            )
+
+        return linalg.map_rows(chunk, points)
+
+    def _pool(self, rng: Random) -> Tensor:
+        """Draws of every part. What one lacks is filled in from another."""
+        pool = self.space.probes[:1].repeat(POOL_DRAWS, 1)
+        shares = torch.arange(POOL_DRAWS, device=rng.device).tensor_split(len(self.sites))
+        for site in self.sites:
+            pool[:, site.columns] = _some(site, POOL_DRAWS, rng)
+        for site, rows in zip(self.sites, shares, strict=True):
+            pool[rows[:, None], site.columns] = _some(site, len(rows), rng)
+        return pool[rng.permutation(POOL_DRAWS)]
+
+    def _problem(self, rng: Random) -> Problem:
+        """From a density that covers all the parts, so that it covers where they overlap."""
+        columns, pool = self.columns, self._pool(rng)
+        start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
+        walls = [Walls(s.walls.normals[columns], s.walls.limits) for s in self.factors if s.walls]
+        if walls and not torch.stack([w.allow(pool[:, columns]) for w in walls]).all(0).any():
+            raise FlagtorchError(
+                "The parts do not overlap: the draws of one stop at a wall, and all of another's lie "
+                "beyond it. Check the holders' units and coding."
+            )
+        labels = [self.space.labels[column] for column in columns.tolist()]
+        bridge = Bridge(labels, start, lambda own: self.log_prob(self.space.rows(columns, own)))
+        return bridge.problem(walls, rng.device)
+
+    @cached_property
+    def columns(self) -> Tensor:
+        return self.held.nonzero()[:, 0]
+
+    def particles(self, rng: Random) -> Tensor:
+        """A thousand or so, by tempering alone."""
+        problem, request = self._problem(rng), Request(model=None, data=None, num_draws=2)
+        target = target_of(request, problem, KernelMixture.empty(rng.device))
+        start = temper(target, particle_count(problem), Tuner(rng), rng)
+        return self.space.rows(self.columns, start.state.position)
+
+    def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:
+        """The draws, and what was found of the chains."""
+        problem, choice = self._problem(rng), Choice(prior=None)
+        request = Request(model=None, data=None, num_draws=count, sampler=sampler)
+        chains = sample(request, problem, choice, rng)
+        points = chains.run.trace.position[kept_rows(request, chains)[0]]
+        return self.space.rows(self.columns, points), judge(request, problem, choice, chains, rng)
+
+
+def _some(site: Site, count: int, rng: Random) -> Tensor:
+    return site.draws.points[rng.resample(site.draws.weights, count)[rng.permutation(count)]]

@@ -1,0 +1,139 @@
+"""The combination as a reservoir, whose history has every part's stages and then its own."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from flagtorch.combining.influence import LeftOut
+from flagtorch.combining.parts import Part
+from flagtorch.combining.sites import Site
+from flagtorch.combining.space import Space
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.contents import MARGINAL_DRAWS
+from flagtorch.reservoir.lineage import parts_of
+from flagtorch.reservoir.provenance import IMPORTED
+from flagtorch.reservoir.report import Report
+from flagtorch.stage.judgement import Findings
+from flagtorch.stage.record import in_relay, own_figures
+from flagtorch.verdict import imports
+from flagtorch.verdict.doubts import NOISE, verdict_of
+from flagtorch.verdict.relay import ADDS_UP
+
+Marginals = dict[str, list[float]]
+LEFT_OUT_ELEMENTS = 24  # as many as a figure shows
+
+
+def marginals_of(space: Space, points: Tensor, weights: Tensor | None = None) -> Marginals:
+    """Of the recorded elements that vary, which are those that the rows' part holds."""
+    rows = replace(space.reservoir(points), weights=weights).recorded_marginals()
+    return {label: row for label, row in rows.items() if row[2] < row[4]}
+
+
+def stages_of(space: Space, part: Part, site: Site, others: Sequence[Part]) -> list[Report]:
+    """Its own stages, the last with its marginals under the result's names."""
+    points = space.rows(site.columns, site.draws.even_points(MARGINAL_DRAWS))
+    marginals = marginals_of(space, points)
+    stages = list(part.stages) or [_imported(space, part, site)]
+    if part.second:  # its draws are of the whole posterior, and so are its inherited doubts
+        stages, marginals = list(map(_alone, stages)), _first_round(part, others)
+    return [*stages[:-1], replace(stages[-1], marginals=marginals)]
+
+
+def _imported(space: Space, part: Part, site: Site) -> Report:
+    reservoir = part.reservoir
+    chains = imports.convergence(reservoir, [n for n in reservoir if n in space.own.names])
+    doubts = list(imports.import_doubts(reservoir, chains))
+    verdict, reasons = verdict_of(doubts)
+    error = chains.error if chains else 0.0
+    return Report(
+        holder=part.given_name,
+        verdict=verdict,
+        reasons=reasons,
+        num_draws=len(reservoir),
+        effective_size=site.draws.effective,
+        rhat=chains.rhat.value if chains else 1.0,
+        estimated_error=math.hypot(error, NOISE / math.sqrt(site.draws.effective)),
+        log_evidence=0.0,
+        likelihood_evaluations=0,
+        settings={"kernel": IMPORTED},
+        checks=(chains.figures() if chains else {}) | own_figures(doubts, error),
+        marginals={},
+    )
+
+
+def _alone(stage: Report) -> Report:
+    reasons = tuple(reason for reason in stage.own_reasons if not reason.startswith(ADDS_UP))
+    return replace(
+        stage,
+        verdict=stage.own_verdict,
+        reasons=reasons,
+        settings=stage.settings | {"round": 2},
+        checks=stage.checks | {"prior_error": 0.0},
+    )
+
+
+def _first_round(part: Part, others: Sequence[Part]) -> Marginals:
+    """What the holder found alone, which the other holders' cavities record."""
+    for other in others:
+        for stages in parts_of(other.start.history) if other.second and other.start else ():
+            if part.holders and [stage.holder for stage in stages if stage.holder] == part.holders:
+                return stages[-1].marginals
+    return {}
+
+
+def most_shared(parts: Sequence[Marginals], whole: Marginals) -> list[str]:
+    counts = {label: sum(label in part for part in parts) for label in whole}
+    return sorted(counts, key=lambda label: -counts[label])[:LEFT_OUT_ELEMENTS]
+
+
+def left_out_marginals(space: Space, found: LeftOut, labels: Sequence[str]) -> Marginals:
+    rows = marginals_of(space, found.points, found.weights)
+    rows = {label: rows[label] for label in labels if label in rows}
+    if found.power == 1:
+        return rows
+    before = marginals_of(space, found.points)
+
+    def extended(old: list[float], new: list[float]) -> list[float]:
+        mean, deviation, *levels = (
+            a + (b - a) / found.power for a, b in zip(old, new, strict=True)
+        )
+        return [mean, abs(deviation), *sorted(levels)]
+
+    return {label: extended(before[label], row) for label, row in rows.items()}
+
+
+def as_part(
+    stages: Sequence[Report], figures: Mapping[str, Any], left_out: Marginals
+) -> list[Report]:
+    last = replace(stages[-1], as_part={"stages": len(stages), **figures}, left_out=left_out)
+    return [*stages[:-1], last]
+
+
+def recorded(
+    result: Reservoir, parent: Reservoir | None, parts: Sequence[Sequence[Report]], found: Findings
+) -> Reservoir:
+    history = (*(parent.history if parent else ()), *(stage for part in parts for stage in part))
+    verdict, reasons = verdict_of(found.doubts)
+    text = f"the product of {len(parts)} part(s), over " + (
+        "their parent" if parent else "the model's prior"
+    )
+    alone = Report(
+        holder=None,
+        verdict=verdict,
+        reasons=reasons,
+        num_draws=len(result),
+        effective_size=found.effective_size,
+        rhat=found.rhat,
+        estimated_error=math.hypot(found.error, NOISE / math.sqrt(max(found.effective_size, 1))),
+        log_evidence=found.log_evidence,
+        likelihood_evaluations=0,
+        settings=found.settings | {"kernel": "product", "prior": text, "bandwidth": 1.0},
+        checks=found.checks | own_figures(found.doubts, found.error),
+        marginals=result.recorded_marginals(),
+        parent=parent.fingerprint() if parent else None,
+        parts=len(parts),
+    )
+    return replace(result, history=(*history, in_relay(alone, found.doubts, history)))

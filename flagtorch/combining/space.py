@@ -1,0 +1,254 @@
+"""The unconstrained columns of the union, with the model's prior for each."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flagtorch.combining.union import Union
+from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
+from flagtorch.models.binding import bind
+from flagtorch.models.data import argument_names
+from flagtorch.models.function import LogLikelihood
+from flagtorch.models.own_prior import OwnPrior
+from flagtorch.models.problem import Problem
+from flagtorch.models.roles import NoRole
+from flagtorch.numerics import linalg
+from flagtorch.priors.interface import Known
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Axes, Axis, Coords, Dims, collect
+from flagtorch.variables import supports
+from flagtorch.variables.draws import Draws
+from flagtorch.variables.labelling import Labelling, Plates
+from flagtorch.variables.layout import Layout
+
+PROBES = 4
+CHUNK_ROWS = 8192
+
+
+class _AnyGroups(Labelling):
+    """A model's axis without labels takes the union's first ones, however long it is."""
+
+    def __init__(self, mixed: set[str], *given: Any) -> None:
+        super().__init__(*given)
+        self.mixed, self.guessed = mixed, set[tuple[str, int]]()
+
+    def checked_axes(self, name: str, shape: tuple[int, ...], plates: Plates) -> Axes:
+        axes = list(super().checked_axes(name, shape, plates))
+        old = self.prior.axes(name) if self.prior and name in self.prior.draws else ()
+        for place, before in enumerate(old if len(old) == len(axes) else ()):
+            length = shape[place]
+            if before and not axes[place] and (name in self.mixed or length != len(before.labels)):
+                spare = (f"\0{number}" for number in range(length))
+                axes[place] = Axis(before.name, (*before.labels, *spare)[:length])
+                self.guessed.add((name, place))
+        return tuple(axes)
+
+
+class Space:
+    """The model is asked for its prior alone. Without one, no column has a known prior."""
+
+    def __init__(
+        self,
+        parts: Sequence[Reservoir],
+        model: Any,
+        data: Any,
+        coords: Coords | None,
+        dims: Dims | None,
+        carried: Sequence[str],
+    ) -> None:
+        """`carried` are the variables to keep although the model may lack them."""
+        self.union = union = Union(parts)
+        example = union.example
+        given = model
+        if model is None or isinstance(model, LogLikelihood):
+            model, data = _without_likelihood(model, union, parts, carried), None
+        options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
+        self.problem = problem = _bound(model, data, union, options)
+        variables = problem.model.layout.variables
+        used = [n for n in example if n in carried or n in variables]
+        if dropped := [name for name in example if name not in used]:
+            notice(f"Left out the imported {listing(dropped)}, which the model does not share.")
+        for text in union.keep(used):
+            notice(text)
+        self.labels, self.width = problem.labels[: problem.inherited], problem.inherited
+        self.probes = problem.unconstrain(union.example.draws)[:PROBES]
+        self.own = OwnPrior(problem, self.probes)
+        if problem.model.own_prior(self.own.filled(self.probes)[:, problem.skipped :]) is None:
+            raise FlagtorchError(
+                "The model's prior cannot be evaluated apart from its likelihood, with a gradient. "
+                "Give a model of the prior alone, with no Python branch on a value."
+            )
+        # Over the columns: which the model has, and which of those a function gives no prior.
+        self.modelled = self._mask(() if given is None else variables)
+        stated = model.priors if isinstance(model, LogLikelihood) else variables
+        self.flat = self.modelled & ~self._mask(stated)
+
+    def _mask(self, names: Collection[str]) -> Tensor:
+        flags = [name in names for name in self.own.names]
+        return self.own.variable.new_tensor(flags).bool()[self.own.variable]
+
+    def names(self, mask: Tensor) -> list[str]:
+        return [self.own.names[i] for i in self.own.variable[mask].unique().tolist()]
+
+    def rows(self, columns: Tensor, points: Tensor) -> Tensor:
+        """Values of some columns as rows over all of them. The others are constant."""
+        if len(columns) == self.width:
+            return points
+        return self.probes[:1].expand(len(points), -1).index_copy(1, columns, points)
+
+    def log_priors(self, points: Tensor) -> Tensor:
+        """Of each column, with its Jacobian."""
+        return self.own.by_column(self.own.filled(points)).sum(1)
+
+    def draws_of(self, part: Reservoir) -> tuple[Tensor, Draws]:
+        """The columns that a part holds, and its draws in those."""
+        values, held = self.union.spread(part)
+        masks = self.problem.labelling.split({name: mask[None] for name, mask in held.items()})
+        layouts = self.problem.carried.layout, self.problem.model.layout
+        mask = torch.cat([_over_columns(layout, masks, self.probes) for layout in layouts])
+        columns = mask[: self.width].nonzero()[:, 0]
+        points = self.problem.unconstrain(values).index_select(1, columns)
+        labels = [self.labels[column] for column in columns.tolist()]
+        return columns, Draws.from_rows(points, part.weights, part.chains, labels, part.log_density)
+
+    def known(self, columns: Tensor) -> Known:
+        """What the model knows of some columns. `check` shows that it needs no others."""
+        present, variable = self.own.variable[columns].unique(return_inverse=True)
+        members = torch.nn.functional.one_hot(variable).double()
+
+        def chunk(points: Tensor) -> Tensor:
+            terms = self.own.by_column(self.own.filled(self.rows(columns, points)))
+            return (terms if len(columns) == self.width else terms[:, :, columns]) @ members
+
+        names = [self.own.names[i] for i in present.tolist()]
+        kinds = [self.problem.kinds[name] for name in names]
+        terms = partial(linalg.map_rows, chunk, width=self.width)
+        return Known(terms=terms, variable=variable, names=names, kinds=kinds)
+
+    def check(self, held: Tensor, divided: Tensor) -> None:
+        """Both are [parts, columns]: what each holds, and what of that is under the model's prior."""
+        rows = self.own.filled(self.probes)
+        before, others = self.own.by_column(rows), len(self.own.filler)
+        continuous = torch.arange(rows.shape[1], device=rows.device) < self.problem.continuous
+        for own, used in torch.stack([held, divided], 1).unique(dim=0):
+            moved = torch.cat([~own, own.new_ones(others)]) & continuous
+            same = self.own.by_column(rows + 0.37 * moved).isclose(before, equal_nan=True)
+            if (tied := used & ~same.flatten(0, 1).all(0)).any():
+                raise FlagtorchError(
+                    f"The model's prior for {listing(self.names(tied))} depends on variables or "
+                    "groups that a part lacks, so it cannot be divided out of that part. Keep "
+                    f"those in every part, or name {listing(self.names(tied))} in local."
+                )
+        self._check_exchangeable(rows[:, self.problem.skipped :])
+
+    def _check_exchangeable(self, rows: Tensor) -> None:
+        """One group's prior stands for another's only where the model treats them alike."""
+        labelling, model = self.problem.labelling, self.problem.model
+        assert isinstance(labelling, _AnyGroups)
+        index = torch.arange(model.layout.width, device=rows.device)
+        for name, found in labelling.matches.items():
+            for place, along in enumerate(found.along):
+                if not along.has_absent and (name, place) not in labelling.guessed:
+                    continue
+                own = model.layout.split(index, raw=True)[name]
+                order = index.index_copy(0, own.flatten(), own.roll(1, place).flatten())
+                before, after = model.own_prior(rows), model.own_prior(rows[:, order])
+                assert before is not None and after is not None
+                if not after.allclose(before[:, :, order], equal_nan=True):
+                    raise FlagtorchError(
+                        f"The model's prior for {name!r} differs among its groups, so it must be "
+                        "given all the parts' groups by name. Pass data and coords (--data) that "
+                        f"cover {listing(along.axis.labels if along.axis else ())}."
+                    )
+
+    def reservoir(self, points: Tensor, held: Tensor | None = None) -> Reservoir:
+        """Named draws of what the parts hold, with no history; or of what the `held` columns do."""
+        example, labelling = self.union.example, self.problem.labelling
+        chunks = [self.problem.constrain(self.own.filled(p)) for p in points.split(CHUNK_ROWS)]
+        draws, axes = {}, {name: example.axes(name) for name in example}
+        for name in example:
+            draws[name] = torch.cat([chunk[name] for chunk in chunks])
+            if name not in labelling.matches:
+                continue
+            own = list[Axis | None]()
+            for place, along in enumerate(labelling.matches[name].along, 1):
+                kept = [i for i, source in enumerate(along.sources) if source is not None]
+                kept.sort(key=along.sources.__getitem__)  # type: ignore[arg-type]
+                draws[name] = draws[name].index_select(place, self.own.variable.new_tensor(kept))
+                own.append(
+                    along.axis and Axis(along.axis.name, tuple(along.axis.labels[i] for i in kept))
+                )
+            axes[name] = tuple(own)
+        if held is not None and not held.all():
+            draws, axes = _varying(draws, axes)
+        kinds = {name: self.problem.kinds[name] for name in draws}
+        return Reservoir(draws=draws, supports=kinds, **collect(axes))
+
+
+def _varying(
+    draws: Mapping[str, Tensor], axes: Mapping[str, Axes]
+) -> tuple[dict[str, Tensor], dict[str, Axes]]:
+    """Without the variables and groups that are constant."""
+    kept, labels = {}, {}
+    for name, values in draws.items():
+        if not (varies := values.amax(0) > values.amin(0)).any():
+            continue
+        own = list(axes[name])
+        for place, axis in enumerate(own):
+            if axis is not None:
+                index = (
+                    varies.movedim(place, 0).reshape(len(axis.labels), -1).any(1).nonzero()[:, 0]
+                )
+                values = values.index_select(place + 1, index)
+                own[place] = axis._replace(labels=tuple(axis.labels[i] for i in index.tolist()))
+        kept[name], labels[name] = values, tuple(own)
+    return kept, labels
+
+
+def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Problem:
+    """What no part holds is local. The data do not count, so nothing is said about them."""
+    options = options | {"integrate": False, "labelled": partial(_AnyGroups, union.mixed)}
+    with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
+        try:
+            return bind(model, data, union.example, **options)
+        except NoRole as error:
+            return bind(model, data, union.example, local=list(error.names), **options)
+
+
+def _without_likelihood(
+    spec: LogLikelihood | None, union: Union, parts: Sequence[Reservoir], carried: Sequence[str]
+) -> LogLikelihood:
+    """The priors and supports alone, so that a slow function is never called."""
+
+    def nothing(_values: Mapping[str, Tensor]) -> Tensor:
+        like = next(iter(_values.values()))
+        return like.new_zeros(len(like))
+
+    example, spec = union.example, spec or LogLikelihood(nothing)
+    priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}
+    found = {name: support for name, support in spec.supports.items() if name in example.draws}
+    named = [name for name in example if name in (argument_names(spec.fn) or ())]
+    if named or priors:
+        union.example = example.select(*(n for n in example if n in (*carried, *priors, *named)))
+    found = {name: support for name, support in found.items() if name in union.example.draws}
+    for name in union.example.draws.keys() - priors.keys() - found.keys():
+        kind = example.supports.get(name)
+        every = (union.spread(part.select(name))[0][name] for part in parts if name in part.draws)
+        found[name] = supports.NAMED.get(kind or "") or supports.infer(kind, torch.cat(list(every)))
+    return replace(
+        spec, fn=nothing, priors=priors, supports=found, numpy=False, batched=True, pool=None
+    )
+
+
+def _over_columns(layout: Layout, masks: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """Masks over the variables' elements, as one over the layout's columns."""
+    each = [like.new_zeros(0)]
+    for name, variable in layout.variables.items():
+        events = variable.per_event(masks[name][0]) if name in masks else like.new_zeros(1)
+        each.append(variable.over_columns(events.double()))
+    return layout.arranged(torch.cat(each)) > 0

@@ -1,0 +1,119 @@
+"""`combine`, and the `cavities` of a second round."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from flagtorch import runtime
+from flagtorch.combining.combination import Combination, Order
+from flagtorch.combining.parts import Cavities, Parts, checked_parts
+from flagtorch.errors import FlagtorchError, VerdictWarning, notice, require_count
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.lineage import conflict_lines
+from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.stage.transfer import LEAST_DRAWS, ModelLike, Names, as_names
+
+
+def combine(
+    reservoirs: Parts,
+    model: ModelLike = None,
+    data: Any = None,
+    *,
+    parent: Reservoir | None = None,
+    cavities: Cavities | None = None,
+    local: Names = (),
+    num_draws: int | None = None,
+    sampler: AutoSampler | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
+) -> Reservoir:
+    """One posterior from holders who worked at the same time: prior * product of (part / prior).
+
+    Args:
+        reservoirs: Each holder's posterior, in any order. A dict names the parts.
+        model: Gives the prior that they all began from. Its likelihood is not used.
+        data: The model's arguments. They only set its shapes, and are not counted.
+        parent: The reservoir that they all updated, which is then the common prior. `model` is
+            needed too only for new variables or groups that several parts hold.
+        cavities: In a second round, what each part's holder updated; see `cavities`.
+        local: Variables that the parts hold, but that are each holder's own.
+        num_draws: By default as many as the smallest part has, and at least 20,000.
+        sampler, seed, device, coords, dims: As in `update`.
+    """
+    options = {"local": local, "num_draws": num_draws, "sampler": sampler, "seed": seed}
+    options |= {"device": device, "coords": coords, "dims": dims}
+    with _combined(reservoirs, model, data, parent, cavities, **options) as combination:
+        result = combination.result()
+    for line in conflict_lines(result.history):
+        notice(f"{line}. Check its units and coding, or make what differs between holders local.")
+    if result.report and result.report.verdict != "ok":
+        notice(result.report.verdict_text(), VerdictWarning)
+    return result
+
+
+def cavities(
+    reservoirs: Parts,
+    model: ModelLike = None,
+    data: Any = None,
+    *,
+    parent: Reservoir | None = None,
+    **options: Any,
+) -> Any:
+    """For each part, the combination of all the others. Arguments are as in `combine`.
+
+    Each holder updates its cavity with its data, and `combine(those, ..., cavities=these)` then
+    has draws of every holder just where the posterior lies. A dict of parts gives a dict.
+    """
+    with _combined(reservoirs, model, data, parent, None, **options) as combination:
+        if len(combination.parts) < 2:
+            raise FlagtorchError("A second round needs at least two parts.")
+        found = combination.cavities()
+    return dict(zip(reservoirs, found, strict=True)) if isinstance(reservoirs, Mapping) else found
+
+
+@contextmanager
+def _combined(
+    reservoirs: Parts,
+    model: ModelLike,
+    data: Any,
+    parent: Reservoir | None,
+    cavities: Cavities | None,
+    *,
+    local: Names = (),
+    num_draws: int | None = None,
+    sampler: AutoSampler | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    coords: Coords | None = None,
+    dims: Dims | None = None,
+) -> Iterator[Combination]:
+    if isinstance(model, Reservoir) or (model is None and parent is None):
+        raise FlagtorchError(
+            "combine divides by the prior that the parts began from. Give the model, or the "
+            "reservoir that they all updated as parent=."
+        )
+    parts = checked_parts(reservoirs, parent, cavities)
+    if num_draws is None:
+        num_draws = max(min(len(part.reservoir) for part in parts), LEAST_DRAWS)
+    require_count("num_draws", num_draws, least=2)
+    if not isinstance(sampler, AutoSampler | None):
+        raise FlagtorchError(f"sampler must be an AutoSampler, not {sampler!r}.")
+    order = Order(
+        parts=parts,
+        model=model,
+        data=data,
+        parent=parent,
+        local=as_names(local),
+        coords=coords,
+        dims=dims,
+        num_draws=num_draws,
+        sampler=sampler or AutoSampler(),
+    )
+    where = runtime.resolve_device(device, parts[0].reservoir.device)
+    with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng:
+        yield Combination(order, rng)

@@ -1,0 +1,125 @@
+"""Every variable and group that any part holds, and where each part's own lie among them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from flagtorch.errors import FlagtorchError, listing
+from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.axes import Axes, Axis, collect, loose
+from flagtorch.reservoir.matching import Match, match
+from flagtorch.variables.table_data import natural_order
+
+EXAMPLES = 64  # draws, at which a model is tried
+
+
+class Union:
+    """`example` has a few draws of everything. Those of a group come from a part that has it."""
+
+    def __init__(self, parts: Sequence[Reservoir]) -> None:
+        # Of each variable, kept until it is known whether the model uses that.
+        self.errors: dict[str, FlagtorchError] = {}
+        self.warnings: dict[str, list[str]] = {}
+        self.mixed: set[str] = set()  # whose groups, or their order, differ among the parts
+        draws, axes, supports = {}, {}, dict[str, str]()
+        for name in dict.fromkeys(name for part in parts for name in part):
+            holders = [part for part in parts if name in part.draws]
+            try:
+                draws[name], axes[name] = self._joined(name, holders)
+            except FlagtorchError as error:
+                self.errors[name] = error
+                draws[name], axes[name] = _few(holders[0][name]), holders[0].axes(name)
+            kinds = [part.supports[name] for part in holders if name in part.supports]
+            supports |= {name: kinds[0]} if kinds else {}
+        self.example = Reservoir(draws=draws, supports=supports, imported=True, **collect(axes))
+
+    def _joined(self, name: str, parts: list[Reservoir]) -> tuple[Tensor, Axes]:
+        first = min(parts, key=lambda part: (name not in part.dims, part[name].ndim))
+        shape, axes = first.shapes[name], first.axes(name)
+        for part in parts:
+            found = _matched(name, part, shape, axes)
+            shape, axes = tuple(len(along.sources) for along in found.along), found.axes
+            if not all(along.is_identity for along in found.along):
+                self.mixed.add(name)
+        if name in self.mixed:
+            axes = tuple(axis and _sorted(axis) for axis in axes)
+        self.warnings[name] = [text for axis in axes if axis for text in _twins(axis)]
+        if any(axes) and any(name not in part.dims for part in parts):
+            if name in self.mixed:
+                raise FlagtorchError(
+                    f"{name!r} has no labels in some parts, and different ones in the others. "
+                    "Label it in every part, with coords= (--coords) when you read the draws."
+                )
+            self.warnings[name].append(
+                f"{name!r} has no labels in some parts, so its elements there are taken to be in "
+                "the others' order. Label them with coords= (--coords) when you read the draws."
+            )
+        values = first[name].new_zeros(EXAMPLES, *shape, dtype=torch.float64)
+        for place, part in enumerate(parts):
+            found = _matched(name, part, shape, axes)
+            own = found.in_union(_few(part[name]))
+            values = (
+                own
+                if found.new is None or not place
+                else values.where(found.new.to(own.device), own)
+            )
+        return values, axes
+
+    def spread(self, part: Reservoir) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """A part's draws over the union, and which elements are its own. The rest are constant."""
+        values, held = {}, {}
+        for name, example in self.example.draws.items():
+            values[name] = example[:1].expand(len(part), *example.shape[1:])
+            held[name] = torch.full_like(example[0], name in part.draws, dtype=torch.bool)
+            if name in part.draws:
+                found = _matched(name, part, tuple(example.shape[1:]), self.example.axes(name))
+                own = found.in_union(part[name]).double()
+                if found.new is not None:
+                    held[name] = ~found.new.to(own.device)
+                    own = own.where(held[name], values[name])
+                values[name] = own
+        return values, held
+
+    def keep(self, names: Sequence[str]) -> list[str]:
+        """Go on with these variables alone. Returns what their matches assumed."""
+        for name in self.errors.keys() & names:
+            raise self.errors[name]
+        self.example = replace(self.example.select(*names), imported=False)
+        return list(dict.fromkeys(text for name in names for text in self.warnings[name]))
+
+
+def _few(draws: Tensor) -> Tensor:
+    return draws[torch.linspace(0, len(draws) - 1, EXAMPLES, device=draws.device).long()].double()
+
+
+def _matched(name: str, part: Reservoir, shape: tuple[int, ...], axes: Axes) -> Match:
+    try:
+        return match(name, part.shapes[name], part.axes(name), shape, axes)
+    except FlagtorchError as error:
+        if part.shapes[name] == shape:
+            raise
+        raise FlagtorchError(
+            f"{name!r} has shape {part.shapes[name]} in one part and {shape} in others. If its "
+            "groups differ, label them in every part, with coords= (--coords or --labels). If it "
+            "is each holder's own, name it in local."
+        ) from error
+
+
+def _sorted(axis: Axis) -> Axis:
+    return axis._replace(labels=tuple(sorted(axis.labels, key=lambda t: (natural_order(t), t))))
+
+
+def _twins(axis: Axis) -> list[str]:
+    first: Mapping[str, str] = {loose(label): label for label in axis.labels}
+    twins = [
+        t
+        for label in axis.labels
+        if first[loose(label)] != label
+        for t in (label, first[loose(label)])
+    ]
+    return [
+        f"The labels {listing(twins)} of {axis.name!r} differ only by case, spaces or punctuation, "
+        "and count as different groups. If they are one, spell them alike."
+    ] * bool(twins)

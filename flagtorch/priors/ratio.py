@@ -1,0 +1,249 @@
+"""The family of a known density times a smooth likelihood, for draws that it will be divided out of.
+
+Any other fit has errors in the known density's shape too, and K parts would multiply them by K. The
+likelihood is fitted by noise-contrastive estimation against the best mixture.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.contrast import Contrast
+from flagtorch.numerics.random import Random
+from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Scored, Split, Standalone
+from flagtorch.priors.regions import Regions
+from flagtorch.priors.tilted import LogDensity
+from flagtorch.variables.draws import Draws
+
+MOST_TERMS = 600  # the time of a fit grows with their square
+DRAWS_A_TERM = 8  # effective ones, at least
+MOST_ELEMENTS = 2**25  # of the table of features
+NOISE_DRAWS = (4096, 32_768)
+KNOTS = ((0.1, 0.5, 0.9), (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998))  # as quantiles
+BUMPS, BUMP_DIMENSIONS = (24, 96), 5
+# By which the log likelihood, and the log ratio to the mixture, may exceed their greatest at a draw.
+MARGIN = 3.0
+CUBIC_REACH = 4  # times the squared radius of the draws
+HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would not make it up
+
+
+class Form(NamedTuple):
+    """The terms beyond a quadratic."""
+
+    knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
+    cubic: bool = False
+    bumps: int = 0  # Gaussian ones, spread over the draws
+
+    def count(self, dim: int) -> int:  # type: ignore[override]
+        cubic = self.cubic * math.comb(dim + 2, 3)
+        return linalg.feature_count(dim) + len(self.knots) * dim + cubic + self.bumps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis:
+    form: Form
+    mean: Tensor
+    whitener: Tensor
+    knots: Tensor  # [knots, columns]
+    softness: Tensor
+    centres: Tensor  # whitened, and in units of `width`
+    width: float = 1.0
+
+    @classmethod
+    def of(cls, draws: Draws, form: Form) -> "Basis":
+        points = draws.even_points(8000)
+        mean, covariance = linalg.moments(points)
+        whitener = linalg.invert_lower(linalg.cholesky(covariance)).T
+        knots = softness = points[:0]
+        if form.knots:
+            knots = linalg.quantiles(points, points.new_tensor(form.knots))
+            softness = (torch.gradient(knots, dim=0)[0] / 2).clamp(min=1e-3 * points.std(0))
+        white = (points[:: len(points) // 2000 + 1] - mean) @ whitener
+        centres, width = _spread_out(white, form.bumps)
+        return cls(
+            form=form,
+            mean=mean,
+            whitener=whitener,
+            knots=knots,
+            softness=softness,
+            centres=centres / width,
+            width=width,
+        )
+
+    @property
+    def count(self) -> int:
+        return self.form.count(len(self.mean))
+
+    def parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened columns, and the features beyond their quadratic."""
+        white, others = (points - self.mean) @ self.whitener, [points[:, :0]]
+        if len(self.knots):
+            steps = (points[:, None] - self.knots) / self.softness
+            others.append((steps.square() + 1).sqrt().flatten(1))
+        if self.form.cubic:  # damped, so that far out it grows no faster than a quadratic
+            reach = (1 + linalg.squared_norm(white) / (CUBIC_REACH * (len(self.mean) + 4))).rsqrt()
+            i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T
+            columns = white.T.contiguous()
+            others.append(((columns * reach)[i] * columns[j] * columns[k]).T)
+        if len(self.centres):
+            z = white / self.width
+            exponents = torch.addmm(-0.5 * self.centres.square().sum(1), z, self.centres.T)
+            exponents = exponents - 0.5 * z.square().sum(1, keepdim=True)
+            others.append(exponents.clamp(min=linalg.LEAST_EXPONENT).exp())
+        return white, torch.cat(others, 1)
+
+    def features(self, points: Tensor) -> Tensor:
+        """Without the constant."""
+
+        def chunk(rows: Tensor) -> Tensor:
+            white, others = self.parts(rows)
+            return torch.cat([linalg.quadratic_features(white)[:, 1:], others], 1)
+
+        return linalg.map_rows(chunk, points, self.count)
+
+
+def _spread_out(points: Tensor, count: int) -> tuple[Tensor, float]:
+    """Points that each lie furthest from those before, and a width that spans their gaps."""
+    radius = linalg.squared_norm(points)
+    points = points[radius <= radius.quantile(0.99)]
+    chosen, gaps = points[:0], linalg.squared_norm(points) + 1e3
+    for _ in range(count):
+        chosen = torch.cat([chosen, points[gaps.argmax()][None]])
+        gaps = torch.minimum(gaps, linalg.squared_norm(points - chosen[-1]))
+    return chosen, 1.3 * math.sqrt(float(gaps.max())) if count else 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ratio(Standalone):
+    """The terms rule where there are draws. Where they run wild, the mixture bounds them."""
+
+    base: LogDensity
+    basis: Basis
+    envelope: Candidate
+    draws: Draws
+    coefficients: Tensor  # the constant first, which normalises
+    cap: float = math.inf
+    reach: float = math.inf
+    name = "ratio"
+    misfit = 0.0
+    exact = False
+
+    @classmethod
+    def fit(cls, base: LogDensity, basis: Basis, envelope: Candidate, draws: Draws) -> "Ratio":
+        draws = draws.thinned(MOST_ELEMENTS // basis.count)
+        count = min(max(2 ** int(math.log2(len(draws))), NOISE_DRAWS[0]), NOISE_DRAWS[1])
+        noise = envelope.sample(count, Random(0, draws.points.device))
+        points = torch.cat([draws.points, noise[noise.isfinite().all(1)]])
+        offset = linalg.map_rows(lambda rows: base(rows) - envelope.log_prob(rows), points)
+        contrast = Contrast.of(draws.weights, len(points) - len(draws))
+        found, _, logits, _ = contrast.fit(offset, basis.features(points))
+        fitted = cls(base=base, basis=basis, envelope=envelope, draws=draws, coefficients=found)
+        cap, reach = fitted.unbounded(draws.points).max(), logits[: len(draws)].max()
+        return replace(fitted, cap=float(cap) + MARGIN, reach=float(reach) + MARGIN)
+
+    @property
+    def terms(self) -> int:  # type: ignore[override]
+        return self.basis.count
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        form = self.basis.form
+        shape = ("cubic" if form.cubic else "quadratic") + ", bent in each parameter" * bool(
+            form.knots
+        )
+        shape += ", with radial terms" * bool(form.bumps)
+        return f"the common prior times a likelihood that is {shape}"
+
+    @property
+    def complexity(self) -> float:
+        return 1 - 1 / self.terms
+
+    @cached_property
+    def _quadratic(self) -> Tensor:
+        dim = len(self.basis.mean)
+        return linalg.unpack_symmetric(
+            self.coefficients[: linalg.feature_count(dim)], dim + 1
+        ).triu()
+
+    def unbounded(self, points: Tensor) -> Tensor:
+        """The log likelihood, up to a constant."""
+
+        def chunk(rows: Tensor) -> Tensor:
+            (white, others), form = self.basis.parts(rows), self._quadratic
+            quadratic = (torch.addmm(form[0, 1:], white, form[1:, 1:]) * white).sum(1) + form[0, 0]
+            return quadratic + others @ self.coefficients[self.terms - others.shape[1] :]
+
+        return linalg.map_rows(
+            chunk, points, self.terms - linalg.feature_count(len(self.basis.mean) - 1)
+        )
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        return self.given(points, self.base(points))
+
+    def given(self, points: Tensor, base: Tensor) -> Tensor:
+        """`log_prob`, where the base's values are at hand."""
+        total = base + self.unbounded(points).clamp(max=self.cap)
+        total = torch.minimum(total, self.envelope.log_prob(points) + self.reach)
+        return total.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB)
+
+    def refitted(self, draws: Draws, chosen: bool) -> "Ratio":
+        return Ratio.fit(self.base, self.basis, self.envelope, draws) if chosen else self
+
+    def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
+        """To first order, as in any exponential family: the features' means over their covariance."""
+        features = self.basis.features(draws.points)
+        mean, covariance = linalg.moments(features, draws.weights)
+        weights = masks * draws.weights
+        moved = weights / weights.sum(1, keepdim=True) @ features - mean
+        covariance = covariance + 1e-6 * covariance.diag().diag()
+        changes = moved.T.cholesky_solve(linalg.cholesky(covariance))
+        return list((self.basis.features(theta) @ changes).T)
+
+
+def fit_ratio(split: Split) -> list[Scored]:
+    """The quadratic; then each kind of further term, for as long as more of it pays."""
+    mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
+    exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.found)
+    if (base := split.base) is None or not mixtures or exact:
+        return []
+    train, best, found = split.train, max(mixtures, key=lambda entry: entry.mean), list[Scored]()
+
+    def gains(form: Form, before: float) -> float | None:
+        if form.count(train.dim) > min(MOST_TERMS, train.effective / DRAWS_A_TERM):
+            return None
+        ratio = Ratio.fit(base, Basis.of(train, form), best.candidate, train)
+        found.append(_scored(ratio, best, split))
+        return found[-1].mean if found[-1].mean > before else None
+
+    plain = gains(Form(), -math.inf)
+    few = train.dim <= BUMP_DIMENSIONS
+    if plain is None or (plain < best.mean - HOPELESS and not few):
+        return found
+    ladders = [[Form(knots=knots) for knots in KNOTS]]
+    if train.dim > 1:
+        ladders.append([Form(cubic=True), Form(cubic=True, knots=KNOTS[0])])
+        ladders.append([Form(knots=KNOTS[0], bumps=count) for count in BUMPS if few])
+    for ladder in ladders:
+        level: float | None = plain
+        for form in ladder:
+            level = None if level is None else gains(form, level)
+    return found
+
+
+def _scored(ratio: Ratio, mixture: Scored, split: Split) -> Scored:
+    """Twice the fall in the contrast's loss, which needs no normaliser.
+
+    Where the two densities are close, that is the gain in mean log density.
+    """
+    noise = mixture.candidate.sample(NOISE_DRAWS[1], Random(1, split.held.points.device))
+    logits = ratio.log_prob(noise) - mixture.candidate.log_prob(noise)
+    of_noise = logsigmoid(-logits).nanmean()
+    of_real = logsigmoid(ratio.log_prob(split.held.points) - mixture.log_probs)
+    log_probs = mixture.log_probs + 2 * (of_real + of_noise + 2 * math.log(2))
+    return Scored(ratio, log_probs, float(split.held.weights @ log_probs))

@@ -1,0 +1,51 @@
+"""A history is a list, in which a combination follows the stages of all its parts."""
+
+from collections.abc import Sequence
+
+from flagtorch.errors import printable
+from flagtorch.reservoir.report import Report
+
+# The keys of `Report.as_part`, beside "stages". docs/format.md describes each.
+PART_FIGURES = ("weight", "conflict", "freedom", "p_value", "draws_beyond")
+PART_TEXTS = ("fingerprint", "fit", "left_out_by")
+FIRST_ORDER = "first order"  # a way to leave a part out, which is only approximate
+CONFLICT = 0.01  # a p-value, times the number of parts, that is worth a line
+
+
+def parts_of(history: Sequence[Report]) -> list[Sequence[Report]]:
+    """The stages of each part that the last stage combined. None, if it combined nothing."""
+    parts, end = list[Sequence[Report]](), len(history) - 1
+    for _ in range(history[-1].parts if history else 0):
+        count = history[end - 1].as_part.get("stages", 0) if end else 0
+        if not 0 < count <= end:
+            return []
+        parts.append(history[end - count : end])
+        end -= count
+    return parts[::-1]
+
+
+def main_line(history: Sequence[Report]) -> list[Report]:
+    """The stages that each began from the one before. A combination stands for its parts."""
+    line = []
+    while history:
+        line.append(history[-1])
+        history = history[: -1 - sum(map(len, parts_of(history)))]
+    return line[::-1]
+
+
+def last_combination(history: Sequence[Report]) -> Sequence[Report]:
+    """The history up to the latest stage that combined parts."""
+    return history[: max((n for n, stage in enumerate(history, 1) if stage.parts), default=0)]
+
+
+def part_name(stages: Sequence[Report], number: int) -> str:
+    return " + ".join(stage.holder for stage in stages if stage.holder) or f"part {number}"
+
+
+def conflict_lines(history: Sequence[Report]) -> list[str]:
+    parts = parts_of(history)
+    return [
+        printable(f"{part_name(part, n)} conflicts with the other parts (p = {p:.1g})")
+        for n, part in enumerate(parts, 1)
+        if (p := part[-1].as_part["p_value"]) * len(parts) < CONFLICT
+    ]
