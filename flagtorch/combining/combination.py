@@ -11,6 +11,7 @@ from flagtorch import runtime
 from flagtorch.combining import influence, record
 from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_priors
 from flagtorch.combining.judgement import judged
+from flagtorch.combining.locals import without_locals
 from flagtorch.combining.parts import Part
 from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
@@ -59,6 +60,7 @@ class Combination:
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         for reservoir in reservoirs:
             notice_changed_links(space.problem.model.links, reservoir.history)
+        self.redrawn: dict[Part, str] = {}  # with the fit that the new draws came from
         self.product = self._fitted()
         self.sites = dict(zip(self.parts, self.product.sites, strict=True))
         self.points, chains = self.product.sample(order.num_draws, order.sampler, rng)
@@ -83,6 +85,10 @@ class Combination:
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [space.draws_of(part.reservoir) for part in self.parts]
         _require_other_draws(self.parts, held)
+        for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
+            if more := without_locals(given.reservoir, self.order.local, space, rng):
+                held[place] = space.draws_of(more)
+                self.redrawn[part] = more.history[-1].settings["prior"]
         bases, shared = [], dict[Any, Base]()
         for part, (columns, _) in zip(self.parts, held, strict=True):
             own = (
@@ -112,6 +118,7 @@ class Combination:
         site = self.sites[part]
         assert site.prior is not None
         fit = site.prior.settings["prior"]
+        fit += f", to new draws from {self.redrawn[part]}" if part in self.redrawn else ""
         fit += "".join(f"; log densities {text}" for text in site.scores.remarks.values())
         figures = influence.conflict(self.product, site, self.points)._asdict()
         figures |= {"draws_beyond": self.beyond[site], "fingerprint": part.fingerprint}

@@ -18,7 +18,8 @@ from flagtorch.verdict import sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.shifts import Points
 
-OUTER_DRAWS, FURTHER = 512, 1.25  # of all the parts together; and how far out each is followed
+OUTER_DRAWS = 512  # of all the parts together
+REACHES = (0.85, 1.0, 1.15, 1.3)  # along the ray from the posterior's centre to each
 NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 
 
@@ -43,7 +44,8 @@ def judged(
             total += sensitivity.steadiness(prior) * change
         # A fit to the parent that is not the holders' own is divided out once for each of them.
         times = 1 if site.base else max(presumed - 1, 1)
-        for total, other in zip(others, prior.alternatives, strict=False):
+        exact = prior.standalone is not None and prior.standalone.exact  # no other is as good
+        for total, other in zip(others, () if exact else prior.alternatives, strict=False):
             total += times * (other.log_prob(own) - value)
         if prior.standalone:
             narrowing = (own.var(0) / site.draws.even_points(4000).var(0)).mean().sqrt()
@@ -114,9 +116,10 @@ def _rising(product: Product, points: Tensor, rng: Random) -> float:
         rows = points[rng.integers(len(points), len(own))]
         outer.append(rows.index_copy_(1, site.columns, own))
     near, centre = torch.cat(outer), points.median(0).values
-    far = centre + FURTHER * (near - centre)
-    before, after = (product.log_prob(rows, floored=False) for rows in (near, far))
+    rays = [centre + reach * (near - centre) for reach in REACHES]
+    heights = torch.stack([product.log_prob(rows, floored=False) for rows in rays])
     level = product.log_prob(points).quantile(0.01) - NEGLIGIBLE
     low, high = points.quantile(points.new_tensor([0.001, 0.999]), 0)
-    beyond = ((far < low) | (far > high)).any(1)
-    return float(((after > before) & (after > level) & beyond).double().mean())
+    beyond = ((rays[-1] < low) | (rays[-1] > high)).any(1)
+    rises = (heights.diff(dim=0) > 0).all(0) & (heights[-1] > level)
+    return float((rises & beyond).double().mean())

@@ -220,14 +220,16 @@ def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Prob
             return bind(model, data, union.example, local=list(error.names), **options)
 
 
+def nothing(_values: Mapping[str, Tensor]) -> Tensor:
+    """The log likelihood of no data."""
+    like = next(iter(_values.values()))
+    return like.new_zeros(len(like))
+
+
 def _without_likelihood(
     spec: LogLikelihood | None, union: Union, parts: Sequence[Reservoir], carried: Sequence[str]
 ) -> LogLikelihood:
     """The priors and supports alone, so that a slow function is never called."""
-
-    def nothing(_values: Mapping[str, Tensor]) -> Tensor:
-        like = next(iter(_values.values()))
-        return like.new_zeros(len(like))
 
     example, spec = union.example, spec or LogLikelihood(nothing)
     priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}

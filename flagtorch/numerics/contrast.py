@@ -13,7 +13,7 @@ from torch.nn.functional import softplus
 
 from flagtorch.numerics import linalg
 
-MOST_ITERATIONS, MOST_HALVINGS = 30, 20
+MOST_ITERATIONS, MOST_HALVINGS, MOST_CLOSE_STEPS = 30, 20, 40
 SETTLED = 1e-7  # a fall in the mean loss that is far below the noise of any sample
 RIDGE = 1e-6  # on standardised features, towards least squares; only for those that are collinear
 CONSTANT = 1e-9  # a relative spread that is only rounding
@@ -86,6 +86,40 @@ class Contrast:
         slopes = found[1:] / scale
         covariance = information.inverse()[1:, 1:] / scale / scale[:, None]
         return Fit(torch.cat([found[:1] - mean @ slopes, slopes]), loss, logits, covariance)
+
+    def fit_close(self, offset: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients and logits of `fit`, sooner, where the densities can be brought close.
+
+        The curvature at logits of zero bounds any other (Böhning and Lindsay, 1988), so one matrix
+        serves every step; Nesterov's momentum makes up for the bound. `features` is overwritten.
+        """
+        weights, root = self.weights / 2, (self.weights / 2).sqrt()
+        mean = weights @ features.nan_to_num_(0.0, 0.0, 0.0)
+        table = features.sub_(mean).mul_(root[:, None])
+        gram = table.T @ table
+        factor = linalg.cholesky(gram + (RIDGE * gram.diag() + linalg.TINY).diag())
+
+        def projected(values: Tensor) -> tuple[Tensor, Tensor]:
+            slopes = ((values * root) @ table)[:, None].cholesky_solve(factor)[:, 0]
+            constant = weights @ values
+            return torch.cat([constant[None], slopes]), constant + table @ slopes / root
+
+        offset = offset.nan_to_num(-LARGEST_OFFSET, LARGEST_OFFSET, -LARGEST_OFFSET)
+        found, change = projected(-offset.clamp(*offset[: self.real].aminmax()))
+        logits, signs = offset + change, self._signed(torch.ones_like(offset))
+        before, loss = (found, logits), self._loss(logits)
+        for count in range(MOST_CLOSE_STEPS):
+            momentum = count / (count + 3)
+            ahead = [
+                new + momentum * (new - old)
+                for new, old in zip((found, logits), before, strict=True)
+            ]
+            step, change = projected(4 * signs * (-signs * ahead[1]).sigmoid())
+            before, (found, logits) = (found, logits), (ahead[0] + step, ahead[1] + change)
+            last, loss = loss, self._loss(logits)
+            if abs(last - loss) < SETTLED:
+                break
+        return torch.cat([found[:1] - mean @ found[1:], found[1:]]), logits
 
     def scores(
         self, fit: Fit, features: Tensor, tested: Tensor, block: Tensor, effective: float

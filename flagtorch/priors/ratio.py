@@ -142,7 +142,7 @@ class Ratio(Standalone):
         points = torch.cat([draws.points, noise[noise.isfinite().all(1)]])
         offset = linalg.map_rows(lambda rows: base(rows) - envelope.log_prob(rows), points)
         contrast = Contrast.of(draws.weights, len(points) - len(draws))
-        found, _, logits, _ = contrast.fit(offset, basis.features(points))
+        found, logits = contrast.fit_close(offset, basis.features(points))
         fitted = cls(base=base, basis=basis, envelope=envelope, draws=draws, coefficients=found)
         cap, reach = fitted.unbounded(draws.points).max(), logits[: len(draws)].max()
         return replace(fitted, cap=float(cap) + MARGIN, reach=float(reach) + MARGIN)
@@ -207,32 +207,33 @@ class Ratio(Standalone):
 
 
 def fit_ratio(split: Split) -> list[Scored]:
-    """The quadratic; then each kind of further term, for as long as more of it pays."""
+    """The quadratic; then each kind of further term, and more of it if the same gain again might win."""
     mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
     exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.found)
     if (base := split.base) is None or not mixtures or exact:
         return []
     train, best, found = split.train, max(mixtures, key=lambda entry: entry.mean), list[Scored]()
 
-    def gains(form: Form, before: float) -> float | None:
+    def score(form: Form) -> float:
         if form.count(train.dim) > min(MOST_TERMS, train.effective / DRAWS_A_TERM):
-            return None
-        ratio = Ratio.fit(base, Basis.of(train, form), best.candidate, train)
-        found.append(_scored(ratio, best, split))
-        return found[-1].mean if found[-1].mean > before else None
+            return -math.inf
+        found.append(
+            _scored(Ratio.fit(base, Basis.of(train, form), best.candidate, train), best, split)
+        )
+        return found[-1].mean
 
-    plain = gains(Form(), -math.inf)
-    few = train.dim <= BUMP_DIMENSIONS
-    if plain is None or (plain < best.mean - HOPELESS and not few):
+    def might_win(mean: float) -> bool:
+        return mean > max(entry.mean for entry in (best, *found))
+
+    plain, few = score(Form()), train.dim <= BUMP_DIMENSIONS
+    if not found or (plain < best.mean - HOPELESS and not few):
         return found
-    ladders = [[Form(knots=knots) for knots in KNOTS]]
-    if train.dim > 1:
-        ladders.append([Form(cubic=True), Form(cubic=True, knots=KNOTS[0])])
-        ladders.append([Form(knots=KNOTS[0], bumps=count) for count in BUMPS if few])
-    for ladder in ladders:
-        level: float | None = plain
-        for form in ladder:
-            level = None if level is None else gains(form, level)
+    if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
+        score(Form(knots=KNOTS[1]))
+    if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):
+        score(Form(knots=KNOTS[0], cubic=True))
+    if train.dim > 1 and few and might_win(2 * score(Form(knots=KNOTS[0], bumps=BUMPS[0])) - bent):
+        score(Form(knots=KNOTS[0], bumps=BUMPS[1]))
     return found
 
 
@@ -241,7 +242,7 @@ def _scored(ratio: Ratio, mixture: Scored, split: Split) -> Scored:
 
     Where the two densities are close, that is the gain in mean log density.
     """
-    noise = mixture.candidate.sample(NOISE_DRAWS[1], Random(1, split.held.points.device))
+    noise = mixture.candidate.sample(NOISE_DRAWS[1] // 2, Random(1, split.held.points.device))
     logits = ratio.log_prob(noise) - mixture.candidate.log_prob(noise)
     of_noise = logsigmoid(-logits).nanmean()
     of_real = logsigmoid(ratio.log_prob(split.held.points) - mixture.log_probs)

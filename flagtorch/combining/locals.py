@@ -1,0 +1,46 @@
+"""Use the log densities of draws that have their holder's local variables too."""
+
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+
+from flagtorch.combining.space import Space, nothing
+from flagtorch.errors import FlagtorchError, FlagtorchWarning
+from flagtorch.models.function import LogLikelihood
+from flagtorch.numerics.random import Random
+from flagtorch.priors.log_density import LOG_DENSITY
+from flagtorch.reservoir import Reservoir
+from flagtorch.stage.transfer import FIRST_DRAWS, update
+from flagtorch.variables import supports
+
+MOST_ELEMENTS = 40  # with more, a fit to the densities needs a structure that only the model shows
+MOST_ERROR = 0.03
+
+
+def without_locals(
+    part: Reservoir, local: Collection[str], space: Space, rng: Random
+) -> Reservoir | None:
+    """Many more draws, from a fit to the densities; or None where there is no good one.
+
+    The shared variables alone do not determine the densities, and the part's own draws are few.
+    """
+    shared = [name for name in part if name in space.own.names]
+    own = [name for name in part if name in local]
+    if part.log_density is None or not own or not shared or 2 * len(part) > FIRST_DRAWS:
+        return None
+    whole, kinds = part.select(*shared, *own), space.problem.kinds
+    if len(whole.labels) > MOST_ELEMENTS:
+        return None
+    known = {n: supports.infer(kinds[n] if n in shared else None, whole[n]) for n in whole}
+    options = {"num_draws": FIRST_DRAWS, "seed": int(rng.integers(2**62, 1)), "device": rng.device}
+    with (
+        suppress(FlagtorchError),
+        warnings.catch_warnings(action="ignore", category=FlagtorchWarning),
+    ):
+        more = update(
+            whole, LogLikelihood(nothing, known, numpy=False), distributed=False, **options
+        )
+        report = more.history[-1]
+        if report.settings["kernel"] == LOG_DENSITY and report.checks["prior_error"] < MOST_ERROR:
+            return more.select(*shared)
+    return None
