@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from flagtorch.priors.kernels import ShrinkageKernel as ShrinkageKernel
     from flagtorch.reporting.figures import plot_path as plot_path
     from flagtorch.reporting.figures import plot_posterior as plot_posterior
+    from flagtorch.reporting.forest import plot_forest as plot_forest
     from flagtorch.reporting.page import write_report as write_report
     from flagtorch.reservoir import Reservoir as Reservoir
     from flagtorch.reservoir.report import Report as Report
@@ -54,6 +55,7 @@ _EXPORTS = {
     "stage.rehearsal": "rehearse",
     "reservoir.report": "Report",
     "reporting.figures": "plot_path plot_posterior",
+    "reporting.forest": "plot_forest",
     "reporting.page": "write_report",
     "reservoir": "Reservoir",
     "sampling.samplers": "AutoSampler GraphSampler",

@@ -15,6 +15,7 @@ from flagtorch.formats.tables.holder_data import read_data
 from flagtorch.formats.text import fold
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Dims
+from flagtorch.reservoir.lineage import coding_of
 from flagtorch.stage.transfer import as_names, fit, update
 from flagtorch.variables.table_data import Origin, TableData
 
@@ -73,9 +74,7 @@ class ModelFile:
 
     def _check_coding(self, prior: Reservoir, data: Mapping[str, Any]) -> None:
         """The same columns or levels in another order would silently swap coefficients."""
-        earlier = [str(stage.settings.get("coding", "")).split() for stage in prior.history]
-        orders = dict(entry.partition(":")[::2] for entries in earlier for entry in entries)
-        free = self._matched_by_label(prior, data)
+        orders, free = coding_of(prior.history), self._matched_by_label(prior, data)
         for name, members, order in self._coding():
             if name not in free and orders.get(members, order) != order:
                 raise FlagtorchError(
@@ -87,6 +86,10 @@ class ModelFile:
     def read(self, path: files.PathLike, **options: Any) -> dict[str, Any]:
         options |= {"columns": self.columns, "categories": self.categories, "labels": self.labels}
         return read_data(path, self.model, text_as_labels=True, **options)
+
+    def prior_for_parts(self, data: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The arguments by which `combine` and `cavities` know this model."""
+        return {"model": self.model, "data": data, "local": self.local, "dims": self.dims}
 
     def advance(
         self, prior: Reservoir | None, data: Mapping[str, Any], **options: Any

@@ -23,7 +23,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
-from flagtorch.verdict.misuse import notice_changed_links
+from flagtorch.verdict.misuse import notice_other_links
 
 PILOT_COLUMNS = 32  # with more, the mixtures have too few regions to differ by place
 CAVITY_WEIGHTS = 0.2  # the share of the draws that must count, for a cavity by reweighting
@@ -58,8 +58,7 @@ class Combination:
             8 * 3 * (sum(map(len, reservoirs)) + order.num_draws) * (len(reservoirs[0].labels) + 4)
         )
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
-        for reservoir in reservoirs:
-            notice_changed_links(space.problem.model.links, reservoir.history)
+        notice_other_links([reservoir.history for reservoir in reservoirs])
         self.redrawn: dict[Part, str] = {}  # with the fit that the new draws came from
         self.product = self._fitted()
         self.sites = dict(zip(self.parts, self.product.sites, strict=True))
@@ -81,7 +80,7 @@ class Combination:
 
     def _fitted(self) -> Product:
         space, rng, parent = self.space, self.rng, self.order.parent
-        start = parent and Start(space, self._shared(parent), rng)
+        start = Start(space, self._shared(parent), rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [space.draws_of(part.reservoir) for part in self.parts]
         _require_other_draws(self.parts, held)
@@ -107,9 +106,9 @@ class Combination:
             for (columns, draws), base in zip(held, bases, strict=True):
                 sites.append(Site.of(space, columns, draws, base, rng))
                 bar.update()
-        common = start and Site.of(space, start.columns, start.draws, None, rng)
+        common = Site.of(space, start.columns, start.draws, None, rng) if start else None
         first = Product(space=space, sites=sites, parent=common)
-        undecided = any(site.undecided for site in first.factors)
+        undecided = not all(site.exact for site in first.factors)
         pilot = first.particles(rng) if undecided and space.width <= PILOT_COLUMNS else None
         sites = [site.final(pilot, rng) for site in sites]
         return Product(space=space, sites=sites, parent=common and common.final(pilot, rng))

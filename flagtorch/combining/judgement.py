@@ -26,7 +26,7 @@ NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 def judged(
     product: Product, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
 ) -> tuple[Findings, dict[Site, float]]:
-    """The chains' findings with those of the fits; and how many draws each has beyond the result."""
+    """The chains' findings with the fits'; and how many draws each has beyond the result."""
     points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
     standard, labels = Points(points), product.space.labels
     halves, others = (
@@ -38,15 +38,18 @@ def judged(
     for site in product.factors:
         prior, own = site.prior, points[:, site.columns]
         assert prior is not None
-        masks, value = prior.draws.halves(sensitivity.HALVES, rng), prior.smooth.log_prob(own)
+        # The same halves of every part, which shows the noise that holders with one seed share.
+        masks, value = (
+            prior.draws.halves(sensitivity.HALVES, Random(0, rng.device)),
+            prior.smooth.log_prob(own),
+        )
         changes = sensitivity.refit_changes(prior, prior.warp.forward(own), masks)
         for total, change in zip(halves, changes, strict=False):
             total += sensitivity.steadiness(prior) * change
         # A fit to the parent that is not the holders' own is divided out once for each of them.
         times = 1 if site.base else max(presumed - 1, 1)
-        exact = prior.standalone is not None and prior.standalone.exact  # no other is as good
-        for total, other in zip(others, () if exact else prior.alternatives, strict=False):
-            total += times * (other.log_prob(own) - value)
+        for total, rival in zip(others, () if site.exact else prior.alternatives, strict=False):
+            total += times * (rival.log_prob(own) - value)
         if prior.standalone:
             narrowing = (own.var(0) / site.draws.even_points(4000).var(0)).mean().sqrt()
             misfit = math.hypot(misfit, prior.standalone.misfit * float(narrowing))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection
 from contextlib import suppress
+from typing import Any
 
 from flagtorch.combining.space import Space, nothing
 from flagtorch.errors import FlagtorchError, FlagtorchWarning
@@ -32,7 +33,11 @@ def without_locals(
     if len(whole.labels) > MOST_ELEMENTS:
         return None
     known = {n: supports.infer(kinds[n] if n in shared else None, whole[n]) for n in whole}
-    options = {"num_draws": FIRST_DRAWS, "seed": int(rng.integers(2**62, 1)), "device": rng.device}
+    options: dict[str, Any] = {
+        "num_draws": FIRST_DRAWS,
+        "seed": int(rng.integers(2**62, 1)),
+        "device": rng.device,
+    }
     with (
         suppress(FlagtorchError),
         warnings.catch_warnings(action="ignore", category=FlagtorchWarning),

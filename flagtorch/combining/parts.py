@@ -7,7 +7,7 @@ from typing import Any
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
-from flagtorch.reservoir.lineage import part_name
+from flagtorch.reservoir.lineage import coding_of, part_name
 from flagtorch.reservoir.provenance import is_sketch
 from flagtorch.reservoir.report import Report
 
@@ -70,6 +70,7 @@ def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | N
     ]
     prints = {id(start): start.fingerprint() for start in {p.start for p in found} if start}
     _require_distinct(found, parent)
+    _require_same_coding(found)
     for part in found:
         _require_descent(part, prints.get(id(part.start)))
     return sorted(found, key=lambda part: part.fingerprint)
@@ -128,6 +129,26 @@ def _require_distinct(parts: list[Part], parent: Reservoir | None) -> None:
                     "If two holders only share a name, give one another."
                 )
         seen |= {key: name for _, key in marks}
+
+
+def _require_same_coding(parts: list[Part]) -> None:
+    """Columns or levels in another order would swap coefficients, unless all have labels."""
+
+    def labelled(reservoir: Reservoir) -> dict[str, Any] | None:
+        axes = {name: reservoir.axes(name) for name in reservoir}
+        whole = all(all(own) for own in axes.values())
+        return {n: [set(a.labels) for a in own if a] for n, own in axes.items()} if whole else None
+
+    seen: dict[str, tuple[str, Part]] = {}
+    for part in parts:
+        for members, order in coding_of(part.stages[-1:]).items():
+            first, other = seen.setdefault(members, (order, part))
+            if first != order and not (labelled(part.reservoir) or 0) == labelled(other.reservoir):
+                raise FlagtorchError(
+                    f"{other.name} and {part.name} listed the same columns or category levels in "
+                    "different orders, so their coefficients would not match. COLUMNS and "
+                    "CATEGORIES in the model's file give every holder one order."
+                )
 
 
 def _require_descent(part: Part, start: str | None) -> None:

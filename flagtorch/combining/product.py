@@ -10,6 +10,7 @@ from torch import Tensor
 from flagtorch.combining.bridge import Bridge
 from flagtorch.combining.sites import Site, stacked
 from flagtorch.combining.space import Space
+from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
 from flagtorch.numerics.broad_mixture import BroadMixture
@@ -24,7 +25,6 @@ from flagtorch.stage.judgement import Findings, judge
 from flagtorch.stage.outcome import kept_rows
 from flagtorch.stage.prior import Choice, particle_count, target_of
 from flagtorch.stage.request import Request
-from flagtorch.errors import FlagtorchError
 
 POOL_DRAWS, POOL_PARTS = 8000, 8
 
@@ -77,7 +77,7 @@ class Product:
     def log_site(self, site: Site, points: Tensor) -> Tensor:
         def chunk(rows: Tensor) -> Tensor:
             return site.log_factor(
-                rows, site.base and site.base.log_prob(rows, self.log_priors(rows))
+                rows, site.base.log_prob(rows, self.log_priors(rows)) if site.base else None
             )
 
         return linalg.map_rows(chunk, points)
@@ -99,8 +99,8 @@ class Product:
         walls = [Walls(s.walls.normals[columns], s.walls.limits) for s in self.factors if s.walls]
         if walls and not torch.stack([w.allow(pool[:, columns]) for w in walls]).all(0).any():
             raise FlagtorchError(
-                "The parts do not overlap: the draws of one stop at a wall, and all of another's lie "
-                "beyond it. Check the holders' units and coding."
+                "The parts do not overlap: the draws of one stop at a wall, and all of another's "
+                "lie beyond it. Check the holders' units and coding."
             )
         labels = [self.space.labels[column] for column in columns.tolist()]
         bridge = Bridge(labels, start, lambda own: self.log_prob(self.space.rows(columns, own)))

@@ -10,13 +10,15 @@ from flagtorch.combining.space import Space
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
+from flagtorch.priors.interface import Candidate, Options, Prior, Scored, Standalone
 from flagtorch.priors.kernels import LocalKernel
-from flagtorch.priors.ratio import Ratio
+from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.priors.tilted import Tilted
 from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.variables.draws import Draws
 
 FLOOR_DRAWS = 20_000
+WEAK = 0.4  # the result's variance over a part's, from which skews add little noise to the result
 # By which a base may lie below its least at any draw: under a fit to draws, and to their densities.
 MARGINS = (3.0, 12.0)
 
@@ -46,7 +48,9 @@ class Site:
             rows = space.rows(columns, points)
             return base.log_prob(rows, space.log_priors(rows) if base.own.any() else rows)
 
-        options = Options(kernel=LocalKernel(), known=space.known(columns), base=base and log_base)
+        options = Options(
+            kernel=LocalKernel(), known=space.known(columns), base=log_base if base else None
+        )
         scores, walls = compare(draws, options), find_walls(draws)
         if walls is not None:
             normals = walls.normals.new_zeros(space.width, len(walls))
@@ -64,18 +68,21 @@ class Site:
         )
 
     @property
-    def undecided(self) -> bool:
-        """Whether the choice could change with where the posterior lies."""
-        return not isinstance(self.fit, Standalone) and len(self.scores.mixtures().scored) > 1
+    def exact(self) -> bool:
+        """Whether the fit is to log densities, and so has no rival."""
+        return isinstance(self.fit, Standalone) and self.fit.exact
 
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)
-        prior = ranked_prior(_ranked(self.scores, near, rng), self.draws, self.options, rng)
+        scores = self.scores
+        if near is not None and (near.var(0) / self.draws.points.var(0)).median() > WEAK:
+            scores = _bent(scores)
+        prior = ranked_prior(_ranked(scores, near, rng), self.draws, self.options, rng)
         return replace(self, prior=prior, fit=prior.smooth, scores=replace(self.scores, scored=[]))
 
     @property
     def floor(self) -> float:
-        return self.lowest - MARGINS[isinstance(self.fit, Standalone) and self.fit.exact]
+        return self.lowest - MARGINS[self.exact]
 
     def log_factor(self, points: Tensor, base: Tensor | None, floored: bool = True) -> Tensor:
         """At rows over the union, with the base's values there."""
@@ -86,11 +93,35 @@ class Site:
         return value - (base.clamp(min=self.floor) if floored else base)
 
 
+def _bent(scores: HeldOutScores) -> HeldOutScores:
+    """Without the plain quadratic, and with the skewed one credited with what its noise costs it.
+
+    A weak part's skews are too slight to show in its own draws, and yet they add up over the parts.
+    """
+    ratios = [(s, s.candidate) for s in scores.scored if isinstance(s.candidate, Ratio)]
+    bent = []
+    for entry, ratio in ratios:
+        if ratio.basis.form != Form():
+            credit = ratio.basis.form.skewed * ratio.draws.dim / ratio.draws.effective
+            bent.append(Scored(ratio, entry.log_probs + credit, entry.mean + credit))
+    others = [entry for entry in scores.scored if not isinstance(entry.candidate, Ratio)]
+    scored = sorted([*bent, *others], key=lambda entry: entry.candidate.complexity)
+    return replace(scores, scored=scored) if bent else scores
+
+
 def _ranked(scores: HeldOutScores, pilot: Tensor | None, rng: Random) -> Ranking:
-    """Of the ratios only the best stands, since a bias adds up over the parts faster than noise."""
+    """Of the ratios only the best stands, since a bias adds up over the parts faster than noise.
+
+    For that reason too a sparser fit must beat it by half of what its further terms cost it.
+    """
     ratios = [entry for entry in scores.scored if isinstance(entry.candidate, Ratio)]
     ratios.sort(key=lambda entry: -entry.mean)
     beaten = {id(entry) for entry in ratios[1:]}
+    for entry in scores.scored if ratios else ():
+        fit, best = entry.candidate, ratios[0].candidate
+        if isinstance(fit, Tilted) and not fit.exact and isinstance(best, Ratio):
+            noise = max(best.terms - fit.terms, 0) / (2 * best.draws.effective)
+            beaten |= {id(entry)} if entry.mean < ratios[0].mean + noise / 2 else set()
     ranking = replace(scores, scored=[s for s in scores.scored if id(s) not in beaten]).rank(
         None, rng
     )

@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flagtorch.combining.blanks import blank, guesses
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
 from flagtorch.models.binding import bind
 from flagtorch.models.data import argument_names
 from flagtorch.models.function import LogLikelihood
+from flagtorch.models.languages import language_of
 from flagtorch.models.own_prior import OwnPrior
 from flagtorch.models.problem import Problem
 from flagtorch.models.roles import NoRole
@@ -68,7 +70,12 @@ class Space:
         if model is None or isinstance(model, LogLikelihood):
             model, data = _without_likelihood(model, union, parts, carried), None
         options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
-        self.problem = problem = _bound(model, data, union, options)
+        required = [n for n, needed in _arguments(model).items() if needed] if data is None else []
+        if required:
+            problem = _bound_to_blanks(model, required, union, options)
+        else:
+            problem = _bound(model, data, union, options)
+        self.problem = problem
         variables = problem.model.layout.variables
         used = [n for n in example if n in carried or n in variables]
         if dropped := [name for name in example if name not in used]:
@@ -131,7 +138,7 @@ class Space:
         return Known(terms=terms, variable=variable, names=names, kinds=kinds)
 
     def check(self, held: Tensor, divided: Tensor) -> None:
-        """Both are [parts, columns]: what each holds, and what of that is under the model's prior."""
+        """[parts, columns]: what each holds, and what of that is under the model's prior."""
         rows = self.own.filled(self.probes)
         before, others = self.own.by_column(rows), len(self.own.filler)
         continuous = torch.arange(rows.shape[1], device=rows.device) < self.problem.continuous
@@ -212,12 +219,44 @@ def _varying(
 
 def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Problem:
     """What no part holds is local. The data do not count, so nothing is said about them."""
-    options = options | {"integrate": False, "labelled": partial(_AnyGroups, union.mixed)}
+    options = options | {
+        "integrate": False,
+        "power": 0.0,
+        "labelled": partial(_AnyGroups, union.mixed),
+    }
     with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
         try:
             return bind(model, data, union.example, **options)
         except NoRole as error:
             return bind(model, data, union.example, local=list(error.names), **options)
+
+
+def _arguments(model: Any) -> dict[str, bool]:
+    return language_of(model, None).arguments(model) or {}
+
+
+def _bound_to_blanks(
+    model: Any, arguments: list[str], union: Union, options: dict[str, Any]
+) -> Problem:
+    """Only if other made-up data give the very same prior, so that the true data would too."""
+    lengths = [length for shape in union.example.shapes.values() for length in shape]
+    for shapes in guesses(arguments, lengths):
+        try:
+            problems = [_bound(model, blank(shapes, value), union, options) for value in (1, 2)]
+        except FlagtorchError:
+            continue
+        priors = []
+        for problem in problems:
+            used = problem.kinds.keys() & union.example.draws.keys()
+            points = problem.unconstrain({name: union.example[name] for name in used})
+            priors.append(OwnPrior(problem, points)(points).sum((1, 2)))
+        if priors[0].isfinite().all() and priors[0].allclose(priors[1]):
+            return problems[0]
+        break
+    raise FlagtorchError(
+        f"The model's prior cannot be worked out without its arguments, {listing(arguments)}. Give "
+        "data (--data) in the holders' shapes. They are not counted, so the rows may be made up."
+    )
 
 
 def nothing(_values: Mapping[str, Tensor]) -> Tensor:

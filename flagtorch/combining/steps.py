@@ -45,7 +45,12 @@ def combine(
         num_draws: By default as many as the smallest part has, and at least 20,000.
         sampler, seed, device, coords, dims: As in `update`.
     """
-    options = {"local": local, "num_draws": num_draws, "sampler": sampler, "seed": seed}
+    options: dict[str, Any] = {
+        "local": local,
+        "num_draws": num_draws,
+        "sampler": sampler,
+        "seed": seed,
+    }
     options |= {"device": device, "coords": coords, "dims": dims}
     with _combined(reservoirs, model, data, parent, cavities, **options) as combination:
         result = combination.result()

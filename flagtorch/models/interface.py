@@ -33,7 +33,9 @@ class Binding:
     new: Sequence[str] = ()
     sampled: Collection[str] = ()  # local variables that must not be summed out
     integrate: bool = True  # whether continuous ones may be
-    power: float = 1.0  # of the likelihood given the local variables; `Problem` applies it
+    # Of the likelihood given the local variables; `Problem` applies it. At 0 only the prior is
+    # wanted, so the data are not checked.
+    power: float = 1.0
     ledger: Ledger = field(default_factory=Ledger.unlimited)  # whose budget pays for set-up too
 
 

@@ -30,8 +30,8 @@ FAMILIES: list[Family] = [
     fit_log_density,
     fit_hierarchy,
     fit_low_rank,
-    fit_pinned,
     fit_ratio,
+    fit_pinned,
 ]
 
 FOLDS = 4  # one block in so many is held out

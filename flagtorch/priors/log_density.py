@@ -35,7 +35,6 @@ RADIAL_DRAWS = ((800, 1100), (1500, 1500))
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
 MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
-MOST_CHAINS, APART = 64, 2.0  # deviations between the centres of chains in different modes
 LEEWAY = 4.0  # held-out draws judge it far less sharply than its residual does
 
 
@@ -135,29 +134,6 @@ def _adjusted(surface: Surface, coefficients: Tensor) -> Surface:
     return replace(surface, form=replace(form, of_known=form.of_known + coefficients))
 
 
-def _in_one_mode(split: Split) -> list[Draws] | None:
-    """Most of the chains, if the others are stuck elsewhere. Only those can confirm the densities.
-
-    The densities then weigh the modes, which the chains could not.
-    """
-    train, held = split.train, split.held
-    if (
-        train.chains is None
-        or held.chains is None
-        or len(ids := train.chains.unique()) > MOST_CHAINS
-    ):
-        return None
-    each = [train.points[train.chains == chain] for chain in ids]
-    centres = torch.stack([points.mean(0) for points in each])
-    within = torch.stack([points.std(0) for points in each]).median(0).values
-    near = ((centres[:, None] - centres).abs() < APART * within).all(2)
-    kept = ids[near[near.sum(1).argmax()]]
-    masks = [torch.isin(chains, kept) for chains in (train.chains, held.chains)]
-    if not len(ids) <= 2 * len(kept) < 2 * len(ids) or min(m.sum() for m in masks) < LEAST_DRAWS:
-        return None
-    return [train.where(masks[0]), held.where(masks[1])]
-
-
 def _candidate(split: Split, known: Known) -> Tilted | str:
     """Or else why there is none."""
     search = _Search(split, known)
@@ -177,9 +153,6 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
         return "the draws are too few for a fit with so many cross terms"
     around: Envelope = envelope or BroadMixture.fit(search.points, ENVELOPE_PARTS)
     adjustment = adjustment_of(trial.surface, around, known, split.train, split.held)
-    if not (adjustment.agrees or envelope) and split.base and (alike := _in_one_mode(split)):
-        within = BroadMixture.fit(alike[0].even_points(ENVELOPE_DRAWS), ENVELOPE_PARTS)
-        adjustment = adjustment_of(trial.surface, within, known, *alike)
     held = search.held.points
     given = search.held.log_density + (known.terms(held) * adjustment.coefficients).sum((1, 2))
     if trial.error > max(EXACT, ADVANTAGE * float(spread(given - around.log_prob(held)))):

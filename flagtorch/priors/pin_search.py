@@ -106,7 +106,7 @@ def _starts(split: Split) -> Iterator[Pins]:
     if not mixtures or dim < 2 or linalg.feature_count(dim) > affordable:
         return
     leader, best = (max(some, key=lambda s: s.mean).candidate for some in (split.found, mixtures))
-    if isinstance(leader, Standalone) and leader.exact:
+    if isinstance(leader, Standalone) and (leader.exact or split.base):
         return
     assert isinstance(best, Regions)
     chased = dim > FEW_DIMENSIONS and _chased(best, mixtures)

@@ -1,4 +1,4 @@
-"""The family of a known density times a smooth likelihood, for draws that it will be divided out of.
+"""The family of a known density times a smooth likelihood, where the former is to be divided out.
 
 Any other fit has errors in the known density's shape too, and K parts would multiply them by K. The
 likelihood is fitted by noise-contrastive estimation against the best mixture.
@@ -27,8 +27,9 @@ MOST_ELEMENTS = 2**25  # of the table of features
 NOISE_DRAWS = (4096, 32_768)
 KNOTS = ((0.1, 0.5, 0.9), (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998))  # as quantiles
 BUMPS, BUMP_DIMENSIONS = (24, 96), 5
-# By which the log likelihood, and the log ratio to the mixture, may exceed their greatest at a draw.
+# By which the log likelihood, and the ratio to the mixture, may exceed their greatest at a draw.
 MARGIN = 3.0
+EDGE_DRAWS = 8  # effective ones at either end of a column, too few to hold the further terms
 CUBIC_REACH = 4  # times the squared radius of the draws
 HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would not make it up
 
@@ -38,10 +39,11 @@ class Form(NamedTuple):
 
     knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
     cubic: bool = False
+    skewed: bool = False  # with each column's own cube alone
     bumps: int = 0  # Gaussian ones, spread over the draws
 
     def count(self, dim: int) -> int:  # type: ignore[override]
-        cubic = self.cubic * math.comb(dim + 2, 3)
+        cubic = math.comb(dim + 2, 3) if self.cubic else self.skewed * dim
         return linalg.feature_count(dim) + len(self.knots) * dim + cubic + self.bumps
 
 
@@ -49,6 +51,7 @@ class Form(NamedTuple):
 class Basis:
     form: Form
     mean: Tensor
+    deviation: Tensor
     whitener: Tensor
     knots: Tensor  # [knots, columns]
     softness: Tensor
@@ -69,6 +72,7 @@ class Basis:
         return cls(
             form=form,
             mean=mean,
+            deviation=covariance.diag().sqrt(),
             whitener=whitener,
             knots=knots,
             softness=softness,
@@ -86,6 +90,9 @@ class Basis:
         if len(self.knots):
             steps = (points[:, None] - self.knots) / self.softness
             others.append((steps.square() + 1).sqrt().flatten(1))
+        if self.form.skewed:
+            z = (points - self.mean) / self.deviation
+            others.append(z**3 / (1 + z.square() / CUBIC_REACH**2).sqrt())
         if self.form.cubic:  # damped, so that far out it grows no faster than a quadratic
             reach = (1 + linalg.squared_norm(white) / (CUBIC_REACH * (len(self.mean) + 4))).rsqrt()
             i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T
@@ -106,6 +113,11 @@ class Basis:
             return torch.cat([linalg.quadratic_features(white)[:, 1:], others], 1)
 
         return linalg.map_rows(chunk, points, self.count)
+
+
+def _generator(draws: Draws) -> Random:
+    """Seeded by the draws. The same noise for every part would add up as a bias does."""
+    return Random(abs(hash(float(draws.points[0, 0]))), draws.points.device)
 
 
 def _spread_out(points: Tensor, count: int) -> tuple[Tensor, float]:
@@ -130,6 +142,7 @@ class Ratio(Standalone):
     coefficients: Tensor  # the constant first, which normalises
     cap: float = math.inf
     reach: float = math.inf
+    box: Tensor | None = None  # [2, columns]; beyond it the log likelihood may only fall
     name = "ratio"
     misfit = 0.0
     exact = False
@@ -138,14 +151,17 @@ class Ratio(Standalone):
     def fit(cls, base: LogDensity, basis: Basis, envelope: Candidate, draws: Draws) -> "Ratio":
         draws = draws.thinned(MOST_ELEMENTS // basis.count)
         count = min(max(2 ** int(math.log2(len(draws))), NOISE_DRAWS[0]), NOISE_DRAWS[1])
-        noise = envelope.sample(count, Random(0, draws.points.device))
+        noise = envelope.sample(count, _generator(draws))
         points = torch.cat([draws.points, noise[noise.isfinite().all(1)]])
         offset = linalg.map_rows(lambda rows: base(rows) - envelope.log_prob(rows), points)
         contrast = Contrast.of(draws.weights, len(points) - len(draws))
         found, logits = contrast.fit_close(offset, basis.features(points))
         fitted = cls(base=base, basis=basis, envelope=envelope, draws=draws, coefficients=found)
         cap, reach = fitted.unbounded(draws.points).max(), logits[: len(draws)].max()
-        return replace(fitted, cap=float(cap) + MARGIN, reach=float(reach) + MARGIN)
+        tail = min(EDGE_DRAWS / draws.effective, 0.05)
+        box = linalg.quantiles(draws.points, cap.new_tensor([tail, 1 - tail]), draws.weights)
+        fitted = replace(fitted, cap=float(cap) + MARGIN, reach=float(reach) + MARGIN)
+        return fitted if basis.form == Form() else replace(fitted, box=box)
 
     @property
     def terms(self) -> int:  # type: ignore[override]
@@ -157,6 +173,7 @@ class Ratio(Standalone):
         shape = ("cubic" if form.cubic else "quadratic") + ", bent in each parameter" * bool(
             form.knots
         )
+        shape += ", skewed in each parameter" * form.skewed
         shape += ", with radial terms" * bool(form.bumps)
         return f"the common prior times a likelihood that is {shape}"
 
@@ -188,15 +205,20 @@ class Ratio(Standalone):
 
     def given(self, points: Tensor, base: Tensor) -> Tensor:
         """`log_prob`, where the base's values are at hand."""
-        total = base + self.unbounded(points).clamp(max=self.cap)
-        total = torch.minimum(total, self.envelope.log_prob(points) + self.reach)
+        values = self.unbounded(points).clamp(max=self.cap)
+        if self.box is not None:
+            inner = points.clamp(*self.box)
+            if len(beyond := (inner != points).any(1).nonzero()[:, 0]):
+                edge = self.unbounded(inner[beyond])
+                values = values.index_copy(0, beyond, torch.minimum(values[beyond], edge))
+        total = torch.minimum(base + values, self.envelope.log_prob(points) + self.reach)
         return total.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB)
 
     def refitted(self, draws: Draws, chosen: bool) -> "Ratio":
         return Ratio.fit(self.base, self.basis, self.envelope, draws) if chosen else self
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        """To first order, as in any exponential family: the features' means over their covariance."""
+        """To first order: the change in the features' means, over their covariance."""
         features = self.basis.features(draws.points)
         mean, covariance = linalg.moments(features, draws.weights)
         weights = masks * draws.weights
@@ -207,7 +229,7 @@ class Ratio(Standalone):
 
 
 def fit_ratio(split: Split) -> list[Scored]:
-    """The quadratic; then each kind of further term, and more of it if the same gain again might win."""
+    """The quadratic; then each kind of further term, and more if a like gain might then win."""
     mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
     exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.found)
     if (base := split.base) is None or not mixtures or exact:
@@ -228,6 +250,7 @@ def fit_ratio(split: Split) -> list[Scored]:
     plain, few = score(Form()), train.dim <= BUMP_DIMENSIONS
     if not found or (plain < best.mean - HOPELESS and not few):
         return found
+    score(Form(skewed=True))
     if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
         score(Form(knots=KNOTS[1]))
     if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):
@@ -242,7 +265,7 @@ def _scored(ratio: Ratio, mixture: Scored, split: Split) -> Scored:
 
     Where the two densities are close, that is the gain in mean log density.
     """
-    noise = mixture.candidate.sample(NOISE_DRAWS[1] // 2, Random(1, split.held.points.device))
+    noise = mixture.candidate.sample(NOISE_DRAWS[1] // 2, _generator(split.held))
     logits = ratio.log_prob(noise) - mixture.candidate.log_prob(noise)
     of_noise = logsigmoid(-logits).nanmean()
     of_real = logsigmoid(ratio.log_prob(split.held.points) - mixture.log_probs)

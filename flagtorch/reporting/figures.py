@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from flagtorch.errors import FlagtorchError, listing, printable
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.lineage import main_line
 from flagtorch.reservoir.matching import match
 
 MOST_PANELS = 24  # fill a page
@@ -32,15 +33,13 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def _short(text: str, most: int) -> str:
+def short(text: str, most: int) -> str:
     text = printable(text)
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _panels(
-    reservoir: Reservoir, names: Sequence[str] | None, height: float
-) -> tuple[Plot, dict[str, Any]]:
-    """An axis for each element that `names` (of variables or elements) covers."""
+def chosen_labels(reservoir: Reservoir, names: Sequence[str] | None) -> list[str]:
+    """The elements that `names` (of variables or elements) covers."""
     wanted = [names] if isinstance(names, str) else names
     labels = reservoir.labels
     if wanted is not None:
@@ -53,14 +52,20 @@ def _panels(
             raise FlagtorchError(
                 f"The reservoir holds {listing(reservoir.names)}, not {listing(wanted)}."
             )
-    labels = labels[:MOST_PANELS]
+    return labels
+
+
+def _panels(
+    reservoir: Reservoir, names: Sequence[str] | None, height: float
+) -> tuple[Plot, dict[str, Any]]:
+    labels = chosen_labels(reservoir, names)[:MOST_PANELS]
     columns = min(len(labels), 3 if len(labels) in (5, 6, 9) else 4)
     rows = math.ceil(len(labels) / columns)
     figure = Plot((max(2.7 * columns, 5), height * rows + 0.5), dpi=120, layout="constrained")
     axes = {}
     for number, label in enumerate(labels, 1):
         axes[label] = axis = figure.add_subplot(rows, columns, number)
-        axis.set_title(_short(label, 28), parse_math=False, fontsize=10)
+        axis.set_title(short(label, 28), parse_math=False, fontsize=10)
         axis.spines[["top", "right"]].set_visible(False)
         axis.tick_params(labelsize=8)
     return figure, axes
@@ -103,7 +108,8 @@ def plot_posterior(
 ) -> Plot:
     """Marginal densities, against the prior's. Without `prior`, the history gives its interval."""
     figure, axes = _panels(posterior, names, 1.9)
-    before = posterior.history[-2].marginals if len(posterior.history) > 1 else {}
+    line = main_line(posterior.history)
+    before = line[-2].marginals if len(line) > 1 else {}
     in_prior = _names_in(prior, posterior) if prior else {}
     handles: dict[str, Any] = {"posterior": Line2D([], [], color=POSTERIOR)}
     for label, axis in axes.items():
@@ -125,7 +131,7 @@ def plot_path(reservoir: Reservoir, names: Sequence[str] | None = None) -> Plot:
     """Each element's median and 90% interval after every holder."""
     if not reservoir.history:
         raise FlagtorchError("These draws have no history, so there is no path. Update them first.")
-    history = reservoir.history
+    history = main_line(reservoir.history)
     figure, axes = _panels(reservoir, names, 2.3)
     for label, axis in axes.items():
         stages = [(n, stage) for n, stage in enumerate(history, 1) if label in stage.marginals]
@@ -138,7 +144,10 @@ def plot_path(reservoir: Reservoir, names: Sequence[str] | None = None) -> Plot:
             axis.scatter(places, median, c=colours, s=16)
         axis.set_xlim(0.5, len(history) + 0.5)
         if len(history) <= MOST_NAMED_STAGES:
-            holders = [_short(stage.holder or str(n), 12) for n, stage in enumerate(history, 1)]
+            holders = [
+                short(s.holder or ("combined" if s.parts else str(n)), 12)
+                for n, s in enumerate(history, 1)
+            ]
             axis.set_xticks(
                 range(1, len(history) + 1), holders, rotation=35, ha="right", parse_math=False
             )

@@ -13,7 +13,7 @@ CONFLICT = 0.01  # a p-value, times the number of parts, that is worth a line
 
 
 def parts_of(history: Sequence[Report]) -> list[Sequence[Report]]:
-    """The stages of each part that the last stage combined. None, if it combined nothing."""
+    """The stages of each part that the last stage combined. Empty if it combined nothing."""
     parts, end = list[Sequence[Report]](), len(history) - 1
     for _ in range(history[-1].parts if history else 0):
         count = history[end - 1].as_part.get("stages", 0) if end else 0
@@ -38,14 +38,26 @@ def last_combination(history: Sequence[Report]) -> Sequence[Report]:
     return history[: max((n for n, stage in enumerate(history, 1) if stage.parts), default=0)]
 
 
+def coding_of(history: Sequence[Report]) -> dict[str, str]:
+    """For the digest of each list of columns or levels that a stage noted, that of its order."""
+    entries = (str(stage.settings.get("coding", "")).split() for stage in history)
+    return dict(entry.partition(":")[::2] for own in entries for entry in own)
+
+
 def part_name(stages: Sequence[Report], number: int) -> str:
     return " + ".join(stage.holder for stage in stages if stage.holder) or f"part {number}"
+
+
+def in_conflict(stage: Report, parts: int) -> bool:
+    return bool(stage.as_part["p_value"] * parts < CONFLICT)
 
 
 def conflict_lines(history: Sequence[Report]) -> list[str]:
     parts = parts_of(history)
     return [
-        printable(f"{part_name(part, n)} conflicts with the other parts (p = {p:.1g})")
+        printable(
+            f"{part_name(part, n)} conflicts with the rest (p = {part[-1].as_part['p_value']:.1g})"
+        )
         for n, part in enumerate(parts, 1)
-        if (p := part[-1].as_part["p_value"]) * len(parts) < CONFLICT
+        if in_conflict(part[-1], len(parts))
     ]

@@ -118,7 +118,6 @@ class Draws(Sample):
             effective=max(self.effective * total, 1.0),
             block=self.block[mask],
             blocks=self.blocks,
-            chains=_at(self.chains, mask),
             log_density=_at(self.log_density, mask),
         )
 
@@ -136,7 +135,6 @@ class Draws(Sample):
             effective=min(self.effective, most),
             block=self.block[index],
             blocks=self.blocks,
-            chains=_at(self.chains, index),
             log_density=_at(self.log_density, index),
         )
 

@@ -46,6 +46,21 @@ def notice_changed_links(links: Mapping[str, str], history: Sequence[Report]) ->
         )
 
 
+def notice_other_links(histories: Sequence[Sequence[Report]]) -> None:
+    """Among the parts of a combination."""
+    seen: dict[str, str] = {}
+    for history in filter(None, histories):
+        with suppress(ValueError, TypeError, AttributeError):
+            for key, link in json.loads(history[-1].settings.get("links", "{}")).items():
+                if (before := seen.setdefault(key, link)) != link:
+                    notice(
+                        f"A variable goes through {before or 'no link'!r} in one part's model, and "
+                        f"{link or 'no link'!r} in another's. If its meaning differs, the parts "
+                        "cannot be combined. Fit the same model at every holder."
+                    )
+                    return
+
+
 def notice_same_data(log_likelihood: Tensor, left: Tensor, dim: int, effective: float) -> None:
     """`left` is the log of the model's posterior over the inherited prior, at real draws.
 

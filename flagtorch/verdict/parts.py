@@ -90,8 +90,8 @@ class Figures:
         fit = min(self.fits, key=lambda fit: min(fit.effective / fit.dim, fit.effective / 18))
         yield Doubt(
             max(below(fit.effective / fit.dim, DRAWS_A_PARAMETER), fit.effective < LEAST_DRAWS),
-            f"Too few draws for the dimension: those of {fit.name!r} are worth {fit.effective:,.0f} "
-            f"independent ones for {fit.dim} parameter(s). Ask for more.",
+            f"Too few draws for the dimension: those of {fit.name!r} are worth "
+            f"{fit.effective:,.0f} independent ones for {fit.dim} parameter(s). Ask for more.",
         )
         together = math.hypot(half, kernel) > BOTH_SHIFTS
         for shift, other, cause in (

@@ -105,7 +105,7 @@ def _some(rows: Tensor, least: int) -> Tensor:
 
 
 def refit_changes(prior: Prior, warped: Tensor, halves: Tensor) -> list[Tensor]:
-    """In the log density, from fitting to half of the blocks. Each is as large as the fit's error."""
+    """In the log density, on a fit to half of the blocks. Each is as large as the fit's error."""
     sample = prior.draws.thinned(REFIT_DRAWS)
     masks = halves[:, sample.block]
     masks = torch.cat([torch.ones_like(masks[:1]), masks[masks.any(1)]])

@@ -50,7 +50,7 @@ def bind(program: Program, binding: Binding) -> Model:
             raise refusals.discrete_shared(name)
         if site.refusal:
             raise site.refusal
-    if not program.observed:
+    if not program.observed and binding.power:
         raise FlagtorchError(
             "The model observes nothing, so the data would have no effect. Give a variable its "
             "data, with obs= in NumPyro or observed= in PyMC."
@@ -72,7 +72,10 @@ def bind(program: Program, binding: Binding) -> Model:
     )
     whole = ForeignModel(drawer, layout, drawer.latent(few, PROBES), binding.power)
     review.check(whole, binding)
-    notices = [*program.notices, *review.notices(whole, shared, own, binding)]
+    notices = [
+        *program.notices,
+        *(review.notices(whole, shared, own, binding) if binding.power else ()),
+    ]
     model = summed_out(whole, binding, None)
     model.plates, model.notices, model.own_locals = program.plates, notices, tuple(own)
     return model

@@ -22,7 +22,8 @@ ROUNDING = 1e-9  # in standard deviations
 def check(model: ForeignModel, binding: Binding) -> None:
     binding.ledger.budget.spend(2 * PROBES + len(FAR_VALUES))
     try:
-        _check_observed(model)
+        if binding.power:
+            _check_observed(model)
     except FlagtorchError:
         raise
     except (IndexError, RuntimeError, TypeError, ValueError) as error:

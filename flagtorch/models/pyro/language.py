@@ -28,7 +28,7 @@ def bind(binding: Binding) -> Model:
     layout = inspection.layout_of(traces, binding)
     inspection.check_structure(traces)
     inspection.check_dependence(program, traces, layout)
-    notices, links = misuse.review(program, traces, binding)
+    notices, links = misuse.review(program, traces, binding) if binding.power else ([], {})
     whole = PyroModel(program, layout, traces)
     summed, why = enumerated(whole, binding)
     model = summed_out(whole, binding, summed)
@@ -59,8 +59,9 @@ def _explore(binding: Binding) -> tuple[Program, list[inspection.Sites]]:
 
     def traces_of(program: Program) -> list[inspection.Sites]:
         traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]
-        inspection.check_observed(traces)
-        inspection.log_probs(program, inspection.values_of(traces[0]), {})
+        if binding.power:
+            inspection.check_observed(traces)
+            inspection.log_probs(program, inspection.values_of(traces[0]), {})
         return traces
 
     budget = binding.ledger.budget
