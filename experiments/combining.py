@@ -29,7 +29,9 @@ def accuracy(name: str, by_nuts: bool, seed: int, args: argparse.Namespace) -> R
         return run(model, split.holders[number], num_draws=args.draws, **given)
 
     def error(draws: Any) -> float | None:
-        draws = split_cases.columns_of(draws, split.truth) if isinstance(draws, Reservoir) else draws
+        draws = (
+            split_cases.columns_of(draws, split.truth) if isinstance(draws, Reservoir) else draws
+        )
         return None if draws is None else flagtorch.marginal_w1(draws, split.truth.matrix())
 
     parts = [split.by_nuts(number, seed) if by_nuts else stage(number) for number in numbers]
@@ -57,10 +59,12 @@ def print_accuracy(results: common.Results, args: argparse.Namespace) -> None:
     table = []
     for by_nuts in (False,) if args.quick else (False, True):
         for name in args.cases:
-            if name.startswith("radon") and not by_nuts:
+            if name.startswith(("radon", "saturation,")) and not by_nuts:
                 continue
             rows = [
-                results.get(f"{name} {by_nuts} {seed}", partial(accuracy, name, by_nuts, seed, args))
+                results.get(
+                    f"{name} {by_nuts} {seed}", partial(accuracy, name, by_nuts, seed, args)
+                )
                 for seed in range(args.seed, args.seed + args.seeds)
             ]
             errors = [[row[key] for row in rows] for key in ("consensus", "Gaussians", "relay")]
@@ -106,10 +110,17 @@ def cost(count: int, draws: int, seed: int) -> list[float]:
     torch.manual_seed(seed)
     X = cases.randn(count, 30, 5)
     y = X @ cases.randn(5) + cases.randn(count, 30)
-    flagtorch.combine([Reservoir.from_draws({"beta": X[0]})], cases.logistic_model, (X[0], y[0] > 0), num_draws=99)
+    flagtorch.combine(
+        [Reservoir.from_draws({"beta": X[0]})], cases.logistic_model, (X[0], y[0] > 0), num_draws=99
+    )
     before = common.peak_gigabytes()
-    parts = [Reservoir.from_draws(cases.flat_regression_draws(a, b, draws)) for a, b in zip(X, y, strict=True)]
-    result, seconds = common.timed(flagtorch.combine, parts, cases.regression_model, (X[0], y[0]), seed=seed)
+    parts = [
+        Reservoir.from_draws(cases.flat_regression_draws(a, b, draws))
+        for a, b in zip(X, y, strict=True)
+    ]
+    result, seconds = common.timed(
+        flagtorch.combine, parts, cases.regression_model, (X[0], y[0]), seed=seed
+    )
     exact = cases.flat_regression_draws(X.flatten(0, 1), y.flatten(), 100_000)
     error = flagtorch.marginal_w1(result, Reservoir.from_draws(exact))
     return [count, seconds, 1000 * (common.peak_gigabytes() - before), error]
@@ -123,9 +134,11 @@ def _apart(*arguments: int) -> list[float]:
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("combining", __doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--cases", nargs="+", choices=split_cases.SPLITS, default=split_cases.SPLITS)
+    parser.add_argument(
+        "--cases", nargs="+", choices=split_cases.SPLITS, default=split_cases.SPLITS
+    )
     parser.add_argument("--draws", type=int, default=50_000)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     args = parser.parse_args(argv)
     if args.quick:
         args.draws, args.seeds, args.cases = 2000, 1, ["curved"]

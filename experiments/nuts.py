@@ -30,6 +30,7 @@ def nuts(
     seed: int,
     start: dict[str, Any] | None = None,
     dense_mass: bool = True,
+    acceptance: float = 0.9,
 ) -> Sampled:
     """`model` takes a sampling function, the distributions and the array library, then `data`."""
     import jax
@@ -41,7 +42,7 @@ def nuts(
         lambda: model(numpyro.sample, numpyro.distributions, jax.numpy, **arrays),
         dense_mass=dense_mass,
         init_strategy=numpyro.infer.init_to_value(values=start or {}),
-        target_accept_prob=0.9,
+        target_accept_prob=acceptance,
     )
     run = numpyro.infer.MCMC(
         kernel,

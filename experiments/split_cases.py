@@ -28,6 +28,7 @@ class Split:
     truth: Reservoir
     local: tuple[str, ...] = ()
     labels: list[dict[str, Any]] = field(default_factory=list)  # each holder's coords and dims
+    nuts_settings: dict[str, Any] = field(default_factory=dict)
 
     def labelled(self, number: int) -> dict[str, Any]:
         return self.labels[number] if self.labels else {}
@@ -35,7 +36,8 @@ class Split:
     def by_nuts(self, number: int, seed: int) -> Reservoir:
         """With each draw's log density. Radon's effects are sampled non-centred, as brms does."""
         data = self.holders[number] | ({"centred": False} if self.model is counties else {})
-        found = nuts(self.model, data, SOME, 100 * seed + number, dense_mass=not self.labels)
+        settings = {"dense_mass": not self.labels} | self.nuts_settings
+        found = nuts(self.model, data, SOME, 100 * seed + number, **settings)
         draws = dict(found.draws)
         if "z" in draws:
             draws["effect"] = draws["sd"][:, None] * draws.pop("z")
@@ -60,7 +62,14 @@ def banana(sample: Any, dist: Any, xp: Any, y: Any) -> None:
 
 
 def counties(
-    sample: Any, dist: Any, xp: Any, y: Any, floor: Any, county: Any, count: int, centred: bool = True
+    sample: Any,
+    dist: Any,
+    xp: Any,
+    y: Any,
+    floor: Any,
+    county: Any,
+    count: int,
+    centred: bool = True,
 ) -> None:
     a, b = (sample(name, dist.Normal(0.0, 5.0)) for name in ("a", "b"))
     sd, sigma = sample("sd", dist.HalfNormal(1.0)), sample("sigma", dist.HalfNormal(2.0))
@@ -74,7 +83,9 @@ def counties(
 def _of_case(name: str, model: Any, root: Path, **constants: Any) -> Split:
     case = cases.build(name, root)
     holders = [holder | constants for holder in case.holders]
-    return Split(model=model, holders=holders, truth=Reservoir.from_draws(case.truth), local=case.local)
+    return Split(
+        model=model, holders=holders, truth=Reservoir.from_draws(case.truth), local=case.local
+    )
 
 
 def curved(root: Path) -> Split:
@@ -85,7 +96,9 @@ def curved(root: Path) -> Split:
     y = 1 + 2 * randn(100)
     axes = [torch.linspace(-6, 2.5, 1700), torch.linspace(-2.8, 2.8, 1700)]
     a, b = reference.grid(log_density, axes, cases.REFERENCE_DRAWS, 0).T
-    return Split(model=banana, holders=cases.blocks(4, y=y), truth=Reservoir.from_draws({"a": a, "b": b}))
+    return Split(
+        model=banana, holders=cases.blocks(4, y=y), truth=Reservoir.from_draws({"a": a, "b": b})
+    )
 
 
 def radon(root: Path, by_county: bool) -> Split:
@@ -93,13 +106,19 @@ def radon(root: Path, by_county: bool) -> Split:
     exact, order = imported_cases.radon(root, 0).truth, imported_cases.radon_counties(root)
     names = {"a": "b_Intercept", "b": "b_floor", "sd": "sd_county__Intercept", "sigma": "sigma"}
     truth = {name: exact[old] for name, old in names.items()}
-    truth["effect"] = torch.cat([exact["r_county"], exact["r_new"]], 1)[:, torch.tensor(order).argsort()]
+    truth["effect"] = torch.cat([exact["r_county"], exact["r_new"]], 1)[
+        :, torch.tensor(order).argsort()
+    ]
     table = pd.concat([pd.read_csv(root / "brms-radon" / f"{n}.csv") for n in ("old", "new")])
     owner = table.county.to_numpy() % 4 if by_county else torch.randperm(len(table)).numpy() % 4
     holders, labels, dims = [], [], {"effect": ["county"]}
     for _, rows in table.groupby(owner):
         codes, own = pd.factorize(rows.county, sort=True)
-        columns = {"y": rows.log_radon.to_numpy(), "floor": rows.floor.to_numpy(float), "county": codes}
+        columns = {
+            "y": rows.log_radon.to_numpy(),
+            "floor": rows.floor.to_numpy(float),
+            "county": codes,
+        }
         holders.append({n: torch.tensor(v) for n, v in columns.items()} | {"count": len(own)})
         labels.append({"coords": {"county": list(own)}, "dims": dims})
     pooled = Reservoir.from_draws(truth, coords={"county": sorted(order)}, dims=dims)
@@ -111,7 +130,12 @@ SPLITS: dict[str, Callable[[Path], Split]] = {
     "nes1972": lambda root: _of_case(
         "nes1972", imported_cases.regression, root, family="normal", scale=1000.0
     ),
-    "saturation": lambda root: _of_case("saturation", curve, root),
+    # With NUTS's usual settings some chains stick in a second mode, and the rest miss the ridge.
+    "saturation": lambda root: replace(
+        _of_case("saturation", curve, root),
+        nuts_settings={"start": {"a": 2.0, "k": 0.4}, "acceptance": 0.99},
+    ),
+    "saturation, chains stuck": lambda root: _of_case("saturation", curve, root),
     "curved": curved,
     "radon by rows": lambda root: radon(root, False),
     "radon by county": lambda root: radon(root, True),
@@ -152,7 +176,10 @@ class Gaussians:
         places = torch.tensor([self.labels.index(label) for label in part.labels])
         own = part.matrix()[torch.randperm(len(part))]
         own = torch.where(self.logs[places], own.log(), own)
-        draws, precision = own.new_zeros(len(own), len(self.labels)), torch.diag(0.0 * self.logs).double()
+        draws, precision = (
+            own.new_zeros(len(own), len(self.labels)),
+            torch.diag(0.0 * self.logs).double(),
+        )
         draws[:, places], precision[places[:, None], places] = own, own.T.cov().inverse()
         return draws, precision
 
@@ -165,7 +192,7 @@ class Gaussians:
         return self._named(total @ sum(precision for _, precision in self.parts).inverse())
 
     def product(self) -> Tensor | None:
-        """Over independent Gaussians for the prior, once less than each is held. None if improper."""
+        """Over a Gaussian for each element's prior, all times but one. None if improper."""
         held = sum((precision.diag() > 0).double() for _, precision in self.priors)
         mean = sum(draws.mean(0) for draws, _ in self.priors) / held
         surplus = (held - 1) * held / sum(draws.var(0) for draws, _ in self.priors)

@@ -6,6 +6,7 @@ Any other seed is a fresh set.
 
 import statistics
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ import torch
 
 import flagtorch
 from experiments import common, problems
+from experiments.problems import splits
 
 Row = dict[str, Any]
 VERDICTS = ("ok", "doubtful", "unreliable", "refused")
 BANDS = ("under 0.05", "0.05 to 0.25", "over 0.25")
 
 
-def errors(values: dict[str, torch.Tensor], problem: problems.Problem) -> Row:
+def errors(values: dict[str, torch.Tensor], problem: problems.Problem | splits.Split) -> Row:
     """`error` is the worst of the mean, a third of the worst parameter's, and the likelihood's."""
     ours, exact = (
         torch.cat([draws[name].reshape(len(draws[name]), -1) for name in problem.truth], 1)
@@ -40,12 +42,23 @@ def relayed(problem: problems.Problem, seed: int) -> flagtorch.Reservoir:
     return reservoir
 
 
-def solve(number: int, seed: int) -> Row:
-    problem = problems.generate(number, seed)
-    draws = flagtorch.Reservoir(problem.draws)
-    row = {"kind": problems.kind_of(number), "draws": len(draws), "dim": len(draws.labels)}
+def combined(split: splits.Split, seed: int) -> flagtorch.Reservoir:
+    densities = split.log_densities or [None] * len(split.parts)
+    parts = [
+        flagtorch.Reservoir.from_draws(draws, log_density=values)
+        for draws, values in zip(split.parts, densities, strict=True)
+    ]
+    parent = split.parent and flagtorch.Reservoir.from_draws(split.parent)
+    return flagtorch.combine(parts, split.model, split.data, parent=parent, seed=seed)
+
+
+def solve(number: int, seed: int, in_parts: bool = False) -> Row:
+    source: Any = splits if in_parts else problems
+    problem = source.generate(number, seed)
+    draws = flagtorch.Reservoir(problem.parts[0] if in_parts else problem.draws)
+    row = {"kind": source.kind_of(number), "draws": len(draws), "dim": len(draws.labels)}
     try:
-        result, seconds = common.timed(relayed, problem, seed)
+        result, seconds = common.timed(combined if in_parts else relayed, problem, seed)
     except flagtorch.FlagtorchError as error:
         return row | {"verdict": "refused", "error": None, "reasons": [str(error)]}
     row |= errors(dict(result.draws), problem)
@@ -54,8 +67,10 @@ def solve(number: int, seed: int) -> Row:
         "reasons": result.report.reasons,
         "estimated_error": result.report.estimated_error,
         "stages": len(result.history),
-        "prior": result.history[0].settings["prior"],
-        "checks": [stage.checks for stage in result.history[:5]],
+        "prior": result.history[0].as_part.get("fit") or result.history[0].settings["prior"],
+        "checks": [
+            stage.checks for stage in (result.history[-1:] if in_parts else result.history[:5])
+        ],
         "seconds": seconds,
     }
 
@@ -115,13 +130,17 @@ def main(argv: list[str] | None = None) -> None:
     parser = common.parser("verdicts", __doc__)
     parser.add_argument("--problems", type=int, default=240)
     parser.add_argument("--fixing", action="store_true", help="leave the held-out kinds out")
+    parser.add_argument("--combine", action="store_true", help="studies in parts, for combine")
     args = parser.parse_args(argv)
     results, before = common.Results(args), torch.get_default_dtype()
     numbers = range(2 if args.quick else args.problems)
     numbers = [n for n in numbers if not (args.fixing and problems.kind_of(n) in problems.HELD_OUT)]
     torch.set_default_dtype(torch.float64)
     try:
-        rows = [results.get(f"problem {n}", lambda n=n: solve(n, args.seed)) for n in numbers]
+        key = "split" if args.combine else "problem"
+        rows = [
+            results.get(f"{key} {n}", partial(solve, n, args.seed, args.combine)) for n in numbers
+        ]
     finally:
         torch.set_default_dtype(before)
     print_tables(rows)

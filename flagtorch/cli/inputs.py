@@ -7,6 +7,7 @@ from typing import Any
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError
+from flagtorch.federation.parallel import open_study
 from flagtorch.federation.study import Study
 from flagtorch.formats.draws.read import read_draws
 from flagtorch.model_file import ModelFile, load_model
@@ -38,9 +39,7 @@ def declarations(args: Namespace) -> dict[str, Any]:
     }
     categories = _lists("--categories", args.categories)
     declared = {"local": names(args.local), "columns": columns, "categories": categories}
-    # Left out when empty, so that release 0.1.0 can still read the holder's folder.
-    labelled = {"labels": names(args.labels), "dims": _lists("--dims", args.dims)}
-    return declared | {key: value for key, value in labelled.items() if value}
+    return declared | {"labels": names(args.labels), "dims": _lists("--dims", args.dims)}
 
 
 def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
@@ -49,14 +48,15 @@ def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
 
 
 def study_in(paths: Sequence[Path]) -> Study | None:
-    return Study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
+    return open_study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
 
 
-def reservoir(args: Namespace, options: bool = True) -> Reservoir:
-    study = study_in(args.draws)
+def reservoir(args: Namespace, options: bool = True, paths: Sequence[Path] = ()) -> Reservoir:
+    """At `paths`, or else at the command's own."""
+    study = study_in(paths := paths or args.draws)
     weights = True if args.weights is None else args.weights != "none" and args.weights
     return read_draws(
-        *([study.result()] if study else args.draws),
+        *([study.result()] if study else paths),
         variables=names(args.select) or None,
         rename=pairs("--rename", names(args.rename)),
         weights=weights,

@@ -8,6 +8,8 @@ from flagtorch.version import __version__
 
 DRAWS_HELP = "a reservoir, a study folder, or another tool's draws (several files for its chains)"
 
+EXAMPLE_HELP = "rows that set the model's shapes; they are not counted, and may be made up"
+
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
@@ -27,6 +29,11 @@ def build_parser() -> ArgumentParser:
     _stage_output_flags(update)
     _change_flags(update)
     _method_flags(update)
+
+    combine = _command(
+        commands, "combine", "combining:combine", "combine holders who worked at the same time"
+    )
+    _combine_flags(combine)
 
     summary = _command(commands, "summary", "results:summary", "print the verdict and a table")
     _draws_flags(summary)
@@ -50,7 +57,7 @@ def build_parser() -> ArgumentParser:
         help="for .stan: real, positive, simplex and so on, or bounds as in rho=-1,1",
     )
 
-    for reader in (fit, update, summary, report, export):
+    for reader in (fit, update, combine, summary, report, export):
         _file_flags(reader)
 
     rehearse = _command(
@@ -108,6 +115,10 @@ def _file_flags(parser: ArgumentParser) -> None:
 
 def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
     parser.add_argument("draws", nargs="+", type=Path, metavar=name, help=DRAWS_HELP)
+    _reading_flags(parser)
+
+
+def _reading_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading draws")
     _names_flag(group, "--select", "read only these variables")
     group.add_argument("--rename", action="append", default=[], metavar="OLD=NEW")
@@ -132,6 +143,10 @@ def _data_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "data", type=Path, metavar="DATA", help="a CSV, xlsx, JSON, Stata, SPSS or Parquet file"
     )
+    _declaration_flags(parser)
+
+
+def _declaration_flags(parser: ArgumentParser) -> None:
     _names_flag(parser, "--local", "latent variables that stay with this holder")
     group = parser.add_argument_group(
         "reading data (defaults: COLUMNS, CATEGORIES, LABELS, DIMS in the model's file)"
@@ -164,6 +179,33 @@ def _data_flags(parser: ArgumentParser) -> None:
 
 def _stage_flags(parser: ArgumentParser) -> None:
     _data_flags(parser)
+    _run_flags(parser)
+
+
+def _combine_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "parts",
+        nargs="+",
+        metavar="PART",
+        help="a holder's reservoir or draws; or NAME=FILE[,FILE] to name it, or to join its chains",
+    )
+    parser.add_argument("--model", help="model.py:model, whose prior the parts began from")
+    parser.add_argument("--data", type=Path, help=EXAMPLE_HELP)
+    parser.add_argument("--parent", nargs="+", type=Path, help="the draws that the parts updated")
+    group = parser.add_argument_group("a second round")
+    group.add_argument(
+        "--write-cavities", type=Path, metavar="DIR", help="write there what each holder updates"
+    )
+    group.add_argument(
+        "--cavities", type=Path, metavar="DIR", help="the parts are updates of those"
+    )
+    _out_flag(parser, "the reservoir to write")
+    _run_flags(parser)
+    _reading_flags(parser)
+    _declaration_flags(parser)
+
+
+def _run_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--num-draws", type=int)
     parser.add_argument("--seed", type=int)
     _strict_flag(parser)
@@ -217,7 +259,7 @@ def _study_commands(commands: Any) -> None:
         return parser
 
     init = action("init", "create a study, with a TLS certificate")
-    init.add_argument("--model", required=True, help="model.py:model; only its digest is kept")
+    init.add_argument("--model", required=True, help="model.py:model")
     init.add_argument("--address", default="127.0.0.1:8000", help="HOST:PORT that holders dial")
     init.add_argument("--order", choices=["listed", "arrival"], default="listed")
     init.add_argument("--prior", nargs="+", type=Path, help="draws to start from")
@@ -225,13 +267,20 @@ def _study_commands(commands: Any) -> None:
     init.add_argument("--seed", type=int, help="for tests: it lets others replay a holder's run")
     init.add_argument("--timeout", type=float, default=3600.0, help="seconds to wait for a holder")
     init.add_argument("--insecure", action="store_true", help="no TLS or keys; loopback only")
+    init.add_argument(
+        "--parallel", action="store_true", help="ask all holders at once, and combine"
+    )
+    init.add_argument("--rounds", type=int, choices=[1, 2], default=1, help="of a parallel study")
+    init.add_argument("--data", type=Path, help=f"for --parallel: {EXAMPLE_HELP}")
     add = action("add", "add a holder to the study")
     add.add_argument("holder", metavar="NAME")
     add.add_argument("--key", type=Path, help="the holder's public key")
-    action("run", "visit the holders that are still to come; also resumes")
+    run = action("run", "visit the holders that are still to come; also resumes")
+    run.add_argument("--rounds", type=int, choices=[1, 2], help="of a parallel study, from now on")
+    run.add_argument("--data", type=Path, help=f"for a parallel study: {EXAMPLE_HELP}")
     action("status", "show the stages and the holders")
     action("accept", "go on in spite of an unreliable stage")
-    action("withdraw", "roll back to before a holder").add_argument("holder", metavar="NAME")
+    action("withdraw", "take a holder out of the result").add_argument("holder", metavar="NAME")
     action("demo", "run a coordinator and four holders on this machine")
 
     holder = commands.add_parser("holder", help="take part in a federation")
@@ -245,5 +294,11 @@ def _study_commands(commands: Any) -> None:
     trust = setup.add_mutually_exclusive_group(required=True)
     trust.add_argument("--certificate", type=Path, help="the study's ca.pem")
     trust.add_argument("--insecure", action="store_true", help="no TLS or keys; loopback only")
+    setup.add_argument(
+        "--most-requests", type=int, default=5, help="stages to run for the study (default 5)"
+    )
+    key = _command(steps, "trust", "federation:holder_trust", "keep the study's public key")
+    key.add_argument("folder", type=Path, metavar="DIR")
+    key.add_argument("key", type=Path, metavar="FILE", help="the study's study.pub")
     start = _command(steps, "start", "federation:holder_start", "serve the study until stopped")
     start.add_argument("folder", type=Path, metavar="DIR")

@@ -2,15 +2,17 @@
 
 from flagtorch.errors import printable
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.lineage import conflict_lines, parts_of
 from flagtorch.reservoir.report import VERDICTS
 
 
 def print_summary(reservoir: Reservoir) -> None:
-    holders = [printable(stage.holder or "unnamed") for stage in reservoir.history]
-    origin = f"after {', '.join(holders)}" if holders else "made elsewhere, so with no verdict"
+    holders = [printable(s.holder or "unnamed") for s in reservoir.history if not s.parts]
+    verb = "combining" if parts_of(reservoir.history) else "after"
+    origin = f"{verb} {', '.join(holders)}" if holders else "made elsewhere, so with no verdict"
     print(f"{len(reservoir):,} draws, {origin}")
     if reservoir.report:
-        print(reservoir.report)
+        print(reservoir.report, *conflict_lines(reservoir.history), sep="\n")
     print(reservoir.summary().rename(index=printable).to_string(float_format="{:#.5g}".format))
 
 

@@ -14,11 +14,11 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import under_torchrun
 
 
-def _common(args: Namespace) -> dict[str, Any]:
+def common(args: Namespace) -> dict[str, Any]:
     return {"num_draws": args.num_draws, "seed": args.seed, "device": args.device}
 
 
-def _finish(args: Namespace, result: Reservoir) -> int:
+def finish(args: Namespace, result: Reservoir) -> int:
     if not under_torchrun() or os.environ["RANK"] == "0":
         result.save(args.out)
         print_summary(result)
@@ -30,10 +30,10 @@ def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     if args.resume and args.resume.resolve() == args.out.resolve():
         raise FlagtorchError("--resume and --out name the same file. Give the calls another.")
     spec, data = inputs.model_and_data(args)
-    options |= _common(args) | {"holder": args.holder, "power": args.power}
+    options |= common(args) | {"holder": args.holder, "power": args.power}
     options |= {"max_evaluations": args.max_evaluations, "resume": args.resume}
     with on_workers(spec, args.model, args.workers, args.scheduler) as spread:
-        return _finish(args, spread.advance(prior, data, **options))
+        return finish(args, spread.advance(prior, data, **options))
 
 
 def fit(args: Namespace) -> int:
@@ -61,7 +61,7 @@ def rehearse(args: Namespace) -> int:
         shuffle=args.shuffle,
         local=spec.local,
         dims=spec.dims,
-        **_common(args),
+        **common(args),
     )
     print(result)
     return exit_code(result.relayed, args.strict)

@@ -59,6 +59,7 @@ class Start:
 
         place = min(range(len(scored)), key=lambda i: (distance(scored[i].candidate), i))
         found = distance(scored[place].candidate) < 1 and settings.get("bandwidth") == 1
+        found = found and "calibrated" not in settings  # to the draws themselves, after the run
         if not found:
             best = self.scores.rank(None, self.rng).chosen
             place = next(i for i, entry in enumerate(scored) if entry.candidate is best)

@@ -9,7 +9,7 @@ from flagtorch.combining.bases import Base
 from flagtorch.combining.space import Space
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, ranked_prior
-from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.comparison import MOST_ALTERNATIVES, HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Options, Prior, Scored, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Form, Ratio
@@ -18,7 +18,9 @@ from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.variables.draws import Draws
 
 FLOOR_DRAWS = 20_000
-WEAK = 0.4  # the result's variance over a part's, from which skews add little noise to the result
+WEAK_LEEWAY = 3.0  # standard errors; a mixture's misfit of the base would count for every weak part
+# In a part's deviations: the result's own, from which the part is weak; and a distance that is far.
+WEAK, FAR = 0.6, 2.5
 # By which a base may lie below its least at any draw: under a fit to draws, and to their densities.
 MARGINS = (3.0, 12.0)
 
@@ -75,8 +77,12 @@ class Site:
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)
         scores = self.scores
-        if near is not None and (near.var(0) / self.draws.points.var(0)).median() > WEAK:
-            scores = _bent(scores)
+        if near is not None:
+            deviation, mean = torch.std_mean(self.draws.points, 0)
+            if ((near.mean(0) - mean) / deviation).abs().max() > FAR:
+                scores = _plainest(scores, rng)
+            elif (near.std(0) / deviation).median() > WEAK:
+                scores = _bent(scores)
         prior = ranked_prior(_ranked(scores, near, rng), self.draws, self.options, rng)
         return replace(self, prior=prior, fit=prior.smooth, scores=replace(self.scores, scored=[]))
 
@@ -93,6 +99,16 @@ class Site:
         return value - (base.clamp(min=self.floor) if floored else base)
 
 
+def _plainest(scores: HeldOutScores, rng: Random) -> HeldOutScores:
+    """Without the ratios whose further terms are not clearly needed. They do not reach far."""
+    ratios = [entry for entry in scores.scored if isinstance(entry.candidate, Ratio)]
+    if not ratios:
+        return scores
+    chosen = replace(scores, scored=ratios).rank(None, rng).chosen
+    kept = [s for s in scores.scored if s.candidate is chosen or not isinstance(s.candidate, Ratio)]
+    return replace(scores, scored=kept)
+
+
 def _bent(scores: HeldOutScores) -> HeldOutScores:
     """Without the plain quadratic, and with the skewed one credited with what its noise costs it.
 
@@ -103,7 +119,8 @@ def _bent(scores: HeldOutScores) -> HeldOutScores:
     for entry, ratio in ratios:
         if ratio.basis.form != Form():
             credit = ratio.basis.form.skewed * ratio.draws.dim / ratio.draws.effective
-            bent.append(Scored(ratio, entry.log_probs + credit, entry.mean + credit))
+            favoured = replace(ratio, leeway=WEAK_LEEWAY)
+            bent.append(Scored(favoured, entry.log_probs + credit, entry.mean + credit))
     others = [entry for entry in scores.scored if not isinstance(entry.candidate, Ratio)]
     scored = sorted([*bent, *others], key=lambda entry: entry.candidate.complexity)
     return replace(scores, scored=scored) if bent else scores
@@ -128,7 +145,10 @@ def _ranked(scores: HeldOutScores, pilot: Tensor | None, rng: Random) -> Ranking
     if isinstance(ranking.chosen, Ratio):
         others = [*(entry.candidate for entry in ratios[1:2]), *ranking.alternatives]
         close = replace(scores, scored=ratios[:2]).rank(None, rng)
-        return Ranking(ranking.chosen, others[:2] if close.alternatives else ranking.alternatives)
+        others = others if close.alternatives else ranking.alternatives
+        if ranking.chosen.leeway == WEAK_LEEWAY:
+            others = [other for other in others if isinstance(other, Ratio)]
+        return Ranking(ranking.chosen, others[:MOST_ALTERNATIVES])
     if pilot is None or isinstance(ranking.chosen, Standalone):
         return ranking
     return scores.mixtures().rank(pilot, rng)

@@ -6,7 +6,7 @@ import time
 from typing import Protocol
 
 from flagtorch.errors import FlagtorchError, printable
-from flagtorch.federation.protocol import FAILURES, Reply, Request, checked
+from flagtorch.federation.protocol import FAILURES, LOST, Reply, Request, checked
 from flagtorch.federation.study import Study
 from flagtorch.reservoir import Reservoir
 
@@ -20,12 +20,58 @@ class Network(Protocol):
     def send(self, request: Request, timeout: float) -> None: ...
 
     def replies(self) -> list[Reply]:
-        """What has come in answer to the last request. Raises ConnectionError if it is lost."""
+        """What has come since the last call. A request that is lost gets the failure `LOST`."""
 
 
-class Coordinator:
+class Visits:
+    """What a request and its reply take, in a relay and in a parallel study."""
+
     def __init__(self, study: Study, network: Network) -> None:
         self.study, self.network = study, network
+        if text := study.migrate():
+            log.warning(text)
+
+    def _note(self, event: str, holder: str, reason: str) -> None:
+        reason = printable(reason)[:300]
+        self.study.record(event, holder, reason=reason)
+        log.warning("%s: %s, %s", holder, event, reason)
+
+    def _request(self, holder: str, prior: Reservoir | None, seed: int | None) -> Request:
+        from flagtorch.federation.signing import signed
+
+        settings = self.study.settings
+        request = Request(
+            ticket=secrets.token_hex(16),
+            holder=holder,
+            model_digest=settings.model_digest,
+            num_draws=settings.num_draws,
+            seed=seed,
+            reservoir=prior.to_bytes() if prior else b"",
+        )
+        self.study.record("sent", holder)
+        return signed(request, self.study.folder)
+
+    def _accepted(self, reply: Reply, request: Request, sent: Reservoir | None) -> Reservoir | None:
+        if reply.failure:
+            reason = FAILURES.get(reply.failure, FAILURES["stage"])
+            self._note("failed", request.holder, f"{reason}; the holder's own log says why")
+            return None
+        try:
+            return checked(reply, request, sent, self.study.settings.most_bytes)
+        except FlagtorchError as error:
+            self._note("rejected", request.holder, str(error))
+            return None
+
+    def _counted(self, holder: str, result: Reservoir, start: float, **details: int) -> str:
+        verdict, seconds = result.history[-1].verdict, round(time.monotonic() - start, 2)
+        figures = {"verdict": verdict, "fingerprint": result.fingerprint(), "seconds": seconds}
+        self.study.record("counted", holder, **figures, **details)
+        return verdict
+
+
+class Coordinator(Visits):
+    def __init__(self, study: Study, network: Network) -> None:
+        super().__init__(study, network)
         self.latest: Reservoir | None = study.latest()
 
     def run(self) -> None:
@@ -63,57 +109,32 @@ class Coordinator:
             self._note("timeout", name, "it did not come online")
         return None
 
-    def _note(self, event: str, holder: str, reason: str) -> None:
-        reason = printable(reason)[:300]
-        self.study.record(event, holder, reason=reason)
-        log.warning("%s: %s, %s", holder, event, reason)
-
     def _visit(self, holder: str) -> bool:
         """Whether the holder answered, well or badly."""
         settings, start = self.study.settings, time.monotonic()
-        content = self.latest.to_bytes() if self.latest else b""
-        ticket = secrets.token_hex(16)
-        request = Request(
-            ticket=ticket,
-            holder=holder,
-            model_digest=settings.model_digest,
-            num_draws=settings.num_draws,
-            seed=settings.seed,
-            reservoir=content,
-        )
-        self.study.record("sent", holder)
+        request = self._request(holder, self.latest, settings.seed)
         try:
             self.network.send(request, settings.timeout)
             reply = self._receive(request, start + settings.timeout)
         except (ConnectionError, TimeoutError) as error:
             self._note("timeout", holder, str(error))
             return False
-        if reply.failure:
-            reason = FAILURES.get(reply.failure, FAILURES["stage"])
-            self._note("failed", holder, f"{reason}; the holder's own log says why")
-            return True
-        try:
-            result = checked(reply, request, self.latest, settings.most_bytes)
-        except FlagtorchError as error:
-            self._note("rejected", holder, str(error))
-            return True
-        self.study.commit(holder, reply.reservoir)
-        self.latest, verdict, seconds = result, result.history[-1].verdict, time.monotonic() - start
-        self.study.record(
-            "counted",
-            holder,
-            verdict=verdict,
-            fingerprint=result.fingerprint(),
-            seconds=round(seconds, 2),
-        )
-        log.info("%s: counted as stage %d, verdict %s", holder, len(self.study.stages()), verdict)
+        if result := self._accepted(reply, request, self.latest):
+            self.study.commit(holder, reply.reservoir)
+            self.latest, verdict = result, self._counted(holder, result, start)
+            log.info(
+                "%s: counted as stage %d, verdict %s", holder, len(self.study.stages()), verdict
+            )
         return True
 
     def _receive(self, request: Request, deadline: float) -> Reply:
         while time.monotonic() < deadline:
             for reply in self.network.replies():
+                if reply.ticket == request.ticket and reply.failure == LOST:
+                    raise ConnectionError("it went offline")
                 if reply.ticket == request.ticket:
                     return reply
-                self._note("ignored", request.holder, "a reply to an earlier request")
+                if reply.failure != LOST:
+                    self._note("ignored", request.holder, "a reply to an earlier request")
             time.sleep(POLL_SECONDS)
         raise TimeoutError("it did not answer in time")

@@ -1,11 +1,13 @@
 """What a study's folder and a holder's folder have in common."""
 
+import datetime
 import ipaddress
 import json
+import os
 import re
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +18,7 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.formats.text import read_text
 
 T = TypeVar("T")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_name(name: str) -> None:
@@ -76,6 +78,26 @@ def read_settings(path: Path, kind: Callable[..., T]) -> T:
         raise
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise FlagtorchError(f"{path} is not valid ({error}). Mend it.") from None
+
+
+def append_line(path: Path, **entry: Any) -> None:
+    """To a log of JSON lines, with the time."""
+    now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    with open(path, "ab+") as handle:
+        handle.seek(max(handle.tell() - 1, 0))
+        torn = handle.read(1) not in (b"", b"\n")  # by a kill in the middle of a line
+        handle.write(b"\n" * torn + json.dumps({"time": now, **entry}).encode() + b"\n")
+        handle.flush()
+        os.fsync(handle.fileno())
+
+
+def read_lines(path: Path) -> list[dict[str, Any]]:
+    """A line that was cut off is passed over."""
+    entries = []
+    for line in path.read_text().splitlines() if path.exists() else []:
+        with suppress(ValueError):
+            entries.append(json.loads(line))
+    return entries
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """A holder's folder, and its answer to a request."""
 
+import hashlib
+import json
 import logging
 import warnings
 from dataclasses import asdict, dataclass
@@ -7,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from flagtorch import files
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, require_count
 from flagtorch.federation import folders
 from flagtorch.federation.protocol import Reply, Request
+from flagtorch.federation.register import Register
 from flagtorch.model_file import ModelFile, load_model, source_digest, split_reference
 from flagtorch.reservoir import Reservoir
 
 log = logging.getLogger("flagtorch.holder")
+MOST_REQUESTS = 5  # two rounds, or a relay that is replayed a few times
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,10 @@ class HolderSettings:
     declarations: dict[str, Any]  # local, columns and categories, beyond the model file's own
     reading: dict[str, Any]  # options of read_data
     device: str | None = None
+    most_requests: int = MOST_REQUESTS  # stages that it runs for one study
 
     def __post_init__(self) -> None:
+        require_count("most_requests", self.most_requests, least=0)
         folders.check_name(self.name)
         folders.check_address(self.address, self.secure)
 
@@ -36,7 +42,10 @@ class HolderSettings:
 class Holder:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
-        self.settings = folders.read_settings(self.folder / "holder.json", HolderSettings)
+        self.settings = self._read_settings()
+
+    def _read_settings(self) -> HolderSettings:
+        return folders.read_settings(self.folder / "holder.json", HolderSettings)
 
     @classmethod
     def create(
@@ -50,6 +59,7 @@ class Holder:
         declarations: dict[str, Any] | None = None,
         reading: dict[str, Any] | None = None,
         device: str | None = None,
+        most_requests: int = MOST_REQUESTS,
     ) -> "Holder":
         """Approve `model` by copying it. Without a `certificate`, connections are plain."""
         from flagtorch.federation import credentials
@@ -66,6 +76,7 @@ class Holder:
             declarations=declarations or {},
             reading=reading or {},
             device=device,
+            most_requests=most_requests,
         )
         folders.require_new(folder)
         load_model(model, source).overridden(**settings.declarations).read(data, **settings.reading)
@@ -90,10 +101,28 @@ class Holder:
             )
         return load_model(f"{path}:{settings.function}", source).overridden(**settings.declarations)
 
+    def trust(self, content: bytes, source: object) -> str:
+        """Keep the study's public key, and answer only what is signed with it. Returns its id."""
+        from flagtorch.federation import signing
+
+        key = signing.public_key(content, source)
+        files.write_bytes(self.folder / signing.PUBLIC, signing.as_text(key))
+        return signing.study_id(key)
+
     def answer(self, request: Request) -> Reply:
-        """Whatever goes wrong is told in full here, and by a bare code to the coordinator."""
-        settings, step = self.settings, "name"
+        """Whatever goes wrong is told in full here, and by a bare code to the coordinator.
+
+        `serve` passes on no request until the holder has the study's key.
+        """
+        from flagtorch.federation import signing
+
+        settings, step, register, work = self.settings, "signature", None, ""
         try:
+            if (path := self.folder / signing.PUBLIC).exists():
+                signing.verify(request, key := signing.public_key(files.read_bytes(path), path))
+                step, register = "replay", Register(self.folder, signing.study_id(key))
+                register.take(request.ticket)
+            step = "name"
             if request.holder != settings.name:
                 raise FlagtorchError(
                     f"The request is for {request.holder!r}, not {settings.name!r}."
@@ -101,6 +130,15 @@ class Holder:
             step = "model"
             if request.model_digest != settings.model_digest:
                 raise FlagtorchError("The study's model is not the one that this holder approved.")
+            if register is not None:
+                step = "data"
+                work = self._digest([register.study, *signing.work_of(request)])
+                if content := register.kept(work):
+                    log.info("sent the last reply again, since the request is for the same work")
+                    return Reply(request.ticket, reservoir=content)
+                step = "limit"
+                register.require_room(self._read_settings().most_requests)
+            step = "model"
             model = self.approved_model()
             step = "request"
             prior = (
@@ -111,16 +149,28 @@ class Holder:
             step = "data"
             data = model.read(settings.data, **settings.reading)
             step = "stage"
-            options = {
-                "num_draws": request.num_draws,
-                "seed": request.seed,
-                "device": settings.device,
-            }
-            with warnings.catch_warnings():
-                warnings.simplefilter("default")
-                result = model.advance(prior, data, holder=settings.name, **options)
-            log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())
-            return Reply(request.ticket, reservoir=result.to_bytes())
+            reply = Reply(request.ticket, reservoir=self._stage(model, prior, data, request))
         except Exception as error:
             log.error("%s: %s", type(error).__name__, error)
-            return Reply(request.ticket, failure=step)
+            reply = Reply(request.ticket, failure=step)
+        if register is not None and step == "stage":
+            register.ran(work, reply.reservoir)
+        return reply
+
+    def _digest(self, work: list[object]) -> str:
+        """Of that work on today's data, read as they are today."""
+        settings = self.settings
+        data = hashlib.sha256(files.read_bytes(settings.data)).hexdigest()
+        text = json.dumps([*work, data, settings.declarations, settings.reading], default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def _stage(
+        self, model: ModelFile, prior: Reservoir | None, data: Any, request: Request
+    ) -> bytes:
+        settings = self.settings
+        options = {"num_draws": request.num_draws, "seed": request.seed, "device": settings.device}
+        with warnings.catch_warnings():
+            warnings.simplefilter("default")
+            result = model.advance(prior, data, holder=settings.name, **options)
+        log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())
+        return result.to_bytes()

@@ -18,6 +18,7 @@ ENVIRONMENT = {
 }
 PROGRAMS = {
     "superlink": ("flwr.superlink.cli", "flower_superlink"),
+    "door": ("flagtorch.federation.flower.door", "main"),
     "supernode": ("flwr.supernode.cli", "flower_supernode"),
     "flagtorch": ("flagtorch.cli", "main"),
 }

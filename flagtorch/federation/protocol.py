@@ -14,7 +14,11 @@ FAILURES = {
     "data": "it could not read its data",
     "request": "it could not use the request",
     "stage": "its stage failed",
+    "signature": "it does not trust the request's signature",
+    "replay": "it has seen the request before",
+    "limit": "it has answered as many requests as it allows",
 }
+LOST = "lost"  # the network's own code, for a holder that went offline
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Request:
     num_draws: int | None
     seed: int | None
     reservoir: bytes  # empty for a first stage
+    signature: str = ""  # of all the rest, under the study's key
 
 
 @dataclass(frozen=True)

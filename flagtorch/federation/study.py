@@ -1,14 +1,11 @@
 """A study's folder. Its stage files alone say who has counted, so a crash cannot confuse that."""
 
-import datetime
-import json
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
@@ -33,12 +30,19 @@ class Settings:
     holders: dict[str, str | None] = field(default_factory=dict)  # name: public key
     withdrawn: list[str] = field(default_factory=list)
     accepted: list[str] = field(default_factory=list)  # fingerprints of unreliable stages
+    parallel: bool = False
+    rounds: int = 1  # of a parallel study
+    function: str = "model"  # in a parallel study's copy of the model's file
 
     def __post_init__(self) -> None:
         folders.check_address(self.address, self.secure)
         require_positive("timeout", self.timeout)
         if self.order not in ("listed", "arrival"):
             raise FlagtorchError(f"order must be 'listed' or 'arrival', not {self.order!r}.")
+        if self.rounds not in ((1, 2) if self.parallel else (1,)):
+            raise FlagtorchError(
+                f"rounds must be 1, or 2 in a parallel study, not {self.rounds!r}."
+            )
         for name, value, least in (("num_draws", self.num_draws, 2), ("seed", self.seed, 0)):
             if value is not None:
                 require_count(name, value, least)
@@ -47,25 +51,36 @@ class Settings:
 
 
 class Study:
+    """A relay. A `ParallelStudy` keeps its results in another way."""
+
+    parallel = False
+
     def __init__(self, folder: Path) -> None:
-        if not self.exists(folder):
+        if self.is_parallel(folder) != self.parallel:
+            raise FlagtorchError(f"{folder} is another kind of study. Open it with open_study.")
+        self.folder = folder.resolve()
+
+    @classmethod
+    def is_parallel(cls, folder: Path) -> bool:
+        if not cls.exists(folder):
             raise FlagtorchError(
                 f"{folder} is not a study. Create one with 'flagtorch study init'."
             )
-        self.folder = folder.resolve()
+        return folders.read_settings(folder / "study.json", Settings).parallel
 
     @staticmethod
     def exists(folder: Path) -> bool:
         return (folder / "study.json").is_file()
 
     @classmethod
-    def create(cls, folder: Path, settings: Settings, prior: Reservoir | None = None) -> "Study":
-        folders.require_new(folder)
-        files.make_folder(folder / "stages")
-        if settings.secure:
-            from flagtorch.federation.credentials import write_certificates
+    def create(cls, folder: Path, settings: Settings, prior: Reservoir | None = None) -> Self:
+        from flagtorch.federation import credentials, signing
 
-            write_certificates(folder, folders.split_address(settings.address)[0])
+        folders.require_new(folder)
+        files.make_folder(folder / ("parts" if settings.parallel else "stages"))
+        signing.write_keys(folder)
+        if settings.secure:
+            credentials.write_certificates(folder, folders.split_address(settings.address)[0])
         if prior is not None:
             prior.save(folder / "start.safetensors")
         folders.write_settings(folder / "study.json", asdict(settings))
@@ -82,19 +97,26 @@ class Study:
 
     def record(self, event: str, holder: str | None = None, **details: Any) -> None:
         """Append to the audit trail."""
-        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        line = json.dumps({"time": now, "event": event, "holder": holder, **details})
-        with open(self.folder / "events.jsonl", "ab+") as handle:
-            handle.seek(max(handle.tell() - 1, 0))
-            torn = handle.read(1) not in (b"", b"\n")  # by a kill in the middle of a line
-            handle.write(b"\n" * torn + line.encode() + b"\n")
-            handle.flush()
-            os.fsync(handle.fileno())
+        folders.append_line(self.folder / "events.jsonl", event=event, holder=holder, **details)
 
     def events(self) -> list[dict[str, Any]]:
-        path = self.folder / "events.jsonl"
-        lines = path.read_text().splitlines() if path.exists() else []
-        return [json.loads(line) for line in lines if line.endswith("}")]
+        return folders.read_lines(self.folder / "events.jsonl")
+
+    def migrate(self) -> str:
+        """Give a study of release 0.1.0 its key. Returns what to tell the operator, if anything."""
+        from flagtorch.federation import signing
+
+        if (self.folder / signing.PUBLIC).exists():
+            return ""
+        self._change()  # which release 0.1.0 then refuses, since it would not sign
+        signing.write_keys(self.folder)
+        self.record("migrated")
+        return (
+            f"The study now signs its requests. Send {self.folder / signing.PUBLIC} to each "
+            "holder, who upgrades flagtorch and runs 'flagtorch holder trust DIR study.pub'. An "
+            "upgraded holder without it takes the key from this coordinator's port. One that has "
+            "not upgraded goes on as before, and checks no signature."
+        )
 
     def _files(self) -> list[tuple[str, Path]]:
         found = [
@@ -120,6 +142,10 @@ class Study:
     def pending(self) -> list[str]:
         settings, counted = self.settings, self.stages()
         return [name for name in settings.holders if name not in (*counted, *settings.withdrawn)]
+
+    def unfinished(self) -> list[str]:
+        """Who has still to be asked for something."""
+        return self.pending()
 
     def _reservoir(self, back: int) -> Reservoir | None:
         paths = [*self.folder.glob("start.safetensors"), *self.stages().values()]
@@ -187,7 +213,7 @@ class Study:
         self.record("added", holder)
 
     def withdraw(self, holder: str) -> None:
-        """Delete the holder's stage and all later ones. Their holders are then pending again."""
+        """Delete the holder's stage and all that built on it, whose holders are pending again."""
         with self.locked():
             settings = self.settings
             if holder not in settings.holders:

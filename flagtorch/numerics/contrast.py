@@ -15,6 +15,8 @@ from flagtorch.numerics import linalg
 
 MOST_ITERATIONS, MOST_HALVINGS, MOST_CLOSE_STEPS = 30, 20, 40
 SETTLED = 1e-7  # a fall in the mean loss that is far below the noise of any sample
+STALLED = 3e-6  # a last fall at which Newton's steps take over
+STRAYS = 0.002  # the share of the offsets at either end that must not set the start
 RIDGE = 1e-6  # on standardised features, towards least squares; only for those that are collinear
 CONSTANT = 1e-9  # a relative spread that is only rounding
 LARGEST_OFFSET = 1e6
@@ -58,8 +60,8 @@ class Contrast:
         standard = ((features - mean) / scale).nan_to_num(0.0, 0.0, 0.0)
         return torch.cat([features.new_ones(len(features), 1), standard], 1), mean, scale
 
-    def fit(self, offset: Tensor, features: Tensor | None = None) -> Fit:
-        """The first coefficient is the constant."""
+    def fit(self, offset: Tensor, features: Tensor | None = None, warm: bool = False) -> Fit:
+        """The first coefficient is the constant. If `warm`, the search starts from zero."""
         table, mean, scale = self._standardised(
             offset[:, None][:, :0] if features is None else features
         )
@@ -69,6 +71,7 @@ class Contrast:
         start = torch.linalg.solve(
             weighted @ table[: self.real] + ridge, -weighted @ offset[: self.real]
         )
+        start = 0 * start if warm else start
         found, loss = start, self._loss(logits := offset + table @ start)
         for _ in range(MOST_ITERATIONS):
             score, curvature = self._pulls(logits)
@@ -105,7 +108,8 @@ class Contrast:
             return torch.cat([constant[None], slopes]), constant + table @ slopes / root
 
         offset = offset.nan_to_num(-LARGEST_OFFSET, LARGEST_OFFSET, -LARGEST_OFFSET)
-        found, change = projected(-offset.clamp(*offset[: self.real].aminmax()))
+        ends = linalg.quantiles(offset[: self.real, None], offset.new_tensor([STRAYS, 1 - STRAYS]))
+        found, change = projected(-offset.clamp(*ends[:, 0]))
         logits, signs = offset + change, self._signed(torch.ones_like(offset))
         before, loss = (found, logits), self._loss(logits)
         for count in range(MOST_CLOSE_STEPS):
@@ -119,6 +123,9 @@ class Contrast:
             last, loss = loss, self._loss(logits)
             if abs(last - loss) < SETTLED:
                 break
+        if abs(last - loss) > STALLED:
+            rest = self.fit(logits, table.div_(root[:, None]), warm=True)
+            found, logits = found + rest.coefficients, rest.logits
         return torch.cat([found[:1] - mean @ found[1:], found[1:]]), logits
 
     def scores(

@@ -143,6 +143,7 @@ class Ratio(Standalone):
     cap: float = math.inf
     reach: float = math.inf
     box: Tensor | None = None  # [2, columns]; beyond it the log likelihood may only fall
+    leeway: float = 1.0
     name = "ratio"
     misfit = 0.0
     exact = False
@@ -250,6 +251,11 @@ def fit_ratio(split: Split) -> list[Scored]:
     plain, few = score(Form()), train.dim <= BUMP_DIMENSIONS
     if not found or (plain < best.mean - HOPELESS and not few):
         return found
+    # The contrast saturates where the mixture is poor, so rivals must be scored in the same way.
+    split.found[:] = [
+        _scored(s.candidate, best, split) if isinstance(s.candidate, Standalone) else s
+        for s in split.found
+    ]
     score(Form(skewed=True))
     if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
         score(Form(knots=KNOTS[1]))
@@ -260,7 +266,7 @@ def fit_ratio(split: Split) -> list[Scored]:
     return found
 
 
-def _scored(ratio: Ratio, mixture: Scored, split: Split) -> Scored:
+def _scored(ratio: Candidate, mixture: Scored, split: Split) -> Scored:
     """Twice the fall in the contrast's loss, which needs no normaliser.
 
     Where the two densities are close, that is the gain in mean log density.

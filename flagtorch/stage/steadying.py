@@ -13,6 +13,7 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.random import Random
+from flagtorch.reservoir.lineage import main_line
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.prior import Choice
@@ -36,7 +37,7 @@ def steadying_draws(request: Request, choice: Choice) -> Draws | None:
     if prior is None or trial is None or prior.standalone or not choice.free:
         return None
     if (
-        len(request.history) < max(LONG_RELAY, SLIGHT_NOISE**2 * request.num_draws)
+        len(main_line(request.history)) < max(LONG_RELAY, SLIGHT_NOISE**2 * request.num_draws)
         or request.num_draws < LEAST_DRAWS
         or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
     ):

@@ -20,7 +20,7 @@ from flagtorch.verdict.sensitivity import DRAWS_BEYOND, ERROR_OF_SHIFT, GUESSED
 from flagtorch.verdict.shifts import Shift
 
 FLOORED = (0.01, 0.1)  # shares of the draws
-RISING = (0.02, 0.3)  # shares of the outermost ones
+RISING = (0.08, 0.3)  # shares of the outermost ones
 SECOND_ROUND = "Ask for more draws or their log densities, or run a second round"
 
 

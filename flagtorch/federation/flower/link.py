@@ -22,9 +22,9 @@ from flwr.supercore.task_identity import TaskIdentity
 from flwr.superlink.grid import HttpGrid
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.federation import folders, launch
+from flagtorch.federation import folders, launch, signing
 from flagtorch.federation.flower import wire
-from flagtorch.federation.protocol import Reply, Request
+from flagtorch.federation.protocol import LOST, Reply, Request
 from flagtorch.federation.study import Study
 
 START_SECONDS = 120
@@ -51,11 +51,11 @@ class FlowerNetwork:
         self.study, self.grid, self.control, self.alive = study, grid, control, alive
         self.nodes: dict[str, int] = {}
         self.questions: dict[int, str] = {}
-        self.awaited: list[str] = []
+        self.awaited: dict[str, str] = {}  # each message's ticket
 
     def register(self) -> None:
         keys = self.study.settings.holders
-        for name in self.study.pending():
+        for name in self.study.unfinished():
             if (key := keys.get(name)) is not None and name not in self.nodes:
                 request = RegisterNodeRequest(public_key=key.encode())
                 self.nodes[name] = self.control.RegisterNode(request).node_id
@@ -82,22 +82,29 @@ class FlowerNetwork:
 
     def send(self, request: Request, timeout: float) -> None:
         message = Message(wire.pack(request), self.nodes[request.holder], "train", ttl=timeout + 60)
-        self.awaited = [sent for sent in self.grid.push_messages([message]) if sent]
-        if not self.awaited:
+        if not (sent := list(filter(None, self.grid.push_messages([message])))):
             raise ConnectionError("the request could not be delivered")
+        self.awaited[sent[0]] = request.ticket
 
     def replies(self) -> list[Reply]:
+        """A node's own words are not passed on, nor any ticket but that of its own request."""
         self.alive()
-        messages = list(self.grid.pull_messages(self.awaited))
-        if any(message.has_error() for message in messages):
-            raise ConnectionError("it went offline")  # a node's own words are not passed on
-        return [wire.unpack_reply(message.content) for message in messages]
+        replies = []
+        for message in self.grid.pull_messages(list(self.awaited)):
+            ticket = self.awaited.pop(message.metadata.reply_to_message_id, "")
+            reply = (
+                Reply(ticket, LOST) if message.has_error() else wire.unpack_reply(message.content)
+            )
+            replies.append(reply if reply.ticket == ticket else Reply(ticket, "request"))
+        return replies
 
 
-def _server_flags(study: Study) -> list[object]:
+def _server_flags(study: Study, private_port: int) -> list[object]:
+    """The door's arguments, and then the SuperLink's."""
     host, port = folders.split_address(study.settings.address)
     listen = host if folders.is_loopback(host) else "::" if ":" in host else "0.0.0.0"
-    flags: list[object] = ["--host", "127.0.0.1" if host == "localhost" else listen, "--port", port]
+    flags: list[object] = ["127.0.0.1" if host == "localhost" else listen, port]
+    flags += [study.folder / signing.PUBLIC, "--host", "127.0.0.1", "--port", private_port]
     if not study.settings.secure:
         return [*flags, "--insecure"]
     for flag, name in (
@@ -137,12 +144,15 @@ def _watch(process: "subprocess.Popen[bytes]", log: Path) -> Callable[[], None]:
 def connect(study: Study) -> Iterator[FlowerNetwork]:
     """Start a SuperLink with the holders' keys, and open a run on it."""
     settings, log = study.settings, study.folder / "superlink.log"
-    host, port = folders.split_address(settings.address)
-    address = settings.address if folders.is_loopback(host) else f"127.0.0.1:{port}"
+    if text := study.migrate():
+        logging.getLogger("flagtorch.coordinator").warning(text)
+    port = folders.split_address(settings.address)[1]
+    private_port = next(found for found in iter(folders.free_port, None) if found != port)
+    address = f"127.0.0.1:{private_port}"
     certificate = (study.folder / "ca.pem").read_bytes() if settings.secure else None
     tasks = wire.Tasks(study.folder, address, certificate)
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    with launch.child("superlink", [*_server_flags(study), *tasks.flags], log) as process:
+    with launch.child("door", [*_server_flags(study, private_port), *tasks.flags], log) as process:
         alive = _watch(process, log)
         # Only our own SuperLink knows the secret, so this also shows who has the port.
         _patiently(lambda: tasks.acquire(TaskType.SERVER_APP) or True, alive, log)

@@ -1,5 +1,6 @@
 """A holder behind a SuperNode."""
 
+import ssl
 import threading
 import time
 
@@ -9,8 +10,10 @@ from flwr.common.constant import SubStatus
 from flwr.supercore.constant import TaskType
 from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
 
-from flagtorch.federation import folders, launch
+from flagtorch.errors import FlagtorchError
+from flagtorch.federation import folders, launch, signing
 from flagtorch.federation.flower import wire
+from flagtorch.federation.flower.door import KEY_PATH
 from flagtorch.federation.holder import Holder, log
 from flagtorch.federation.protocol import Reply
 
@@ -71,10 +74,36 @@ def _work(holder: Holder, tasks: wire.Tasks) -> None:
 
 
 def _respond(holder: Holder, message: Message) -> RecordDict:
-    if message.metadata.message_type == "query":
+    if message.metadata.message_type == "query" and not holder.settings.secure:
         return RecordDict({"fields": ConfigRecord({"name": holder.settings.name})})
     try:
         request = wire.unpack_request(message.content)
     except (KeyError, TypeError, ValueError):
         return wire.pack(Reply("", failure="request"))
+    try:
+        _obtain_key(holder)
+    except (httpx.HTTPError, FlagtorchError) as error:
+        log.error(
+            "refused a request, for want of the study's key (%s). The coordinator needs a newer "
+            "flagtorch, or can send its study.pub for 'flagtorch holder trust'.",
+            error,
+        )
+        return wire.pack(Reply(request.ticket, failure="signature"))
     return wire.pack(holder.answer(request))
+
+
+def _obtain_key(holder: Holder) -> None:
+    """Under TLS the certificate vouches for it, and it is kept. No other node can answer here.
+
+    A plain holder has nothing to know a study by, and serves whichever one has the port.
+    """
+    settings = holder.settings
+    if settings.secure and (holder.folder / signing.PUBLIC).exists():
+        return
+    trusted = settings.secure and ssl.create_default_context(cafile=holder.folder / "ca.pem")
+    url = f"{'https' if settings.secure else 'http'}://{settings.address}{KEY_PATH}"
+    local = folders.is_loopback(folders.split_address(settings.address)[0])
+    answer = httpx.get(url, verify=trusted, trust_env=not local, timeout=30).raise_for_status()
+    study = holder.trust(answer.content, url)
+    if settings.secure:
+        log.info("took the key of study %s from %s", study, settings.address)

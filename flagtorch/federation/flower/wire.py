@@ -42,6 +42,7 @@ def unpack_request(content: RecordDict) -> Request:
         num_draws=draws,
         seed=seed,
         reservoir=reservoir,
+        signature=str(fields.get("signature", "")),
     )
 
 

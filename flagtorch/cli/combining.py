@@ -1,0 +1,82 @@
+"""`combine`."""
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import flagtorch
+from flagtorch import files
+from flagtorch.cli import inputs, stages
+from flagtorch.errors import FlagtorchError, FlagtorchWarning
+from flagtorch.model_file import load_model, split_reference
+from flagtorch.reservoir import Reservoir
+
+
+def _named(word: str) -> tuple[str, list[Path]]:
+    """A path that exists is taken as it is, whatever characters it has."""
+    name, equals, rest = word.partition("=")
+    if Path(word).exists():
+        return "", [Path(word)]
+    name, rest = (name.strip(), rest) if equals else ("", word)
+    return name, [Path(rest)] if Path(rest).exists() else list(map(Path, rest.split(",")))
+
+
+def _parts(args: Namespace, given: list[tuple[str, list[Path]]]) -> dict[str, Reservoir]:
+    """A part goes by the name given, by its holders, or by its file."""
+    stems = [paths[0].resolve().name.partition(".")[0] for _, paths in given]
+    parts: dict[str, Reservoir] = {}
+    for (name, paths), stem in zip(given, stems, strict=True):
+        part = inputs.reservoir(args, options=False, paths=paths)
+        holder = part.report.holder if part.report else None
+        name = name or holder or (stem if stem and stems.count(stem) == 1 else str(paths[0]))
+        if name in parts:
+            raise FlagtorchError(
+                f"Data would count twice: two parts are from {name!r}. Leave one out. If two "
+                "holders only share a name, give one another."
+            )
+        parts[name] = part
+    return parts
+
+
+def _cavity_path(folder: Path, name: str) -> Path:
+    return folder / f"{quote(name, safe='')}.safetensors"
+
+
+def _prior(args: Namespace) -> dict[str, Any]:
+    if not (args.model or args.parent) or (args.data and not args.model):
+        raise FlagtorchError(
+            "combine divides by the prior that the parts began from. Give --model, or --parent."
+        )
+    options: dict[str, Any] = {"local": inputs.names(args.local)}
+    if args.model and args.data:
+        spec, data = inputs.model_and_data(args)
+        options = spec.prior_for_parts(data)
+    elif args.model:
+        options = (
+            load_model(args.model).overridden(**inputs.declarations(args)).prior_for_parts(None)
+        )
+    return options | {"parent": args.parent and inputs.reservoir(args, False, args.parent)}
+
+
+def combine(args: Namespace) -> int:
+    given = [_named(word) for word in args.parts]
+    read = [path for _, paths in given for path in paths] + (args.parent or [])
+    read += [args.data] * bool(args.data) + ([split_reference(args.model)[0]] if args.model else [])
+    inputs.check_output(args.out, *read, *(args.cavities.glob("*") if args.cavities else ()))
+    if args.write_cavities and (args.cavities or any(args.write_cavities.glob("*"))):
+        raise FlagtorchError("--write-cavities needs a new folder, and parts of the first round.")
+    options, parts = _prior(args) | stages.common(args), _parts(args, given)
+    starts = None
+    if args.cavities:  # a part that combined nothing of its own is still of the first round
+        second = [name for name, part in parts.items() if any(s.parts for s in part.history[:-1])]
+        starts = {name: Reservoir.load(_cavity_path(args.cavities, name)) for name in second}
+    code = stages.finish(args, flagtorch.combine(parts, cavities=starts, **options))
+    if args.write_cavities:
+        files.make_folder(args.write_cavities)
+        with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
+            for name, cavity in flagtorch.cavities(parts, **options).items():
+                cavity.save(_cavity_path(args.write_cavities, name))
+        print(f"Send each holder its file from {args.write_cavities}, to update with its data.")
+    return code
