@@ -63,5 +63,5 @@ def relayed():
 
 def pytest_collection_modifyitems(items):
     """Federation tests mostly wait, so they start first and the rest run beside them."""
-    items.sort(key=lambda item: item.path.name != "test_flower.py")
+    items.sort(key=lambda item: item.path.name not in ("test_flower.py", "test_door.py"))
     gc.freeze()  # or every full collection would walk through all of torch again

@@ -15,7 +15,7 @@ from flagtorch.federation import folders, launch
 from flagtorch.federation.coordinator import Coordinator
 from flagtorch.federation.gathering import ParallelCoordinator
 from flagtorch.federation.holder import Holder
-from flagtorch.federation.parallel import ParallelStudy, open_study
+from flagtorch.federation.parallel import ParallelStudy
 from flagtorch.federation.study import Settings, Study
 from flagtorch.model_file import load_model, source_digest, split_reference
 from flagtorch.reservoir.report import Report
@@ -73,7 +73,7 @@ def init(args: Namespace) -> None:
 def add(args: Namespace) -> None:
     from flagtorch.federation.credentials import read_public_key
 
-    open_study(args.folder).add(args.holder, read_public_key(args.key) if args.key else None)
+    Study(args.folder).add(args.holder, read_public_key(args.key) if args.key else None)
     print(f"added {args.holder}")
 
 
@@ -81,7 +81,7 @@ def run(args: Namespace) -> int:
     from flagtorch.federation.flower.link import connect
 
     _log_to_terminal()
-    study = open_study(args.folder)
+    study = Study(args.folder)
     with study.locked():
         if text := study.migrate():
             print(text, flush=True)
@@ -107,7 +107,7 @@ def _pause(study: Study) -> Report | None:
 
 
 def status(args: Namespace) -> None:
-    study = open_study(args.folder)
+    study = Study(args.folder)
     settings, counted, events = study.settings, list(study.stages()), study.events()
     last = {event["holder"]: event for event in events}
     if isinstance(study, ParallelStudy):
@@ -140,13 +140,19 @@ def status(args: Namespace) -> None:
         print("Go on with 'flagtorch study accept', or undo it with 'flagtorch study withdraw'.")
 
 
+def migrate(args: Namespace) -> None:
+    study = Study(args.folder)
+    with study.locked():
+        print(study.migrate() or "The study is up to date.")
+
+
 def accept(args: Namespace) -> None:
-    open_study(args.folder).accept()
+    Study(args.folder).accept()
     print("accepted; 'flagtorch study run' goes on, and later stages inherit the verdict")
 
 
 def withdraw(args: Namespace) -> None:
-    open_study(args.folder).withdraw(args.holder)
+    Study(args.folder).withdraw(args.holder)
     status(args)
 
 

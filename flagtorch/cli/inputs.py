@@ -7,7 +7,6 @@ from typing import Any
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError
-from flagtorch.federation.parallel import open_study
 from flagtorch.federation.study import Study
 from flagtorch.formats.draws.read import read_draws
 from flagtorch.model_file import ModelFile, load_model
@@ -48,7 +47,7 @@ def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
 
 
 def study_in(paths: Sequence[Path]) -> Study | None:
-    return open_study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
+    return Study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
 
 
 def reservoir(args: Namespace, options: bool = True, paths: Sequence[Path] = ()) -> Reservoir:

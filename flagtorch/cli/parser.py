@@ -279,6 +279,7 @@ def _study_commands(commands: Any) -> None:
     run.add_argument("--rounds", type=int, choices=[1, 2], help="of a parallel study, from now on")
     run.add_argument("--data", type=Path, help=f"for a parallel study: {EXAMPLE_HELP}")
     action("status", "show the stages and the holders")
+    action("migrate", "give a study of release 0.1.0 its key; 'run' does so too")
     action("accept", "go on in spite of an unreliable stage")
     action("withdraw", "take a holder out of the result").add_argument("holder", metavar="NAME")
     action("demo", "run a coordinator and four holders on this machine")

@@ -19,7 +19,8 @@ from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.shifts import Points
 
 OUTER_DRAWS = 512  # of all the parts together
-REACHES = (0.85, 1.0, 1.15, 1.3)  # along the ray from the posterior's centre to each
+REACHES = (0.6, 0.75, 0.9)  # along the ray from the posterior's centre to each
+HELD_DOWN = 0.5  # in log density
 NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 
 
@@ -99,11 +100,9 @@ def _fidelity(site: Site, prior: Prior) -> Fidelity:
 
 
 def _floored(product: Product, points: Tensor) -> float:
-    """The share of the draws that some site's floor holds down."""
-    held = torch.zeros_like(points[:, 0], dtype=torch.bool)
-    for site, base in product.bases(points, product.log_priors(points)):
-        held |= False if base is None else base < site.floor
-    return float(held.double().mean())
+    """The share of the draws at which the sites' bounds hold the product down."""
+    lost = product.log_prob(points, bounded=False) - product.log_prob(points)
+    return float((lost > HELD_DOWN).double().mean())
 
 
 def _rising(product: Product, points: Tensor, rng: Random) -> float:
@@ -120,7 +119,7 @@ def _rising(product: Product, points: Tensor, rng: Random) -> float:
         outer.append(rows.index_copy_(1, site.columns, own))
     near, centre = torch.cat(outer), points.median(0).values
     rays = [centre + reach * (near - centre) for reach in REACHES]
-    heights = torch.stack([product.log_prob(rows, floored=False) for rows in rays])
+    heights = torch.stack([product.log_prob(rows) for rows in rays])
     level = product.log_prob(points).quantile(0.01) - NEGLIGIBLE
     low, high = points.quantile(points.new_tensor([0.001, 0.999]), 0)
     beyond = ((rays[-1] < low) | (rays[-1] > high)).any(1)

@@ -67,11 +67,11 @@ class Product:
                 values[id(site.base)] = site.base.log_prob(points, log_priors)
             yield site, values.get(id(site.base))
 
-    def log_prob(self, points: Tensor, floored: bool = True) -> Tensor:
+    def log_prob(self, points: Tensor, bounded: bool = True) -> Tensor:
         log_priors = self.log_priors(points)
         total = log_priors.where(self.own, 0.0).sum(1)
         for site, base in self.bases(points, log_priors):
-            total = total + site.log_factor(points, base, floored)
+            total = total + site.log_factor(points, base, bounded)
         return total
 
     def log_site(self, site: Site, points: Tensor) -> Tensor:

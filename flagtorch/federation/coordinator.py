@@ -71,6 +71,8 @@ class Visits:
 
 class Coordinator(Visits):
     def __init__(self, study: Study, network: Network) -> None:
+        if study.parallel:
+            raise FlagtorchError("A parallel study is no relay. Run it with a ParallelCoordinator.")
         super().__init__(study, network)
         self.latest: Reservoir | None = study.latest()
 

@@ -142,8 +142,3 @@ class ParallelStudy(Study):
         for path in (*stale, *self.folder.glob("*/.*.partial"), *withdrawn):
             path.unlink()
         files.sync_folder(self.folder)
-
-
-def open_study(folder: Path) -> Study:
-    """Of whichever kind it is."""
-    return (ParallelStudy if Study.is_parallel(folder) else Study)(folder)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,18 +56,18 @@ class Study:
 
     parallel = False
 
-    def __init__(self, folder: Path) -> None:
-        if self.is_parallel(folder) != self.parallel:
-            raise FlagtorchError(f"{folder} is another kind of study. Open it with open_study.")
-        self.folder = folder.resolve()
-
-    @classmethod
-    def is_parallel(cls, folder: Path) -> bool:
+    def __new__(cls, folder: Path) -> Any:
+        """The folder says which kind it is."""
         if not cls.exists(folder):
             raise FlagtorchError(
                 f"{folder} is not a study. Create one with 'flagtorch study init'."
             )
-        return folders.read_settings(folder / "study.json", Settings).parallel
+        if folders.read_settings(folder / "study.json", Settings).parallel:
+            return object.__new__(import_module("flagtorch.federation.parallel").ParallelStudy)
+        return object.__new__(cls)
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.resolve()
 
     @staticmethod
     def exists(folder: Path) -> bool:

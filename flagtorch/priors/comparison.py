@@ -42,10 +42,11 @@ class HeldOutScores:
             self, scored=[s for s in self.scored if not isinstance(s.candidate, Standalone)]
         )
 
-    def rank(self, posterior: Tensor | None, rng: Random) -> Ranking:
+    def rank(self, posterior: Tensor | None, rng: Random, times: float = 1.0) -> Ranking:
         """The simplest candidate within a standard error of the best, and those close to it.
 
-        Given `posterior` draws, half the score comes from the held-out draws near them.
+        Given `posterior` draws, half the score comes from the held-out draws near them. `times`
+        multiplies that standard error.
         """
         candidates = [entry.candidate for entry in self.scored]
         scores = torch.stack([entry.log_probs for entry in self.scored])
@@ -63,7 +64,7 @@ class HeldOutScores:
         noise = noise.clamp(max=MOST_STANDARD_ERROR * (self.held.dim / self.held.effective) ** 0.5)
         deficit = means[best] - means
         leeway = noise.new_tensor([candidate.leeway for candidate in candidates])
-        chosen = int((deficit <= leeway * noise).nonzero()[0, 0])
+        chosen = int((deficit <= times * leeway * noise).nonzero()[0, 0])
         close = deficit <= ALTERNATIVE_MARGIN[0] * noise + ALTERNATIVE_MARGIN[1]
         others = [candidates[i] for i in deficit.argsort().tolist() if close[i] and i != chosen]
         return Ranking(candidates[chosen], others[:MOST_ALTERNATIVES])

@@ -143,7 +143,6 @@ class Ratio(Standalone):
     cap: float = math.inf
     reach: float = math.inf
     box: Tensor | None = None  # [2, columns]; beyond it the log likelihood may only fall
-    leeway: float = 1.0
     name = "ratio"
     misfit = 0.0
     exact = False

@@ -23,7 +23,7 @@ class Loop:
         return set(self.holders)
 
     def send(self, request, timeout):
-        self.inbox = self.tamper(self.holders[request.holder].answer(request))
+        self.inbox += self.tamper(self.holders[request.holder].answer(request))
 
     def replies(self):
         replies, self.inbox = self.inbox, []

@@ -1,0 +1,58 @@
+"""Choose a part's fit. A bias adds up over the parts faster than noise, so it counts for more."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from flagtorch.numerics.random import Random
+from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.interface import Scored, Standalone
+from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.priors.tilted import Tilted
+from flagtorch.variables.draws import Draws
+
+# In a part's deviations: the result's own, from which the part is weak; and a distance that is far.
+WEAK, FAR = 0.6, 2.5
+# Standard errors by which a plainer ratio may trail: as a rule, and where the result is far, since
+# further terms do not reach there.
+PLAINER = (0.4, 1.0)
+WEAK_LEEWAY = 3.0  # for a ratio against a mixture, whose misfit of the base would count each time
+
+
+def ranked(scores: HeldOutScores, draws: Draws, pilot: Tensor | None, rng: Random) -> Ranking:
+    """One ratio stands for them all against the other families."""
+    far = weak = False
+    if pilot is not None:
+        deviation = draws.points.std(0)
+        far = bool(((pilot.mean(0) - draws.points.mean(0)) / deviation).abs().max() > FAR)
+        weak = not far and bool((pilot.std(0) / deviation).median() > WEAK)
+    ratios = [entry for entry in scores.scored if isinstance(entry.candidate, Ratio)]
+    rivals = [entry for entry in scores.scored if not isinstance(entry.candidate, Ratio)]
+    if ratios:
+        ratios = (_beyond_quadratic(ratios) if weak else []) or ratios
+        own = replace(scores, scored=ratios).rank(None, rng, PLAINER[far])
+        best = next(entry for entry in ratios if entry.candidate is own.chosen)
+        rivals = [best, *(entry for entry in rivals if not _too_sparse(entry, best))]
+        rivals.sort(key=lambda entry: entry.candidate.complexity)
+    ranking = replace(scores, scored=rivals).rank(None, rng, WEAK_LEEWAY if weak and ratios else 1)
+    if isinstance(ranking.chosen, Ratio):
+        others = [*own.alternatives[:1], *([] if weak else ranking.alternatives[:1])]
+        return Ranking(ranking.chosen, others)
+    if pilot is None or isinstance(ranking.chosen, Standalone):
+        return ranking
+    return scores.mixtures().rank(pilot, rng)
+
+
+def _beyond_quadratic(ratios: list[Scored]) -> list[Scored]:
+    """A weak part's skews are too slight to show in its own draws, and yet they add up."""
+    return [
+        s for s in ratios if isinstance(s.candidate, Ratio) and s.candidate.basis.form != Form()
+    ]
+
+
+def _too_sparse(entry: Scored, best: Scored) -> bool:
+    """A fit with few cross terms must beat the ratio by half of what the others cost that."""
+    fit, ratio = entry.candidate, best.candidate
+    if not (isinstance(fit, Tilted) and isinstance(ratio, Ratio)):
+        return False
+    return entry.mean < best.mean + max(ratio.terms - fit.terms, 0) / (4 * ratio.draws.effective)

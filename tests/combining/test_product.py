@@ -1,0 +1,152 @@
+"""The combined posterior, against closed forms."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import flagtorch
+from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
+from flagtorch.combining.sites import Site
+from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
+from tests.helpers import assert_groups, assert_moments, exact_groups, tensor
+
+FEW = {"num_draws": 3000, "seed": 0}
+
+
+def test_the_prior_counts_once(parts, combined, monkeypatch):
+    assert combined.report.verdict == "ok"
+    assert_moments(combined["x"], *exact(YS, 1.0), SIZE)
+    # The evidence of all the data, over that of each holder's alone.
+    joint = dist.MultivariateNormal(torch.zeros(3), torch.eye(3) + 1).log_prob(torch.tensor(YS).T)
+    alone = dist.Normal(0, math.sqrt(2)).log_prob(torch.tensor(YS))
+    assert combined.report.log_evidence == pytest.approx(float(joint.sum() - alone.sum()), abs=0.15)
+
+    undivided = Site.log_factor
+    monkeypatch.setattr(Site, "log_factor", lambda s, x, base, *a: undivided(s, x, base, *a) + base)
+    with pytest.raises(AssertionError, match="off by"):
+        assert_moments(combine(parts, normal_prior, **FEW)["x"], *exact(YS, 1.0), SIZE)
+
+
+def test_order_data_and_language_do_not_matter(parts, combined):
+    backwards = dict(reversed(parts.items()))
+    again = combine(backwards, normal_model, (tensor([9.0, 9.0]), 0.1), num_draws=4000, seed=0)
+    assert again["x"].allclose(combined["x"])
+    assert [stage.holder for stage in again.history] == ["c", "b", "a", None]
+
+    def never(x):
+        raise AssertionError("the likelihood was called")
+
+    slow = LogLikelihood(never, priors={"x": dist.Normal(torch.zeros(2), 1.0)}, batched=False)
+    assert_moments(combine(parts, slow, **FEW)["x"], *exact(YS, 1.0), SIZE)
+
+
+def test_the_result_is_stored_and_updated_further(combined):
+    stored = Reservoir.from_bytes(combined.to_bytes(), "it")
+    assert stored.history == combined.history and stored.report.parts == 3
+    later = flagtorch.update(stored, normal_model, (tensor([0.0, 2.0]), 1.0), holder="d", **FEW)
+    assert_moments(later["x"], *exact([*YS, [0.0, 2.0]], 1.0), SIZE)
+    with pytest.raises(flagtorch.FlagtorchError, match="count twice"):
+        flagtorch.update(stored, normal_model, (tensor([0.0, 2.0]), 1.0), holder="B")
+    assert not any(
+        stage.left_out for stage in stored.rename({"x": "z"}).history if "x[0]" in stage.left_out
+    )
+
+
+def test_a_parent_and_a_second_round():
+    parent = exact_part([0.0, 0.0], 1e3, 8000)
+
+    def updated(starts):
+        given = zip(starts, YS, "abc", strict=True)
+        return [
+            flagtorch.update(
+                start, normal_model, (tensor(y), 1.0), holder=name, num_draws=4000, seed=n
+            )
+            for n, (start, y, name) in enumerate(given)
+        ]
+
+    first = updated([parent] * 3)
+    assert_moments(combine(first, parent=parent, **FEW)["x"], *exact(YS, 1.0), SIZE)
+    cavities = flagtorch.cavities(first, parent=parent, **FEW)
+    assert_moments(cavities[1]["x"], *exact([YS[0], YS[2]], 1.0), SIZE)
+    second = updated(cavities)
+    result = combine([*second[:2], first[2]], parent=parent, cavities=[*cavities[:2], None], **FEW)
+    assert_moments(result["x"], *exact(YS, 1.0), SIZE)
+    assert [stage.holder for stage in result.history] == ["a", "b", "c", None]
+    assert result.history[0].marginals["x[0]"][0] == pytest.approx(0.5, abs=0.06)  # a's own
+    for given, message in (({}, "count twice"), ({"cavities": cavities[::-1]}, "its cavity")):
+        with pytest.raises(flagtorch.FlagtorchError, match=message):
+            combine(second, parent=parent, **given)
+
+
+def sites_model(g, y):
+    mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    with pyro.plate("sites", int(g.max()) + 1):
+        a = pyro.sample("a", dist.Normal(mu, 1.0))
+    offset = pyro.sample("offset", dist.Normal(0.0, 1e-3))
+    pyro.sample("y", dist.Normal(a[g] + offset, 1.0).to_event(1), obs=y)
+
+
+def group_part(rows, seed):
+    torch.manual_seed(seed)
+    draws = dist.MultivariateNormal(*exact_groups(list(rows), rows)).sample((6000,))
+    return Reservoir.from_draws(
+        {"mu": draws[:, 0], "a": draws[:, 1:]}, coords={"sites": list(rows)}
+    )
+
+
+def test_different_groups_and_a_local_with_no_data():
+    rows = {"n": -2.0, "e": 0.5}, {"w": 3.0, "n": -1.0}, {"e": 1.0, "w": 2.0, "s": 0.0}
+    result = combine([group_part(own, n) for n, own in enumerate(rows)], sites_model, **FEW)
+    assert result.names == ("mu", "a") and result.coords == {"sites": ["e", "n", "s", "w"]}
+    assert_groups(result, *rows)
+    assert set(result.history[0].marginals) == {"mu", "a[n]", "a[e]"}
+
+
+def test_many_weak_parts_under_a_skewed_prior():
+    """A misfit of the prior's shape in each part would count twelve times."""
+    torch.manual_seed(0)
+    counts, exposure = [0, 1, 0, 0, 2, 0, 1, 0, 0, 0, 1, 0], 0.3
+    parts = [dist.Gamma(0.8 + y, 1 + exposure).sample((8000,)) for y in counts]
+    prior = LogLikelihood(lambda rate: 0 * rate, priors={"rate": dist.Gamma(0.8, 1.0)})
+    result = combine([Reservoir.from_draws({"rate": part}) for part in parts], prior, **FEW)
+    truth = dist.Gamma(0.8 + sum(counts), 1 + 12 * exposure)
+    assert_moments(result["rate"], truth.mean, truth.variance, 8000 / 24)
+
+
+def test_log_densities_that_cover_a_local_variable():
+    def model(y):
+        x, own = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("x", "own"))
+        pyro.sample("y", dist.Normal(x + own, 1.0), obs=y)
+
+    def part(y):
+        exact = dist.MultivariateNormal(
+            tensor([y, y]) / 3, precision_matrix=torch.eye(2).double() + 1
+        )
+        draws = exact.sample((400,))
+        return Reservoir.from_draws(
+            {"x": draws[:, 0], "own": draws[:, 1]}, log_density=exact.log_prob(draws)
+        )
+
+    torch.manual_seed(0)
+    result = combine([part(2.0), part(1.0)], model, (tensor(0.0),), local="own", **FEW)
+    assert result.names == ("x",) and "own" not in result.to_bytes().decode("latin1").split('"')
+    assert "log densities" in result.history[0].as_part["fit"]
+    assert_moments(result["x"], 0.75, 0.5, 2500)  # which 400 draws alone could not give
+
+
+def test_tails_that_do_not_integrate():
+    torch.manual_seed(0)
+    wider = [Reservoir.from_draws({"x": 1.5 * torch.randn(2000, 2).double()}) for _ in range(3)]
+    with pytest.warns(VerdictWarning, match="may not integrate"):
+        assert combine(wider, normal_prior, **FEW).report.verdict == "unreliable"
+
+
+def test_parts_that_barely_overlap():
+    apart = {"low": exact_part([0.0, 0.0], 0.1), "high": exact_part([1.2, 0.0], 0.1, seed=1)}
+    with pytest.warns(flagtorch.FlagtorchWarning) as heard:
+        assert combine(apart, normal_prior, **FEW).report.verdict != "ok"
+    text = " ".join(str(warning.message) for warning in heard)
+    assert "barely overlap" in text and "high conflicts with the rest" in text

@@ -1,0 +1,59 @@
+"""Each part's conflict and absence, the page, and the command."""
+
+import inspect
+
+import pandas as pd
+import pytest
+import torch
+
+import flagtorch
+from flagtorch import Reservoir
+from flagtorch.combining import influence
+from tests.combining.conftest import SIZE, YS, exact, normal_prior
+from tests.helpers import assert_moments, command
+
+
+def test_weight_and_conflict(combined):
+    for place, stage in enumerate(combined.history[:3]):
+        mean, variance = exact(YS[:place] + YS[place + 1 :], 1.0)
+        deleted = ((torch.tensor(YS[place]) - mean).square() / (1 + variance)).sum()
+        assert stage.as_part["conflict"] == pytest.approx(float(deleted), abs=0.25)
+        assert stage.as_part["freedom"] == 2
+        assert stage.as_part["weight"] == pytest.approx(1 / 4, abs=0.03)
+
+
+@pytest.mark.parametrize("way", ["reweighting", "chains", "first order"])
+def test_each_part_left_out(parts, combined, way, monkeypatch):
+    if way != "reweighting":
+        monkeypatch.setattr(influence, "LEAST_WEIGHTS", 1.0)
+        monkeypatch.setattr(influence, "EVEN_WEIGHTS", 0.9)
+        monkeypatch.setattr(influence, "MOST_RERUNS", 8 * (way == "chains"))
+        combined = flagtorch.combine(parts, normal_prior, num_draws=4000, seed=0)
+    stage, (mean, variance) = combined.history[1], exact([YS[0], YS[2]], 1.0)
+    assert stage.as_part["left_out_by"] == way
+    found = torch.tensor([row[:2] for row in stage.left_out.values()])
+    # Without the part the means move by 0.17 and 0.24, and the deviations by 0.08.
+    assert found[:, 0].tolist() == pytest.approx(mean.tolist(), abs=0.07)
+    assert found[:, 1].tolist() == pytest.approx(variance.sqrt().tolist(), abs=0.045)
+
+
+def test_the_command_and_its_page(parts, tmp_path, capsys):
+    lines = "import pyro\nimport pyro.distributions as dist\n" + inspect.getsource(normal_prior)
+    (tmp_path / "model.py").write_text(lines)
+    paths = [tmp_path / f"{name}.csv" for name in parts]
+    for path, part in zip(paths, parts.values(), strict=True):
+        pd.DataFrame(part["x"].numpy(), columns=["x.1", "x.2"]).assign(y_rep=1).to_csv(
+            path, index=False
+        )
+    model, out = f"{tmp_path / 'model.py'}:normal_prior", tmp_path / "all.safetensors"
+    words = ["combine", f"<b>$a$={paths[0]}", *paths[1:], "--model", model, "--num-draws", 3000]
+    assert command(*words, "-o", paths[1]) == 1 and "also an input" in capsys.readouterr().err
+    assert command(*words, "-o", out, "--seed", 0, "--strict") == 0
+    assert "combining <b>$a$, b, c" in capsys.readouterr().out
+    assert_moments(Reservoir.load(out)["x"], *exact(YS, 1.0), SIZE)
+    assert command("report", out, "-o", tmp_path / "page.html") == 0
+    page = (tmp_path / "page.html").read_text()
+    assert "&lt;b&gt;$a$" in page and "<b>$a$" not in page
+    assert "With each part left out" in page and "Path over the holders" not in page
+    ticks = flagtorch.plot_forest(Reservoir.load(out), left_out=True).axes[0].get_yticklabels()
+    assert [tick.get_text() for tick in ticks][1:] == ["without b", "without c", "all parts"]
