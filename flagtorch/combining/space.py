@@ -70,8 +70,7 @@ class Space:
         if model is None or isinstance(model, LogLikelihood):
             model, data = _without_likelihood(model, union, parts, carried), None
         options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
-        required = [n for n, needed in _arguments(model).items() if needed] if data is None else []
-        if required:
+        if data is None and (required := _required(model)):
             problem = _bound_to_blanks(model, required, union, options)
         else:
             problem = _bound(model, data, union, options)
@@ -231,8 +230,16 @@ def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Prob
             return bind(model, data, union.example, local=list(error.names), **options)
 
 
-def _arguments(model: Any) -> dict[str, bool]:
-    return language_of(model, None).arguments(model) or {}
+def _required(model: Any) -> list[str]:
+    return [n for n, needed in (language_of(model, None).arguments(model) or {}).items() if needed]
+
+
+def try_model(model: Any, data: Any) -> None:
+    """Bind it to no parts, which loads and warms whatever it needs. That may well fail."""
+    if not isinstance(model, LogLikelihood):
+        data = blank(next(guesses(_required(model), ())), 1) if data is None else data
+        with warnings.catch_warnings(action="ignore"):
+            bind(model, data, integrate=False, power=0.0)
 
 
 def _bound_to_blanks(

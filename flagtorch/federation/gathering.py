@@ -4,6 +4,7 @@ import hashlib
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from flagtorch.federation.coordinator import POLL_SECONDS, Network, Visits, log
@@ -29,7 +30,9 @@ class ParallelCoordinator(Visits):
     def run(self) -> None:
         """A second round waits for the first, though not for holders whose turns have passed."""
         study, start = self.study, self.study.start()
-        self._gather(1, study.pending, lambda _: start, study.commit)
+        with ThreadPoolExecutor(1) as meanwhile:
+            meanwhile.submit(study.prepare)
+            self._gather(1, study.pending, lambda _: start, study.commit)
         self._gather(2, study.pending_second, study.cavity, study.commit_second)
 
     def _gather(

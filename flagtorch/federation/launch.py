@@ -16,6 +16,7 @@ ENVIRONMENT = {
     "FLWR_DISABLE_UPDATE_CHECK": "1",
     "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
 }
+MOST_RETRY_SECONDS = 2
 PROGRAMS = {
     "superlink": ("flwr.superlink.cli", "flower_superlink"),
     "door": ("flagtorch.federation.flower.door", "main"),
@@ -54,7 +55,15 @@ def _follow_parent() -> None:
     os._exit(1)
 
 
+def _dial_often() -> None:
+    """Flower has no flag for it, and by itself waits up to 20 s between two tries."""
+    for name in ("flwr.common.constant", "flwr.supercore.retry.http_retry"):
+        vars(importlib.import_module(name))["MAX_RETRY_DELAY"] = MOST_RETRY_SECONDS
+
+
 if __name__ == "__main__":
     threading.Thread(target=_follow_parent, daemon=True).start()
-    module, function = PROGRAMS[sys.argv.pop(1)]
+    module, function = PROGRAMS[program := sys.argv.pop(1)]
+    if program == "supernode":
+        _dial_often()
     sys.exit(getattr(importlib.import_module(module), function)())

@@ -4,14 +4,17 @@ import hashlib
 import json
 import shutil
 import warnings
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from flagtorch import files
+from flagtorch.combining.space import try_model
 from flagtorch.combining.steps import cavities, combine
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning
 from flagtorch.federation.study import Study
-from flagtorch.model_file import load_model, source_digest
+from flagtorch.model_file import ModelFile, load_model, source_digest
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.report import Report
 
@@ -77,12 +80,22 @@ class ParallelStudy(Study):
             raise FlagtorchError(f"The holder {holder!r} is not waiting for a second round.")
         self._write(SECOND, holder, content)
 
-    def _options(self) -> dict[str, Any]:
+    @cached_property
+    def _model(self) -> ModelFile:
         settings, path = self.settings, self.folder / "model.py"
         source = files.read_bytes(path)
         if source_digest(source, settings.function) != settings.model_digest:
             raise FlagtorchError(f"{path} is not the model that the holders approved. Restore it.")
-        spec = load_model(f"{path}:{settings.function}", source)
+        return load_model(f"{path}:{settings.function}", source)
+
+    def prepare(self) -> None:
+        """Run the model once while the holders work, since its first run may be slow."""
+        with suppress(FlagtorchError):  # any fault is told when the parts are combined
+            options = self._options()
+            try_model(options["model"], options["data"])
+
+    def _options(self) -> dict[str, Any]:
+        settings, spec = self.settings, self._model
         example = next(self.folder.glob("example.*"), None)
         options = {"parent": self.start(), "num_draws": settings.num_draws, "seed": settings.seed}
         return spec.prior_for_parts(spec.read(example) if example else None) | options

@@ -17,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Scored, Split, Standalone
-from flagtorch.priors.regions import Regions
+from flagtorch.priors.regions import LEAST_GAIN, Regions
 from flagtorch.priors.tilted import LogDensity
 from flagtorch.variables.draws import Draws
 
@@ -256,6 +256,9 @@ def fit_ratio(split: Split) -> list[Scored]:
         for s in split.found
     ]
     score(Form(skewed=True))
+    gaussian = mixtures[0].mean if not mixtures[0].candidate.warp else -math.inf
+    if min(plain, gaussian) > best.mean - LEAST_GAIN / 2:
+        return found  # nothing points to any other shape
     if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
         score(Form(knots=KNOTS[1]))
     if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):

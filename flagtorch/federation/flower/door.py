@@ -14,6 +14,7 @@ from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 KEY_PATH = "/v1/flagtorch/study-key"
+READY_PATH = "/v1/runtime/get-nodes"  # which the coordinator calls once the keys are registered
 MEGABYTE = 2**20
 # The longest body of each call. A reservoir comes as objects of 5 MiB.
 LIMITS = {
@@ -29,6 +30,7 @@ LIMITS = {
 class Door:
     def __init__(self, app: ASGIApp, private_port: int, key: bytes) -> None:
         self.app, self.private_port, self.key = app, private_port, key
+        self.ready = False
 
     def _own_answer(self, scope: Scope) -> tuple[int, Any] | None:
         if (scope.get("method"), scope["path"]) == ("GET", KEY_PATH):
@@ -40,10 +42,12 @@ class Door:
             return 411, "A body must state its length."
         if int(headers.get(b"content-length", 0)) > LIMITS[scope["path"]]:
             return 413, "The body is too large."
-        return None
+        # A node that came before its key was registered would be refused, and have to start again.
+        return None if self.ready else (503, "The study is starting.")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         inside = scope["type"] == "lifespan" or scope["server"][1] == self.private_port
+        self.ready |= inside and scope.get("path") == READY_PATH
         if inside or (answer := self._own_answer(scope)) is None:
             return await self.app(scope, receive, send)
         # Closing the connection leaves the body unread.
@@ -68,4 +72,5 @@ def main() -> None:
     door = Door(create_app(config, SuperLinkLifespan), config.port, Path(key).read_bytes())
     tls: dict[str, Any] = {"ssl_keyfile": config.ssl_keyfile, "ssl_certfile": config.ssl_certfile}
     settings = uvicorn.Config(door, ws="none", proxy_headers=False, access_log=False, **tls)
+    settings.timeout_graceful_shutdown = 0  # the holders never close their connections
     uvicorn.Server(settings).run(sockets)

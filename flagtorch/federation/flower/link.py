@@ -62,10 +62,10 @@ class FlowerNetwork:
 
     def online(self) -> set[str]:
         self.alive()
-        present = set(self.grid.get_node_ids())
-        if self.study.settings.secure:
+        if secure := self.study.settings.secure:
             self.register()
-        else:
+        present = set(self.grid.get_node_ids())
+        if not secure:
             self._ask_names(present)
         return {name for name, node in self.nodes.items() if node in present}
 
