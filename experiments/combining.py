@@ -142,9 +142,13 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if args.quick:
         args.draws, args.seeds, args.cases = 2000, 1, ["curved"]
-    results = common.Results(args, "draws")
+    results, before = common.Results(args, "draws"), torch.get_default_dtype()
     if "accuracy" in args.parts:
-        print_accuracy(results, args)
+        torch.set_default_dtype(torch.float64)
+        try:
+            print_accuracy(results, args)
+        finally:
+            torch.set_default_dtype(before)
     if "globem" in args.parts:
         header = ["round", "error", "estimated", "verdict", "seconds to combine"]
         common.print_table(header, results.get("globem", partial(globem, args)))

@@ -1,11 +1,13 @@
-"""The README's and the tutorial's Python, run as a reader would."""
+"""The manual's Python, run as a reader would."""
 
 import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import flagtorch
+from tests.helpers import assert_moments
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,6 +25,14 @@ def test_the_readme(tmp_path, monkeypatch):
     assert both.report.verdict == "ok" and both.names == ("beta",)
     beta = both["beta"].numpy()
     assert (abs(beta.mean(0) - scope["effects"]) < 3 * beta.std(0)).all()
+
+
+def test_combining(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = run("docs/combining.md")
+    rows = torch.cat([site["y"] for site in scope["sites"].values()])
+    for result in (scope["whole"], scope["again"]):
+        assert_moments(result["mean"], rows.sum() / (len(rows) + 1), 1 / (len(rows) + 1), 1500)
 
 
 def test_the_tutorial(tmp_path, monkeypatch):

@@ -40,8 +40,16 @@ def _parts(args: Namespace, given: list[tuple[str, list[Path]]]) -> dict[str, Re
     return parts
 
 
-def _cavity_path(folder: Path, name: str) -> Path:
-    return folder / f"{quote(name, safe='')}.safetensors"
+def _updated_cavities(folder: Path, parts: dict[str, Reservoir]) -> dict[str, Reservoir | None]:
+    """Each part's history says which it was. A part of the first round has none."""
+    found = {c.fingerprint(): c for c in map(Reservoir.load, folder.glob("*.safetensors"))}
+    starts = {
+        name: next((found[stage.parent] for stage in part.history if stage.parent in found), None)
+        for name, part in parts.items()
+    }
+    if not any(starts.values()):
+        raise FlagtorchError(f"No part is an update of a file in {folder}. Leave --cavities out.")
+    return starts
 
 
 def _prior(args: Namespace) -> dict[str, Any]:
@@ -68,15 +76,12 @@ def combine(args: Namespace) -> int:
     if args.write_cavities and (args.cavities or any(args.write_cavities.glob("*"))):
         raise FlagtorchError("--write-cavities needs a new folder, and parts of the first round.")
     options, parts = _prior(args) | stages.common(args), _parts(args, given)
-    starts = None
-    if args.cavities:  # a part that combined nothing of its own is still of the first round
-        second = [name for name, part in parts.items() if any(s.parts for s in part.history[:-1])]
-        starts = {name: Reservoir.load(_cavity_path(args.cavities, name)) for name in second}
+    starts = _updated_cavities(args.cavities, parts) if args.cavities else None
     code = stages.finish(args, flagtorch.combine(parts, cavities=starts, **options))
     if args.write_cavities:
         files.make_folder(args.write_cavities)
         with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
             for name, cavity in flagtorch.cavities(parts, **options).items():
-                cavity.save(_cavity_path(args.write_cavities, name))
+                cavity.save(args.write_cavities / f"{quote(name, safe='')}.safetensors")
         print(f"Send each holder its file from {args.write_cavities}, to update with its data.")
     return code

@@ -10,6 +10,7 @@ import torch
 from flagtorch import runtime
 from flagtorch.combining import influence, record
 from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_priors
+from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
 from flagtorch.combining.parts import Part
@@ -51,15 +52,20 @@ class Combination:
         reservoirs = [part.reservoir for part in self.parts]
         carried = [n for reservoir in reservoirs if not reservoir.imported for n in reservoir]
         carried += [n for n in order.parent or () if any(n in r.draws for r in reservoirs)]
-        self.space = space = Space(
-            reservoirs, order.model, order.data, order.coords, order.dims, [*dict.fromkeys(carried)]
-        )
+        given = order.coords, order.dims, [*dict.fromkeys(carried)]
+        try:
+            space = Space(reservoirs, order.model, order.data, *given)
+        except NeedsData:
+            if order.parent is None:
+                raise
+            space = Space(reservoirs, None, None, None, None, given[2])  # the parent may suffice
+        self.space = space
         size = (
             8 * 3 * (sum(map(len, reservoirs)) + order.num_draws) * (len(reservoirs[0].labels) + 4)
         )
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         notice_other_links([reservoir.history for reservoir in reservoirs])
-        self.redrawn: dict[Part, str] = {}  # with the fit that the new draws came from
+        self.redrawn: set[Part] = set()
         self.product = self._fitted()
         self.sites = dict(zip(self.parts, self.product.sites, strict=True))
         self.points, chains = self.product.sample(order.num_draws, order.sampler, rng)
@@ -87,7 +93,7 @@ class Combination:
         for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
             if more := without_locals(given.reservoir, self.order.local, space, rng):
                 held[place] = space.draws_of(more)
-                self.redrawn[part] = more.history[-1].settings["prior"]
+                self.redrawn.add(part)
         bases, shared = [], dict[Any, Base]()
         for part, (columns, _) in zip(self.parts, held, strict=True):
             own = (
@@ -117,7 +123,7 @@ class Combination:
         site = self.sites[part]
         assert site.prior is not None
         fit = site.prior.settings["prior"]
-        fit += f", to new draws from {self.redrawn[part]}" if part in self.redrawn else ""
+        fit += ", on new draws from a fit to its log densities" * (part in self.redrawn)
         fit += "".join(f"; log densities {text}" for text in site.scores.remarks.values())
         figures = influence.conflict(self.product, site, self.points)._asdict()
         figures |= {"draws_beyond": self.beyond[site], "fingerprint": part.fingerprint}

@@ -1,5 +1,6 @@
 """What each part does to the result: its weight, its conflict with the rest, and its absence."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ GRADIENT_DRAWS = (2000, 8)  # at least, and for each column
 # A direction counts where the part has such a share of the information: at least this much of its
 # greatest, and not so nearly all that the rest say nothing.
 LEAST_SHARE, MOST_SHARE = 0.1, 0.98
+FIT_NOISE = 4.0  # times sqrt(d / n), the share that the noise of a fit to n draws can feign
 WEIGHT_DRAWS, LEAST_WEIGHTS = 20_000, 0.05  # the share of them that must count, for reweighting
 EVEN_WEIGHTS = 0.5  # that share at the power from which the first order is taken
 MOST_RERUNS, RERUN_COLUMNS = 8, 32  # so that the time stays linear in the number of parts
@@ -45,7 +47,9 @@ def conflict(product: Product, site: Site, points: Tensor) -> Conflict:
     slopes = slopes.nan_to_num(0.0, 0.0, 0.0) @ factor
     curvature = -linalg.whiten(own, mean, factor).T @ slopes / len(own)
     shares, directions = torch.linalg.eigh((curvature + curvature.T) / 2)
-    noise = max(-2 * float(shares[0]), LEAST_SHARE * float(shares[-1]), 1e-4)
+    narrowing = float((covariance.diag() / site.draws.even_points(len(own)).var(0)).mean())
+    of_fit = 0.0 if site.exact else narrowing * math.sqrt(len(mean) / site.draws.effective)
+    noise = max(-2 * float(shares[0]), LEAST_SHARE * float(shares[-1]), FIT_NOISE * of_fit, 1e-4)
     counted = (shares > noise) & (shares < MOST_SHARE)
     squares = (slopes.mean(0) @ directions).square() / (shares * (1 - shares))
     total, freedom = squares[counted].sum(), int(counted.sum())

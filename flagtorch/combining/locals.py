@@ -5,7 +5,8 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
-from flagtorch.combining.space import Space, nothing
+from flagtorch.combining.binding import nothing
+from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, FlagtorchWarning
 from flagtorch.models.function import LogLikelihood
 from flagtorch.numerics.random import Random

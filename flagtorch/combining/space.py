@@ -1,54 +1,26 @@
 """The unconstrained columns of the union, with the model's prior for each."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from flagtorch.combining.blanks import blank, guesses
+from flagtorch.combining.binding import AnyGroups, prior_of
 from flagtorch.combining.union import Union
-from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
-from flagtorch.models.binding import bind
-from flagtorch.models.data import argument_names
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.function import LogLikelihood
-from flagtorch.models.languages import language_of
 from flagtorch.models.own_prior import OwnPrior
-from flagtorch.models.problem import Problem
-from flagtorch.models.roles import NoRole
 from flagtorch.numerics import linalg
 from flagtorch.priors.interface import Known
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis, Coords, Dims, collect
-from flagtorch.variables import supports
 from flagtorch.variables.draws import Draws
-from flagtorch.variables.labelling import Labelling, Plates
 from flagtorch.variables.layout import Layout
 
 PROBES = 4
 CHUNK_ROWS = 8192
-
-
-class _AnyGroups(Labelling):
-    """A model's axis without labels takes the union's first ones, however long it is."""
-
-    def __init__(self, mixed: set[str], *given: Any) -> None:
-        super().__init__(*given)
-        self.mixed, self.guessed = mixed, set[tuple[str, int]]()
-
-    def checked_axes(self, name: str, shape: tuple[int, ...], plates: Plates) -> Axes:
-        axes = list(super().checked_axes(name, shape, plates))
-        old = self.prior.axes(name) if self.prior and name in self.prior.draws else ()
-        for place, before in enumerate(old if len(old) == len(axes) else ()):
-            length = shape[place]
-            if before and not axes[place] and (name in self.mixed or length != len(before.labels)):
-                spare = (f"\0{number}" for number in range(length))
-                axes[place] = Axis(before.name, (*before.labels, *spare)[:length])
-                self.guessed.add((name, place))
-        return tuple(axes)
 
 
 class Space:
@@ -66,14 +38,8 @@ class Space:
         """`carried` are the variables to keep although the model may lack them."""
         self.union = union = Union(parts)
         example = union.example
-        given = model
-        if model is None or isinstance(model, LogLikelihood):
-            model, data = _without_likelihood(model, union, parts, carried), None
         options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
-        if data is None and (required := _required(model)):
-            problem = _bound_to_blanks(model, required, union, options)
-        else:
-            problem = _bound(model, data, union, options)
+        problem = prior_of(model, data, union, parts, options)
         self.problem = problem
         variables = problem.model.layout.variables
         used = [n for n in example if n in carried or n in variables]
@@ -90,7 +56,7 @@ class Space:
                 "Give a model of the prior alone, with no Python branch on a value."
             )
         # Over the columns: which the model has, and which of those a function gives no prior.
-        self.modelled = self._mask(() if given is None else variables)
+        self.modelled = self._mask(() if model is None else variables)
         stated = model.priors if isinstance(model, LogLikelihood) else variables
         self.flat = self.modelled & ~self._mask(stated)
 
@@ -155,7 +121,7 @@ class Space:
     def _check_exchangeable(self, rows: Tensor) -> None:
         """One group's prior stands for another's only where the model treats them alike."""
         labelling, model = self.problem.labelling, self.problem.model
-        assert isinstance(labelling, _AnyGroups)
+        assert isinstance(labelling, AnyGroups)
         index = torch.arange(model.layout.width, device=rows.device)
         for name, found in labelling.matches.items():
             for place, along in enumerate(found.along):
@@ -214,83 +180,6 @@ def _varying(
                 own[place] = axis._replace(labels=tuple(axis.labels[i] for i in index.tolist()))
         kept[name], labels[name] = values, tuple(own)
     return kept, labels
-
-
-def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Problem:
-    """What no part holds is local. The data do not count, so nothing is said about them."""
-    options = options | {
-        "integrate": False,
-        "power": 0.0,
-        "labelled": partial(_AnyGroups, union.mixed),
-    }
-    with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
-        try:
-            return bind(model, data, union.example, **options)
-        except NoRole as error:
-            return bind(model, data, union.example, local=list(error.names), **options)
-
-
-def _required(model: Any) -> list[str]:
-    return [n for n, needed in (language_of(model, None).arguments(model) or {}).items() if needed]
-
-
-def try_model(model: Any, data: Any) -> None:
-    """Bind it to no parts, which loads and warms whatever it needs. That may well fail."""
-    if not isinstance(model, LogLikelihood):
-        data = blank(next(guesses(_required(model), ())), 1) if data is None else data
-        with warnings.catch_warnings(action="ignore"):
-            bind(model, data, integrate=False, power=0.0)
-
-
-def _bound_to_blanks(
-    model: Any, arguments: list[str], union: Union, options: dict[str, Any]
-) -> Problem:
-    """Only if other made-up data give the very same prior, so that the true data would too."""
-    lengths = [length for shape in union.example.shapes.values() for length in shape]
-    for shapes in guesses(arguments, lengths):
-        try:
-            problems = [_bound(model, blank(shapes, value), union, options) for value in (1, 2)]
-        except FlagtorchError:
-            continue
-        priors = []
-        for problem in problems:
-            used = problem.kinds.keys() & union.example.draws.keys()
-            points = problem.unconstrain({name: union.example[name] for name in used})
-            priors.append(OwnPrior(problem, points)(points).sum((1, 2)))
-        if priors[0].isfinite().all() and priors[0].allclose(priors[1]):
-            return problems[0]
-        break
-    raise FlagtorchError(
-        f"The model's prior cannot be worked out without its arguments, {listing(arguments)}. Give "
-        "data (--data) in the holders' shapes. They are not counted, so the rows may be made up."
-    )
-
-
-def nothing(_values: Mapping[str, Tensor]) -> Tensor:
-    """The log likelihood of no data."""
-    like = next(iter(_values.values()))
-    return like.new_zeros(len(like))
-
-
-def _without_likelihood(
-    spec: LogLikelihood | None, union: Union, parts: Sequence[Reservoir], carried: Sequence[str]
-) -> LogLikelihood:
-    """The priors and supports alone, so that a slow function is never called."""
-
-    example, spec = union.example, spec or LogLikelihood(nothing)
-    priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}
-    found = {name: support for name, support in spec.supports.items() if name in example.draws}
-    named = [name for name in example if name in (argument_names(spec.fn) or ())]
-    if named or priors:
-        union.example = example.select(*(n for n in example if n in (*carried, *priors, *named)))
-    found = {name: support for name, support in found.items() if name in union.example.draws}
-    for name in union.example.draws.keys() - priors.keys() - found.keys():
-        kind = example.supports.get(name)
-        every = (union.spread(part.select(name))[0][name] for part in parts if name in part.draws)
-        found[name] = supports.NAMED.get(kind or "") or supports.infer(kind, torch.cat(list(every)))
-    return replace(
-        spec, fn=nothing, priors=priors, supports=found, numpy=False, batched=True, pool=None
-    )
 
 
 def _over_columns(layout: Layout, masks: Mapping[str, Tensor], like: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import hashlib
 import time
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from flagtorch.federation.coordinator import POLL_SECONDS, Network, Visits, log
@@ -26,13 +25,12 @@ class ParallelCoordinator(Visits):
 
     def __init__(self, study: ParallelStudy, network: Network) -> None:
         super().__init__(study, network)
+        self.prepared = False
 
     def run(self) -> None:
         """A second round waits for the first, though not for holders whose turns have passed."""
         study, start = self.study, self.study.start()
-        with ThreadPoolExecutor(1) as meanwhile:
-            meanwhile.submit(study.prepare)
-            self._gather(1, study.pending, lambda _: start, study.commit)
+        self._gather(1, study.pending, lambda _: start, study.commit)
         self._gather(2, study.pending_second, study.cavity, study.commit_second)
 
     def _gather(
@@ -69,6 +67,7 @@ class ParallelCoordinator(Visits):
                 time.monotonic(),
                 self.network.online(),
             )
+            receive()
             for ticket in [ticket for ticket, one in asked.items() if now > one.start + timeout]:
                 holder = asked.pop(ticket).request.holder
                 turns[holder] = MOST_TURNS
@@ -77,6 +76,10 @@ class ParallelCoordinator(Visits):
             free = [name for name in pending() if name not in busy and turns[name] < MOST_TURNS]
             if not (asked or free):
                 return
+            if not free and not self.prepared:
+                self.prepared = True
+                self.study.prepare()
+                continue
             if absent := [name for name in free if name not in online and name not in since]:
                 log.info("waiting for %s", ", ".join(absent))
             for name in free:
@@ -87,7 +90,6 @@ class ParallelCoordinator(Visits):
                 elif now > since.setdefault(name, now) + timeout:
                     turns[name] = MOST_TURNS
                     self._note("timeout", name, "it did not come online")
-            receive()
             time.sleep(POLL_SECONDS)
 
     def _ask(self, holder: str, number: int, prior: Reservoir | None) -> dict[str, _Asked]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flagtorch import files
-from flagtorch.combining.space import try_model
+from flagtorch.combining.binding import try_model
 from flagtorch.combining.steps import cavities, combine
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning
 from flagtorch.federation.study import Study
