@@ -8,6 +8,7 @@ import pytest
 import flagtorch
 from experiments import (
     accuracy,
+    combining,
     datasets,
     embedding_benchmark,
     globem,
@@ -33,6 +34,11 @@ def test_theorems(tmp_path):
     assert results["detailed balance"]["largest standardised imbalance"] < 4.5
     assert results["consistency"][1] < results["consistency"][0] / 2
     assert all(map(int.__le__, results["mixing"]["measured"], results["mixing"]["bound"]))
+
+
+def test_combining(tmp_path):
+    row = quick(combining, tmp_path, "--parts", "accuracy")["curved False 0"]
+    assert row["combine"] < row["consensus"] / 2
 
 
 def test_opioid(tmp_path):

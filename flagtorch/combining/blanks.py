@@ -30,6 +30,6 @@ def guesses(arguments: Sequence[str], lengths: Iterable[int]) -> Iterator[Shapes
 def blank(shapes: Shapes, value: int) -> dict[str, Tensor]:
     """Whole numbers serve as indices too. Another `value` gives other rows, and more of them."""
     return {
-        name: torch.full([length or ROWS + value for length in shape], value)
+        name: torch.full([length or ROWS + value for length in shape], value, device="cpu")
         for name, shape in shapes.items()
     }

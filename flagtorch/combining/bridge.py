@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from flagtorch.calls.budget import Budget
 from flagtorch.models.interface import Model
 from flagtorch.models.problem import Problem
 from flagtorch.models.torch_tools import autograd
@@ -21,12 +22,14 @@ CHUNK_ROWS = 1024
 
 
 class Bridge(Model):
-    """The chains are tempered from `start` to `target`."""
+    """The chains are tempered from `start` to `target`, in at most so many evaluations."""
 
     counts_calls = True  # and makes none
 
-    def __init__(self, labels: Sequence[str], start: Envelope, target: LogDensity) -> None:
-        self.envelope, self.target = start, target
+    def __init__(
+        self, labels: Sequence[str], start: Envelope, target: LogDensity, most: float
+    ) -> None:
+        self.envelope, self.target, self.budget = start, target, Budget(most)
         self.layout = Layout(
             [
                 Variable(name=name, shape=(n,), raw_shape=(n,), kind="real", inherited=False)
@@ -35,6 +38,7 @@ class Bridge(Model):
         )
 
     def evaluate(self, position: Tensor) -> Tensor:
+        self.budget.spend(len(position))
         start = self.envelope.log_prob(position)
         return torch.stack([start, linalg.map_rows(self.target, position) - start], 1)
 

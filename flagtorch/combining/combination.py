@@ -13,7 +13,7 @@ from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_pri
 from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
-from flagtorch.combining.parts import Part
+from flagtorch.combining.parts import WITHOUT, Part
 from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
@@ -169,6 +169,7 @@ class Combination:
             )
         result = self.space.reservoir(points, others.held)
         rest = [own for other, own in stages.items() if other is not part]
+        found = replace(found, settings=found.settings | {WITHOUT: part.fingerprint})
         return record.recorded(result, self.order.parent, rest, found)
 
 

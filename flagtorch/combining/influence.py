@@ -92,8 +92,9 @@ class Removals:
         if self.kept[site] > LEAST_WEIGHTS:
             return LeftOut(points=self.points, weights=logs.softmax(0), by="reweighting")
         if site in self.rerun:
-            points = self.product.without(site).particles(self.rng)
-            return LeftOut(points=points, weights=None, by="chains")
+            if (points := self.product.without(site).particles(self.rng)) is not None:
+                return LeftOut(points=points, weights=None, by="chains")
+            self.rerun = []  # the others would be as slow
         while power > 1e-6 and not kept_share(power * logs) > EVEN_WEIGHTS:
             power *= 0.7
         weights = (power * logs).softmax(0)

@@ -12,6 +12,7 @@ from flagtorch.reservoir.provenance import is_sketch
 from flagtorch.reservoir.report import Report
 
 Parts = Sequence[Reservoir] | Mapping[str, Reservoir]
+WITHOUT = "without"  # in a cavity's settings: the fingerprint of the part that it leaves out
 Cavities = Sequence[Reservoir | None] | Mapping[str, Reservoir | None]
 
 
@@ -109,7 +110,9 @@ def _marks(stages: Sequence[Report]) -> list[tuple[str, Any]]:
             marks.append(("the same earlier stage", figures))
         if stage.as_part:
             marks.append(("the same draws", stage.as_part["fingerprint"]))
-    return marks
+    # A cavity that was updated has the data of the part that it left out.
+    left_out = (stage.settings.get(WITHOUT) for stage in stages[:-1])
+    return marks + [("the same draws", fingerprint) for fingerprint in left_out if fingerprint]
 
 
 def _require_distinct(parts: list[Part], parent: Reservoir | None) -> None:
@@ -126,7 +129,8 @@ def _require_distinct(parts: list[Part], parent: Reservoir | None) -> None:
                 raise FlagtorchError(
                     f"Data would count twice: {seen[key]} and {name} both hold {what}. Leave one "
                     "out. If the parts all updated one reservoir, give it as parent= (--parent). "
-                    "If two holders only share a name, give one another."
+                    "If they are of a second round, give their cavities. If two holders only share "
+                    "a name, give one another."
                 )
         seen |= {key: name for _, key in marks}
 

@@ -1,5 +1,6 @@
 """The common prior times every site, and chains on it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from flagtorch.calls.budget import OutOfCalls
 from flagtorch.combining.bridge import Bridge
 from flagtorch.combining.sites import Site, stacked
 from flagtorch.combining.space import Space
@@ -27,6 +29,7 @@ from flagtorch.stage.prior import Choice, particle_count, target_of
 from flagtorch.stage.request import Request
 
 POOL_DRAWS, POOL_PARTS = 8000, 8
+PILOT_EVALUATIONS = 200_000  # several times what an easy product takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +95,7 @@ class Product:
             pool[rows[:, None], site.columns] = _some(site, len(rows), rng)
         return pool[rng.permutation(POOL_DRAWS)]
 
-    def _problem(self, rng: Random) -> Problem:
+    def _problem(self, rng: Random, most: float = math.inf) -> Problem:
         """From a density that covers all the parts, so that it covers where they overlap."""
         columns, pool = self.columns, self._pool(rng)
         start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
@@ -103,18 +106,24 @@ class Product:
                 "lie beyond it. Check the holders' units and coding."
             )
         labels = [self.space.labels[column] for column in columns.tolist()]
-        bridge = Bridge(labels, start, lambda own: self.log_prob(self.space.rows(columns, own)))
+        bridge = Bridge(
+            labels, start, lambda own: self.log_prob(self.space.rows(columns, own)), most
+        )
         return bridge.problem(walls, rng.device)
 
     @cached_property
     def columns(self) -> Tensor:
         return self.held.nonzero()[:, 0]
 
-    def particles(self, rng: Random) -> Tensor:
-        """A thousand or so, by tempering alone."""
-        problem, request = self._problem(rng), Request(model=None, data=None, num_draws=2)
+    def particles(self, rng: Random) -> Tensor | None:
+        """A thousand or so, by tempering alone. None if that is slow; no result needs them."""
+        problem = self._problem(rng, PILOT_EVALUATIONS)
+        request = Request(model=None, data=None, num_draws=2)
         target = target_of(request, problem, KernelMixture.empty(rng.device))
-        start = temper(target, particle_count(problem), Tuner(rng), rng)
+        try:
+            start = temper(target, particle_count(problem), Tuner(rng), rng)
+        except OutOfCalls:
+            return None
         return self.space.rows(self.columns, start.state.position)
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:

@@ -16,12 +16,14 @@ WEAK, FAR = 0.6, 2.5
 # Standard errors by which a plainer ratio may trail: as a rule, and where the result is far, since
 # further terms do not reach there.
 PLAINER = (0.4, 1.0)
-WEAK_LEEWAY = 3.0  # for a ratio against a mixture, whose misfit of the base would count each time
+# Where a part tells under so many nats, a mixture's misfit of the base outweighs what it gains, and
+# it must win by so many standard errors.
+SLIGHT, SLIGHT_LEEWAY = 0.7, 3.0
 
 
 def ranked(scores: HeldOutScores, draws: Draws, pilot: Tensor | None, rng: Random) -> Ranking:
     """One ratio stands for them all against the other families."""
-    far = weak = False
+    far = weak = slight = False
     if pilot is not None:
         deviation = draws.points.std(0)
         far = bool(((pilot.mean(0) - draws.points.mean(0)) / deviation).abs().max() > FAR)
@@ -34,9 +36,10 @@ def ranked(scores: HeldOutScores, draws: Draws, pilot: Tensor | None, rng: Rando
         best = next(entry for entry in ratios if entry.candidate is own.chosen)
         rivals = [best, *(entry for entry in rivals if not _too_sparse(entry, best))]
         rivals.sort(key=lambda entry: entry.candidate.complexity)
-    ranking = replace(scores, scored=rivals).rank(None, rng, WEAK_LEEWAY if weak and ratios else 1)
+        slight = weak and isinstance(own.chosen, Ratio) and own.chosen.information < SLIGHT
+    ranking = replace(scores, scored=rivals).rank(None, rng, SLIGHT_LEEWAY if slight else 1)
     if isinstance(ranking.chosen, Ratio):
-        others = [*own.alternatives[:1], *([] if weak else ranking.alternatives[:1])]
+        others = [*own.alternatives[:1], *([] if slight else ranking.alternatives[:1])]
         return Ranking(ranking.chosen, others)
     if pilot is None or isinstance(ranking.chosen, Standalone):
         return ranking

@@ -17,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Scored, Split, Standalone
-from flagtorch.priors.regions import LEAST_GAIN, Regions
+from flagtorch.priors.regions import FEW_DIMENSIONS, LEAST_GAIN, Regions
 from flagtorch.priors.tilted import LogDensity
 from flagtorch.variables.draws import Draws
 
@@ -26,7 +26,6 @@ DRAWS_A_TERM = 8  # effective ones, at least
 MOST_ELEMENTS = 2**25  # of the table of features
 NOISE_DRAWS = (4096, 32_768)
 KNOTS = ((0.1, 0.5, 0.9), (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998))  # as quantiles
-BUMPS, BUMP_DIMENSIONS = (24, 96), 5
 # By which the log likelihood, and the ratio to the mixture, may exceed their greatest at a draw.
 MARGIN = 3.0
 EDGE_DRAWS = 8  # effective ones at either end of a column, too few to hold the further terms
@@ -40,11 +39,10 @@ class Form(NamedTuple):
     knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
     cubic: bool = False
     skewed: bool = False  # with each column's own cube alone
-    bumps: int = 0  # Gaussian ones, spread over the draws
 
     def count(self, dim: int) -> int:  # type: ignore[override]
         cubic = math.comb(dim + 2, 3) if self.cubic else self.skewed * dim
-        return linalg.feature_count(dim) + len(self.knots) * dim + cubic + self.bumps
+        return linalg.feature_count(dim) + len(self.knots) * dim + cubic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +53,6 @@ class Basis:
     whitener: Tensor
     knots: Tensor  # [knots, columns]
     softness: Tensor
-    centres: Tensor  # whitened, and in units of `width`
-    width: float = 1.0
 
     @classmethod
     def of(cls, draws: Draws, form: Form) -> "Basis":
@@ -67,8 +63,6 @@ class Basis:
         if form.knots:
             knots = linalg.quantiles(points, points.new_tensor(form.knots))
             softness = (torch.gradient(knots, dim=0)[0] / 2).clamp(min=1e-3 * points.std(0))
-        white = (points[:: len(points) // 2000 + 1] - mean) @ whitener
-        centres, width = _spread_out(white, form.bumps)
         return cls(
             form=form,
             mean=mean,
@@ -76,8 +70,6 @@ class Basis:
             whitener=whitener,
             knots=knots,
             softness=softness,
-            centres=centres / width,
-            width=width,
         )
 
     @property
@@ -98,11 +90,6 @@ class Basis:
             i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T
             columns = white.T.contiguous()
             others.append(((columns * reach)[i] * columns[j] * columns[k]).T)
-        if len(self.centres):
-            z = white / self.width
-            exponents = torch.addmm(-0.5 * self.centres.square().sum(1), z, self.centres.T)
-            exponents = exponents - 0.5 * z.square().sum(1, keepdim=True)
-            others.append(exponents.clamp(min=linalg.LEAST_EXPONENT).exp())
         return white, torch.cat(others, 1)
 
     def features(self, points: Tensor) -> Tensor:
@@ -118,17 +105,6 @@ class Basis:
 def _generator(draws: Draws) -> Random:
     """Seeded by the draws. The same noise for every part would add up as a bias does."""
     return Random(abs(hash(float(draws.points[0, 0]))), draws.points.device)
-
-
-def _spread_out(points: Tensor, count: int) -> tuple[Tensor, float]:
-    """Points that each lie furthest from those before, and a width that spans their gaps."""
-    radius = linalg.squared_norm(points)
-    points = points[radius <= radius.quantile(0.99)]
-    chosen, gaps = points[:0], linalg.squared_norm(points) + 1e3
-    for _ in range(count):
-        chosen = torch.cat([chosen, points[gaps.argmax()][None]])
-        gaps = torch.minimum(gaps, linalg.squared_norm(points - chosen[-1]))
-    return chosen, 1.3 * math.sqrt(float(gaps.max())) if count else 1.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -174,7 +150,6 @@ class Ratio(Standalone):
             form.knots
         )
         shape += ", skewed in each parameter" * form.skewed
-        shape += ", with radial terms" * bool(form.bumps)
         return f"the common prior times a likelihood that is {shape}"
 
     @property
@@ -199,6 +174,11 @@ class Ratio(Standalone):
         return linalg.map_rows(
             chunk, points, self.terms - linalg.feature_count(len(self.basis.mean) - 1)
         )
+
+    @property
+    def information(self) -> float:
+        """The mean log ratio at the draws, which is their divergence from the base."""
+        return float(self.unbounded(self.draws.even_points(NOISE_DRAWS[0])).mean())
 
     def log_prob(self, points: Tensor) -> Tensor:
         return self.given(points, self.base(points))
@@ -247,8 +227,8 @@ def fit_ratio(split: Split) -> list[Scored]:
     def might_win(mean: float) -> bool:
         return mean > max(entry.mean for entry in (best, *found))
 
-    plain, few = score(Form()), train.dim <= BUMP_DIMENSIONS
-    if not found or (plain < best.mean - HOPELESS and not few):
+    plain = score(Form())
+    if not found or (plain < best.mean - HOPELESS and train.dim > FEW_DIMENSIONS):
         return found
     # The contrast saturates where the mixture is poor, so rivals must be scored in the same way.
     split.found[:] = [
@@ -263,8 +243,6 @@ def fit_ratio(split: Split) -> list[Scored]:
         score(Form(knots=KNOTS[1]))
     if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):
         score(Form(knots=KNOTS[0], cubic=True))
-    if train.dim > 1 and few and might_win(2 * score(Form(knots=KNOTS[0], bumps=BUMPS[0])) - bent):
-        score(Form(knots=KNOTS[0], bumps=BUMPS[1]))
     return found
 
 

@@ -1,6 +1,7 @@
 """The combined posterior, against closed forms."""
 
 import math
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -12,6 +13,7 @@ from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
 from flagtorch.combining.sites import Site
 from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
 from tests.helpers import assert_groups, assert_moments, exact_groups, tensor
+from tests.stage.test_devices import Strays
 
 FEW = {"num_draws": 3000, "seed": 0}
 
@@ -53,6 +55,12 @@ def test_the_result_is_stored_and_updated_further(combined):
     assert not any(
         stage.left_out for stage in stored.rename({"x": "z"}).history if "x[0]" in stage.left_out
     )
+
+
+def test_parts_are_no_long_relay(combined):
+    """Its calibration would leave a second part at odds with the fit that it is divided by."""
+    later = flagtorch.update(combined, normal_model, (tensor([0.7, -0.3]), 30.0), **FEW)
+    assert "calibrated" not in later.report.settings and later.report.checks["relay_drift"] == 0
 
 
 def test_a_parent_and_a_second_round():
@@ -99,7 +107,10 @@ def group_part(rows, seed):
 
 def test_different_groups_and_a_local_with_no_data():
     rows = {"n": -2.0, "e": 0.5}, {"w": 3.0, "n": -1.0}, {"e": 1.0, "w": 2.0, "s": 0.0}
-    result = combine([group_part(own, n) for n, own in enumerate(rows)], sites_model, **FEW)
+    parts = [group_part(own, n) for n, own in enumerate(rows)]
+    with Strays(Path(flagtorch.__file__).parent) as strays:
+        result = combine(parts, sites_model, **FEW)
+    assert not strays.lines  # every tensor names its device
     assert result.names == ("mu", "a") and result.coords == {"sites": ["e", "n", "s", "w"]}
     assert_groups(result, *rows)
     assert set(result.history[0].marginals) == {"mu", "a[n]", "a[e]"}

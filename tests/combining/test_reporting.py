@@ -1,16 +1,21 @@
 """Each part's conflict and absence, the page, and the command."""
 
 import inspect
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import flagtorch
 from flagtorch import Reservoir
 from flagtorch.combining import influence
+from flagtorch.combining.record import as_part
+from flagtorch.reservoir.lineage import main_line, parts_of
 from tests.combining.conftest import SIZE, YS, exact, normal_prior
-from tests.helpers import assert_moments, command
+from tests.helpers import assert_moments, command, write_sites
 
 
 def test_weight_and_conflict(combined):
@@ -57,3 +62,42 @@ def test_the_command_and_its_page(parts, tmp_path, capsys):
     assert "With each part left out" in page and "Path over the holders" not in page
     ticks = flagtorch.plot_forest(Reservoir.load(out), left_out=True).axes[0].get_yticklabels()
     assert [tick.get_text() for tick in ticks][1:] == ["without b", "without c", "all parts"]
+
+
+def test_a_second_round_by_files(tmp_path):
+    write_sites(tmp_path, {"a": 0.5, "b": 1.5})
+    model, few = tmp_path / "model.py", ["--num-draws", 2000, "--seed"]
+    first, second = ([tmp_path / f"{n}{r}.safetensors" for n in "ab"] for r in (1, 2))
+    for seed, (name, out) in enumerate(zip("ab", first, strict=True)):
+        assert command("fit", model, tmp_path / f"{name}.csv", "-o", out, *few, seed) == 0
+    words, folder = (
+        ["--model", model, "-o", tmp_path / "all.safetensors", *few, 0],
+        tmp_path / "out",
+    )
+    assert command("combine", *first, *words, "--write-cavities", folder) == 0
+    assert command("combine", *first, *words, "--cavities", folder) == 1
+    for seed, (name, out) in enumerate(zip("ab", second, strict=True)):
+        cavity = folder / f"{name}1.safetensors"
+        assert (
+            command("update", cavity, model, tmp_path / f"{name}.csv", "-o", out, *few, seed) == 0
+        )
+    assert command("combine", *second, *words) == 1
+    assert command("combine", *second, *words, "--cavities", folder) == 0
+    assert_moments(Reservoir.load(tmp_path / "all.safetensors")["x"], 2 / 3, 1 / 3, 500)
+
+
+@given(st.recursive(st.integers(1, 3), lambda inner: st.lists(inner, min_size=1, max_size=3)))
+def test_a_history_gives_back_its_parts(combined, tree):
+    """A number is a relay of so many stages, and a list a combination."""
+    plain = replace(combined.report, parts=0)
+
+    def stages(tree):
+        if isinstance(tree, int):
+            return [plain] * tree
+        parts = [as_part(stages(part), {}, {}) for part in tree]
+        return [*(stage for part in parts for stage in part), replace(plain, parts=len(tree))]
+
+    history = stages(tree)
+    lengths = [] if isinstance(tree, int) else [len(stages(part)) for part in tree]
+    assert list(map(len, parts_of(history))) == lengths
+    assert len(main_line([*history, plain])) == 1 + (1 if lengths else tree)

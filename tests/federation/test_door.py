@@ -10,6 +10,7 @@ import psutil
 from flwr.supercore.protobuf.translation import PROTOBUF_REQUEST_TYPES
 
 from experiments.federation import online
+from flagtorch.federation import signing
 from flagtorch.federation.flower.door import LIMITS
 from flagtorch.federation.folders import split_address
 from flagtorch.federation.holder import Holder
@@ -66,16 +67,20 @@ def try_the_door(study, run):
 
 
 def test_a_parallel_study_behind_its_door(tmp_path):
-    write_sites(tmp_path, {"a": 0.5, "b": 1.5})
-    study = scaffold(tmp_path, "ab", "--parallel", "--rounds", 2, "--num-draws", 3000)
-    holders = [InTurn(tmp_path / name) for name in "ab"]
+    write_sites(tmp_path, {"a": 0.5, "b": 1.5, "c": 9.0})
+    study = scaffold(tmp_path, "abc", "--parallel", "--rounds", 2, "--num-draws", 3000)
+    holders = [InTurn(tmp_path / name) for name in "abc"]
+    signing.write_keys(tmp_path)  # to c, the study's requests are a stranger's
+    holders[2].trust((tmp_path / "study.pub").read_bytes(), "another study")
     with ExitStack() as running:
         run = running.enter_context(coordinator(study))
         running.enter_context(online(holders[0]))
         wait_for(lambda: happened(study, "counted", "a"))
         try_the_door(study, run)
-        running.enter_context(online(holders[1]))
-        assert run.wait(200) == 0
+        for holder in holders[1:]:
+            running.enter_context(online(holder))
+        assert run.wait(200) == 5
+    assert [e["holder"] for e in study.events() if "signature" in e.get("reason", "")] == ["c"]
     assert (tmp_path / "a" / "study.pub").read_bytes() == (study.folder / "study.pub").read_bytes()
     assert list(study.second_stages()) == ["a", "b"]
     assert_moments(study.result()["x"], 2 / 3, 1 / 3, 500)
