@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.combining.blanks import blank, guesses
+from flagtorch.combining.blanks import Shapes, blank, guesses
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing
 from flagtorch.models.binding import bind
@@ -105,6 +105,8 @@ def _bound_to_blanks(
         except FlagtorchError as error:
             failure = failure or f" With made-up ones: {error}"
             continue
+        if _rests_on_a_guess(problems[0], shapes):
+            continue
         priors = []
         for problem in problems:
             used = problem.kinds.keys() & union.example.draws.keys()
@@ -121,6 +123,14 @@ def _bound_to_blanks(
     )
 
 
+def _rests_on_a_guess(problem: Problem, shapes: Shapes) -> bool:
+    """Whether an axis took a made-up width that is not its own. The prior may depend on that."""
+    labelling, widths = problem.labelling, {n for shape in shapes.values() for n in shape}
+    assert isinstance(labelling, AnyGroups)
+    along = (labelling.matches[name].along[place] for name, place in labelling.guessed)
+    return any(a.length in widths and (a.has_new or a.has_absent) for a in along)
+
+
 def nothing(_values: Mapping[str, Tensor]) -> Tensor:
     """The log likelihood of no data."""
     like = next(iter(_values.values()))
@@ -131,7 +141,6 @@ def _without_likelihood(
     spec: LogLikelihood | None, union: Union, parts: Sequence[Reservoir], carried: Sequence[str]
 ) -> LogLikelihood:
     """The priors and supports alone, so that a slow function is never called."""
-
     example, spec = union.example, spec or LogLikelihood(nothing)
     priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}
     found = {name: support for name, support in spec.supports.items() if name in example.draws}

@@ -60,9 +60,8 @@ class Combination:
                 raise
             space = Space(reservoirs, None, None, None, None, given[2])  # the parent may suffice
         self.space = space
-        size = (
-            8 * 3 * (sum(map(len, reservoirs)) + order.num_draws) * (len(reservoirs[0].labels) + 4)
-        )
+        rows = sum(map(len, reservoirs)) + order.num_draws
+        size = 8 * 3 * rows * (len(reservoirs[0].labels) + 4)  # the draws, and working copies
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         notice_other_links([reservoir.history for reservoir in reservoirs])
         self.redrawn: set[Part] = set()
@@ -151,10 +150,7 @@ class Combination:
 
     def _cavity(self, part: Part, stages: dict[Part, list[Report]]) -> Reservoir:
         site, found, count = self.sites[part], self.findings, self.order.num_draws
-        others, logs = (
-            self.product.without(site),
-            influence.removal_weights(self.product, site, self.points),
-        )
+        others, logs = self.product.without(site), -self.product.log_site(site, self.points)
         kept = influence.kept_share(logs)
         if kept > CAVITY_WEIGHTS and others.held.all():
             points = self.points[self.rng.resample(logs.softmax(0), count)]

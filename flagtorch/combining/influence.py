@@ -68,10 +68,6 @@ class LeftOut:
     by: str
 
 
-def removal_weights(product: Product, site: Site, points: Tensor) -> Tensor:
-    return -product.log_site(site, points)
-
-
 def kept_share(log_weights: Tensor) -> float:
     return linalg.effective_count(log_weights.softmax(0)) / len(log_weights)
 
@@ -82,7 +78,7 @@ class Removals:
     def __init__(self, product: Product, points: Tensor, rng: Random) -> None:
         self.product, self.rng = product, rng
         self.points = points[:: max(1, len(points) // WEIGHT_DRAWS)]
-        self.logs = {site: removal_weights(product, site, self.points) for site in product.sites}
+        self.logs = {site: -product.log_site(site, self.points) for site in product.sites}
         self.kept = {site: kept_share(logs) for site, logs in self.logs.items()}
         few = points.shape[1] <= RERUN_COLUMNS
         self.rerun = sorted(self.kept, key=self.kept.__getitem__)[: MOST_RERUNS * few]

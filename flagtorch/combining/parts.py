@@ -130,7 +130,7 @@ def _require_distinct(parts: list[Part], parent: Reservoir | None) -> None:
                     f"Data would count twice: {seen[key]} and {name} both hold {what}. Leave one "
                     "out. If the parts all updated one reservoir, give it as parent= (--parent). "
                     "If they are of a second round, give their cavities. If two holders only share "
-                    "a name, give one another."
+                    "a name or a seed, give one another."
                 )
         seen |= {key: name for _, key in marks}
 

@@ -75,6 +75,11 @@ class Union:
             held[name] = torch.full_like(example[0], name in part.draws, dtype=torch.bool)
             if name in part.draws:
                 found = _matched(name, part, tuple(example.shape[1:]), self.example.axes(name))
+                if found.absent is not None:
+                    raise FlagtorchError(
+                        f"The parts lack some groups of {name!r} that the reservoir which they "
+                        "updated has. Keep all of its groups in every part."
+                    )
                 own = found.in_union(part[name]).double()
                 if found.new is not None:
                     held[name] = ~found.new.to(own.device)

@@ -62,11 +62,8 @@ class ParallelCoordinator(Visits):
                     log.info("%s: counted in round %d, verdict %s", holder, number, verdict)
 
         while True:
-            timeout, now, online = (
-                self.study.settings.timeout,
-                time.monotonic(),
-                self.network.online(),
-            )
+            timeout, now = self.study.settings.timeout, time.monotonic()
+            online = self.network.online()
             receive()
             for ticket in [ticket for ticket, one in asked.items() if now > one.start + timeout]:
                 holder = asked.pop(ticket).request.holder

@@ -29,7 +29,7 @@ KNOTS = ((0.1, 0.5, 0.9), (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998))  #
 # By which the log likelihood, and the ratio to the mixture, may exceed their greatest at a draw.
 MARGIN = 3.0
 EDGE_DRAWS = 8  # effective ones at either end of a column, too few to hold the further terms
-CUBIC_REACH = 4  # times the squared radius of the draws
+CUBIC_REACH = 4  # times a column's deviation, or the draws' squared radius, where cubes level off
 HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would not make it up
 
 

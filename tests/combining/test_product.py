@@ -9,10 +9,11 @@ import pytest
 import torch
 
 import flagtorch
+from experiments import imported_cases
 from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
 from flagtorch.combining.sites import Site
 from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
-from tests.helpers import assert_groups, assert_moments, exact_groups, tensor
+from tests.helpers import assert_groups, assert_like, assert_moments, exact_groups, tensor
 from tests.stage.test_devices import Strays
 
 FEW = {"num_draws": 3000, "seed": 0}
@@ -116,15 +117,14 @@ def test_different_groups_and_a_local_with_no_data():
     assert set(result.history[0].marginals) == {"mu", "a[n]", "a[e]"}
 
 
-def test_many_weak_parts_under_a_skewed_prior():
-    """A misfit of the prior's shape in each part would count twelve times."""
-    torch.manual_seed(0)
-    counts, exposure = [0, 1, 0, 0, 2, 0, 1, 0, 0, 0, 1, 0], 0.3
-    parts = [dist.Gamma(0.8 + y, 1 + exposure).sample((8000,)) for y in counts]
-    prior = LogLikelihood(lambda rate: 0 * rate, priors={"rate": dist.Gamma(0.8, 1.0)})
-    result = combine([Reservoir.from_draws({"rate": part}) for part in parts], prior, **FEW)
-    truth = dist.Gamma(0.8 + sum(counts), 1 + 12 * exposure)
-    assert_moments(result["rate"], truth.mean, truth.variance, 8000 / 24)
+def test_weak_parts_under_a_funnel(doubles):
+    """A mixture misses the funnel's neck in every part, and the misses add up."""
+    y, noise = 0.5 + 2 * torch.randn(6, 3), torch.full((3,), 2.0)
+    parts = [Reservoir.from_draws(imported_cases.exact_groups(own, noise, 6000)) for own in y]
+    result = combine(
+        parts, imported_cases.InPyro(imported_cases.groups), {"y": y[0], "noise": noise}, **FEW
+    )
+    assert_like(result, imported_cases.exact_groups(y.mean(0), noise / 6**0.5, 20_000), 6000 / 12)
 
 
 def test_log_densities_that_cover_a_local_variable():

@@ -8,6 +8,7 @@ import torch
 import flagtorch
 import flagtorch.cli
 from flagtorch import FlagtorchError, Reservoir, combine
+from flagtorch.combining.space import Space
 from tests.combining.conftest import exact_part, normal_model, normal_prior
 from tests.combining.test_product import group_part, sites_model
 from tests.helpers import tensor
@@ -79,6 +80,16 @@ def test_a_prior_that_cannot_be_divided_out():
     parent = Reservoir.from_draws({"mu": torch.randn(500)})
     with pytest.raises(FlagtorchError, match="prior that is not known here"):
         combine(parts, parent=parent)
+
+
+def test_made_up_data_take_the_true_width():
+    def model(X):
+        pyro.sample("a", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.sample("b", dist.Normal(0.0, X.shape[1] ** -0.5).expand([X.shape[1]]).to_event(1))
+
+    draws = {"a": torch.randn(99, 2), "b": torch.randn(99, 3)}
+    part = Reservoir.from_draws(draws, coords={"b": ["x", "y", "z"]})
+    assert Space([part], model, None, None, None, ["a", "b"]).problem.data["X"].shape[1] == 3
 
 
 def test_columns_in_another_order(family):
