@@ -52,13 +52,14 @@ class Combination:
         reservoirs = [part.reservoir for part in self.parts]
         carried = [n for reservoir in reservoirs if not reservoir.imported for n in reservoir]
         carried += [n for n in order.parent or () if any(n in r.draws for r in reservoirs)]
-        given = order.coords, order.dims, [*dict.fromkeys(carried)]
+        starts = {order.parent, *(part.start for part in self.parts)}
+        kept = [*dict.fromkeys(carried)], [start.to(rng.device) for start in starts if start]
         try:
-            space = Space(reservoirs, order.model, order.data, *given)
+            space = Space(reservoirs, order.model, order.data, order.coords, order.dims, *kept)
         except NeedsData:
             if order.parent is None:
                 raise
-            space = Space(reservoirs, None, None, None, None, given[2])  # the parent may suffice
+            space = Space(reservoirs, None, None, None, None, *kept)  # the parent may suffice
         self.space = space
         rows = sum(map(len, reservoirs)) + order.num_draws
         size = 8 * 3 * rows * (len(reservoirs[0].labels) + 4)  # the draws, and working copies

@@ -95,16 +95,28 @@ class Product:
             pool[rows[:, None], site.columns] = _some(site, len(rows), rng)
         return pool[rng.permutation(POOL_DRAWS)]
 
+    def _in_every_range(self, rng: Random) -> Tensor:
+        """Even draws over the box that all the parts span. Walls may leave no other draw in it."""
+        low, high = (torch.full_like(self.space.probes[0], end) for end in (-math.inf, math.inf))
+        for site in self.factors:
+            low[site.columns] = torch.maximum(low[site.columns], site.draws.points.amin(0))
+            high[site.columns] = torch.minimum(high[site.columns], site.draws.points.amax(0))
+        count = POOL_DRAWS // 4 if (low < high).all() else 0
+        return low + (high - low) * rng.uniform(count, len(low))
+
     def _problem(self, rng: Random, most: float = math.inf) -> Problem:
         """From a density that covers all the parts, so that it covers where they overlap."""
         columns, pool = self.columns, self._pool(rng)
-        start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
         walls = [Walls(s.walls.normals[columns], s.walls.limits) for s in self.factors if s.walls]
-        if walls and not torch.stack([w.allow(pool[:, columns]) for w in walls]).all(0).any():
-            raise FlagtorchError(
-                "The parts do not overlap: the draws of one stop at a wall, and all of another's "
-                "lie beyond it. Check the holders' units and coding."
-            )
+        if walls:
+            pool = torch.cat([pool, self._in_every_range(rng)])
+            pool = pool[rng.permutation(len(pool))]
+            if not torch.stack([w.allow(pool[:, columns]) for w in walls]).all(0).any():
+                raise FlagtorchError(
+                    "The parts do not overlap: the draws of one stop at a wall, and all of "
+                    "another's lie beyond it. Check the holders' units and coding."
+                )
+        start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
         labels = [self.space.labels[column] for column in columns.tolist()]
         bridge = Bridge(
             labels, start, lambda own: self.log_prob(self.space.rows(columns, own)), most

@@ -34,12 +34,16 @@ class Space:
         coords: Coords | None,
         dims: Dims | None,
         carried: Sequence[str],
+        starts: Sequence[Reservoir] = (),
     ) -> None:
-        """`carried` are the variables to keep although the model may lack them."""
+        """`carried` are the variables to keep although the model may lack them.
+
+        `starts` are what the parts updated. A support that is inferred must cover those too.
+        """
         self.union = union = Union(parts)
         example = union.example
         options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
-        problem = prior_of(model, data, union, parts, options)
+        problem = prior_of(model, data, union, [*parts, *starts], options)
         self.problem = problem
         variables = problem.model.layout.variables
         used = [n for n in example if n in carried or n in variables]

@@ -148,6 +148,25 @@ def test_log_densities_that_cover_a_local_variable():
     assert_moments(result["x"], 0.75, 0.5, 2500)  # which 400 draws alone could not give
 
 
+def test_a_parent_with_both_signs_and_parts_with_one():
+    parent = exact_part([0.0, 0.0], 1e3, 20_000, seed=9)
+    parts = [exact_part([1.5, 1.5], 0.34, 2000, seed) for seed in (1, 2)]
+    parts = [Reservoir.from_draws({"x": part["x"].clamp(min=0.01)}) for part in parts]
+    assert_moments(combine(parts, parent=parent, **FEW)["x"], *exact([[1.5, 1.5]] * 2, 0.34), 500)
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+def test_walls_that_leave_a_corner_or_nothing():
+    def boxes(shift):
+        return [Reservoir.from_draws({"x": torch.rand(2000, 3) + low}) for low in (0.0, shift)]
+
+    flat = LogLikelihood(lambda x: x.sum(1))
+    corner = combine(boxes(0.96), flat, **FEW)["x"]
+    assert 0.96 <= corner.min() < 0.965 and 0.995 < corner.max() <= 1
+    with pytest.raises(flagtorch.FlagtorchError, match="do not overlap"):
+        combine(boxes(1.1), flat, **FEW)
+
+
 def test_tails_that_do_not_integrate():
     torch.manual_seed(0)
     wider = [Reservoir.from_draws({"x": 1.5 * torch.randn(2000, 2).double()}) for _ in range(3)]
