@@ -157,7 +157,7 @@ class Gaussians:
     """Each part's mean and precision over the pooled elements, with logs of the positive ones."""
 
     def __init__(self, split: Split, parts: list[Reservoir]) -> None:
-        self.labels = split.truth.labels
+        self.labels, self.count = split.truth.labels, len(parts[0])
         self.logs = torch.tensor([label in POSITIVE for label in self.labels])
         self.parts = [self._embedded(part.select(*split.truth)) for part in parts]
         self.priors = [self._embedded(self._prior(split, n)) for n in range(len(parts))]
@@ -167,7 +167,7 @@ class Gaussians:
             trace = pyro.poutine.trace(InPyro(split.model)).get_trace(**split.holders[number])
             return {name: trace.nodes[name]["value"] for name in split.truth}
 
-        runs = [one() for _ in range(2000)]
+        runs = [one() for _ in range(min(2000, self.count // 2))]
         draws = {name: torch.stack([run[name] for run in runs]) for name in split.truth}
         return Reservoir.from_draws(draws, **split.labelled(number))
 

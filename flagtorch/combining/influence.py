@@ -86,7 +86,9 @@ class Removals:
     def without(self, site: Site) -> LeftOut:
         logs, power = self.logs[site], 1.0
         if self.kept[site] > LEAST_WEIGHTS:
-            return LeftOut(points=self.points, weights=logs.softmax(0), by="reweighting")
+            # Truncated, or one draw far out could move the row (Ionides, 2008).
+            weights = logs.softmax(0).clamp(max=len(logs) ** -0.5)
+            return LeftOut(points=self.points, weights=weights / weights.sum(), by="reweighting")
         if site in self.rerun:
             if (points := self.product.without(site).particles(self.rng)) is not None:
                 return LeftOut(points=points, weights=None, by="chains")
