@@ -110,9 +110,8 @@ def cost(count: int, draws: int, seed: int) -> list[float]:
     torch.manual_seed(seed)
     X = cases.randn(count, 30, 5)
     y = X @ cases.randn(5) + cases.randn(count, 30)
-    flagtorch.combine(
-        [Reservoir.from_draws({"beta": X[0]})], cases.logistic_model, (X[0], y[0] > 0), num_draws=99
-    )
+    warm = Reservoir.from_draws(cases.flat_regression_draws(X[0], y[0], 2000))
+    flagtorch.combine([warm], cases.regression_model, (X[0], y[0]), num_draws=2000, seed=seed)
     before = common.peak_gigabytes()
     parts = [
         Reservoir.from_draws(cases.flat_regression_draws(a, b, draws))

@@ -20,6 +20,7 @@ GRADIENT_DRAWS = (2000, 8)  # at least, and for each column
 LEAST_SHARE, MOST_SHARE = 0.1, 0.98
 FIT_NOISE = 4.0  # times sqrt(d / n), the share that the noise of a fit to n draws can feign
 WEIGHT_DRAWS, LEAST_WEIGHTS = 20_000, 0.05  # the share of them that must count, for reweighting
+TRUNCATED = 0.001  # the share of the weights that is cut down, or one far draw could move a row
 EVEN_WEIGHTS = 0.5  # that share at the power from which the first order is taken
 MOST_RERUNS, RERUN_COLUMNS = 8, 32  # so that the time stays linear in the number of parts
 
@@ -86,9 +87,8 @@ class Removals:
     def without(self, site: Site) -> LeftOut:
         logs, power = self.logs[site], 1.0
         if self.kept[site] > LEAST_WEIGHTS:
-            # Truncated, or one draw far out could move the row (Ionides, 2008).
-            weights = logs.softmax(0).clamp(max=len(logs) ** -0.5)
-            return LeftOut(points=self.points, weights=weights / weights.sum(), by="reweighting")
+            weights = logs.clamp(max=logs.quantile(1 - TRUNCATED)).softmax(0)
+            return LeftOut(points=self.points, weights=weights, by="reweighting")
         if site in self.rerun:
             if (points := self.product.without(site).particles(self.rng)) is not None:
                 return LeftOut(points=points, weights=None, by="chains")
