@@ -65,13 +65,14 @@ def judged(
         )
     half = standard.shift(list(halves), linear=True)
     other = standard.shift([row for row in others if row.any()], linear=True)
+    log_probs = product.log_prob(points)
     figures = doubts.Figures(
         fits=list(found.values()),
         half=half,
         other=other,
         misfit=misfit,
-        floored=_floored(product, points),
-        rising=_rising(product, points, rng),
+        floored=_floored(product, points, log_probs),
+        rising=_rising(product, points, log_probs, rng),
     )
     findings = replace(
         chains,
@@ -99,13 +100,13 @@ def _fidelity(site: Site, prior: Prior) -> Fidelity:
     return max(each(), key=lambda one: one.gap / one.limit)
 
 
-def _floored(product: Product, points: Tensor) -> float:
+def _floored(product: Product, points: Tensor, log_probs: Tensor) -> float:
     """The share of the draws at which the sites' bounds hold the product down."""
-    lost = product.log_prob(points, bounded=False) - product.log_prob(points)
+    lost = product.log_prob(points, bounded=False) - log_probs
     return float((lost > HELD_DOWN).double().mean())
 
 
-def _rising(product: Product, points: Tensor, rng: Random) -> float:
+def _rising(product: Product, points: Tensor, log_probs: Tensor, rng: Random) -> float:
     """The share of the parts' outermost draws at which the product is high, and rises outward.
 
     Those are the draws that the base makes least likely. The chains need not have found them.
@@ -120,7 +121,7 @@ def _rising(product: Product, points: Tensor, rng: Random) -> float:
     near, centre = torch.cat(outer), points.median(0).values
     rays = [centre + reach * (near - centre) for reach in REACHES]
     heights = torch.stack([product.log_prob(rows) for rows in rays])
-    level = product.log_prob(points).quantile(0.01) - NEGLIGIBLE
+    level = log_probs.quantile(0.01) - NEGLIGIBLE
     low, high = points.quantile(points.new_tensor([0.001, 0.999]), 0)
     beyond = ((rays[-1] < low) | (rays[-1] > high)).any(1)
     rises = (heights.diff(dim=0) > 0).all(0) & (heights[-1] > level)

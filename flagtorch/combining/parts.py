@@ -10,6 +10,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.lineage import coding_of, part_name
 from flagtorch.reservoir.provenance import is_sketch
 from flagtorch.reservoir.report import Report
+from flagtorch.stage.transfer import require_reservoir
 
 Parts = Sequence[Reservoir] | Mapping[str, Reservoir]
 WITHOUT = "without"  # in a cavity's settings: the fingerprint of the part that it leaves out
@@ -55,7 +56,8 @@ def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | N
             "part's holder updated, in the same order; or None for a part of the first round."
         )
     for what, value in (("parent", parent), *(("A cavity", start) for start in starts)):
-        _require_reservoir(what, value, optional=True)
+        if value is not None:
+            require_reservoir(what, value)
     found = [
         Part(
             reservoir=reservoir,
@@ -77,14 +79,6 @@ def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | N
     return sorted(found, key=lambda part: part.fingerprint)
 
 
-def _require_reservoir(what: str, value: Any, optional: bool = False) -> None:
-    if not isinstance(value, Reservoir) and not (optional and value is None):
-        raise FlagtorchError(
-            f"{what} must be a Reservoir, not a {type(value).__name__}. Make one with "
-            "Reservoir.load, Reservoir.from_draws or read_draws."
-        )
-
-
 def _listed(parts: Any) -> tuple[list[str | None], list[Reservoir]]:
     if isinstance(parts, Reservoir | str) or not hasattr(parts, "__iter__"):
         raise FlagtorchError("Give the parts as a list of reservoirs, or a dict of them by holder.")
@@ -93,7 +87,7 @@ def _listed(parts: Any) -> tuple[list[str | None], list[Reservoir]]:
     if not reservoirs:
         raise FlagtorchError("There are no parts to combine. Give each holder's reservoir.")
     for name, reservoir in zip(names, reservoirs, strict=True):
-        _require_reservoir("Each part", reservoir)
+        require_reservoir("Each part", reservoir)
         if isinstance(parts, Mapping) and not (isinstance(name, str) and name.strip()):
             raise FlagtorchError(f"A part's key must be its holder's name, not {name!r}.")
     return names, reservoirs

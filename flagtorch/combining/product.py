@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from flagtorch.calls.budget import OutOfCalls
+from flagtorch.combining.bases import mask_of
 from flagtorch.combining.bridge import Bridge
-from flagtorch.combining.sites import Site, stacked
+from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
@@ -46,14 +47,14 @@ class Product:
 
     @cached_property
     def held(self) -> Tensor:
-        return stacked(self.factors, self.space.width).any(0)
+        return mask_of(torch.cat([site.columns for site in self.factors]), self.space.width)
 
     @cached_property
     def own(self) -> Tensor:
         """The columns whose common prior is the model's."""
-        return (
-            self.held & ~stacked([self.parent], self.space.width)[0] if self.parent else self.held
-        )
+        if self.parent is None:
+            return self.held
+        return self.held & ~mask_of(self.parent.columns, self.space.width)
 
     def without(self, site: Site) -> "Product":
         return replace(self, sites=[other for other in self.sites if other is not site])

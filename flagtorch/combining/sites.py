@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from flagtorch.combining.bases import Base
@@ -91,11 +90,3 @@ class Site:
         if not bounded:
             return self.fit.unbounded(own)
         return self.fit.given(own, base) - base.clamp(min=self.floor)
-
-
-def stacked(sites: list[Site], width: int) -> Tensor:
-    """[sites, columns]: which each holds."""
-    held = sites[0].columns.new_zeros(len(sites), width, dtype=torch.bool)
-    for row, site in zip(held, sites, strict=True):
-        row[site.columns] = True
-    return held

@@ -59,9 +59,9 @@ class ParallelStudy(Study):
         return {} if self._withdrawn_files() else self._held(SECOND)
 
     def pending_second(self) -> list[str]:
-        counted = self.stages()
+        counted, done = self.stages(), self.second_stages()
         wanted = self.settings.rounds > 1 and len(counted) > 1
-        return [name for name in counted if wanted and name not in self.second_stages()]
+        return [name for name in counted if wanted and name not in done]
 
     def unfinished(self) -> list[str]:
         return [*self.pending(), *self.pending_second()]

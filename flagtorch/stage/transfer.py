@@ -118,11 +118,7 @@ def update(
         resume: A file that keeps each finished call of a one-draw likelihood. Calls that it holds
             already are not made again, and count towards the cap.
     """
-    if not isinstance(prior, Reservoir):
-        raise FlagtorchError(
-            f"prior must be a Reservoir, not a {type(prior).__name__}. Make one with "
-            "Reservoir.load, Reservoir.from_draws or read_draws."
-        )
+    require_reservoir("prior", prior)
     request = Request(
         prior=prior,
         model=model,
@@ -146,6 +142,14 @@ def update(
         resume=resume,
     )
     return run_stage(request, seed, device, distributed)
+
+
+def require_reservoir(what: str, value: object) -> None:
+    if not isinstance(value, Reservoir):
+        raise FlagtorchError(
+            f"{what} must be a Reservoir, not a {type(value).__name__}. Make one with "
+            "Reservoir.load, Reservoir.from_draws or read_draws."
+        )
 
 
 def as_names(names: Names | None) -> tuple[str, ...]:
