@@ -3,9 +3,9 @@
 Given the shared columns h, a group's column is m(h) + s(h) u, with u close to a standard normal.
 m and s are fitted so that the gradient in u is close to -u, which is the Fisher divergence. For
 normal groups that has no Monte Carlo noise, so a thousand points do for a thousand groups.
+No such regression holds down the neck of a funnel, so a `Centring` takes that out first.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.numerics.centring import Centring, Gradient, fit_neck
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, curvature, links_of
@@ -47,6 +48,7 @@ class NonCentring:
     """Its coordinates are the whitened shared columns, then each group column's u."""
 
     pattern: Pattern
+    neck: Centring | None
     mean: Tensor  # of the shared columns
     factor: Tensor
     scales: Tensor  # places among the shared columns
@@ -57,14 +59,23 @@ class NonCentring:
 
     @classmethod
     def fit(
-        cls, pattern: Pattern, precision: Tensor, points: Tensor, gradient: Tensor
+        cls, pattern: Pattern, precision: Tensor, points: Tensor, slopes: Gradient
     ) -> "NonCentring":
-        """`precision` is minus the Hessian at one of the points."""
+        """`precision` is minus the Hessian at the first of the points."""
+        gradient = slopes(points).nan_to_num(0.0, 0.0, 0.0)
+        if neck := fit_neck(pattern, slopes, points):
+            stretch = torch.ones_like(points).index_copy_(
+                1, neck.groups, neck.given(points)[1].sqrt()
+            )
+            points, gradient = neck.forward(points), gradient * stretch
+            precision = (
+                precision * stretch[0] * stretch[0, :, None] if len(precision) else precision
+            )
         mean, covariance = linalg.moments(points[:, pattern.shared])
         factor = linalg.cholesky(covariance)
         shear, unshear, pull = _shears(pattern, precision)
         x = _mixed(points[:, pattern.groups], shear)
-        g = _mixed(gradient[:, pattern.groups].nan_to_num(0.0, 0.0, 0.0), pull)
+        g = _mixed(gradient[:, pattern.groups], pull)
         standard = (points[:, pattern.shared] - mean) / covariance.diag().sqrt()
         # A scale shows in the size of the groups' gradients.
         sizes = (g.square() / g.square().mean(0).clamp(min=linalg.TINY) + SOFTENING).log()
@@ -82,6 +93,7 @@ class NonCentring:
             log_scale += RATE * even @ (u - v).div_(u.add_(v).add_(SOFTENING))
         return cls(
             pattern=pattern,
+            neck=neck,
             mean=mean,
             factor=factor,
             scales=scales,
@@ -91,25 +103,45 @@ class NonCentring:
             log_scale=log_scale,
         )
 
-    def given(self, shared: Tensor) -> tuple[Tensor, Tensor]:
-        """m and log s."""
+    def _given(self, shared: Tensor) -> tuple[Tensor, Tensor]:
+        """m and log s, once the neck is taken out."""
         features = _features((shared - self.mean) / self.factor.norm(dim=1), self.scales)
         log_scale = (features @ self.log_scale).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
         return features @ self.centre, log_scale
 
+    def log_scales(self, shared: Tensor) -> Tensor:
+        """Of each group's column."""
+        own = self._given(shared)[1]
+        if self.neck is None:
+            return own
+        points = self._joined(shared, own)
+        logs = torch.zeros_like(points).index_copy(
+            1, self.neck.groups, self.neck.given(points)[1].log()
+        )
+        return own + logs[:, self.pattern.groups] / 2
+
+    def _joined(self, shared: Tensor, groups: Tensor) -> Tensor:
+        points = groups.new_empty(len(groups), shared.shape[1] + groups.shape[1])
+        points[:, self.pattern.shared], points[:, self.pattern.groups] = shared, groups
+        return points
+
     def standardised(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the log volume that a unit of it takes."""
-        centre, log_scale = self.given(points[:, self.pattern.shared])
+        centre, log_scale = self._given(points[:, self.pattern.shared])
+        log_volume = log_scale.sum(1)
+        if self.neck:
+            points, more = self.neck.standardised(points)
+            log_volume = log_volume + more
         own = _mixed(points[:, self.pattern.groups], self.shear)
-        return (own - centre) * (-log_scale).exp(), log_scale.sum(1)
+        return (own - centre) * (-log_scale).exp(), log_volume
 
     def placed(self, shared: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `standardised`, with the same log volume."""
-        centre, log_scale = self.given(shared)
+        centre, log_scale = self._given(shared)
         groups = _mixed(torch.addcmul(centre, log_scale.exp(), u), self.unshear)
-        points = u.new_empty(len(u), shared.shape[1] + u.shape[1])
-        points[:, self.pattern.shared], points[:, self.pattern.groups] = shared, groups
-        return points, log_scale.sum(1)
+        points = self._joined(shared, groups)
+        points, more = self.neck.inverse(points) if self.neck else (points, 0.0)
+        return points, log_scale.sum(1) + more
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         u, log_volume = self.standardised(points)
@@ -122,22 +154,22 @@ class NonCentring:
 
 
 def fit_noncentring(
-    gradient: Callable[[Tensor], Tensor], points: Tensor, shared: Tensor | None = None
+    gradient: Gradient, points: Tensor, shared: Tensor | None = None
 ) -> NonCentring | None:
     """For the density with this gradient, near these draws of it. None if it is no hierarchy."""
     deviation = points.std(0).clamp(min=linalg.TINY)
     precision = curvature(gradient, points[0], deviation)
     pattern = Pattern.of(links_of(precision, deviation), shared)
-    return NonCentring.fit(pattern, precision, points, gradient(points)) if pattern else None
+    return NonCentring.fit(pattern, precision, points, gradient) if pattern else None
 
 
 def refit_noncentring(
-    before: NonCentring, gradient: Callable[[Tensor], Tensor], points: Tensor
+    before: NonCentring, gradient: Gradient, points: Tensor
 ) -> NonCentring | None:
     """For a density with the same links. Only blocks of several columns need its curvature."""
     if before.shear is not None:
         return fit_noncentring(gradient, points)
-    return NonCentring.fit(before.pattern, points[:0], points, gradient(points))
+    return NonCentring.fit(before.pattern, points[:0], points, gradient)
 
 
 def _projection(features: Tensor, weights: Tensor) -> Tensor:

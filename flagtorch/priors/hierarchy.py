@@ -14,6 +14,7 @@ from torch import Tensor
 
 from flagtorch.errors import listing
 from flagtorch.numerics import linalg
+from flagtorch.numerics.centring import Centring, fit_neck
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.noncentring import NonCentredDensity, NonCentring, fit_noncentring
@@ -49,13 +50,16 @@ def is_scarce(split: Split) -> bool:
     return LEAST_DRAWS < split.effective < AMPLE_DRAWS_A_DIMENSION * split.train.dim
 
 
-def _matching(known: Known, draws: Draws, noncentring: NonCentring | None) -> Matching:
+def _matching(known: Known, draws: Draws, shape: NonCentring | Centring | None) -> Matching:
+    """`shape` gives the groups' variances, or at first only the prior's neck."""
     draws = draws.thinned(MOST_DRAWS)
     variance = draws.points.var(0).expand_as(draws.points)
-    if noncentring is not None:
-        pattern = noncentring.pattern
-        log_scale = noncentring.given(draws.points[:, pattern.shared])[1]
-        variance = variance.index_copy(1, pattern.groups, (2 * log_scale).exp())
+    if isinstance(shape, NonCentring):
+        log_scale = shape.log_scales(draws.points[:, shape.pattern.shared])
+        variance = variance.index_copy(1, shape.pattern.groups, (2 * log_scale).exp())
+    elif shape is not None:
+        own = torch.minimum(shape.given(draws.points)[1], variance[:, shape.groups])
+        variance = variance.index_copy(1, shape.groups, own)
     base = gradient_of(known.log_prior, draws.points).nan_to_num(0.0, 0.0, 0.0)
     return Matching(draws=draws, base=base, variance=variance)
 
@@ -77,8 +81,8 @@ def _noncentring(known: Known, fit: GroupFit, points: Tensor) -> NonCentring | N
     return fit_noncentring(partial(gradient_of, _form(known, fit)), points, shared)
 
 
-def _first_structure(known: Known, points: Tensor) -> tuple[Structure, Tensor] | None:
-    """What the prior's own links make shared, with the small variables; and the former alone."""
+def _first_structure(known: Known, points: Tensor) -> tuple[Structure, Pattern] | None:
+    """What the prior's own links make shared, with the small variables; and those links."""
     deviation = points.std(0)
     precision = curvature(partial(gradient_of, known.log_prior), points[0], deviation)
     if (pattern := Pattern.of(links_of(precision, deviation))) is None:
@@ -92,7 +96,7 @@ def _first_structure(known: Known, points: Tensor) -> tuple[Structure, Tensor] |
         pairs=small.new_zeros(len(small), len(small)),
         growth=torch.zeros_like(deviation),
     )
-    return structure, above
+    return structure, pattern
 
 
 def stretch_trials(structure: Structure, known: Known, above: Tensor) -> Iterator[Structure]:
@@ -152,13 +156,15 @@ def _search(split: Split) -> Hierarchy | None:
     wanted = is_scarce(split) or (split.base is not None and split.effective > LEAST_DRAWS)
     if (known := split.known) is None or split.train.dim < LEAST_GROUPS or not wanted:
         return None
-    if is_dense(split.train.even_points(MOST_DRAWS)):
-        return None
     points = split.train.even_points(ENVELOPE_DRAWS)
     if not known.terms(points).isfinite().all() or not (first := _first_structure(known, points)):
         return None
-    structure, above = first
-    search = _Search(_matching(known, split.train, None), structure, points)
+    structure, pattern = first
+    above = torch.zeros_like(structure.shared).index_fill_(0, pattern.shared, True)
+    if not above.any() and is_dense(split.train.even_points(MOST_DRAWS)):
+        return None
+    neck = fit_neck(pattern, partial(gradient_of, known.log_prior), points)
+    search = _Search(_matching(known, split.train, neck), structure, points)
     if search.fit is None or not (noncentring := _noncentring(known, search.fit, points)):
         return None
     search = _Search(_matching(known, split.train, noncentring), structure, points)

@@ -56,7 +56,7 @@ def _build(context: Context) -> list[FunnelMove]:
         return []
     deviation = funnel.factor.norm(dim=1)
     steps = deviation.diag()[funnel.scales]
-    up, down = (funnel.given(funnel.mean + sign * steps)[1] for sign in (1, -1))
+    up, down = (funnel.log_scales(funnel.mean + sign * steps) for sign in (1, -1))
     acting = torch.abs(up - down).amax(1) / 2 > NARROWING
     return [FunnelMove(funnel, STEP * steps[acting])] * REPEATS if acting.any() else []
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from flagtorch.diagnostics.convergence import AGREED
 from flagtorch.numerics import linalg
+from flagtorch.numerics.centring import Centring
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.hamiltonian import GRADIENT_COST
@@ -15,7 +16,6 @@ from flagtorch.sampling.samplers import NEARLY, AutoSampler, Run
 from flagtorch.sampling.schedule import drift
 from flagtorch.sampling.state import State
 from flagtorch.sampling.trace import Trace
-from flagtorch.sampling.wide.centring import Centring
 from flagtorch.sampling.wide.dynamics import Point, transition
 from flagtorch.sampling.wide.warmup import Ensemble
 

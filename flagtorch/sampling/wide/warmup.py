@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.centring import fit_centring
 from flagtorch.numerics.preconditioning import Preconditioner
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import from_prior
-from flagtorch.sampling.wide.centring import fit_centring
 from flagtorch.sampling.wide.dynamics import Coordinates, Placed, Point, transition, turning_leaps
 from flagtorch.sampling.wide.tails import fit_tails
 
@@ -96,7 +96,12 @@ def _fitted(target: Target, hubs: Tensor, x: Tensor, g: Tensor, settled: bool) -
     """From points and gradients, as [chains, draws, columns]."""
     rows = x.flatten(0, 1)
     some = rows[:: max(1, len(rows) // HIERARCHY_DRAWS)]
-    centring = fit_centring(target.density, hubs, some)
+    centring = fit_centring(
+        lambda rows: target.density.gradient(rows, 0.0)[1],
+        lambda rows: target.density.gradient(rows, 1.0)[1],
+        hubs,
+        some,
+    )
     unit = Preconditioner.diagonal(torch.zeros_like(rows[0]), torch.ones_like(rows[0]))
     space = Coordinates(target, unit, (centring,) if centring else ())
     if tails := fit_tails(lambda inner: space.at(inner).log_density, space.bent(some)):
