@@ -19,6 +19,8 @@ from flagtorch.variables.layout import Layout, Variable
 from flagtorch.variables.static import StaticVariables
 
 CHUNK_ROWS = 1024
+# The chains add the start to the rest. Below this, their sum would be rounding, and might be high.
+LEAST_START = -1e12
 
 
 class Bridge(Model):
@@ -40,7 +42,8 @@ class Bridge(Model):
     def evaluate(self, position: Tensor) -> Tensor:
         self.budget.spend(len(position))
         start = self.envelope.log_prob(position)
-        return torch.stack([start, linalg.map_rows(self.target, position) - start], 1)
+        rest = linalg.map_rows(self.target, position) - start
+        return torch.stack([start, rest.where(start > LEAST_START, -torch.inf)], 1)
 
     @property
     def differentiable(self) -> bool:

@@ -38,10 +38,12 @@ class Form(NamedTuple):
 
     knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
     cubic: bool = False
-    skewed: bool = False  # with each column's own cube alone
+    # With each column's own cube, and its product with the quadratic. The latter is how a noise
+    # level or a group's scale acts on the other parameters.
+    skewed: bool = False
 
     def count(self, dim: int) -> int:  # type: ignore[override]
-        cubic = math.comb(dim + 2, 3) if self.cubic else self.skewed * dim
+        cubic = math.comb(dim + 2, 3) if self.cubic else self.skewed * dim * (1 + (dim > 2))
         return linalg.feature_count(dim) + len(self.knots) * dim + cubic
 
 
@@ -53,9 +55,10 @@ class Basis:
     whitener: Tensor
     knots: Tensor  # [knots, columns]
     softness: Tensor
+    curvature: Tensor | None  # of a quadratic fit, in the whitened columns
 
     @classmethod
-    def of(cls, draws: Draws, form: Form) -> "Basis":
+    def of(cls, draws: Draws, form: Form, curvature: Tensor | None = None) -> "Basis":
         points = draws.even_points(8000)
         mean, covariance = linalg.moments(points)
         whitener = linalg.invert_lower(linalg.cholesky(covariance)).T
@@ -70,6 +73,7 @@ class Basis:
             whitener=whitener,
             knots=knots,
             softness=softness,
+            curvature=curvature,
         )
 
     @property
@@ -82,11 +86,14 @@ class Basis:
         if len(self.knots):
             steps = (points[:, None] - self.knots) / self.softness
             others.append((steps.square() + 1).sqrt().flatten(1))
+        # Cubes are damped, so that far out they grow no faster than a quadratic.
+        reach = (1 + linalg.squared_norm(white) / (CUBIC_REACH * (len(self.mean) + 4))).rsqrt()
         if self.form.skewed:
             z = (points - self.mean) / self.deviation
             others.append(z**3 / (1 + z.square() / CUBIC_REACH**2).sqrt())
-        if self.form.cubic:  # damped, so that far out it grows no faster than a quadratic
-            reach = (1 + linalg.squared_norm(white) / (CUBIC_REACH * (len(self.mean) + 4))).rsqrt()
+        if self.form.skewed and len(self.mean) > 2:
+            others.append(white * ((white @ self.curvature * white).sum(1) * reach)[:, None])
+        if self.form.cubic:
             i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T
             columns = white.T.contiguous()
             others.append(((columns * reach)[i] * columns[j] * columns[k]).T)
@@ -163,6 +170,10 @@ class Ratio(Standalone):
             self.coefficients[: linalg.feature_count(dim)], dim + 1
         ).triu()
 
+    @property
+    def curvature(self) -> Tensor:
+        return self._quadratic[1:, 1:]
+
     def unbounded(self, points: Tensor) -> Tensor:
         """The log likelihood, up to a constant."""
 
@@ -214,14 +225,21 @@ def fit_ratio(split: Split) -> list[Scored]:
     exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.found)
     if (base := split.base) is None or not mixtures or exact:
         return []
-    train, best, found = split.train, max(mixtures, key=lambda entry: entry.mean), list[Scored]()
+    train, best = split.train, max(mixtures, key=lambda entry: entry.mean)
+    fits, found = list[Ratio](), list[Scored]()
 
     def score(form: Form) -> float:
         if form.count(train.dim) > min(MOST_TERMS, train.effective / DRAWS_A_TERM):
             return -math.inf
-        found.append(
-            _scored(Ratio.fit(base, Basis.of(train, form), best.candidate, train), best, split)
+        fits.append(
+            Ratio.fit(
+                base,
+                Basis.of(train, form, fits[0].curvature if fits else None),
+                best.candidate,
+                train,
+            )
         )
+        found.append(_scored(fits[-1], best, split))
         return found[-1].mean
 
     def might_win(mean: float) -> bool:
