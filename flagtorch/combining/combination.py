@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.combining import influence, record
@@ -24,6 +25,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.variables.draws import Draws
 from flagtorch.verdict.misuse import notice_other_links
 
 PILOT_COLUMNS = 32  # with more, the mixtures have too few regions to differ by place
@@ -84,11 +86,17 @@ class Combination:
             raise FlagtorchError(f"A part holds only {listing(reservoir)}, which is local.")
         return reservoir.select(*names).to(self.rng.device)
 
+    def _held(self, part: Part) -> tuple[Tensor, Draws]:
+        try:
+            return self.space.draws_of(part.reservoir)
+        except FlagtorchError as error:
+            raise FlagtorchError(f"In part {part.number} ({part.name}): {error}") from None
+
     def _fitted(self) -> Product:
         space, rng, parent = self.space, self.rng, self.order.parent
         start = Start(space, self._shared(parent), rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
-        held = [space.draws_of(part.reservoir) for part in self.parts]
+        held = [self._held(part) for part in self.parts]
         _require_other_draws(self.parts, held)
         for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
             if more := without_locals(given.reservoir, self.order.local, space, rng):

@@ -52,8 +52,16 @@ def conflict(product: Product, site: Site, points: Tensor) -> Conflict:
     of_fit = 0.0 if site.exact else narrowing * math.sqrt(len(mean) / site.draws.effective)
     noise = max(-2 * float(shares[0]), LEAST_SHARE * float(shares[-1]), FIT_NOISE * of_fit, 1e-4)
     counted = (shares > noise) & (shares < MOST_SHARE)
-    squares = (slopes.mean(0) @ directions).square() / (shares * (1 - shares))
-    total, freedom = squares[counted].sum(), int(counted.sum())
+    squares, variances = (slopes.mean(0) @ directions).square(), shares * (1 - shares)
+    total, freedom = (squares / variances)[counted].sum(), int(counted.sum())
+    # In a hierarchy the data themselves raise one direction out of many slight ones, and alone it
+    # would feign a conflict. So those count together, with Satterthwaite's degrees of freedom.
+    if (slight := variances[shares <= noise]).sum() > noise:
+        more = max(1, round(float(slight.sum() ** 2 / slight.square().sum())))
+        total, freedom = (
+            total + more * squares[shares <= noise].sum() / slight.sum(),
+            freedom + more,
+        )
     chance = torch.special.gammaincc(total.new_tensor(freedom / 2), total / 2) if freedom else 1.0
     weight = shares.clamp(0, 1).sum() / points.shape[1]
     return Conflict(float(weight), float(total), freedom, float(chance))

@@ -120,6 +120,13 @@ class NonCentring:
         )
         return own + logs[:, self.pattern.groups] / 2
 
+    @property
+    def narrowing(self) -> Tensor:
+        """For each scale, the most that a group's log scale changes over one of its deviations."""
+        steps = self.factor.norm(dim=1).diag()[self.scales]
+        up, down = (self.log_scales(self.mean + sign * steps) for sign in (1, -1))
+        return (up - down).abs().amax(1) / 2
+
     def _joined(self, shared: Tensor, groups: Tensor) -> Tensor:
         points = groups.new_empty(len(groups), shared.shape[1] + groups.shape[1])
         points[:, self.pattern.shared], points[:, self.pattern.groups] = shared, groups

@@ -162,7 +162,10 @@ def grow_warp(train: Sample, held: Sample) -> Warp:
         best = expected.max()
         if best * train.effective < CHANCE_GAIN + math.log(train.dim) or best < LEAST_GAIN:
             break
-        layer = _fit_layer(train, int(expected.argmax()))
+        try:
+            layer = _fit_layer(train, int(expected.argmax()))
+        except torch.linalg.LinAlgError:  # the points are copies of a few
+            break
         fitted, (tested, log_slope) = layer.forward(train.points), layer.with_log_slope(held.points)
         gains = scores(fitted, tested) + log_slope - scores(train.points, held.points)
         gain = held.weights @ gains

@@ -92,6 +92,7 @@ class Basis:
             z = (points - self.mean) / self.deviation
             others.append(z**3 / (1 + z.square() / CUBIC_REACH**2).sqrt())
         if self.form.skewed and len(self.mean) > 2:
+            assert self.curvature is not None
             others.append(white * ((white @ self.curvature * white).sum(1) * reach)[:, None])
         if self.form.cubic:
             i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T

@@ -133,9 +133,11 @@ class Tuner:
         needs_graph = self.require_graph and target.temperature == 1
         if with_steps or needs_graph or best.efficiency < AMPLE_EFFICIENCY:
             moves = self._supplement(best, context)
-        if target.temperature == 1 and not any("non-centred" in move.name for move in moves):
+        if target.temperature == 1:
             found = context.noncentring or self._funnel(context.sample, target)
-            moves += _offered(Role.FUNNEL, replace(context, funnel=found))
+            covered = any("non-centred" in move.name for move in moves)
+            if found and (not covered or (found.narrowing > funnel.DEEP).any()):
+                moves += _offered(Role.FUNNEL, replace(context, funnel=found))
         return Schedule((*moves, *_offered(Role.DISCRETE, context)), importance)
 
     def first_schedule(

@@ -11,7 +11,14 @@ import torch
 import flagtorch
 from experiments import imported_cases
 from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
+from flagtorch.combining.bridge import Bridge
 from flagtorch.combining.sites import Site
+from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.priors.choice import compare
+from flagtorch.priors.interface import Options
+from flagtorch.priors.kernels import LocalKernel
+from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.variables.draws import Draws
 from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
 from tests.helpers import assert_groups, assert_like, assert_moments, exact_groups, tensor
 from tests.stage.test_devices import Strays
@@ -127,6 +134,26 @@ def test_weak_parts_under_a_funnel(doubles):
     assert_like(result, imported_cases.exact_groups(y.mean(0), noise / 6**0.5, 20_000), 6000 / 12)
 
 
+def test_a_deep_funnel_of_many_groups(doubles):
+    y, noise = 1 + torch.randn(2, 20), torch.ones(20)
+    parts = [Reservoir.from_draws(imported_cases.exact_groups(own, noise, 2500)) for own in y]
+    model = imported_cases.InPyro(imported_cases.groups)
+    result = combine(parts, model, {"y": y[0], "noise": noise}, **FEW)
+    truth = imported_cases.exact_groups(y.mean(0), noise / 2**0.5, 20_000)
+    assert_like(result, truth, 2500 / 4)
+    logs = truth["tau"].log()
+    assert_moments(result["tau"].log(), logs.mean(), logs.var(), 2500 / 8)
+    assert min(stage.as_part["p_value"] for stage in result.history[:2]) > 0.01  # they agree
+
+
+def test_chains_cannot_gain_by_rounding():
+    """Far out, the start and the rest cancel, and would leave a log density of 0."""
+    start = BroadMixture.fit(torch.randn(400, 2).double(), 1)
+    bridge = Bridge(["x", "x"], start, lambda x: x.new_full((len(x),), -50.0), math.inf)
+    near, far = bridge.evaluate(tensor([[1.0, 1.0], [1e30, 0.0]])).sum(1)
+    assert near == pytest.approx(-50) and far <= -50
+
+
 def test_log_densities_that_cover_a_local_variable():
     def model(y):
         x, own = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("x", "own"))
@@ -167,6 +194,12 @@ def test_walls_that_leave_a_corner_or_nothing():
         combine(boxes(1.1), flat, **FEW)
 
 
+def test_the_part_with_too_few_draws_is_named(parts):
+    few = Reservoir.from_draws({"x": torch.randn(3, 2)})
+    with pytest.raises(flagtorch.FlagtorchError, match=r"part 4 \(north\): Too few draws"):
+        combine(parts | {"north": few}, normal_prior, **FEW)
+
+
 def test_tails_that_do_not_integrate():
     torch.manual_seed(0)
     wider = [Reservoir.from_draws({"x": 1.5 * torch.randn(2000, 2).double()}) for _ in range(3)]
@@ -180,3 +213,24 @@ def test_parts_that_barely_overlap():
         assert combine(apart, normal_prior, **FEW).report.verdict != "ok"
     text = " ".join(str(warning.message) for warning in heard)
     assert "barely overlap" in text and "high conflicts with the rest" in text
+
+
+def test_a_scale_that_acts_on_the_other_parameters():
+    """A regression's noise level multiplies its quadratic, which no term in one column shows."""
+    torch.manual_seed(0)
+    x = torch.randn(20_000, 6).double()
+
+    def log_likelihood(x):
+        return -0.15 * x[:, 1:].square().sum(1) * (0.3 * x[:, 0]).exp()
+
+    draws = Draws.from_rows(x, log_likelihood(x).softmax(0), None, list("abcdef"), None)
+    options = Options(kernel=LocalKernel(), base=lambda x: -x.square().sum(1) / 2)
+    fits = {
+        entry.candidate.basis.form: entry.candidate
+        for entry in compare(draws, options).scored
+        if isinstance(entry.candidate, Ratio)
+    }
+    plain, skewed = (
+        (fits[form].unbounded(x) - log_likelihood(x)).std() for form in (Form(), Form(skewed=True))
+    )
+    assert skewed < 0.7 * plain

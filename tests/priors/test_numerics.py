@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
@@ -118,6 +119,13 @@ def test_fidelity_passes_chance_and_fails_a_shift(seed, effective):
     assert not fidelity(real, rng.normal(512) + 2, effective).passed
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_proposal_is_fitted_to_copies_of_a_few_points(seed):
+    torch.manual_seed(seed)
+    points = torch.randn(3, 5).double()[torch.randint(3, (600,))]
+    assert BroadMixture.fit(points, 2).log_prob(points).isfinite().all()
+
+
 class Funnel:
     """Twenty groups about a mean, with a log scale. Chains start from exact draws."""
 
@@ -146,6 +154,36 @@ class Funnel:
             rate += accepted.double().mean() / 15
         assert rate > 0.1
         assert_moments(self.white(state.position), torch.zeros(22), torch.ones(22), len(state))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_non_centring_holds_far_down_a_neck(seed, monkeypatch):
+    """Normal groups with one measurement each. The fit sees log scales of -4 and more."""
+    rng = Random(seed)
+    y = rng.normal(15)
+
+    def exact(shared):
+        precision = (-2 * shared[:, 1:]).exp()
+        u = rng.normal(len(shared), 15)
+        groups = (precision * shared[:, :1] + y) / (precision + 1) + u / (precision + 1).sqrt()
+        return torch.cat([shared, groups], 1), u
+
+    def log_density(x):
+        return -(((x[:, 2:] - x[:, :1]) / x[:, 1:2].exp()) ** 2 + (x[:, 2:] - y) ** 2).sum(1) / 2
+
+    seen = exact(torch.cat([rng.normal(600, 1), 1 - 5 * rng.uniform(600, 1)], 1))[0]
+    deep, u = exact(torch.cat([rng.normal(50, 1), -8 * rng.uniform(50, 1)], 1))
+
+    def miss():
+        fitted = fit_noncentring(lambda x: gradient_of(log_density, x), seen)
+        found, log_volume = fitted.standardised(deep)
+        back, again = fitted.placed(deep[:, :2], found)
+        assert back.allclose(deep) and again.allclose(log_volume)
+        return (found - u).abs().max()
+
+    assert miss() < 0.05
+    monkeypatch.setattr("flagtorch.numerics.noncentring.fit_neck", lambda *given: None)
+    assert miss() > 5
 
 
 MOVES = {

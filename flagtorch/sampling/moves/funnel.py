@@ -7,7 +7,6 @@ Center", 2011).
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from flagtorch.numerics.noncentring import NonCentring
@@ -15,7 +14,9 @@ from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
 
-NARROWING = 0.1  # the change in a group's log scale over one deviation of a column that acts on it
+# The narrowing from which a column acts on the groups; and from which the neck is so long that
+# even non-centred proposals are too thin in it.
+NARROWING, DEEP = 0.1, 0.3
 STEP, JITTER = 1.7, 0.5  # in that column's deviations, and of the log length
 REPEATS = 3  # in a sweep, since a walk needs several steps to fill a neck
 
@@ -54,10 +55,7 @@ class FunnelMove:
 def _build(context: Context) -> list[FunnelMove]:
     if (funnel := context.funnel) is None or not len(funnel.scales):
         return []
-    deviation = funnel.factor.norm(dim=1)
-    steps = deviation.diag()[funnel.scales]
-    up, down = (funnel.log_scales(funnel.mean + sign * steps) for sign in (1, -1))
-    acting = torch.abs(up - down).amax(1) / 2 > NARROWING
+    steps, acting = funnel.factor.norm(dim=1).diag()[funnel.scales], funnel.narrowing > NARROWING
     return [FunnelMove(funnel, STEP * steps[acting])] * REPEATS if acting.any() else []
 
 
