@@ -14,6 +14,7 @@ from tests.helpers import location_model, tensor
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+WAITING = ("test_flower.py", "test_door.py", "test_network.py")
 
 
 @pytest.fixture(autouse=True)
@@ -63,5 +64,5 @@ def relayed():
 
 def pytest_collection_modifyitems(items):
     """Federation tests mostly wait, so they start first and the rest run beside them."""
-    items.sort(key=lambda item: item.path.name not in ("test_flower.py", "test_door.py"))
+    items.sort(key=lambda item: item.path.name not in WAITING)
     gc.freeze()  # or every full collection would walk through all of torch again

@@ -3,6 +3,7 @@
 import datetime
 import ipaddress
 import os
+import ssl
 from pathlib import Path
 
 from cryptography import x509
@@ -54,6 +55,13 @@ def check_certificate(content: bytes, source: object) -> None:
         raise FlagtorchError(
             f"{source} is not a PEM certificate. Ask for the study's ca.pem."
         ) from None
+
+
+def trusting(certificate: bytes) -> ssl.SSLContext:
+    """As Flower's nodes check. Python's default, from 3.13 on, asks more of a study's authority."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.load_verify_locations(cadata=certificate.decode())
+    return context
 
 
 def write_certificates(folder: Path, host: str) -> None:

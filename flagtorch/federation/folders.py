@@ -47,8 +47,12 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def is_local(address: str) -> bool:
+    return is_loopback(split_address(address)[0])
+
+
 def check_address(address: str, secure: bool) -> None:
-    if not is_loopback(split_address(address)[0]) and not secure:
+    if not is_local(address) and not secure:
         raise FlagtorchError(f"Plain connections are for loopback only, not {address}. Use TLS.")
 
 
@@ -94,7 +98,7 @@ def append_line(path: Path, **entry: Any) -> None:
 def read_lines(path: Path) -> list[dict[str, Any]]:
     """A line that was cut off is passed over."""
     entries = []
-    for line in path.read_text().splitlines() if path.exists() else []:
+    for line in path.read_bytes().splitlines() if path.exists() else []:
         with suppress(ValueError):
             entries.append(json.loads(line))
     return entries

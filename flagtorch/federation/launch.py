@@ -8,15 +8,17 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 ENVIRONMENT = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
     "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
 }
-MOST_RETRY_SECONDS = 2
+MOST_RETRY_SECONDS, WATCH_SECONDS = 2, 0.2
 PROGRAMS = {
     "superlink": ("flwr.superlink.cli", "flower_superlink"),
     "door": ("flagtorch.federation.flower.door", "main"),
@@ -27,13 +29,15 @@ PROGRAMS = {
 
 @contextmanager
 def child(
-    program: str, arguments: Sequence[object], log: Path
+    program: str, arguments: Sequence[object], log: Path, direct: bool = False
 ) -> Iterator["subprocess.Popen[bytes]"]:
-    command = [sys.executable, "-P", "-m", __name__, program, *map(str, arguments)]
+    """If `direct`, its calls pass by any proxy."""
+    command = [sys.executable, "-P", "-m", __name__, *map(str, (os.getpid(), program, *arguments))]
     environment = os.environ | ENVIRONMENT | {"FLWR_HOME": str(log.parent / ".flwr")}
+    environment |= {"NO_PROXY": "*", "no_proxy": "*"} if direct else {}
     with open(log, "ab") as output:
         process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=environment
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
         )
     with process:
         try:
@@ -46,10 +50,12 @@ def child(
                 process.kill()
 
 
-def _follow_parent() -> None:
-    """The parent holds the other end of standard input, which closes however it dies."""
-    while os.read(0, 1):
-        pass
+def _follow_parent(pid: int) -> None:
+    """By polling. On Windows, a thread that waits on a pipe would deadlock NumPy's import."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(WATCH_SECONDS)
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(3)
     os._exit(1)
@@ -62,7 +68,7 @@ def _dial_often() -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow_parent, args=[int(sys.argv.pop(1))], daemon=True).start()
     module, function = PROGRAMS[program := sys.argv.pop(1)]
     if program == "supernode":
         _dial_often()

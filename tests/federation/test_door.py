@@ -1,7 +1,6 @@
 """A parallel study on a real SuperLink, whose port is tried as a stranger would find it."""
 
 import socket
-import ssl
 import threading
 from contextlib import ExitStack
 
@@ -11,6 +10,7 @@ from flwr.supercore.protobuf.translation import PROTOBUF_REQUEST_TYPES
 
 from experiments.federation import online
 from flagtorch.federation import signing
+from flagtorch.federation.credentials import trusting
 from flagtorch.federation.flower.door import LIMITS
 from flagtorch.federation.folders import split_address
 from flagtorch.federation.holder import Holder
@@ -31,10 +31,7 @@ class InTurn(Holder):
 
 
 def try_the_door(study, run):
-    address, trust = (
-        study.settings.address,
-        ssl.create_default_context(cafile=study.folder / "ca.pem"),
-    )
+    address, trust = study.settings.address, trusting((study.folder / "ca.pem").read_bytes())
     known = {path for _, path in PROTOBUF_REQUEST_TYPES}
     assert set(LIMITS) == {path for path in known if path.startswith("/v1/fleet/")}
     with httpx.Client(base_url=f"https://{address}", verify=trust, trust_env=False) as client:

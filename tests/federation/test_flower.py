@@ -56,7 +56,7 @@ def happened(study, event, holder):
     return sum((e["event"], e["holder"]) == (event, holder) for e in study.events())
 
 
-def test_heart_study_over_tls(shared, tmp_path):
+def test_heart_study_over_tls(shared, tmp_path, caplog):
     write_heart(shared, tmp_path)
     table = pd.read_csv(tmp_path / "va.csv").assign(patient=TEXT_MARKER)
     table.loc[0, "x5"] = MARKER
@@ -81,6 +81,7 @@ def test_heart_study_over_tls(shared, tmp_path):
         assert run.wait(400) == 5  # the faulty holder is still pending
     assert "SuperNode ID" not in (refusal := (tmp_path / "stranger/supernode.log").read_text())
     assert "305" in refusal  # Flower's exit code for a node that it will not activate
+    assert "has added key.pub" in caplog.text and "clock" not in caplog.text
 
     spec, relayed = load_model(str(tmp_path / "model.py")), None
     for name in hospitals:
@@ -114,6 +115,7 @@ def kill(process):
     wait_for(lambda: all(map(gone, children)))
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="no signal freezes a process here")
 def test_kills_silence_and_withdrawal(tmp_path):
     values = {"a": 0.5, "b": 1.5, "c": -0.4}
     write_sites(tmp_path, values)

@@ -140,6 +140,39 @@ def _watch(process: "subprocess.Popen[bytes]", log: Path) -> Callable[[], None]:
     return alive
 
 
+def _failure(error: httpx.HTTPError) -> str:
+    status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
+    if status in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN):
+        return (
+            f"Flower's SuperLink has ended this run ({status}), as it does if the run is stopped, "
+            "this machine sleeps, or its clock jumps"
+        )
+    return f"Flower's SuperLink failed ({status or error})"
+
+
+@contextmanager
+def _run(
+    tasks: wire.Tasks, control: ControlHttpClient, alive: Callable[[], None], log: Path
+) -> Iterator[HttpGrid]:
+    bundle, _ = build_fab_from_files({"pyproject.toml": BUNDLE.encode()})
+    fab = Fab(hash_str=hashlib.sha256(bundle).hexdigest(), content=bundle)
+    run_id = control.StartRun(StartRunRequest(fab=fab)).run_id
+
+    def own_task() -> Any:
+        found = tasks.acquire(TaskType.SERVER_APP)
+        return found if found and found.task.run_id == run_id else None
+
+    token = _patiently(own_task, alive, log).token
+    with tasks.working(token) as client:
+        given = client.PullTaskInput(PullTaskInputRequest())
+        TaskIdentity.task_id, TaskIdentity.run_id = given.task_id, run_id
+        TaskIdentity.node_id = given.context.node_id
+        grid = HttpGrid(tasks.address, token=token)
+        grid._client = client
+        grid.set_run(run_from_proto(given.run))
+        yield grid
+
+
 @contextmanager
 def connect(study: Study) -> Iterator[FlowerNetwork]:
     """Start a SuperLink with the holders' keys, and open a run on it."""
@@ -156,35 +189,15 @@ def connect(study: Study) -> Iterator[FlowerNetwork]:
         alive = _watch(process, log)
         # Only our own SuperLink knows the secret, so this also shows who has the port.
         _patiently(lambda: tasks.acquire(TaskType.SERVER_APP) or True, alive, log)
-        control = ControlHttpClient.from_server_address(
-            server_address=address,
-            insecure=not settings.secure,
-            root_certificates=certificate,
-            interceptors=[],
-        )
-        bundle, _ = build_fab_from_files({"pyproject.toml": BUNDLE.encode()})
-        fab = Fab(hash_str=hashlib.sha256(bundle).hexdigest(), content=bundle)
-        run_id = control.StartRun(StartRunRequest(fab=fab)).run_id
-
-        def own_task() -> Any:
-            found = tasks.acquire(TaskType.SERVER_APP)
-            return found if found and found.task.run_id == run_id else None
-
-        token = _patiently(own_task, alive, log).token
-        with tasks.working(token) as client:
-            given = client.PullTaskInput(PullTaskInputRequest())
-            TaskIdentity.task_id, TaskIdentity.run_id = given.task_id, run_id
-            TaskIdentity.node_id = given.context.node_id
-            grid = HttpGrid(address, not settings.secure, certificate, token=token)
-            grid._retry_invoker.max_tries = 3  # by default it waits for ever for a dead SuperLink
-            grid.set_run(run_from_proto(given.run))
-            try:
+        control = tasks.client(ControlHttpClient)
+        try:
+            with _run(tasks, control, alive, log) as grid:
                 yield FlowerNetwork(study, grid, control, alive)
-            except httpx.HTTPError as error:
-                alive()
-                raise FlagtorchError(
-                    f"Flower's SuperLink failed ({error}). Run again to resume."
-                ) from error
-            finally:
-                grid.close()
-                control.close()
+        except httpx.HTTPError as error:
+            alive()
+            raise FlagtorchError(
+                f"{_failure(error)}; see {log}. No stage is lost: run the study again to resume."
+            ) from error
+        finally:
+            control.close()
+            tasks.queue.close()

@@ -1,8 +1,9 @@
 """A holder behind a SuperNode."""
 
-import ssl
 import threading
 import time
+from pathlib import Path
+from subprocess import Popen
 
 import httpx
 from flwr.app import ConfigRecord, Message, RecordDict
@@ -12,14 +13,14 @@ from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, 
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.federation import folders, launch, signing
-from flagtorch.federation.flower import wire
-from flagtorch.federation.flower.door import KEY_PATH
+from flagtorch.federation.flower import trouble, wire
 from flagtorch.federation.holder import Holder, log
 from flagtorch.federation.protocol import Reply
 
 POLL_SECONDS = 0.3
 RETRY_SECONDS = (1, 2, 4, 8, 15)
 STEADY_SECONDS = 60  # a node that ran so long was accepted, so the retries start afresh
+SILENT_SECONDS = 120  # for which its own SuperNode may not answer, as when it starts
 
 
 def serve(holder: Holder, stop: threading.Event | None = None) -> None:
@@ -42,30 +43,41 @@ def serve(holder: Holder, stop: threading.Event | None = None) -> None:
             port, started = folders.free_port(), time.monotonic()
             tasks = wire.Tasks(folder, f"127.0.0.1:{port}")
             flags = [*trust, *tasks.flags, "--superlink", settings.address, "--port", port]
-            with launch.child("supernode", flags, folder / "supernode.log") as node:
-                while node.poll() is None and not stop.wait(POLL_SECONDS):
-                    _work(holder, tasks)
+            direct = folders.is_local(settings.address)
+            with launch.child("supernode", flags, folder / "supernode.log", direct) as node:
+                fault = _attend(holder, tasks, node, stop)
             tasks.queue.close()
             if stop.is_set():
                 return
             failures = failures + 1 if time.monotonic() - started < STEADY_SECONDS else 0
-            log.warning(
-                "the coordinator refused or dropped this node; trying again. If that goes on, "
-                "check that it has added key.pub, and read %s",
-                folder / "supernode.log",
-            )
+            fault = fault or trouble.cause(settings.address, _certificate(holder))
+            log.warning("%s. Trying again; see %s", fault, folder / "supernode.log")
             stop.wait(RETRY_SECONDS[min(failures, len(RETRY_SECONDS) - 1)])
 
 
-def _work(holder: Holder, tasks: wire.Tasks) -> None:
+def _certificate(holder: Holder) -> Path | None:
+    return holder.folder / "ca.pem" if holder.settings.secure else None
+
+
+def _attend(
+    holder: Holder, tasks: wire.Tasks, node: "Popen[bytes]", stop: threading.Event
+) -> str | None:
+    """Until the node ends, or with the fault if it gives no answer for long."""
+    heard = time.monotonic()
+    while node.poll() is None and not stop.wait(POLL_SECONDS):
+        try:
+            if task := tasks.acquire(TaskType.CLIENT_APP):
+                _work(holder, tasks, task.token)
+            heard = time.monotonic()
+        except httpx.HTTPError as error:
+            if time.monotonic() - heard > SILENT_SECONDS:
+                return f"Flower's SuperNode does not answer at {tasks.address} ({error})"
+    return None
+
+
+def _work(holder: Holder, tasks: wire.Tasks, token: str) -> None:
     try:
-        task = tasks.acquire(TaskType.CLIENT_APP)
-    except httpx.HTTPError:
-        return  # the SuperNode is still starting
-    if task is None:
-        return
-    try:
-        with tasks.working(task.token) as client:
+        with tasks.working(token) as client:
             message, context, _, _ = pull_task_input(client)  # the last is the bundle, unused
             push_message(client, Message(_respond(holder, message), reply_to=message), context)
             push_task_output(client, context, SubStatus.COMPLETED, "")
@@ -100,10 +112,7 @@ def _obtain_key(holder: Holder) -> None:
     settings = holder.settings
     if settings.secure and (holder.folder / signing.PUBLIC).exists():
         return
-    trusted = settings.secure and ssl.create_default_context(cafile=holder.folder / "ca.pem")
-    url = f"{'https' if settings.secure else 'http'}://{settings.address}{KEY_PATH}"
-    local = folders.is_loopback(folders.split_address(settings.address)[0])
-    answer = httpx.get(url, verify=trusted, trust_env=not local, timeout=30).raise_for_status()
-    study = holder.trust(answer.content, url)
+    answer = trouble.ask_for_key(settings.address, _certificate(holder)).raise_for_status()
+    study = holder.trust(answer.content, str(answer.url))
     if settings.secure:
         log.info("took the key of study %s from %s", study, settings.address)

@@ -4,17 +4,24 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import httpx
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
-from flwr.proto.runtime_pb2 import AcquireTaskRequest
-from flwr.supercore.heartbeat import HeartbeatSender, make_task_heartbeat_fn_http
+from flwr.proto.runtime_pb2 import AcquireTaskRequest, SendTaskHeartbeatRequest
+from flwr.supercore.heartbeat import HeartbeatSender
 from flwr.supercore.interceptors import RuntimeTokenHttpInterceptor, SuperExecAuthHttpInterceptor
+from flwr.supercore.protobuf.client import ProtobufClient
+from flwr.supercore.retry.retry_invoker import RetryInvoker, exponential
 from flwr.supercore.runtime import RuntimeHttpClient
 
-from flagtorch.federation.credentials import write_secret
+from flagtorch.federation.credentials import trusting, write_secret
 from flagtorch.federation.protocol import Reply, Request
+
+Client = TypeVar("Client", bound=ProtobufClient)
+TRIES, CALL_SECONDS = 3, 30
 
 
 def pack(value: Request | Reply) -> RecordDict:
@@ -54,6 +61,15 @@ def unpack_reply(content: RecordDict) -> Reply:
         return Reply("")
 
 
+def _beat(client: RuntimeHttpClient) -> bool:
+    """Whether it arrived. If the task has lapsed, its next call says so; Flower's sends SIGINT."""
+    try:
+        client.SendTaskHeartbeat(SendTaskHeartbeatRequest())
+    except httpx.HTTPError as error:
+        return isinstance(error, httpx.HTTPStatusError) and error.response.is_client_error
+    return True
+
+
 class Tasks:
     """A runtime's task queue. A fresh secret keeps other programs from taking its tasks."""
 
@@ -62,21 +78,29 @@ class Tasks:
         secret, self.secret_file = secrets.token_bytes(32), folder / ".runtime-secret"
         write_secret(self.secret_file, secret)
         methods = frozenset({"/flwr.proto.Runtime/AcquireTask"})
-        self.queue = self._client(
-            SuperExecAuthHttpInterceptor(master_secret=secret, protected_methods=methods)
+        self.queue = self.client(
+            RuntimeHttpClient,
+            SuperExecAuthHttpInterceptor(master_secret=secret, protected_methods=methods),
         )
 
     @property
     def flags(self) -> list[object]:
         return ["--isolation", "process", "--superexec-auth-secret-file", self.secret_file]
 
-    def _client(self, interceptor: Any) -> RuntimeHttpClient:
-        return RuntimeHttpClient.from_server_address(
-            server_address=self.address,
-            insecure=self.certificate is None,
-            root_certificates=self.certificate,
-            interceptors=[interceptor],
+    def client(self, kind: type[Client], *interceptors: Any, tries: int = 1) -> Client:
+        """Not by Flower's constructor, which would send these loopback calls to a proxy.
+
+        Nor with its retries, which answer a 401 with SIGINT and a 403 with a BaseException.
+        """
+        trusted = self.certificate and trusting(self.certificate)
+        client = kind.__new__(kind)
+        client._base_url = f"{'https' if trusted else 'http'}://{self.address}"
+        client._interceptors = interceptors
+        client._retry_invoker = RetryInvoker(exponential, httpx.TransportError, tries, None)
+        client._client = httpx.Client(
+            verify=trusted or False, timeout=CALL_SECONDS, trust_env=False
         )
+        return client
 
     def acquire(self, kind: str) -> Any:
         """The next task of that kind with its token, or None."""
@@ -86,8 +110,8 @@ class Tasks:
     @contextmanager
     def working(self, token: str) -> Iterator[RuntimeHttpClient]:
         """A client for one task, with the heartbeat that keeps the task alive."""
-        client = self._client(RuntimeTokenHttpInterceptor(token))
-        heartbeat = HeartbeatSender(make_task_heartbeat_fn_http(client))
+        client = self.client(RuntimeHttpClient, RuntimeTokenHttpInterceptor(token), tries=TRIES)
+        heartbeat = HeartbeatSender(partial(_beat, client))
         heartbeat.start()
         try:
             yield client
