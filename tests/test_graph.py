@@ -1,12 +1,16 @@
 """The anchor graph and its searches."""
 
+import os
+import sys
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flagtorch import KnnGraph
-from flagtorch.graph import cells
+from flagtorch import FlagtorchError, KnnGraph
+from flagtorch.graph import cells, search
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.neighbors import Neighbors
 
@@ -38,6 +42,20 @@ def test_searches_find_the_neighbours(index, least):
     points = torch.randn(6000, 3).double() * 1e-3 + 1e6
     exact, found = (KnnGraph(8, index=name).table(points) for name in ("exact", index))
     assert (found[:, :, None] == exact[:, None, :]).any(2).double().mean() > least
+
+
+@pytest.mark.parametrize("index", ["exact", "ivf", "hnsw"])
+def test_on_macos_faiss_and_torch_never_share_a_process(index, monkeypatch, tmp_path):
+    points, graph = torch.randn(1500, 3).double(), KnnGraph(8, index=index)
+    wanted = graph.table(points)
+    monkeypatch.setattr(search, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "faiss", None)  # so that importing it here fails
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    (tmp_path / "torch.py").write_text("raise ImportError('torch beside FAISS')")
+    assert graph.table(points).equal(wanted)
+    (tmp_path / "faiss.py").write_text("raise ImportError('no such build')")
+    with pytest.raises(FlagtorchError, match=r"no such build.*index='torch'"):
+        graph.table(points)
 
 
 @pytest.mark.parametrize("copies", [0, 5000])

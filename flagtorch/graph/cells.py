@@ -9,10 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import torch
 from threadpoolctl import threadpool_limits
-
-from flagtorch.numerics import memory
 
 CELL_SIZE = 256  # points; a cell's distances then fit the cache
 ADJOINING_CELLS = 24  # among which a point's second nearest is nearly always found
@@ -81,8 +78,9 @@ def _cells(faiss: Any, array: np.ndarray, rows: np.ndarray, size: int) -> list[n
 
 
 def _grouped(labels: np.ndarray, groups: int) -> list[np.ndarray]:
-    members = memory.members_of(torch.from_numpy(labels).long(), groups)
-    return [rows.numpy() for rows in members]
+    """With the place in its low bits a label needs only a plain sort, which NumPy vectorises."""
+    keys = np.sort(labels.astype(np.int64) << 32 | np.arange(len(labels)))
+    return np.split(keys & (2**32 - 1), np.bincount(labels, minlength=groups).cumsum()[:-1])
 
 
 def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

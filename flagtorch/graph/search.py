@@ -1,12 +1,12 @@
 """Nearest-neighbour search: FAISS where it can run, and torch on a GPU that FAISS cannot use."""
 
-from typing import Any
+import sys
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flagtorch.graph.cells import cellwise_search
+from flagtorch.graph.indexes import search_apart, search_here
 
 EXACT_UP_TO = 20_000  # points; comparing every pair then takes about a second
 IVF_UP_TO_DIM = 24  # in more, a point's neighbours are spread over too many cells
@@ -17,18 +17,19 @@ def nearest(points: Tensor, count: int, index: str) -> Tensor:
     """About the `count` nearest of each float32 point, itself included; -1 for a gap."""
     if index == "torch":
         return _torch_search(points, count)
-    import faiss  # late: on macOS its OpenMP runtime must load after torch's
-
     if points.is_cuda and index in ("auto", "exact"):
+        import faiss
+
         if not faiss.get_num_gpus() or count > GPU_MOST_NEIGHBORS:
             return _torch_search(points, count)
-        found = _gpu_search(faiss, points, count, index == "exact")
+        found = _gpu_search(points, count, index == "exact")
     else:
         array = points.cpu().numpy()
         if index == "auto":
             large = "ivf" if points.shape[1] <= IVF_UP_TO_DIM else "hnsw"
             index = "exact" if len(points) <= EXACT_UP_TO else large
-        found = {"exact": _exact, "ivf": cellwise_search, "hnsw": _hnsw}[index](faiss, array, count)
+        # On macOS FAISS and torch each bring an OpenMP runtime, and one process cannot hold both.
+        found = (search_apart if sys.platform == "darwin" else search_here)(array, count, index)
     return torch.from_numpy(found).to(points.device, torch.int32)
 
 
@@ -39,7 +40,9 @@ def _torch_search(points: Tensor, count: int) -> Tensor:
     return torch.cat([d.topk(count, largest=False).indices.int() for d in distances])
 
 
-def _gpu_search(faiss: Any, points: Tensor, count: int, exact: bool) -> np.ndarray:
+def _gpu_search(points: Tensor, count: int, exact: bool) -> np.ndarray:
+    import faiss
+
     array, dim = points.cpu().numpy(), points.shape[1]
     index = faiss.IndexFlatL2(dim)
     if not exact and len(points) > 10 * EXACT_UP_TO:
@@ -49,20 +52,4 @@ def _gpu_search(faiss: Any, points: Tensor, count: int, exact: bool) -> np.ndarr
     index = faiss.index_cpu_to_gpu(resources, points.device.index, index)
     index.train(array)
     index.add(array)
-    return index.search(array, count)[1]
-
-
-def _exact(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
-    return faiss.knn(array, array, count)[1]
-
-
-def _hnsw(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
-    index = faiss.IndexHNSWFlat(array.shape[1], 16)
-    index.hnsw.efSearch = max(count, 32)
-    threads = faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(1)  # threads would insert in an order that no seed fixes
-    try:
-        index.add(array)
-    finally:
-        faiss.omp_set_num_threads(threads)
     return index.search(array, count)[1]
