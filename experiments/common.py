@@ -3,7 +3,6 @@
 import argparse
 import json
 import platform
-import resource
 import statistics
 import sys
 import time
@@ -12,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
 import torch
 
 import flagtorch
@@ -78,6 +78,10 @@ def peak_gigabytes() -> float:
     # On Linux, getrusage would report the peak of the parent too.
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e6 / 1.024)
 

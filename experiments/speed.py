@@ -17,13 +17,13 @@ import torch
 from torch import Tensor
 
 import flagtorch
-from experiments import common, datasets, globem, globem_model, peers, replays
+from experiments import common, datasets, globem, globem_model, gpu, peers, replays
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model, randn
 from experiments.peers import repeated
 from experiments.problems import location_model
 from flagtorch import GraphSampler, KnnGraph, OrdinaryKernel, Reservoir, ShrinkageKernel
-from flagtorch.graph import search
+from flagtorch.graph import indexes
 from flagtorch.models.binding import bind
 
 Rows = list[list[Any]]  # work, ours, the other, unit
@@ -184,8 +184,8 @@ class Benchmarks:
         options = {"kernel": ShrinkageKernel(0.22), "graph": KnnGraph(32, index="ivf"), "seed": 0}
         options["sampler"] = GraphSampler(0.05, chains=4096, warmup=20)
         found = []
-        for way in (search.cellwise_search, partial(stock, 1), partial(stock, 2)):
-            with mock.patch.object(search, "cellwise_search", way):
+        for way in (indexes.SEARCHES["ivf"], partial(stock, 1), partial(stock, 2)):
+            with mock.patch.dict(indexes.SEARCHES, ivf=way):
                 result, seconds = common.timed(
                     flagtorch.update, prior, location_model, data, **options
                 )
@@ -310,19 +310,21 @@ PARTS = (
     "last_holder",
     "globem",
     "scale",
+    "gpu",
 )
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("speed", __doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--device", default="cuda", help="for the gpu part")
     args = parser.parse_args(argv)
     torch.manual_seed(args.seed)
     results, benchmarks = common.Results(args), Benchmarks(args)
     rows = [
         row
         for part in args.parts
-        if part != "scale"
+        if part not in ("scale", "gpu")
         for row in results.get(part, getattr(benchmarks, part))
     ]
     common.print_table(
@@ -336,6 +338,8 @@ def main(argv: list[str] | None = None) -> None:
                 for s in sizes
             ]
         common.print_table(["draws", "rows", "dimension", "seconds", "peak GB", "verdict"], rows)
+    if "gpu" in args.parts:
+        gpu.report(args, required=args.parts != PARTS)
 
 
 if __name__ == "__main__":

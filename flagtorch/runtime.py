@@ -12,6 +12,7 @@ import torch
 from flagtorch.errors import FlagtorchError, require_count
 from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import deterministic
 
 
 def resolve_device(device: torch.device | str | None, default: torch.device) -> torch.device:
@@ -53,7 +54,12 @@ def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
     private, shared = (int.from_bytes(digest[i : i + 7], "big") for i in (0, 8))
     memory.keep_heap_warm()
     gpus = [device.index] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices=gpus), torch.inference_mode(False), torch.no_grad():
+    with (
+        torch.random.fork_rng(devices=gpus),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        deterministic(device),
+    ):
         torch.default_generator.manual_seed(shared)
         for index in gpus:
             torch.cuda.default_generators[index].manual_seed(shared)

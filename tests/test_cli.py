@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -156,3 +157,12 @@ def test_two_processes_give_the_same_posterior(folder):
     assert_moments(
         two["beta"], one["beta"].mean(0), one["beta"].var(0), one.report.effective_size / 2
     )
+
+
+def test_output_that_lacks_a_labels_letters(tmp_path, monkeypatch):
+    """As a pipe or a file has it on Windows."""
+    flagtorch.Reservoir.from_draws({"θ": torch.randn(100)}).save(tmp_path / "a.safetensors")
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert command("summary", tmp_path / "a.safetensors") == 0
+    out.seek(0)
+    assert "\\u03b8" in out.read()

@@ -2,8 +2,10 @@
 
 import json
 from functools import partialmethod
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 import flagtorch
 from experiments import (
@@ -12,6 +14,7 @@ from experiments import (
     datasets,
     embedding_benchmark,
     globem,
+    gpu,
     imported,
     labels,
     opioid,
@@ -39,6 +42,18 @@ def test_theorems(tmp_path):
 def test_combining(tmp_path):
     row = quick(combining, tmp_path, "--parts", "accuracy")["curved False 0"]
     assert row["combine"] < row["consensus"] / 2
+
+
+def test_the_gpu_part_tells_a_sound_device_from_a_faulty_one(capsys, monkeypatch):
+    gpu.report(args := SimpleNamespace(device="cpu", seed=0, quick=True), required=True)
+    assert "True | True" in capsys.readouterr().out
+
+    def noisy(seed, device):
+        return flagtorch.Reservoir.from_draws({"x": torch.randn(500)})
+
+    monkeypatch.setattr(gpu, "cases", lambda quick: {"unseeded": noisy})
+    with pytest.raises(SystemExit, match="fails on: unseeded"):
+        gpu.report(args, required=True)
 
 
 def test_opioid(tmp_path):

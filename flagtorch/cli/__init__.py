@@ -1,6 +1,7 @@
 """The `flagtorch` command. Nothing heavy is imported until a command runs."""
 
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -15,7 +16,11 @@ def _show(message: Warning | str, *details: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 error, 2 wrong usage; with --strict, 3 doubtful and 4 unreliable."""
+    """Returns the exit code; docs/reference.md lists them."""
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # on Windows a pipe or file may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     module, function = args.run.split(":")
     try:

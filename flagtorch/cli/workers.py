@@ -54,7 +54,9 @@ def _cluster(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise FlagtorchError('--scheduler needs Dask: pip install "flagtorch[dask]".') from None
+        raise FlagtorchError(
+            "--scheduler needs Dask. Install flagtorch with its dask extra."
+        ) from None
     try:
         return Client(address)
     except (OSError, ValueError) as error:

@@ -10,6 +10,7 @@ from torch import Tensor
 from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Prior
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_witness
@@ -118,7 +119,7 @@ def _rising(product: Product, points: Tensor, log_probs: Tensor, rng: Random) ->
         own = own[site.options.base(own).argsort()[: min(count, len(own) // 100 + 1)]]
         rows = points[rng.integers(len(points), len(own))]
         outer.append(rows.index_copy_(1, site.columns, own))
-    near, centre = torch.cat(outer), points.median(0).values
+    near, centre = torch.cat(outer), median(points)
     rays = [centre + reach * (near - centre) for reach in REACHES]
     heights = torch.stack([product.log_prob(rows) for rows in rays])
     level = log_probs.quantile(0.01) - NEGLIGIBLE

@@ -14,6 +14,7 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.walls import Walls
 
 COMPONENTS = (3, 64)  # fewer have so few orders that the chains can visit all
@@ -104,8 +105,8 @@ class Ordering:
         rows, best, found = rows[:: max(1, len(rows) // 256)], 0.0, None
         for keys in _keys(problem, rows.device):
             gaps = rows[:, keys].sort(-1).values.diff()
-            middle = gaps.median(0).values
-            parted = middle / (gaps - middle).abs().median(0).values * linalg.CHI_SQUARE_MEDIAN**0.5
+            middle = median(gaps)
+            parted = middle / median((gaps - middle).abs()) * linalg.CHI_SQUARE_MEDIAN**0.5
             scores = parted.nan_to_num(0.0).clamp(max=2 * APART).mean(1) * (parted.amax(1) > APART)
             symmetry = Symmetry(problem, keys.shape[1])
             if scores.max() > best and symmetry.holds(rows):

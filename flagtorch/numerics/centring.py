@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.repeatable import median
 from flagtorch.numerics.sparsity import Pattern
 
 Gradient = Callable[[Tensor], Tensor]
@@ -125,7 +126,7 @@ def fit_neck(pattern: Pattern, gradient: Gradient, points: Tensor) -> Centring |
         return None
     points = points[:: max(1, len(points) // NECK_POINTS)]
     slope, bend = _slopes_and_bends(pattern, gradient, points)
-    typical = bend.median(0).values
+    typical = median(bend)
     logs = bend.where(bend > 0, typical).log()
     if not len(groups := (logs.std(0) > FUNNEL).nonzero()[:, 0]):
         return None

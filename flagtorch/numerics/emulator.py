@@ -57,7 +57,7 @@ class Emulator:
         self.bulk = dim / 2 + 2 * math.sqrt(dim) + 2  # a normal density's mass is within this depth
         depth = self.top - values[alive]
         least = min(BULK_POINTS[0] + BULK_POINTS[1] * dim, len(depth))
-        edge = max(float(depth.kthvalue(least).values), self.bulk)
+        edge = max(float(depth.sort().values[least - 1]), self.bulk)
         self.heat: float = self.bulk / edge  # at this temperature the best points are the bulk
         near = (depth <= edge).nonzero()[:, 0]
         self.centre, covariance = linalg.moments(live[near])
@@ -84,7 +84,7 @@ class Emulator:
         )
         usual = self.deviation(live[near]).quantile(TOLERATED[0])
         self.tolerance = max(DEVIATIONS * TOLERATED[1] * float(usual), 1.0)
-        self.headroom = 1 + 2 * float(depth.kthvalue(min(RUNNERS_UP, least)).values)
+        self.headroom = 1 + 2 * float(depth.sort().values[min(RUNNERS_UP, least) - 1])
         self.wall = self._find_wall(points, alive, rng)
         self.walled_off = float(self.walled(live[near]).double().mean())  # wrongly, of the bulk
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.repeatable import median
 
 MOST_RANK = 128  # directions that are taken from the draws, and as many from the gradients
 ROWS_A_RANK = 4
@@ -35,7 +36,7 @@ class Preconditioner:
     def fit(cls, points: Tensor, gradients: Tensor, low_rank: bool) -> "Preconditioner":
         """Both are [chains, draws, columns]. Chains that stray have little say in the diagonal."""
         ratios = (points.std(1) / gradients.std(1)).sqrt()
-        scale = ratios.nan_to_num(torch.nan, torch.nan).nanmedian(0).values.nan_to_num(1.0)
+        scale = median(ratios.nan_to_num(torch.nan, torch.nan), skip_nan=True).nan_to_num(1.0)
         mean, scale = points.mean((0, 1)), scale.clamp(min=linalg.TINY**0.5)
         if not low_rank:
             return cls.diagonal(mean, scale)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.repeatable import label_sums
 from flagtorch.numerics.sample import Sample
 
 MOST_LAYERS = 6  # each is one more pass over the draws
@@ -298,8 +299,8 @@ def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
     """The curve that makes s most nearly normal, or the identity if the gain could be chance."""
     cell = (_asinh(s) * 50).round().long()
     cell = cell - cell.min()
-    mass = torch.bincount(cell, weights)
-    centres, mass = (torch.bincount(cell, weights * s) / mass)[mass > 0], mass[mass > 0]
+    mass = label_sums(cell, weights, int(cell.max()) + 1)
+    centres, mass = (label_sums(cell, weights * s, len(mass)) / mass)[mass > 0], mass[mass > 0]
     low, high = s.new_tensor([[-5, -5, -2, -1.2, -1], [5, 3, 2, 1.2, 2]])
     steps = 1e-3 * linalg.eye_like(low)
     signs = s.new_tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]])

@@ -9,6 +9,7 @@ from flagtorch.errors import require_count, require_positive
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import AliasTable, Random
+from flagtorch.numerics.repeatable import label_sums
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.variables.draws import Draws
 
@@ -82,8 +83,8 @@ class Partition:
         """Each draw samples its region. A region too small for a covariance is dissolved."""
         while len(regions) > 1:
             region = regions.assign(draws.points, rng)
-            mass = torch.bincount(region, draws.weights, minlength=len(regions))
-            squares = torch.bincount(region, draws.weights.square(), minlength=len(regions))
+            mass = label_sums(region, draws.weights, len(regions))
+            squares = label_sums(region, draws.weights.square(), len(regions))
             size = torch.minimum(
                 mass.square() / squares.clamp(min=linalg.TINY), mass * draws.effective
             )

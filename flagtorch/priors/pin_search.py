@@ -11,6 +11,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Scored, Split, Standalone
 from flagtorch.priors.pins import Pins, bulk_covariance, rough_pins, steadiest_quadratic
 from flagtorch.priors.regions import DRAWS_A_DIMENSION, FEW_DIMENSIONS, Regions
@@ -57,7 +58,7 @@ def _across_regions(best: Regions, draws: Draws) -> Pins | None:
         return None
     parts = torch.stack([white[region == index].T.cov() for index in kept.nonzero()[:, 0]])
     values, vectors = torch.linalg.eigh(parts)
-    flat = sizes[kept] * (values[:, 0] < FLAT * values.median(1).values)
+    flat = sizes[kept] * (values[:, 0] < FLAT * median(values, 1))
     if 2 * flat.sum() < sizes[kept].sum():
         return None
     normal = torch.linalg.eigh((vectors[:, :, 0].T * flat) @ vectors[:, :, 0])[1][:, -1:]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.variables.draws import Draws
 
 KNOTS = (-3.0, -2.1, -1.25, -0.4, 0.4, 1.25, 2.1, 3.0)  # of each column's curve, in deviations
@@ -134,8 +135,8 @@ def _whitening(covariance: Tensor) -> Tensor:
 
 def bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
     """Without the wildest few rows, where any fitted function is a guess."""
-    centred = values - values.nanmedian(0).values
-    wild = (centred / centred.abs().nanmedian(0).values).square().sum(1).nan_to_num(torch.inf)
+    centred = values - median(values, skip_nan=True)
+    wild = (centred / median(centred.abs(), skip_nan=True)).square().sum(1).nan_to_num(torch.inf)
     kept = wild <= wild.quantile(BULK)
     return linalg.moments(values[kept], weights[kept] / weights[kept].sum())[1]
 

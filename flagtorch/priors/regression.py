@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Known
 from flagtorch.priors.terms import Form, Parts, Terms
 from flagtorch.variables.draws import Draws
@@ -55,7 +56,7 @@ class Surface:
 
 def spread(residual: Tensor) -> Tensor:
     """The standard deviation along the first axis, with outliers cut down."""
-    centred = (residual - residual.nanmedian(0).values).nan_to_num(OUTLIER)
+    centred = (residual - median(residual, skip_nan=True)).nan_to_num(OUTLIER)
     return centred.clamp(-OUTLIER, OUTLIER).std(0)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random, locate
+from flagtorch.numerics.repeatable import median
 from flagtorch.numerics.sample import Sample
 
 # Draws whose correlation matrix has a smaller eigenvalue lie on a plane, up to rounding.
@@ -87,9 +88,7 @@ class Draws(Sample):
         sums = sums[torch.bincount(self.block, minlength=self.blocks) > 0]
         if len(sums) < LEAST_FOR_BATCH_MEANS[1]:
             return float(len(self))
-        spread = (
-            sums.diff(dim=0).square().median(0).values / (2 * linalg.CHI_SQUARE_MEDIAN) * len(sums)
-        )
+        spread = median(sums.diff(dim=0).square()) / (2 * linalg.CHI_SQUARE_MEDIAN) * len(sums)
         return float(1 / (spread / variance).mean().clamp(min=linalg.TINY))
 
     def _block_sums(self, mean: Tensor) -> Tensor:

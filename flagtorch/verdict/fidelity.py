@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import memory
+from flagtorch.numerics.repeatable import median
 
 # Of a Kolmogorov-Smirnov distance, over all witnesses together.
 CHANCE = 2e-4
@@ -53,7 +54,7 @@ def fidelity(real: Tensor, fitted: Tensor, effective: float) -> Fidelity:
     Distances from the median are compared too, since they show a change of spread far better.
     """
     real, fitted = (v.reshape(len(v), -1).nan_to_num(-math.inf).float() for v in (real, fitted))
-    centre = torch.cat([real, fitted]).median(0).values
+    centre = median(torch.cat([real, fitted]))
     real, fitted = (torch.cat([v, (v - centre).abs()], 1) for v in (real, fitted))
     times = math.sqrt(math.log(2 * real.shape[1] / CHANCE) / 2)
     chance = times * (1 / min(effective, len(real)) + 1 / len(fitted)) ** 0.5

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.walls import Walls
 
 LogLikelihood = Callable[[Tensor], Tensor]
@@ -34,7 +35,7 @@ def _noise(log_likelihood: LogLikelihood, rows: Tensor, spread: Tensor) -> Tenso
     direction[: len(spread)] = STEP * spread * Random(0, rows.device).normal(len(spread)).sign()
     steps = torch.arange(WINDOWS * len(weights), device=rows.device)[:, None] * direction
     values = log_likelihood((rows[:, None] + steps).flatten(0, 1)).view(len(rows), WINDOWS, -1)
-    return (values @ weights / weights.norm()).abs().nan_to_num(0.0, 0.0).median(1).values
+    return median((values @ weights / weights.norm()).abs().nan_to_num(0.0, 0.0), 1)
 
 
 def held_by_rounding(
@@ -43,8 +44,8 @@ def held_by_rounding(
     """`others` gives draws of the prior, for when all of the posterior's are noisy."""
     values = draws[:, :continuous]
     some = values[:: max(1, len(values) // 256)]
-    centre = some.median(0).values
-    spread = (some - centre).abs().median(0).values + STEP * some.std(0)
+    centre = median(some)
+    spread = median((some - centre).abs()) + STEP * some.std(0)
     distance = ((values - centre).abs_() / spread).nan_to_num_(0.0, 0.0).amax(1)
     outermost = distance.topk(min(OUTERMOST, len(draws))).indices
     rows = torch.cat([draws[outermost], draws[:: max(1, len(draws) // ORDINARY)][:ORDINARY]])
@@ -54,8 +55,8 @@ def held_by_rounding(
     worst, ordinary = rows[noise.argmax()], len(outermost)
     if noise[ordinary:].max() > NOISY:
         rows = others()
-        centre = rows[:, :continuous].median(0).values
-        spread = (rows[:, :continuous] - centre).abs().median(0).values
+        centre = median(rows[:, :continuous])
+        spread = median((rows[:, :continuous] - centre).abs())
     sound = torch.cat([centre, worst[continuous:]])
     column = int(((worst - sound)[:continuous] / spread).nan_to_num(0.0, 0.0, 0.0).abs().argmax())
     way = torch.linspace(0, 1, WAY_POINTS, dtype=rows.dtype, device=rows.device)[:, None]

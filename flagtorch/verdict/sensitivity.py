@@ -8,6 +8,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Prior
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.shifts import Points, Shift
@@ -127,7 +128,7 @@ def draws_beyond(prior: Prior, points: Tensor, log_prob: Tensor) -> tuple[float,
     """The least effective number of draws beyond the posterior's median: by column or density."""
     sample = prior.draws.thinned(SUPPORT_DRAWS)
     draws = prior.warp.inverse(sample.points)
-    above = sample.weights @ (draws > points.median(0).values).double()
+    above = sample.weights @ (draws > median(points)).double()
     tails = torch.minimum(above, 1 - above).clamp(min=0)
     column = int(tails.argmin())
     thinner = sample.weights @ (prior.smooth.log_prob(draws) < log_prob.median()).double()

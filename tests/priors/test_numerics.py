@@ -15,12 +15,13 @@ from flagtorch.numerics.sparsity import Pattern, is_dense
 from flagtorch.priors.pins import rough_pins, steadiest_quadratic
 from flagtorch.sampling.alone import bare_target
 from flagtorch.sampling.moves.fitted import FittedMove
+from flagtorch.sampling.moves.funnel import FunnelMove
 from flagtorch.sampling.moves.hamiltonian import NonCentredMove
-from flagtorch.sampling.state import State, step
+from flagtorch.sampling.state import State, Target, step
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.fidelity import fidelity
 from tests.helpers import assert_moments
-from tests.test_sampling import WithoutHastings
+from tests.test_sampling import MetaDensity, WithoutHastings, to_meta
 
 seeds = st.integers(0, 10_000)
 
@@ -199,3 +200,20 @@ def test_non_centred_moves_keep_a_funnel_and_lose_it_without_their_ratio(name):
     funnel.check(move := MOVES[name](funnel))
     with pytest.raises(AssertionError):
         funnel.check(WithoutHastings(move))
+
+
+ON_META = {
+    "funnel": lambda f: FunnelMove(f, f.factor),
+    "hamiltonian": lambda f: NonCentredMove(f, 0.6),
+}
+
+
+@pytest.mark.parametrize("name", ON_META)
+def test_a_non_centred_step_reads_nothing_back(name):
+    funnel = Funnel(300)
+    assert funnel.noncentring.neck is not None
+    parts = ON_META[name](funnel.noncentring), funnel.state, funnel.target.prior
+    (move, state, prior), density = map(to_meta, parts), MetaDensity()
+    density.continuous = 22
+    moved, accepted = step(move, state, Target(prior, density), Random(0, "meta"))
+    assert moved.position.is_meta and moved.position.shape == (300, 22) and accepted.is_meta

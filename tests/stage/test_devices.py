@@ -8,34 +8,51 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import flagtorch
 from experiments import imported_cases, latent_cases
 from experiments.cases import randn
-from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel
-from tests.helpers import location_model, tensor
+from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel, runtime
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import deterministic, median, median_by_sorting
+from tests.helpers import assert_moments, location_model, tensor
 
 FACTORIES = {torch.arange, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
 FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor}
 FACTORIES |= {torch.triu_indices, torch.zeros}
 
 
+def unrepeatable(func, args, kwargs):
+    """Whether some admitted torch refuses this on CUDA, under `use_deterministic_algorithms`."""
+    name, more = getattr(func, "__name__", ""), [*args[1:], *kwargs.values()]
+    if name == "bincount":
+        return any(map(torch.is_tensor, more))
+    return name in ("histc", "kthvalue", "put_") or (name in ("median", "nanmedian") and bool(more))
+
+
 class Strays(TorchFunctionMode):
-    """Lists the lines under `folder` that make a tensor on the default device."""
+    """Lists the lines under `folder` that would fail on a GPU.
+
+    They make a tensor on the default device, or use an operation that cannot be repeated there.
+    """
 
     def __init__(self, folder):
         super().__init__()
         self.folder, self.lines = folder, set()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        if func in FACTORIES and "device" not in (kwargs or {}):
+        kwargs = kwargs or {}
+        if (func in FACTORIES and "device" not in kwargs) or unrepeatable(func, args, kwargs):
             caller = inspect.currentframe().f_back
             while caller.f_code.co_name == "__torch_function__":
                 caller = caller.f_back
-            if (path := Path(caller.f_code.co_filename)).is_relative_to(self.folder):
+            path = Path(caller.f_code.co_filename)
+            if path.is_relative_to(self.folder) and caller.f_code is not median.__code__:
                 self.lines.add(f"{path.name}:{caller.f_lineno}")
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 def model(y):
@@ -48,8 +65,45 @@ def model(y):
 def test_a_stray_tensor_is_seen():
     with Strays(Path(__file__).parent) as strays:
         torch.ones(2, device="cpu")
-        torch.ones(2)
-    assert len(strays.lines) == 1
+        x = torch.ones(2)
+        x.long().bincount(minlength=3), x.median()
+        x.long().bincount(x)
+        x.median(0)
+    assert len(strays.lines) == 3
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.integers(0, 1), st.booleans())
+def test_the_median_of_a_gpu_is_that_of_a_cpu(seed, size, dim, skip_nan):
+    x = Random(seed).normal(size, 4).round()
+    x[x > 0.5] = math.nan
+    torch.testing.assert_close(
+        median_by_sorting(x, dim, skip_nan), median(x, dim, skip_nan), equal_nan=True
+    )
+    assert median(x.to("meta"), dim, skip_nan).is_meta
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_gpu_runs_deterministic_kernels_and_the_setting_is_put_back(strict, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":16:8")
+    monkeypatch.setattr(runtime, "deterministic", lambda _: deterministic(torch.device("cuda")))
+    seen = set()
+
+    def state():
+        enabled = torch.are_deterministic_algorithms_enabled()
+        return enabled, torch.is_deterministic_algorithms_warn_only_enabled()
+
+    def log_likelihood(x):
+        seen.add(state())
+        return -x.square()
+
+    watched = flagtorch.LogLikelihood(log_likelihood, priors={"x": dist.Normal(0.0, 1.0)})
+    torch.use_deterministic_algorithms(strict)
+    try:
+        result = flagtorch.fit(watched, num_draws=2000, seed=0)
+        assert (True, not strict) in seen and state() == (strict, False)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_moments(result["x"], 0.0, 1 / 3, 1000)
 
 
 OPTIONS = {

@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal
 from flagtorch.errors import FlagtorchError
 from flagtorch.models import new_groups
 from flagtorch.models.foreign.program import Key, Program, Values
+from flagtorch.numerics.repeatable import median
 from flagtorch.reservoir.matching import Match
 
 STAND_IN_DRAWS = 256
@@ -101,8 +102,8 @@ class Drawer:
                 values = self._before(name, given, STAND_IN_DRAWS)
                 values |= self._draw(values, [name], STAND_IN_DRAWS)
                 raw = self.raw(values, STAND_IN_DRAWS)[name].nan_to_num(*[math.nan] * 3)
-                centre = raw.nanmedian(0).values.nan_to_num()
-                spread = 2 * (raw - centre).abs().nanmedian(0).values
+                centre = median(raw, skip_nan=True).nan_to_num()
+                spread = 2 * median((raw - centre).abs(), skip_nan=True)
                 scale = spread.where(spread > 0, scale)
             self.stand_ins[name] = StandIn(centre, scale)
 

@@ -23,6 +23,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.laplace import Fit
 from flagtorch.numerics.lattice import Rule
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 
 # Rules are tried in this order. One node is exact where the elements are normal.
 POINTS = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
@@ -68,7 +69,7 @@ class IntegratedModel(Model):
         weights = self.integrals.nodes(fits, Rule(POINTS[1]), self.rng)[0].amax(2)
         if (~weights.isfinite()).double().mean() > MOST_IMPOSSIBLE:
             raise NotIntegrable
-        fit = Fit.unpacked(fits[:, self.layout.width :].double().median(0).values, self.dim)
+        fit = Fit.unpacked(median(fits[:, self.layout.width :].double()), self.dim)
         self.guess = Fit.at(fit.centre, fit.factor).packed()
 
     def _chunk(self, like: Tensor) -> int:

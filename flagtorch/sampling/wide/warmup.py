@@ -10,6 +10,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.centring import fit_centring
 from flagtorch.numerics.preconditioning import Preconditioner
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.progress import progress
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import from_prior
@@ -66,14 +67,14 @@ def _first_ensemble(target: Target, inherited: int, rng: Random) -> Ensemble:
     """As in Stan, columns with a wide prior start within a unit or so of its middle."""
     drawn = from_prior(target, PRIOR_DRAWS, rng, least=1)
     rows = drawn.position[drawn.terms.isfinite().all(1)]
-    middle = rows.median(0).values
-    spread = (rows - middle).abs().median(0).values.clamp(min=linalg.TINY**0.5)
+    middle = median(rows)
+    spread = median((rows - middle).abs()).clamp(min=linalg.TINY**0.5)
     rows = rows[torch.arange(CHAINS, device=rng.device) % len(rows)]
     tame = middle + ((rows - middle) / spread).tanh() * spread.clamp(max=1)
     tame[:, :inherited] = rows[:, :inherited]
     rows = tame.where(target.density.evaluate(tame).isfinite().all(1, keepdim=True), rows)
     space = Coordinates(target, Preconditioner.diagonal(middle, spread))
-    slopes = space.at(space.white(rows)).gradient.abs().median(0).values
+    slopes = median(space.at(space.white(rows)).gradient.abs())
     scale = (spread.clamp(max=1) / slopes).sqrt().minimum(spread)
     space = replace(space, linear=Preconditioner.diagonal(middle, scale))
     sizes = torch.full_like(rows[:, 0], FIRST_SIZE)
