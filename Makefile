@@ -1,16 +1,36 @@
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := .venv/$(SCRIPTS)
+EXTRAS := arviz,dask,embeddings,federation,formats,numpyro,pymc
+PYTEST := pytest --numprocesses 3 --dist worksteal
+QUICKLY := OMP_NUM_THREADS=1 JAX_DISABLE_MOST_OPTIMIZATIONS=1
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # Only the modules that are used get compiled, at their first import, which must then keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint federation examples stan
+.PHONY: demo test test-oldest test-newest lint federation examples stan
 
 demo: .venv/core
 	$(BIN)/flagtorch demo demo
 
 test: lint
-	OMP_NUM_THREADS=1 JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(QUICKLY) $(BIN)/$(PYTEST)
+
+# Each downloads gigabytes. uv finds or fetches a Python, unless pyenv has it.
+python = $(lastword $(1) $(wildcard $(HOME)/.pyenv/versions/$(1).*/bin/python))
+OLDEST_PYTHON ?= $(call python,3.11)
+NEWEST_PYTHON ?= $(call python,3.13)
+
+test-oldest: .venv/uv
+	$(BIN)/uv venv --clear --python $(OLDEST_PYTHON) .venv/oldest
+	$(BIN)/python tests/floors.py > .venv/oldest/floors.txt
+	$(BIN)/uv pip install --python .venv/oldest --editable ".[test,$(EXTRAS)]" --constraint .venv/oldest/floors.txt
+	$(QUICKLY) .venv/oldest/$(SCRIPTS)/$(PYTEST)
+
+test-newest: .venv/uv
+	$(BIN)/uv venv --clear --python $(NEWEST_PYTHON) .venv/newest
+	$(BIN)/uv pip install --python .venv/newest --editable ".[test,$(EXTRAS)]" "arviz>=1"
+	$(QUICKLY) .venv/newest/$(SCRIPTS)/$(PYTEST)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -33,8 +53,13 @@ stan: .venv/stan
 	$(PIP) --editable .
 	touch $@
 
+.venv/uv:
+	$(PYTHON) -m venv .venv
+	$(PIP) uv
+	touch $@
+
 .venv/dev: .venv/core
-	$(PIP) --editable ".[dev,arviz,dask,embeddings,federation,formats,numpyro,pymc]"
+	$(PIP) --editable ".[dev,$(EXTRAS)]"
 	touch $@
 
 .venv/stan: .venv/core
