@@ -14,6 +14,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.numerics.random import Random
 from flagtorch.priors.agreement import Adjustment, adjustment_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
 from flagtorch.priors.interface import Known, Scored, Split
@@ -32,6 +33,7 @@ MOST_STEPS = 8
 # Draws for radial terms, whose time is cubic in them: for a trial, and then for the final fit. The
 # second pair is tried if the first leaves more than `EXACT`.
 RADIAL_DRAWS = ((800, 1100), (1500, 1500))
+TAIL_SHARE = 0.2  # of the final ones
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
 MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
@@ -49,11 +51,34 @@ class _Trial:
         return self.regression.terms
 
 
+class Regressed(Tilted):
+    def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
+        """The terms have no noise. Radial functions are a guess where their centres grow sparse."""
+        assert isinstance(self.form, Surface)
+        if (radial := self.form.radial) is None:
+            return [theta.new_zeros(len(theta))] * len(masks)
+        halves = Random(0, theta.device).uniform(len(masks) - 1, len(radial.weights)) < 0.5
+        weights = torch.cat([radial.weights[:, None], radial.thinned_weights(halves)], 1)
+        return list((radial.basis(radial.terms.parts(theta).h) @ weights).T)
+
+
 def _distinct(draws: Draws, most: int) -> Draws:
     """Without the draws of little weight, and without a chain's repeats."""
     draws = draws.resampled(min(most, len(draws)))
     moved = draws.points.diff(dim=0, prepend=draws.points[:1] + 1).any(1)
     return draws.where(moved)
+
+
+def _with_tails(draws: Draws, most: int) -> Draws:
+    """About `most` draws, with all those of the lowest density, since new data may lead there."""
+    assert draws.log_density is not None
+    if len(draws) <= most:
+        return draws
+    tails = int(TAIL_SHARE * most)
+    order = draws.log_density.argsort(stable=True)
+    even = torch.linspace(tails, len(draws) - 1, most - tails, device=order.device).long()
+    kept = torch.zeros_like(order, dtype=torch.bool)
+    return draws.where(kept.index_fill_(0, torch.cat([order[:tails], order[even]]), True))
 
 
 class _Search:
@@ -121,10 +146,11 @@ class _Search:
 
 def _refit(trial: _Trial, adjustment: Adjustment, draws: Draws) -> Surface:
     radial, known = trial.surface.radial, trial.regression.known
-    most = MOST_DRAWS
+    draws = _distinct(draws, MOST_DRAWS if radial is None else len(draws))
     if radial:
         most = next(final for count, final in RADIAL_DRAWS if len(radial.weights) <= count)
-    regression = Regression(trial.terms, known, _distinct(draws, most))
+        draws = _with_tails(draws, most)
+    regression = Regression(trial.terms, known, draws)
     surface = regression.with_radial(radial) if radial else Surface(regression.form())
     return _adjusted(surface, adjustment.coefficients)
 
@@ -165,7 +191,7 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
     shape = describe(trial.terms, known) if envelope else "quadratic"
     shape += ", with radial terms" if trial.surface.radial else ""
     margin = MARGINS[0] if trial.surface.radial else -math.log(trial.error + linalg.TINY)
-    return Tilted(
+    return Regressed(
         name=LOG_DENSITY,
         description=f"a fit to the draws' log densities ({adjustment.text}) that is {shape}, "
         f"with a held-out residual of {trial.error:.3f}",

@@ -9,7 +9,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Known
-from flagtorch.priors.terms import Form, Parts, Terms
+from flagtorch.priors.terms import Form, Terms
 from flagtorch.variables.draws import Draws
 
 PRIOR_VARIANCE = 10  # of a standardised coefficient, relative to the values'
@@ -30,11 +30,21 @@ class Radial:
     centres: Tensor
     weights: Tensor
 
-    def basis(self, parts: Parts) -> Tensor:
-        z, centres = (self.terms.white(h)[:, 1:] / self.width for h in (parts.h, self.centres))
+    def basis(self, shared: Tensor) -> Tensor:
+        z, centres = (self.terms.white(h)[:, 1:] / self.width for h in (shared, self.centres))
         exponents = torch.addmm(-0.5 * centres.square().sum(1), z, centres.T)
         exponents -= 0.5 * z.square().sum(1, keepdim=True)
         return exponents.clamp_(min=linalg.LEAST_EXPONENT).exp_()
+
+    def thinned_weights(self, masks: Tensor) -> Tensor:
+        """[centres, masks]: of the same function, as each mask's centres alone would give it."""
+        kernel = self.basis(self.centres)
+        values, weights = kernel @ self.weights, self.weights.new_zeros(masks.T.shape)
+        for column, mask in zip(weights.T, masks, strict=True):
+            own = kernel[mask][:, mask]
+            factor = linalg.cholesky(own + self.ridge * linalg.eye_like(own))
+            column[mask] = values[mask, None].cholesky_solve(factor)[:, 0]
+        return weights
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,7 @@ class Surface:
         if (radial := self.radial) is None:
             return self.form(points)
         parts = points.split(linalg.chunk_rows(len(radial.weights), points.device))
-        bumps = [radial.basis(radial.terms.parts(part)) @ radial.weights for part in parts]
+        bumps = [radial.basis(radial.terms.parts(part).h) @ radial.weights for part in parts]
         return self.form(points) + torch.cat(bumps)
 
     def residual(self, draws: Draws) -> Tensor:
@@ -125,7 +135,7 @@ class Regression:
         blank = Radial(
             terms=self.terms, width=width, ridge=0, centres=self.parts.h, weights=self.values
         )
-        kernel = blank.basis(self.parts)
+        kernel = blank.basis(self.parts.h)
         values, vectors = torch.linalg.eigh(self._left(self._left(kernel).T))
         along = self._left(self.values[:, None])[:, 0] @ vectors
         weights = self._left(vectors @ (along[:, None] / (values.clamp(min=0)[:, None] + ridges)))
@@ -145,7 +155,7 @@ class Regression:
             blank, weights, kernel = self._radial(width * len(self.terms.shared) ** 0.5, ridges)
             forms = [self.form(self.values - bumps) for bumps in (kernel @ weights).T]
             left = torch.stack([Surface(form).residual(held) for form in forms], 1)
-            error, best = spread(left - blank.basis(parts) @ weights).min(0)
+            error, best = spread(left - blank.basis(parts.h) @ weights).min(0)
             if found and error > found[-1][1]:
                 break
             radial = replace(blank, ridge=float(ridges[best]), weights=weights[:, best])

@@ -102,8 +102,6 @@ class Tilted(Standalone):
         return replace(self, form=self.refit(draws), draws=draws).normalised(draws)
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        if self.exact:
-            return [theta.new_zeros(len(theta))] * len(masks)
         forms = (
             self.form if mask.sum() == len(self.draws) else self.refit(draws.where(mask))
             for mask in masks[: SUBSETS[self.terms > MANY_TERMS]]

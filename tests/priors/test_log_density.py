@@ -4,9 +4,11 @@ import pytest
 import torch
 
 import flagtorch
+from experiments import reference
 from experiments.cases import randn
 from experiments.imported_cases import conjugate_regression, exact_regression, log_probs
 from flagtorch import FlagtorchWarning, LogLikelihood, Reservoir
+from flagtorch.priors.log_density import Regressed
 from tests.helpers import assert_like, location_model, tensor
 
 pytestmark = pytest.mark.usefixtures("doubles")
@@ -110,3 +112,24 @@ def test_a_fit_that_turns_upward_beyond_the_draws_cannot_draw_the_chains_away():
     with pytest.warns(FlagtorchWarning, match="log densities were not used"):
         result = flagtorch.update(prior, location_model, {"y": tensor([0.0]), "noise": 3.0}, seed=0)
     assert (result["x"].abs() > 1.2).double().mean() < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
+    """Their held-out residual is tiny all the same, since few draws lie there."""
+
+    def log_prior(x):
+        return -(x.square() / 2 + 1.5 * (1 + 2 * x.square()).log()).sum(1)
+
+    x = reference.grid(log_prior, [torch.linspace(-6, 6, 600)] * 2, 2000, 0)
+    prior = Reservoir.from_draws({"x": x}, log_density=log_prior(x))
+
+    def report(centre):
+        model = LogLikelihood(lambda x: -((x[:, 0] - centre) ** 2) / 2 + 0 * x[:, 1])
+        found = flagtorch.update(prior, model, num_draws=3000, seed=0).report
+        assert "radial" in found.settings["prior"]
+        return found
+
+    assert report(0.5).verdict == "ok" and report(6.5).checks["half_shift"] > 0.08
+    monkeypatch.setattr(Regressed, "subset_log_probs", lambda s, d, m, x: [0 * x[:, 0]] * len(m))
+    assert report(6.5).checks["half_shift"] < 0.01
