@@ -108,8 +108,11 @@ def correlation(rng: Any) -> Suite:
             lib.sample("y", dist.MultivariateNormal(xp.zeros(3), scale_tril=factor), obs=y)
 
     def in_pymc(pm: Any, y: Any) -> None:
-        matrix = pm.LKJCorr("r", n=3, eta=2, return_matrix=True)
-        pm.MvNormal("y", np.zeros(3), cov=matrix, observed=y)
+        if pm.__version__.startswith("5."):
+            matrix = {"cov": pm.LKJCorr("r", n=3, eta=2, return_matrix=True)}
+        else:
+            matrix = {"chol": pm.LKJCorr("factor", n=3, eta=2)}
+        pm.MvNormal("y", np.zeros(3), **matrix, observed=y)
 
     def compared(result: Any) -> dict[str, Tensor]:
         if "r" in result.draws:

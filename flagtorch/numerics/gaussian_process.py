@@ -6,16 +6,19 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import gpytorch
 import numpy as np
 import torch
-from linear_operator import to_linear_operator
-from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+    import gpytorch
+    from linear_operator import to_linear_operator
+    from linear_operator.utils.errors import NanError, NotPSDError
 
 # From one number that is learned with the rest: the targets, their noise variances, and the mean
 # log Jacobian (Snelson, Rasmussen and Ghahramani, "Warped Gaussian Processes", 2004).

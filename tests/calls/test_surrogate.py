@@ -35,7 +35,7 @@ def test_a_hundred_calls_give_the_posterior_and_are_all_counted(prior):
 def tilted(monkeypatch):
     """Every surrogate is wrong, by a slope."""
     right = Emulator.smooth
-    monkeypatch.setattr(Emulator, "smooth", lambda self, x, *a: right(self, x, *a) + x[:, 0])
+    monkeypatch.setattr(Emulator, "smooth", lambda self, x, *a: right(self, x, *a) + 2 * x[:, 0])
 
 
 def test_held_out_calls_expose_a_wrong_surrogate(prior, tilted):

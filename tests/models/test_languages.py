@@ -194,6 +194,19 @@ def test_a_function_that_hides_its_library_is_recognised_by_a_trial(language):
     assert language_of(hidden, suite.holders[0]).name == f"a {language} model"
 
 
+def test_a_numpyro_that_is_loaded_lazily_is_not_loaded_twice():
+    """ArviZ 1 leaves it so."""
+    code = """import functools, importlib.util, sys
+from flagtorch.models.foreign.language import library_of
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = lazy = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(lazy)
+assert library_of(functools.partial(lambda lib: lib.factor("x", 0.0), lazy), {}) == "numpyro"
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 @both
 def test_mistakes_get_the_errors_and_notices_of_pyro(language):
     model, prior = group_model(language), Reservoir.from_draws({"a": torch.randn(50, 2)})

@@ -22,6 +22,7 @@ rng = np.random.default_rng(0)
 X, Y, y = rng.normal(size=(12, 3)), rng.normal(size=(12, 3)), rng.normal(size=12)
 counts, g = rng.poisson(2, 12), np.arange(12) % 3
 ordered = pm.distributions.transforms.ordered
+OLD = pm.__version__.startswith("5.")  # where LKJCorr is a vector of correlations
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +43,8 @@ def regressions():
 def matrices():
     factor = pm.LKJCholeskyCov("L", n=3, eta=2, sd_dist=pm.Exponential.dist(1, shape=3))[0]
     pm.MvNormal("first", pm.Dirichlet("w", np.ones(3)), chol=factor, observed=Y)
-    pm.MvNormal("second", 0, cov=pm.LKJCorr("R", n=3, eta=2, return_matrix=True), observed=Y)
+    matrix = pm.LKJCorr("R", n=3, eta=2, **({"return_matrix": True} if OLD else {}))
+    pm.MvNormal("second", 0, **{"cov" if OLD else "chol": matrix}, observed=Y)
 
 
 def bounds():
@@ -156,6 +158,7 @@ def test_a_flat_prior_is_sampled_with_a_notice():
     assert_moments(result["x"], y.mean() + 40, 1 / len(y), size_of(result))
 
 
+@pytest.mark.skipif(not OLD, reason="a Cholesky factor has no such values")
 def test_an_inherited_variable_keeps_the_support_that_only_its_density_sets():
     with pm.Model() as model:
         pm.Normal("y", pm.LKJCorr("r", n=3, eta=1), observed=y[:3])

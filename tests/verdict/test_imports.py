@@ -34,6 +34,10 @@ CHAINS = {
 }
 
 
+def in_arviz(**groups):
+    return az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
+
+
 def update(prior):
     data = {"y": tensor([0.5, 0.5]), "noise": 3.0}
     return flagtorch.update(prior, location_model, data, num_draws=2000, seed=0)
@@ -42,24 +46,25 @@ def update(prior):
 @pytest.mark.parametrize("name", CHAINS)
 def test_the_diagnostics_are_those_of_arviz_and_stan(name):
     values = CHAINS[name]()
-    theirs = az.from_dict(posterior={"x": values})
+    theirs = in_arviz(posterior={"x": values})
     assert flagtorch.rhat(values).numpy() == pytest.approx(az.rhat(theirs).x.values, rel=1e-6)
     for kind in ("bulk", "tail", "mean"):
-        expected = az.ess(theirs, method=kind).x.values
+        prob = {"prob": (0.05, 0.95)} if kind == "tail" else {}  # Stan's
+        expected = az.ess(theirs, method=kind, **prob).x.values
         assert flagtorch.effective_size(values, kind).numpy() == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["slow", "one astray", "one narrow", "all drifting"])
 def test_unconverged_chains_are_told_on_reading_and_doubted(name):
     with pytest.warns(FlagtorchWarning, match="The imported chains have"):
-        prior = read_draws(az.from_dict(posterior={"x": CHAINS[name]()}))
+        prior = read_draws(in_arviz(posterior={"x": CHAINS[name]()}))
     with pytest.warns(VerdictWarning, match="The imported chains have"):
         assert update(prior).report.verdict == "unreliable"
 
 
 def test_sound_chains_raise_nothing():
     with warnings.catch_warnings(action="error", category=FlagtorchWarning):
-        report = update(read_draws(az.from_dict(posterior={"x": chains_of()}))).report
+        report = update(read_draws(in_arviz(posterior={"x": chains_of()}))).report
     assert report.verdict == "ok" and report.checks["prior_rhat"] < 1.01
 
 
@@ -67,7 +72,7 @@ def test_sound_chains_raise_nothing():
 @pytest.mark.parametrize(("count", "verdict"), [(3, "ok"), (100, "doubtful"), (900, "unreliable")])
 def test_divergences_are_counted_and_stored(source, count, verdict):
     values, flags = chains_of(), np.arange(4000).reshape(4, 1000) < count
-    draws = az.from_dict(posterior={"x": values}, sample_stats={"diverging": flags})
+    draws = in_arviz(posterior={"x": values}, sample_stats={"diverging": flags})
     if source == "table":
         draws = pd.DataFrame(values.reshape(-1, 2), columns=["x[1]", "x[2]"])
         draws["divergent__"] = flags.ravel().astype(int)

@@ -60,7 +60,8 @@ def _numpyro_trap() -> Any:
     def process_message(self: Any, msg: Any) -> None:
         raise _Reached("numpyro")
 
-    base = importlib.import_module("numpyro.primitives").Messenger
+    # ArviZ 1 leaves a lazy module here, whose `primitives` would be run twice if imported by name.
+    base = sys.modules["numpyro"].primitives.Messenger
     return type("Trap", (base,), {"process_message": process_message})()
 
 

@@ -68,11 +68,14 @@ class NumPyroProgram(Program):
     def _run(self, supply: sites.Supplier) -> tuple[dict[str, Message], list[str]]:
         def placed(leaf: Any) -> Any:
             numbers = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
-            return jnp.asarray(leaf) if numbers else leaf
+            if not numbers:
+                return leaf
+            # JAX 0.12 remembers an array's type from the precision under which it first saw it.
+            return jnp.asarray(leaf) if self.in_jax else leaf.view()
 
         # JAX's arrays give their values to Python only if what needs no variable is run at once.
         with jax.ensure_compile_time_eval() if self.in_jax else nullcontext():
-            data = jax.tree.map(placed, self.data) if self.in_jax else self.data
+            data = jax.tree.map(placed, self.data)
             return sites.run(self.model, data, supply)
 
     def _explore(self, zero: Any) -> None:

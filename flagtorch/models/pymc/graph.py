@@ -29,13 +29,18 @@ from torch import Tensor
 from flagtorch.models.foreign.bridge import Outside, flat, unflat
 from flagtorch.models.pymc import operations
 
+# PyTensor 3 has no test values, and never changes an inner graph.
+OLD = pytensor.__version__.startswith("2.")
+NO_TEST_VALUES = {"compute_test_value": "off"} if OLD else {}
+WHOLE = {"clone_inner_graph": True} if OLD else {}
+
 
 def without_compiler() -> Any:
     """A C compiler would take a second for each operation that is folded or run once."""
     # PyTensor looks for BLAS once. Without a compiler it would find none, for the user's runs too.
     with warnings.catch_warnings(action="ignore"):
         _ = pytensor.config.blas__ldflags
-    return pytensor.config.change_flags(cxx="", compute_test_value="off")
+    return pytensor.config.change_flags(cxx="", **NO_TEST_VALUES)
 
 
 def _rule(table: dict[str, Any], op: Any) -> Any:
@@ -50,7 +55,7 @@ def _rule(table: dict[str, Any], op: Any) -> Any:
 
 def _performed(node: Any, inputs: Sequence[Any]) -> list[Any]:
     """By PyTensor itself, which would rewrite an inner graph in place."""
-    node = node.clone(clone_inner_graph=True) if isinstance(node.op, Scan) else node
+    node = node.clone(**WHOLE) if isinstance(node.op, Scan) else node
     cells, results = [[value] for value in inputs], [[None] for _ in node.outputs]
     storage = dict(zip([*node.inputs, *node.outputs], [*cells, *results], strict=True))
     with without_compiler(), np.errstate(all="ignore"):
@@ -194,7 +199,7 @@ class _LeftToPyTensor:
             for i, variable in enumerate(node.inputs)
         ]
         self.inputs, self.shapes = [inputs[i] for i in shapes], list(shapes.values())
-        self.outputs = node.clone_with_new_inputs(inputs, clone_inner_graph=True).outputs
+        self.outputs = node.clone_with_new_inputs(inputs, **WHOLE).outputs
         self.results: list[tuple[int, ...]] = []  # their shapes, known after the first call
         self.compiled = cache(self._compiled)
         self.function = Outside(self._forward, self._backward)

@@ -192,6 +192,17 @@ def _filled(op: Any, place: Rule, x: Any, value: Any) -> Tensor:
     return torch.where(place(diagonal), place(value).to(x.dtype), x)
 
 
+def _joined(op: Any, place: Rule, *given: Any) -> Tensor:
+    """Before PyTensor 3, the axis of this and the next is an input."""
+    axis, *parts = (op.axis, *given) if hasattr(op, "axis") else given
+    return torch.cat([place(part) for part in parts], int(axis))
+
+
+def _split(op: Any, place: Rule, x: Any, *given: Any) -> list[Tensor]:
+    axis, sizes = (op.axis, *given) if hasattr(op, "axis") else given
+    return list(x.split(sizes.tolist(), int(axis)))
+
+
 # These get a function that makes a tensor of an array, and then the inputs as they are.
 ON_MIXED: dict[str, Rule] = {
     **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], _picked),
@@ -201,7 +212,7 @@ ON_MIXED: dict[str, Rule] = {
     "SpecifyShape": lambda op, place, x, *shape: x,
     "Reshape": lambda op, place, x, shape: x.reshape(shape.tolist()),
     "Alloc": lambda op, place, x, *shape: x.expand([int(length) for length in shape]),
-    "Join": lambda op, place, axis, *parts: torch.cat([place(p) for p in parts], int(axis)),
-    "Split": lambda op, place, x, axis, sizes: list(x.split(sizes.tolist(), int(axis))),
+    "Join": _joined,
+    "Split": _split,
     "FillDiagonal": _filled,
 }
