@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraint
 # Only the modules that are used get compiled, at their first import, which must then keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest lint federation examples stan
+.PHONY: demo test test-oldest test-newest manual lint federation examples stan
 
 demo: .venv/core
 	$(BIN)/flagtorch demo demo
@@ -37,6 +37,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+manual: .venv/dev
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) tests/manual/every_block.py
 
 federation: .venv/federation
 	$(BIN)/flagtorch study demo "$$(mkdir -p results && mktemp -d results/federation-XXXX)"

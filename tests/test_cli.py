@@ -29,6 +29,7 @@ def test_demo_and_its_template(tmp_path, capsys, monkeypatch):
     assert command("demo", tmp_path) == 0
     printed = capsys.readouterr().out
     assert float(printed.split("pooled fit: ")[1].split()[0]) < 0.06
+    assert (tmp_path / "clinics" / "last_year.csv").exists()
     monkeypatch.chdir(tmp_path)
     for line in printed.splitlines()[-3:]:
         assert command(*line.split()[1:]) == 0

@@ -1,4 +1,4 @@
-"""`demo`: a small multi-site study, left behind as a template."""
+"""`demo`: a small multi-site study, left behind as a template beside the README's example."""
 
 import shlex
 from argparse import Namespace
@@ -9,6 +9,7 @@ import numpy as np
 
 import flagtorch
 from flagtorch import files
+from flagtorch.cli import clinics
 from flagtorch.errors import FlagtorchError
 from flagtorch.model_file import load_model
 from flagtorch.models.languages import pool
@@ -35,7 +36,7 @@ def model(X, y):
 
 
 def write_template(folder: Path, seed: int) -> None:
-    """model.py and a CSV for each site. A file that someone has changed is never replaced."""
+    """model.py and a CSV for each site."""
     rng, contents = np.random.default_rng(seed), {"model.py": MODEL}
     for site, count in SITES.items():
         age = rng.normal(rng.normal(0, 0.5), 1, count).round(2)
@@ -47,6 +48,11 @@ def write_template(folder: Path, seed: int) -> None:
         )
         lines = [f"{a},{d},{s},{int(y)}\n" for a, d, s, y in rows]
         contents[f"{site}.csv"] = "".join(["age,dose,smoker,recovered\n", *lines])
+    _write(folder, contents)
+
+
+def _write(folder: Path, contents: dict[str, str]) -> None:
+    """A file that someone has changed is never replaced."""
     for name, text in contents.items():
         if (folder / name).exists() and files.read_bytes(folder / name) != text.encode():
             raise FlagtorchError(
@@ -68,6 +74,7 @@ def print_beside_pooled(folder: Path, relayed: Reservoir, seed: int) -> None:
 def demo(args: Namespace) -> None:
     folder: Path = args.folder
     write_template(folder, args.seed)
+    _write(folder / "clinics", clinics.contents(args.seed))
     spec = load_model(str(folder / "model.py"))
     reservoir: Any = None
     for site, count in SITES.items():
@@ -77,6 +84,7 @@ def demo(args: Namespace) -> None:
         print(f"{site}: {count} patients, verdict {reservoir.report.verdict}", flush=True)
     print_beside_pooled(folder, reservoir, args.seed)
     print(
+        f"{folder / 'clinics'} has another tool's draws, and new data with new groups.\n"
         f"{folder} now holds the model and the data as a template. Try:\n"
         f"  cd {shlex.quote(str(folder))}\n"
         "  flagtorch fit model.py:model north.csv --holder north -o 1.safetensors\n"

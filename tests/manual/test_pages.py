@@ -1,21 +1,65 @@
-"""The manual's Python, run as a reader would."""
+"""The pages that run as they stand. `make manual` runs the others' blocks."""
 
 import re
-from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import flagtorch
-from tests.helpers import assert_moments
+from flagtorch.cli import clinics
+from tests.helpers import assert_moments, command, tensor
+from tests.manual.pages import ROOT, blocks, run
 
-ROOT = Path(__file__).parents[1]
+
+def undocumented(*results):
+    known = set(re.findall(r"`(\w+)`", (ROOT / "docs/keys.md").read_text("utf-8")))
+    stages = [stage for result in results for stage in result.history]
+    return {key for stage in stages for key in (*stage.checks, *stage.settings)} - known
 
 
-def run(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    exec("\n".join(blocks), scope := {})
-    return scope
+def test_every_link_leads_somewhere():
+    def anchors(path):
+        titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                name,
+                anchor,
+            )
+
+
+def test_the_readmes_first_screen(tmp_path, monkeypatch):
+    """Against the exact posterior of both years, which the update never sees together."""
+    for name, text in clinics.contents(0).items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.chdir(tmp_path)
+    for line in blocks("README.md", "sh")[1].splitlines()[1:]:
+        assert command(*line.split()[1:]) == 0
+    both = flagtorch.Reservoir.load("both.safetensors")
+    assert both.report.verdict == "ok" and both.report.groups["clinic"]["new"] == [
+        "harbour",
+        "hill",
+    ]
+    assert not undocumented(both)
+
+    noise, levels = clinics.NOISE / clinics.ROWS**0.5, clinics.LEVELS
+    before = np.random.default_rng(0).normal([levels[name] for name in clinics.LAST_YEAR], noise)
+    now = pd.read_csv("this_year.csv").groupby("clinic").days.mean()
+    names, y = np.array([*clinics.LAST_YEAR, *now.index]), tensor([*before, *now])
+    spread, same = (
+        (torch.arange(2000.0).double() + 0.5) / 200,
+        torch.tensor(names == names[:, None]),
+    )
+    covariance = 100 + spread[:, None, None] ** 2 * same + noise**2 * torch.eye(len(y))
+    logs = torch.distributions.MultivariateNormal(0 * y, covariance).log_prob(y) - spread**2 / 8
+    mean = logs.softmax(0) @ spread
+    assert_moments(both["spread"], mean, logs.softmax(0) @ (spread - mean) ** 2, 4000)
 
 
 def test_the_readme(tmp_path, monkeypatch):
@@ -33,6 +77,7 @@ def test_combining(tmp_path, monkeypatch):
     rows = torch.cat([site["y"] for site in scope["sites"].values()])
     for result in (scope["whole"], scope["again"]):
         assert_moments(result["mean"], rows.sum() / (len(rows) + 1), 1 / (len(rows) + 1), 1500)
+    assert not undocumented(scope["again"], *scope["cavities"].values())
 
 
 def test_the_tutorial(tmp_path, monkeypatch):
