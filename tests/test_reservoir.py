@@ -137,7 +137,8 @@ def test_headers_that_claim_too_much_and_newer_files():
     with pytest.raises(FlagtorchError, match="does not match what it holds"):
         Reservoir.from_bytes(len(text).to_bytes(8, "little") + text + content[8 + length :], "file")
     with pytest.raises(FlagtorchError, match="Upgrade flagtorch"):
-        Reservoir.from_bytes(container.pack("reservoir", store.FORMAT_VERSION + 1, {}, {}), "file")
+        newer = container.pack("reservoir", store.FORMAT_VERSION + 1, {}, {"x": torch.ones(1)})
+        Reservoir.from_bytes(newer, "file")
 
 
 def test_a_valid_checksum_does_not_excuse_bad_content(relayed):

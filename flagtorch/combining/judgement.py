@@ -63,6 +63,7 @@ def judged(
             beyond=beyond,
             where=None if column is None else labels[int(site.columns[column])],
             fidelity=_fidelity(site, prior),
+            exact=site.exact,
         )
     half = standard.shift(list(halves), linear=True)
     other = standard.shift([row for row in others if row.any()], linear=True)

@@ -1,6 +1,7 @@
 """Nearest-neighbour search: FAISS where it can run, and torch on a GPU that FAISS cannot use."""
 
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ def _gpu_search(points: Tensor, count: int, exact: bool) -> np.ndarray:
     import faiss
 
     array, dim = points.cpu().numpy(), points.shape[1]
-    index = faiss.IndexFlatL2(dim)
+    index: Any = faiss.IndexFlatL2(dim)
     if not exact and len(points) > 10 * EXACT_UP_TO:
         index = faiss.index_factory(dim, f"IVF{int(len(points) ** 0.5)},Flat")
         index.nprobe = 4

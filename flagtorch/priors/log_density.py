@@ -34,6 +34,7 @@ MOST_STEPS = 8
 # second pair is tried if the first leaves more than `EXACT`.
 RADIAL_DRAWS = ((800, 1100), (1500, 1500))
 TAIL_SHARE = 0.2  # of the final ones
+HALVING = 3.0  # a fit through half of its centres errs by at least so many times as much
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
 MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
@@ -59,7 +60,7 @@ class Regressed(Tilted):
             return [theta.new_zeros(len(theta))] * len(masks)
         halves = Random(0, theta.device).uniform(len(masks) - 1, len(radial.weights)) < 0.5
         weights = torch.cat([radial.weights[:, None], radial.thinned_weights(halves)], 1)
-        return list((radial.basis(radial.terms.parts(theta).h) @ weights).T)
+        return list((radial.basis(radial.terms.parts(theta).h) @ weights / HALVING).T)
 
 
 def _distinct(draws: Draws, most: int) -> Draws:

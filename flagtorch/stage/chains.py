@@ -62,7 +62,9 @@ def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> C
         problem = problem.within(found.wall)
         chains = _run(request, problem, replace(choice, guide=None), rng)
     for fence in fences:
-        near = fence.heights(chains.some_points()) > -1
+        # In these chains' own spread. Those that ran away had a far wider one.
+        heights = fence.heights(chains.some_points())
+        near = heights > -(heights - heights.median()).abs().median()
         if near.double().mean() > AT_A_FENCE:
             return replace(chains, noisy=int(fence.normals.abs().argmax()))
     return chains

@@ -21,6 +21,8 @@ from flagtorch.verdict.shifts import Shift
 
 FLOORED = (0.01, 0.1)  # shares of the draws
 RISING = (0.08, 0.3)  # shares of the outermost ones
+# Draws beyond the result. Fewer leave the slope of a tail open by a third, whatever fits the rest.
+LEAST_BEYOND = 10
 SECOND_ROUND = "Ask for more draws or their log densities, or run a second round"
 
 
@@ -34,6 +36,11 @@ class Fitted:
     beyond: float  # how many of its draws lie further out than the combined posterior does
     where: str | None  # the variable in which that is least; None if jointly
     fidelity: Fidelity
+    exact: bool  # to log densities
+
+    @property
+    def guessed(self) -> bool:
+        return self.beyond < (DRAWS_BEYOND if self.exact else LEAST_BEYOND)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +64,7 @@ class Figures:
     def error(self) -> float:
         shifts = self.half.typical, self.other.typical, self.misfit
         error = math.hypot(*(a * b for a, b in zip(ERROR_OF_SHIFT, shifts, strict=True)))
-        return error * (GUESSED if self._thinnest.beyond < DRAWS_BEYOND else 1.0)
+        return error * (GUESSED if any(fit.guessed for fit in self.fits) else 1.0)
 
     def checks(self) -> dict[str, float]:
         return {
@@ -79,7 +86,7 @@ class Figures:
             lasting=True,
         )
         half, kernel, thinnest = self.half.worst, self._kernel_shift, self._thinnest
-        short = [fit.name for fit in self.fits if fit.beyond < DRAWS_BEYOND]
+        short = [fit.name for fit in self.fits if fit.guessed]
         where = f" (in {thinnest.where!r})" if thinnest.where else ""
         yield Doubt(
             bool(short) * (1 + (max(half, kernel) > SHIFT[1])),

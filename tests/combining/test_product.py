@@ -207,6 +207,14 @@ def test_tails_that_do_not_integrate():
         assert combine(wider, normal_prior, **FEW).report.verdict == "unreliable"
 
 
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+def test_a_tail_that_few_draws_reach_is_a_guess():
+    wide = Reservoir.from_draws({"x": 0.2 * torch.randn(4000, 2).double()})
+    narrow = Reservoir.from_draws({"x": tensor([0.73, 0.0]) + 0.08 * torch.randn(20_000, 2)})
+    report = combine([wide, narrow], normal_prior, **FEW).report
+    assert 0.5 < report.checks["draws_beyond"] < 10 and "barely overlap" in " ".join(report.reasons)
+
+
 def test_parts_that_barely_overlap():
     apart = {"low": exact_part([0.0, 0.0], 0.1), "high": exact_part([1.2, 0.0], 0.1, seed=1)}
     with pytest.warns(flagtorch.FlagtorchWarning) as heard:

@@ -98,7 +98,7 @@ def test_a_relay_that_drops_the_jacobian_is_caught(monkeypatch):
 
     monkeypatch.setattr(ForeignModel, "_factors", broken)
     with pytest.raises(AssertionError, match="standard errors"):
-        assert_relay("mixture", "PyMC")
+        assert_relay("simplex", "PyMC")
 
 
 @both

@@ -130,6 +130,6 @@ def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
         assert "radial" in found.settings["prior"]
         return found
 
-    assert report(0.5).checks["half_shift"] < 0.002 and report(6.5).checks["half_shift"] > 0.02
+    assert report(0.5).checks["half_shift"] < 0.001 and report(6.5).checks["half_shift"] > 0.007
     monkeypatch.setattr(Regressed, "subset_log_probs", lambda s, d, m, x: [0 * x[:, 0]] * len(m))
-    assert report(6.5).checks["half_shift"] < 0.002
+    assert report(6.5).checks["half_shift"] < 0.001

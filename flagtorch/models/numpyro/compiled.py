@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
-from jax.extend.core import subjaxprs
 from torch import Tensor
 
 from flagtorch.batching.batched import Batched
@@ -40,7 +39,8 @@ def _keep(key: Hashable, make: Callable[[], Any]) -> Any:
 
 def _largest(jaxpr: Any) -> int:
     sizes = (math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars)
-    return max([1, *sizes, *map(_largest, subjaxprs(jaxpr))])
+    given = jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns])
+    return max([1, *sizes, *(_largest(inner) for inner in given if hasattr(inner, "eqns"))])
 
 
 class Traced:

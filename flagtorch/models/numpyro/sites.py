@@ -1,5 +1,6 @@
 """Run a NumPyro model with its latent values supplied, and describe its sites."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -193,6 +194,9 @@ def log_prob(site: Message, unmasked: bool = False) -> Any:
     if mask is not True:  # a missing value would spoil the gradient
         harmless = base.support.feasible_like(jnp.asarray(value))
         value = jnp.where(mask.reshape(mask.shape + (1,) * base.event_dim), value, harmless)
+    if not base._validate_args and "_validate_args" not in vars(base):
+        base = copy.copy(base)  # before NumPyro 0.22, a value outside the support has a density
+        base._validate_args = True
     terms = base.log_prob(value)
     if site["scale"] is not None:
         terms = terms * jnp.reshape(site["scale"], jnp.shape(site["scale"]) + (1,) * extra)
