@@ -12,6 +12,7 @@ from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Prior
+from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_witness
 from flagtorch.verdict import parts as doubts
@@ -21,6 +22,7 @@ from flagtorch.verdict.shifts import Points
 
 OUTER_DRAWS = 512  # of all the parts together
 REACHES = (0.6, 0.75, 0.9)  # along the ray from the posterior's centre to each
+LOWEST_DRAWS, WELL_BEYOND = 20_000, 2.0  # the latter in log density
 HELD_DOWN = 0.5  # in log density
 NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 
@@ -56,6 +58,7 @@ def judged(
             narrowing = (own.var(0) / site.draws.even_points(4000).var(0)).mean().sqrt()
             misfit = math.hypot(misfit, prior.standalone.misfit * float(narrowing))
         beyond, column = sensitivity.draws_beyond(prior, own, value)
+        lowest = prior.smooth.log_prob(site.draws.thinned(LOWEST_DRAWS).points).min()
         found[site] = doubts.Fitted(
             name=names[site],
             effective=prior.draws.effective,
@@ -63,7 +66,8 @@ def judged(
             beyond=beyond,
             where=None if column is None else labels[int(site.columns[column])],
             fidelity=_fidelity(site, prior),
-            exact=site.exact,
+            stray=float((value < lowest - WELL_BEYOND).double().mean()),
+            rigid=isinstance(site.fit, Regressed) and site.fit.rigid,
         )
     half = standard.shift(list(halves), linear=True)
     other = standard.shift([row for row in others if row.any()], linear=True)

@@ -53,6 +53,11 @@ class _Trial:
 
 
 class Regressed(Tilted):
+    @property
+    def rigid(self) -> bool:
+        """Whether it has no radial terms."""
+        return isinstance(self.form, Surface) and self.form.radial is None
+
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
         """The terms have no noise. Radial functions are a guess where their centres grow sparse."""
         assert isinstance(self.form, Surface)

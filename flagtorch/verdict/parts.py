@@ -23,6 +23,7 @@ FLOORED = (0.01, 0.1)  # shares of the draws
 RISING = (0.08, 0.3)  # shares of the outermost ones
 # Draws beyond the result. Fewer leave the slope of a tail open by a third, whatever fits the rest.
 LEAST_BEYOND = 10
+MOST_STRAY = 0.02  # a fit can make a mode of its own out there, which no median shows
 SECOND_ROUND = "Ask for more draws or their log densities, or run a second round"
 
 
@@ -36,11 +37,14 @@ class Fitted:
     beyond: float  # how many of its draws lie further out than the combined posterior does
     where: str | None  # the variable in which that is least; None if jointly
     fidelity: Fidelity
-    exact: bool  # to log densities
+    stray: float  # the share of the result's draws that lie well beyond all of its own
+    rigid: bool  # whether the fit is a formula that its log densities confirm, and so may reach far
 
     @property
     def guessed(self) -> bool:
-        return self.beyond < (DRAWS_BEYOND if self.exact else LEAST_BEYOND)
+        if self.rigid:
+            return self.beyond < DRAWS_BEYOND
+        return self.beyond < LEAST_BEYOND or self.stray > MOST_STRAY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +77,7 @@ class Figures:
             "kernel_shift": self._kernel_shift,
             "draws_beyond": self._thinnest.beyond,
             "shape_gap": max(fit.fidelity.gap for fit in self.fits),
+            "stray": max(fit.stray for fit in self.fits),
             "floored": self.floored,
             "rising": self.rising,
         }

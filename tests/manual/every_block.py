@@ -220,7 +220,7 @@ def test_the_prior_in_pyro_and_pymc():
     draws = {"beta": 1 + 0.1 * torch.randn(4000, 2), "sigma": (0.1 * torch.randn(4000)).exp()}
     scope = python("exporting", 0, reservoir=Reservoir.from_draws(draws))
     X, y = torch.zeros(5, 2), torch.ones(5)
-    trace = pyro.poutine.trace(scope["model"]).get_trace(X.double(), y.double())
+    trace = pyro.poutine.trace(scope["model"]).get_trace(X, y)
     assert trace.log_prob_sum().isfinite()
     idata = python("exporting", 1, pm=pm, prior=scope["prior"], X=X.numpy(), y=y.numpy())["idata"]
     assert float(idata.posterior["beta"].mean()) == pytest.approx(1, abs=0.02)
