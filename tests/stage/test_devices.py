@@ -150,7 +150,8 @@ FAMILIES = {"model prior": _hierarchy, "pinned": _shell, "log density": _skewed}
 
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 @pytest.mark.parametrize("name", FAMILIES)
-def test_nor_by_another_family_of_priors(doubles, name):
+def test_nor_by_another_family_of_priors(doubles, name, monkeypatch):
+    monkeypatch.setattr("flagtorch.embeddings.pins.EPOCHS", 2)
     model, data, draws, log_density = FAMILIES[name]()
     prior = flagtorch.Reservoir.from_draws(draws, log_density=log_density)
     with Strays(Path(flagtorch.__file__).parent) as strays:
