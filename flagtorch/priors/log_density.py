@@ -65,7 +65,10 @@ class Regressed(Tilted):
             return [theta.new_zeros(len(theta))] * len(masks)
         halves = Random(0, theta.device).uniform(len(masks) - 1, len(radial.weights)) < 0.5
         weights = torch.cat([radial.weights[:, None], radial.thinned_weights(halves)], 1)
-        return list((radial.basis(radial.terms.parts(theta).h) @ weights / HALVING).T)
+        whole, *others = (radial.basis(radial.terms.parts(theta).h) @ weights / HALVING).T
+        # A half can lack every centre of some stretch, and then says nothing of the whole fit.
+        others.sort(key=lambda values: float((values - whole).std()))
+        return [whole, *others[: -len(others) // 3]]
 
 
 def _distinct(draws: Draws, most: int) -> Draws:
