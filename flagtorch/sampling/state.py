@@ -1,6 +1,6 @@
 """The state of a batch of chains, the density it follows, and the one acceptance step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -17,6 +17,10 @@ class Density(Protocol):
     The columns are the inherited variables, then the model's other continuous variables, all
     unconstrained, then its discrete ones.
     """
+
+    @property
+    def labels(self) -> Sequence[str]:
+        """The name of each column, for messages."""
 
     @property
     def continuous(self) -> int:

@@ -25,6 +25,7 @@ EVALUATIONS_A_RISE = 60  # a chain, at most
 ALMOST_ONE = 1 - 1e-12  # a last temperature at which no Gibbs update or graph is called on
 # Batches are drawn from the prior until one chain in so many has a likelihood, or so many times.
 ALIVE_ONE_IN, MOST_BATCHES = 8, 16
+RUNAWAY = 1e20  # times the prior's furthest draw; moments of the chains overflow not far beyond
 BISECTIONS = 18  # of the log rise, which finds the rise to 0.3%
 
 
@@ -48,6 +49,7 @@ def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
     """Sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way."""
     state = from_prior(target, chains, rng, target.density.continuous + 2)
     temperature, log_evidence, rises, settled = 0.0, 0.0, 0, True
+    reach = RUNAWAY * (1 + state.position.nan_to_num(0.0, 0.0, 0.0).abs().amax(0))
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
             rises += 1
@@ -59,14 +61,16 @@ def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
             log_evidence += float(log_weights.logsumexp(0)) - math.log(len(state))
             state = state.take(rng.resample(log_weights.softmax(0), chains))
             current = target.at(min(temperature, ALMOST_ONE))
-            state, settled = _settle(state, current, tuner, rng)
+            state, settled = _settle(state, current, reach, tuner, rng)
             bar.update()
     return Start(
         state=state, log_evidence=log_evidence, rises=rises, arrived=settled and rises < MOST_RISES
     )
 
 
-def _settle(state: State, target: Target, tuner: Tuner, rng: Random) -> tuple[State, bool]:
+def _settle(
+    state: State, target: Target, reach: Tensor, tuner: Tuner, rng: Random
+) -> tuple[State, bool]:
     """Move the particles, and tune again for as long as they drift.
 
     Weights cannot see mass where there are no particles. A regression with unknown noise and a
@@ -76,6 +80,12 @@ def _settle(state: State, target: Target, tuner: Tuner, rng: Random) -> tuple[St
         before, schedule = state, tuner.tune(state, target, with_steps=attempt > 0)
         most = math.ceil(EVALUATIONS_A_RISE / schedule.cost)
         state, _ = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, most)
+        if (gone := state.position.abs().amax(0) / reach).max() > 1:
+            raise FlagtorchError(
+                f"The chains ran off without end in {target.density.labels[int(gone.argmax())]!r}, "
+                "so the posterior seems to be improper. Check the sign of each factor and log "
+                "likelihood, and give that variable a prior with lighter tails."
+            )
         if drift(before, state) < (0.0 if attempt else SETTLED):
             return state, True
     return state, False

@@ -90,11 +90,12 @@ def test_a_relay_reaches_the_pooled_posterior(name, language):
     assert_relay(name, language)
 
 
-def test_a_relay_that_drops_the_jacobian_is_caught(monkeypatch):
+def test_a_relay_that_counts_the_jacobian_twice_is_caught(monkeypatch):
     right = ForeignModel._factors
 
     def broken(*args):
-        return {key: terms for key, terms in right(*args).items() if key.part != "jacobian"}
+        found = right(*args).items()
+        return {key: 2 * terms if key.part == "jacobian" else terms for key, terms in found}
 
     monkeypatch.setattr(ForeignModel, "_factors", broken)
     with pytest.raises(AssertionError, match="standard errors"):

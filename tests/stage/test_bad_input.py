@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -107,3 +108,16 @@ def test_a_probability_above_one_is_not_clamped_silently():
 
     with pytest.raises(FlagtorchError, match="probs of y"):
         flagtorch.fit(model, {"y": torch.ones(5)}, num_draws=1000)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_an_improper_posterior_is_named(first):
+    def model(y):
+        pyro.sample("sound", dist.Normal(0, 1))
+        x = pyro.sample("x", dist.Normal(0, 1))
+        pyro.factor("wrong sign", 3 * (x - y).square().sum())
+
+    prior = Reservoir.from_draws({"sound": torch.randn(2000), "x": torch.randn(2000)})
+    stage = flagtorch.fit if first else partial(flagtorch.update, prior)
+    with pytest.raises(FlagtorchError, match="without end in 'x', so the posterior .* improper"):
+        stage(model, {"y": torch.ones(1)}, num_draws=1000, seed=0)
