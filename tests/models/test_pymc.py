@@ -170,6 +170,13 @@ def test_an_inherited_variable_keeps_the_support_that_only_its_density_sets():
     assert problem.evaluate(rows)[:, 1].isfinite().tolist() == [True, False]
 
 
+@pytest.mark.skipif(OLD, reason="LKJCorr is a vector of correlations")
+def test_a_correlations_factor_is_stored_with_its_support():
+    with pm.Model() as model:
+        pm.MvNormal("y", 0, chol=pm.LKJCorr("factor", n=3, eta=2), observed=Y)
+    assert bind(model, None).kinds["factor"] == "corr_cholesky"
+
+
 def test_new_data_go_into_containers_and_leave_the_model_as_it_was():
     old, new = {"x": 1.0, "y": -0.5}, {"w": -1.0, "x": 0.0, "v": 2.0}
     with pm.Model(coords={"site": [*old], "row": [0, 0]}) as model:

@@ -24,6 +24,7 @@ NAMED = {
     "LogOddsTransform": "unit_interval",
     "SimplexTransform": "simplex",
     "SumTo1": "simplex",
+    "CholeskyCorrTransform": "corr_cholesky",
 }
 COUNTS = ("poisson", "negative_binomial", "geometric", "discrete_weibull", "mixture")
 FIXED_SUPPORTS = """bernoulli beta categorical dirichlet exponential gamma geometric halfnormal
