@@ -29,7 +29,7 @@ class Union:
             try:
                 draws[name], axes[name] = self._joined(name, holders)
             except FlagtorchError as error:
-                self.errors[name] = error
+                self.errors[name] = error.with_traceback(None)
                 draws[name], axes[name] = _few(holders[0][name]), holders[0].axes(name)
             kinds = [part.supports[name] for part in holders if name in part.supports]
             supports |= {name: kinds[0]} if kinds else {}

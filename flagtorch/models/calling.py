@@ -88,6 +88,7 @@ class InBatches:
                     with warnings.catch_warnings(action="ignore"):  # it may not be the form
                         result = self._result(probes)
                     if self.arrays or isinstance(result, Tensor) or numpy is False:
+                        failures.clear()  # their tracebacks hold the whole stage in a cycle
                         return
                 except Exception as error:
                     failures.append(error)

@@ -38,11 +38,14 @@ def load(model: Any, data: Data | None, labelling: Labelling, device: torch.devi
     as_given = holder_data.as_arrays(given, holder_data.Kept.ARRAYS)
     for form, in_jax in ((arrays, False), (arrays, True), (as_given, False)):
         try:
-            return NumPyroProgram(model, form, in_jax, device)
+            program = NumPyroProgram(model, form, in_jax, device)
         except FlagtorchError:
             raise
         except Exception as error:
             failures.append(error)
+        else:
+            failures.clear()  # their tracebacks hold the whole stage in a cycle
+            return program
     cause = failures[1]
     if isinstance(
         cause, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError

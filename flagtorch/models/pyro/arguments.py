@@ -48,13 +48,14 @@ def first_that_runs(
             continue
         for warning in heard:  # those of a form that failed are no concern of the user's
             warnings.warn(warning.message, stacklevel=2)
+        failures.clear()  # their tracebacks hold the whole stage in a cycle
         return program, found
     told = dict.fromkeys(f"{type(error).__name__}: {error}" for error in failures)
     fault = holder_data.not_finite(plain)
     raise FlagtorchError(
         f"The model failed on these data with {', and on them as given with '.join(told)}"
         f"{holder_data.text_hint(plain)}{f' {fault}' if fault else ''}"
-    ) from failures[-1]
+    ) from failures.pop()
 
 
 class _Watch(TorchFunctionMode):

@@ -56,7 +56,8 @@ def trace_at_draw(program: Program, binding: Binding, place: float) -> Sites:
         if (draws := (binding.inherited or {}).get(name)) is None:
             return prior_draw(site)
         found = binding.labelling.match(name, tuple(fn.shape()), plates_of(site))
-        value = found.in_model(draws[None, int(place * len(draws))])[0].double()
+        # A copy, since a view would keep all the draws alive for as long as the trace.
+        value = found.in_model(draws[None, int(place * len(draws))].clone())[0].double()
         if value.shape != fn.shape():
             raise changing_site(name)
         if found.new is None:
