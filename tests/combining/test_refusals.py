@@ -92,6 +92,15 @@ def test_made_up_data_take_the_true_width():
     assert Space([part], model, None, None, None, ["a", "b"]).problem.data["X"].shape[1] == 3
 
 
+def test_made_up_data_fit_a_likelihood_of_fixed_length():
+    def model(y):
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+    part = Reservoir.from_draws({"x": torch.randn(99, 3)})
+    assert Space([part], model, None, None, None, ["x"]).problem.data["y"].shape[-1] in (1, 3)
+
+
 def test_columns_in_another_order(family):
     def coded(part, order):
         last = replace(part.report, settings=part.report.settings | {"coding": f"x:{order}"})

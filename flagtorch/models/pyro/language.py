@@ -61,7 +61,7 @@ def _explore(binding: Binding) -> tuple[Program, list[inspection.Sites]]:
         traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]
         if binding.power:
             inspection.check_observed(traces)
-            inspection.log_probs(program, inspection.values_of(traces[0]), {})
+        inspection.log_probs(program, inspection.values_of(traces[0]), {})
         return traces
 
     budget = binding.ledger.budget
