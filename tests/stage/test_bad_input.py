@@ -119,5 +119,5 @@ def test_an_improper_posterior_is_named(first):
 
     prior = Reservoir.from_draws({"sound": torch.randn(2000), "x": torch.randn(2000)})
     stage = flagtorch.fit if first else partial(flagtorch.update, prior)
-    with pytest.raises(FlagtorchError, match="without end in 'x', so the posterior .* improper"):
+    with pytest.raises(FlagtorchError, match=r"without end in 'x', so the posterior .* improper"):
         stage(model, {"y": torch.ones(1)}, num_draws=1000, seed=0)
