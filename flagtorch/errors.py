@@ -3,8 +3,11 @@
 import math
 import numbers
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
+from types import FrameType
 
 
 class FlagtorchError(ValueError):
@@ -25,6 +28,17 @@ def notice(message: str, kind: type[FlagtorchWarning] = FlagtorchWarning) -> Non
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "flagtorch":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
+
+
+def forget(failures: list[Exception]) -> None:
+    """Empty a list of caught errors. Their frames would hold every caller's arrays in a cycle."""
+    while failures:
+        frame: FrameType | None = [*traceback.walk_tb(failures.pop().__traceback__)][-1][0]
+        # Outwards, since JAX leaves its own frames out of a traceback; up to one that still runs.
+        with suppress(RuntimeError):
+            while frame:
+                frame, finished = frame.f_back, frame
+                finished.clear()
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

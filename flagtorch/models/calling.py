@@ -18,7 +18,7 @@ from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
 from flagtorch.calls.journal import Call, Row, is_finite, named
 from flagtorch.calls.ledger import Ledger, as_call
 from flagtorch.calls.workers import Task
-from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.errors import FlagtorchError, forget, listing, notice
 from flagtorch.models import data as holder_data
 from flagtorch.models.data import Kept
 from flagtorch.models.torch_tools import CastTensors, torch_settings
@@ -79,7 +79,7 @@ class InBatches:
 
     def _find_convention(self, numpy: bool | None, probes: Values) -> None:
         """Try tensors, tensors with casts, and arrays; then the same with tables as they are."""
-        failures, ways = [], [(False, False), (False, True), (True, False)]
+        failures, ways = list[Exception](), [(False, False), (False, True), (True, False)]
         for tables, way in product(sorted({False, self.function.has_tables}), ways):
             self.arrays, self.casts = way
             if numpy in (None, self.arrays):
@@ -88,7 +88,7 @@ class InBatches:
                     with warnings.catch_warnings(action="ignore"):  # it may not be the form
                         result = self._result(probes)
                     if self.arrays or isinstance(result, Tensor) or numpy is False:
-                        failures.clear()  # their tracebacks hold the whole stage in a cycle
+                        forget(failures)
                         return
                 except Exception as error:
                     failures.append(error)

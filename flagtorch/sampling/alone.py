@@ -23,6 +23,10 @@ class _Bare:
     discrete_bounds: Tensor
     differentiable = True
 
+    @property
+    def labels(self) -> list[str]:
+        return [f"column {number}" for number in range(self.continuous)]
+
     def evaluate(self, position: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.log_density(position)[:, None], (0, 1))
 

@@ -15,7 +15,7 @@ import torch
 from jax.interpreters.partial_eval import dce_jaxpr_consts
 from torch import Tensor
 
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, forget
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
 from flagtorch.models.foreign.bridge import unflat
@@ -44,7 +44,7 @@ def load(model: Any, data: Data | None, labelling: Labelling, device: torch.devi
         except Exception as error:
             failures.append(error)
         else:
-            failures.clear()  # their tracebacks hold the whole stage in a cycle
+            forget(failures)
             return program
     cause = failures[1]
     if isinstance(

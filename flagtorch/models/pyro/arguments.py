@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from flagtorch.calls.budget import Budget
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, forget
 from flagtorch.models import data as holder_data
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.execution import Program, filled
@@ -48,7 +48,7 @@ def first_that_runs(
             continue
         for warning in heard:  # those of a form that failed are no concern of the user's
             warnings.warn(warning.message, stacklevel=2)
-        failures.clear()  # their tracebacks hold the whole stage in a cycle
+        forget(failures)
         return program, found
     told = dict.fromkeys(f"{type(error).__name__}: {error}" for error in failures)
     fault = holder_data.not_finite(plain)
