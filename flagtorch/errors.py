@@ -37,8 +37,9 @@ def forget(failures: list[Exception]) -> None:
         # Outwards, since JAX leaves its own frames out of a traceback; up to one that still runs.
         with suppress(RuntimeError):
             while frame:
-                frame, finished = frame.f_back, frame
-                finished.clear()
+                caller = frame.f_back
+                frame.clear()
+                frame = caller
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
