@@ -15,6 +15,8 @@ from tests.calls.conftest import Counted
 from tests.calls.simulators import curved, on_grid
 from tests.helpers import assert_moments, size_of, tensor
 
+NOISE = np.random.default_rng(0)
+
 
 def capped(prior, fn, cap=120, **options):
     model = LogLikelihood(fn, batched=False)
@@ -139,7 +141,7 @@ def test_failures_that_cut_into_the_posterior_are_doubted(prior, cap):
         (curved, 0.5, "whole number"),
         (lambda theta: theta, 100, r"returned shape \(2,\), not one number"),
         (lambda theta: theta[5], 100, "at theta=.*IndexError"),
-        (lambda theta: np.random.default_rng().normal(), 100, "Fix the simulator's seed"),
+        (lambda theta: NOISE.normal(), 100, "Fix the simulator's seed"),
         (lambda theta: -math.inf, 100, "zero or fails at nearly all"),
     ],
 )
