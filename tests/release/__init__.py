@@ -1,1 +1,6 @@
-"""What release 0.1.0 (commit 555187f) promised. `record.py` wrote the files beside these tests."""
+"""What each release promised. `record.py` wrote the folder that has its commit's name."""
+
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+RELEASES = ("555187f", "26c57e2")

@@ -1,18 +1,18 @@
-"""The public interface as plain data: names, arguments, commands and flags."""
+"""The public interface as plain data: names, arguments, commands, flags and a report's keys."""
 
 import argparse
 import dataclasses
 import importlib
 import inspect
 import pkgutil
+import re
+from pathlib import Path
 from unittest import mock
 
+import experiments
 import flagtorch
 import flagtorch.federation
 from flagtorch.cli import main
-
-EXPERIMENTS = "accuracy calibration embedding_benchmark federation globem opioid speed theorems"
-EXPERIMENTS += " verdicts"
 
 
 def _ours(value):
@@ -76,7 +76,7 @@ def _parser_of(entry):
 def _flags(command, parser):
     places = 0
     for action in parser._actions:
-        if isinstance(action.choices, dict):
+        if isinstance(action, argparse._SubParsersAction):
             for word, inner in action.choices.items():
                 yield from _flags(f"{command} {word}", inner)
             continue
@@ -87,16 +87,44 @@ def _flags(command, parser):
             facts = {"action": type(action).__name__, "nargs": action.nargs}
             facts |= {"type": getattr(action.type, "__name__", None), "required": action.required}
             facts |= {"choices": action.choices and list(action.choices)}
-            facts["default"] = list(default) if isinstance(default, list | tuple) else str(default)
+            several = isinstance(default, list | tuple | dict)
+            facts["default"] = list(default) if several else str(default)
             yield f"{command}: {flag}", facts
 
 
 def flags():
     entries = {"flagtorch": main}
-    for name in EXPERIMENTS.split():
-        entries[f"experiments.{name}"] = importlib.import_module(f"experiments.{name}").main
+    for path in sorted(Path(experiments.__file__).parent.glob("*.py")):
+        if "\ndef main(" in path.read_text("utf-8"):
+            name = f"experiments.{path.stem}"
+            entries[name] = importlib.import_module(name).main
     return {
         flag: facts
         for command, entry in entries.items()
         for flag, facts in _flags(command, _parser_of(entry))
+    }
+
+
+def documented_keys():
+    """Those in the first column of docs/keys.md, for `checks` and for `settings`."""
+    page = (Path(flagtorch.__file__).parents[1] / "docs/keys.md").read_text("utf-8")
+    return {
+        re.match(r"`report\.(\w+)`", part)[1]: sorted(
+            key
+            for cell in re.findall(r"^\| (`.*?) \|", part, re.M)
+            for key in re.findall(r"\w+", cell)
+        )
+        for part in page.split("\n## ")[1:]
+    }
+
+
+def keys_of(reservoir):
+    """The kind of each value in its last stage's figures, and in those of any parts."""
+    last, parts = reservoir.report, [stage.as_part for stage in reservoir.history]
+    groups = {"checks": [last.checks], "settings": [last.settings], "as_part": parts}
+    return {
+        f"{group}.{key}": "text" if isinstance(value, str) else "number"
+        for group, tables in groups.items()
+        for table in tables
+        for key, value in table.items()
     }

@@ -1,10 +1,11 @@
-"""Write the pinned interface and the stored files: `python -m tests.release.record`.
+"""Write the pinned interface and the stored files: `python -m tests.release.record COMMIT`.
 
-Run it with the release installed, never with the code under test. All data are made up.
+Run it in a checkout of that release, never with the code under test. All data are made up.
 """
 
 import json
 import os
+import sys
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -18,9 +19,8 @@ from flagtorch.embeddings import Autoencoder
 from flagtorch.federation.coordinator import Coordinator
 from flagtorch.federation.holder import Holder
 from flagtorch.federation.study import Study
-from tests.release import interface
+from tests.release import HERE, interface
 
-HERE = Path(__file__).resolve().parent
 ADDRESS = "127.0.0.1:9"  # never dialled
 ROWS = {"north": [0.5, 1.1], "east": [0.2, 0.9], "south": [1.4, 0.4], "west": [9.0, 9.5]}
 MODEL = """import pyro
@@ -34,22 +34,58 @@ def model(y):
     pyro.sample("scale", dist.LogNormal(0, 1))
     pyro.sample("y", dist.Normal(x, 1).expand(y.shape).to_event(2), obs=y)
 """
+GROUPS = {
+    "north": {"x": 1.0, "y": -0.5},
+    "east": {"y": 0.5, "z": 2.0},
+    "south": {"z": 1.0, "x": 0.0},
+}
+GROUP_MODEL = """import pyro
+import pyro.distributions as dist
+
+
+def model(g, y):
+    mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    with pyro.plate("sites", int(g.max()) + 1):
+        a = pyro.sample("a", dist.Normal(mu, 1.0))
+    pyro.sample("y", dist.Normal(a[g], 1.0).to_event(1), obs=y)
+"""
+SIMULATOR = """from torch.distributions import Normal
+
+import flagtorch
+
+model = flagtorch.LogLikelihood(
+    lambda x, y: -((x - y) ** 2).sum() / 2, priors={"x": Normal(0.0, 1.0)}, batched=False
+)
+"""
+SIMULATED = "fit simulator.py north.csv --max-evaluations 80 --num-draws 2000 --resume calls.jsonl"
+# The stages of 26c57e2 whose reports' keys are pinned, by the file that each wrote.
+STAGES = {
+    "first": "fit groups.py g_north.csv --holder north",
+    "labelled": "update first.safetensors groups.py g_east.csv --holder east",
+    "parent": "fit model.py north.csv --holder north",
+    "east": "update parent.safetensors model.py east.csv --holder east",
+    "south": "update parent.safetensors model.py south.csv --holder south",
+    "combined": "combine east.safetensors south.safetensors --parent parent.safetensors",
+    "imported": "update chains.csv model.py east.csv --new scale",
+    "graph": "update parent.safetensors model.py east.csv --neighbors 8 --refresh 0.5 --chains 16",
+}
 
 
 class Direct:
     """A network that hands each request straight to its holder."""
 
     def __init__(self, holders):
-        self.holders = {holder.settings.name: holder for holder in holders}
+        self.holders, self.waiting = {holder.settings.name: holder for holder in holders}, []
 
     def online(self):
         return set(self.holders)
 
     def send(self, request, timeout):
-        self.reply = self.holders[request.holder].answer(request)
+        self.waiting.append(self.holders[request.holder].answer(request))
 
     def replies(self):
-        return [self.reply]
+        replies, self.waiting = self.waiting, []
+        return replies
 
 
 def contents(reservoir):
@@ -57,6 +93,8 @@ def contents(reservoir):
     found = {"fingerprint": reservoir.fingerprint(), "shapes": list(reservoir.shapes.items())}
     found |= {"supports": reservoir.supports, "imported": reservoir.imported}
     found["chains"] = None if reservoir.chains is None else reservoir.chains.tolist()
+    if getattr(reservoir, "dims", None):
+        found |= {"coords": reservoir.coords, "dims": reservoir.dims}
     found["history"] = [asdict(stage) for stage in reservoir.history]
     return json.loads(json.dumps(found))
 
@@ -65,10 +103,20 @@ def run(words):
     assert main(words.split()) == 0
 
 
-def write_files():
+def write_rows():
     Path("model.py").write_text(MODEL)
     for name, rows in ROWS.items():
         Path(f"{name}.csv").write_text("\n".join(map(str, ["y", *rows, ""])))
+
+
+def make_relative(holder):
+    settings = Path(holder, "holder.json")
+    settings.write_text(settings.read_text().replace(str(Path.cwd()) + os.sep, ""))
+
+
+def write_555187f():
+    """Each of these two returns what to keep beside the files, and which files to leave out."""
+    write_rows()
     run("fit model.py north.csv --holder north --num-draws 300 --seed 0 -o first")
     words = "--holder east --num-draws 300 --seed 0 --robust 0.1 --widen 1.5"
     run(f"update first model.py east.csv {words} -o relayed.safetensors")
@@ -88,26 +136,65 @@ def write_files():
     Coordinator(Study(Path("study")), Direct(Holder(Path(n)) for n in ("north", "east"))).run()
     run("study add study south --key south/key.pub")
     Study(Path("study")).record("timeout", "south", reason="it did not come online")
-    settings = Path("south/holder.json")
-    settings.write_text(settings.read_text().replace(str(Path.cwd()) + os.sep, ""))
+    make_relative("south")
+    latent = Autoencoder.load("autoencoder.safetensors").embed(relayed)[:5].tolist()
+    return {"latent.json": {"latent": latent}}, ("first", "north*", "east*", "west*")
 
 
-def dump(name, values):
+def run_stage(name, out):
+    run(f"{STAGES[name]} --num-draws 1500 --seed 0 -o {out}")
+    return interface.keys_of(flagtorch.Reservoir.load(out))
+
+
+def write_26c57e2():
+    from flagtorch.federation.gathering import ParallelCoordinator
+
+    write_rows()
+    Path("groups.py").write_text(GROUP_MODEL)
+    Path("simulator.py").write_text(SIMULATOR)
+    for name, rows in GROUPS.items():
+        Path(f"g_{name}.csv").write_text("g,y\n" + "".join(f"{g},{y}\n" for g, y in rows.items()))
+    draws = enumerate(np.random.default_rng(0).normal(size=400))
+    Path("chains.csv").write_text(".chain,x\n" + "".join(f"{i // 100},{x:.4f}\n" for i, x in draws))
+    keys = {name: run_stage(name, f"{name}.safetensors") for name in STAGES}
+    run(f"{SIMULATED} --seed 0 -o simulated")
+
+    words = f"--address {ADDRESS} --insecure"
+    run(f"study init study --model groups.py --parallel --rounds 2 --num-draws 1500 {words}")
+    for name in GROUPS:
+        run(f"holder init h_{name} groups.py g_{name}.csv --name {name} {words}")
+        run(f"holder trust h_{name} study/study.pub")
+        make_relative(f"h_{name}")
+    for name in ("north", "east"):
+        run(f"study add study {name}")
+    holders = Direct(Holder(Path(f"h_{name}")) for name in ("north", "east"))
+    ParallelCoordinator(Study(Path("study")), holders).run()
+    Study(Path("study")).result()
+    kept = {"keys.json": keys | {"documented": interface.documented_keys()}}
+    return kept, ("west*", "simulated", "graph.*", "imported.*")
+
+
+def dump(path, values):
     lines = (f" {json.dumps(key)}: {json.dumps(values[key])}" for key in sorted(values))
-    (HERE / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def record(commit):
+    home = HERE / commit
+    home.mkdir()
+    dump(home / "names.json", interface.names())
+    dump(home / "flags.json", interface.flags())
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        kept, unused = globals()[f"write_{commit}"]()
+        private = ("key", "*.key", ".lock", "__pycache__")
+        copytree(".", home / "stored", ignore=ignore_patterns(*private, *unused))
+        os.chdir(home / "stored")
+    paths = [path for path in Path().rglob("*.safetensors") if path.stem != "autoencoder"]
+    kept["stored.json"] = {p.as_posix(): contents(flagtorch.Reservoir.load(p)) for p in paths}
+    for name, values in kept.items():
+        dump(home / name, values)
 
 
 if __name__ == "__main__":
-    dump("names.json", interface.names())
-    dump("flags.json", interface.flags())
-    with tempfile.TemporaryDirectory() as scratch:
-        os.chdir(scratch)
-        write_files()
-        paths = [*Path().glob("[rw]*.safetensors"), *Path("study/stages").iterdir()]
-        expected = {path.as_posix(): contents(flagtorch.Reservoir.load(path)) for path in paths}
-        relayed = flagtorch.Reservoir.load("relayed.safetensors")
-        expected["latent"] = Autoencoder.load("autoencoder.safetensors").embed(relayed)[:5].tolist()
-        dump("stored.json", expected)
-        private = ("key", "server.key", ".lock")
-        unused = ("first", "north*", "east*", "west*")
-        copytree(".", HERE / "stored", ignore=ignore_patterns(*private, *unused))
+    record(sys.argv[1])

@@ -1,16 +1,14 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import flagtorch
-from tests.release import interface
+from tests.release import HERE, RELEASES, interface
 
-HERE = Path(__file__).parent
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
@@ -25,8 +23,9 @@ def accepts_the_same_calls(released, now):
     return kept and optional and in_order
 
 
-def test_names_and_arguments():
-    released, now = json.loads((HERE / "names.json").read_text()), interface.names()
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_arguments(release):
+    released, now = json.loads((HERE / release / "names.json").read_text()), interface.names()
     assert not released.keys() - now.keys()
     changed = {
         name: now[name]
@@ -52,8 +51,9 @@ def test_a_broken_signature_is_seen(function, same):
     assert accepts_the_same_calls(released, interface._arguments(function)) == same
 
 
-def test_commands_and_flags():
-    released, now = json.loads((HERE / "flags.json").read_text()), interface.flags()
+@pytest.mark.parametrize("release", RELEASES)
+def test_commands_and_flags(release):
+    released, now = json.loads((HERE / release / "flags.json").read_text()), interface.flags()
     assert not released.keys() - now.keys()
     for flag, facts in released.items():
         for fact, value in facts.items():
