@@ -150,7 +150,7 @@ def _without_likelihood(
     found = {name: support for name, support in found.items() if name in union.example.draws}
     for name in union.example.draws.keys() - priors.keys() - found.keys():
         kind = example.supports.get(name)
-        every = (union.spread(part.select(name))[0][name] for part in parts if name in part.draws)
+        every = (union.spread(part.select(name))[name] for part in parts if name in part.draws)
         found[name] = supports.NAMED.get(kind or "") or supports.infer(kind, torch.cat(list(every)))
     return replace(
         spec, fn=nothing, priors=priors, supports=found, numpy=False, batched=True, pool=None

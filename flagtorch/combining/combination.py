@@ -14,6 +14,7 @@ from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_pri
 from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
+from flagtorch.combining.meanings import centring_doubts, check_meanings
 from flagtorch.combining.parts import WITHOUT, Part
 from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
@@ -67,6 +68,7 @@ class Combination:
         size = 8 * 3 * rows * (len(reservoirs[0].labels) + 4)  # the draws, and working copies
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         notice_other_links([reservoir.history for reservoir in reservoirs])
+        check_meanings(self.parts, space.problem.model, order.parent)
         self.redrawn: set[Part] = set()
         self.product = self._fitted()
         self.sites = dict(zip(self.parts, self.product.sites, strict=True))
@@ -74,6 +76,8 @@ class Combination:
         names = {site: part.name for part, site in self.sites.items()}
         names |= {self.product.parent: "the parent"} if self.product.parent else {}
         self.findings, self.beyond = judged(self.product, self.points, chains, names, rng)
+        doubts = [*self.findings.doubts, *centring_doubts(self.product, self.points)]
+        self.findings = replace(self.findings, doubts=doubts)
         self.stages = {
             part: record.stages_of(space, part, self.sites[part], self.parts)
             for part in sorted(self.parts, key=lambda part: part.number)

@@ -1,13 +1,14 @@
 """The unconstrained columns of the union, with the model's prior for each."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from flagtorch.combining.binding import AnyGroups, prior_of
+from flagtorch.combining.centring import Centring
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.function import LogLikelihood
@@ -63,6 +64,11 @@ class Space:
         self.modelled = self._mask(() if model is None else variables)
         stated = model.priors if isinstance(model, LogLikelihood) else variables
         self.flat = self.modelled & ~self._mask(stated)
+        self.parts = parts
+
+    @cached_property
+    def centring(self) -> Centring:
+        return Centring(self.problem, [self.columns_of(part) for part in self.parts])
 
     def _mask(self, names: Collection[str]) -> Tensor:
         flags = [name in names for name in self.own.names]
@@ -79,16 +85,20 @@ class Space:
 
     def log_priors(self, points: Tensor) -> Tensor:
         """Of each column, with its Jacobian."""
-        return self.own.by_column(self.own.filled(points)).sum(1)
+        return self.own.by_column(self.centring(self.own.filled(points))).sum(1)
 
-    def draws_of(self, part: Reservoir) -> tuple[Tensor, Draws]:
-        """The columns that a part holds, and its draws in those."""
-        values, held = self.union.spread(part)
+    def columns_of(self, part: Reservoir) -> Tensor:
+        """Those that it holds."""
+        held = self.union.held(part)
         masks = self.problem.labelling.split({name: mask[None] for name, mask in held.items()})
         layouts = self.problem.carried.layout, self.problem.model.layout
         mask = torch.cat([_over_columns(layout, masks, self.probes) for layout in layouts])
-        columns = mask[: self.width].nonzero()[:, 0]
-        points = self.problem.unconstrain(values).index_select(1, columns)
+        return mask[: self.width].nonzero()[:, 0]
+
+    def draws_of(self, part: Reservoir) -> tuple[Tensor, Draws]:
+        """The columns that a part holds, and its draws in those."""
+        columns = self.columns_of(part)
+        points = self.problem.unconstrain(self.union.spread(part)).index_select(1, columns)
         labels = [self.labels[column] for column in columns.tolist()]
         return columns, Draws.from_rows(points, part.weights, part.chains, labels, part.log_density)
 

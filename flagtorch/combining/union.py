@@ -67,25 +67,34 @@ class Union:
             )
         return values, axes
 
-    def spread(self, part: Reservoir) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """A part's draws over the union, and which elements are its own. The rest are constant."""
-        values, held = {}, {}
+    def _match(self, name: str, part: Reservoir) -> Match:
+        found = _matched(name, part, self.example.shapes[name], self.example.axes(name))
+        if found.absent is not None:
+            raise FlagtorchError(
+                f"The parts lack some groups of {name!r} that the reservoir which they updated "
+                "has. Keep all of its groups in every part."
+            )
+        return found
+
+    def held(self, part: Reservoir) -> dict[str, Tensor]:
+        """Which elements of the union are a part's own."""
+        held = {}
+        for name, example in self.example.draws.items():
+            held[name] = torch.full_like(example[0], name in part.draws, dtype=torch.bool)
+            if name in part.draws and (new := self._match(name, part).new) is not None:
+                held[name] = ~new.to(example.device)
+        return held
+
+    def spread(self, part: Reservoir) -> dict[str, Tensor]:
+        """A part's draws over the union. The elements that it lacks are constant."""
+        values = {}
         for name, example in self.example.draws.items():
             values[name] = example[:1].expand(len(part), *example.shape[1:])
-            held[name] = torch.full_like(example[0], name in part.draws, dtype=torch.bool)
             if name in part.draws:
-                found = _matched(name, part, tuple(example.shape[1:]), self.example.axes(name))
-                if found.absent is not None:
-                    raise FlagtorchError(
-                        f"The parts lack some groups of {name!r} that the reservoir which they "
-                        "updated has. Keep all of its groups in every part."
-                    )
-                own = found.in_union(part[name]).double()
-                if found.new is not None:
-                    held[name] = ~found.new.to(own.device)
-                    own = own.where(held[name], values[name])
-                values[name] = own
-        return values, held
+                own = (found := self._match(name, part)).in_union(part[name]).double()
+                new = None if found.new is None else found.new.to(own.device)
+                values[name] = own if new is None else values[name].where(new, own)
+        return values
 
     def keep(self, names: Sequence[str]) -> list[str]:
         """Go on with these variables alone. Returns what their matches assumed."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.calls.ledger import Ledger
+from flagtorch.models.design import Design
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
@@ -61,7 +62,8 @@ class Model(ABC):
     plates: Collection[str] = ()  # the model's own names for axes
     # For each shared variable, the nonlinear functions that it goes through, where those are known.
     links: Mapping[str, str] = MappingProxyType({})
-    notices: Sequence[str] = ()  # of likely mistakes, which a stage passes on
+    notices: Sequence[str] = ()  # of likely mistakes; at power 0, only of a parameter's meaning
+    design = Design()  # what a formula takes from the holder's rows
     own_locals: Sequence[str] = ()  # variables that the model itself marks as local
     # Local variables that are summed or integrated out of the likelihood. They have no columns.
     hidden: Mapping[str, Variable] = MappingProxyType({})

@@ -36,11 +36,13 @@ def priors_as_factors(names: Collection[str]) -> str:
     )
 
 
-def rescaled(names: Collection[str]) -> str:
+def rescaled(
+    sites: Collection[str], shared: Collection[str], by: str = "mean, spread or range"
+) -> str:
     return (
-        f"The model centres or scales the data behind {listing(names)} by their own mean, "
-        "spread or range. Each holder's differ, so the shared parameters would change their "
-        "meaning. Agree on fixed constants, and use those."
+        f"The model centres or scales the data behind {listing(sites)} by their own {by}. That "
+        f"differs among holders, so {listing(shared)} would mean something else at each. Agree on "
+        "fixed constants, such as the first holder's, and use those."
     )
 
 

@@ -43,6 +43,8 @@ def predict(
         weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
-        draws = Reservoir(given, coords=reservoir.coords, dims=reservoir.dims)
+        draws = Reservoir(
+            given, history=reservoir.history, coords=reservoir.coords, dims=reservoir.dims
+        )
         data, coords, dims = with_table_labels(model, data, reservoir, coords, dims)
         return language.predict(model, data, draws, Labelling(draws, coords, dims))

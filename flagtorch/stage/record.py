@@ -38,7 +38,8 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
     history = _renamed(request.history, labelling.renamed_elements())
     report = _report(request, history, outcome.findings, result)
     links = {"links": links_text(problem.model.links)} if problem.model.links else {}
-    report = replace(report, groups=labelling.groups(result.dims), settings=report.settings | links)
+    settings = report.settings | links | problem.model.design.settings(names)
+    report = replace(report, groups=labelling.groups(result.dims), settings=settings)
     if report.verdict != "ok":
         notice(report.verdict_text(), VerdictWarning)
     return replace(result, history=(*history, report))

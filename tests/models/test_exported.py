@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from experiments.exported import every_support
 from flagtorch import FittedPrior, FlagtorchError, FlagtorchWarning, Reservoir, ShrinkageKernel
 from flagtorch.models.foreign import symbolic
-from flagtorch.models.pymc.graph import without_compiler
+from flagtorch.models.pymc.outside import without_compiler
 from flagtorch.models.stan.export import identifiers
 from flagtorch.variables import supports
 from tests.helpers import assert_moments, command

@@ -12,7 +12,8 @@ from numpyro.infer.util import potential_energy
 import flagtorch
 from flagtorch import FlagtorchError, Reservoir
 from flagtorch.models.binding import bind
-from tests.helpers import assert_moments
+from flagtorch.models.numpyro import masks, sites
+from tests.helpers import assert_moments, size_of
 
 y = np.random.default_rng(0).normal(size=(6, 3))
 
@@ -99,6 +100,86 @@ def test_enumerated_and_missing_values_are_local_without_being_listed():
     bound = bind(model, data).model
     assert set(bound.own_locals) == {"z", "y_unobserved"}
     assert bound.evaluate(torch.zeros(1, bound.layout.width).double()).isfinite().all()
+
+
+GRID = np.linspace(-8, 8, 4001)
+
+
+def assert_on_grid(result, log_density):
+    weights = np.exp(log_density - log_density.max())
+    mean = weights @ GRID / weights.sum()
+    variance = weights @ (GRID - mean) ** 2 / weights.sum()
+    assert_moments(result["x"], mean, variance, size_of(result))
+
+
+def imputing(known, y):
+    """A missing covariate is -1. Its prior is masked, since it comes with the observed site."""
+    x = numpyro.sample("x", dist.Normal(0.0, 2.5))
+    with numpyro.plate("rows", len(y)):
+        z = numpyro.sample(
+            "z", dist.Bernoulli(logits=x).mask(False), infer={"enumerate": "parallel"}
+        )
+        whole = numpyro.sample(
+            "whole", dist.Bernoulli(logits=x), obs=jnp.where(known < 0, z, known)
+        )
+        numpyro.sample("y", dist.Normal(whole), obs=y)
+
+
+IMPUTED = {"known": np.array([1, 1, 0, 1, *[-1] * 14]), "y": y.flatten() + 0.8}
+
+
+def test_a_masked_discrete_site_has_no_prior():
+    known, seen, chance = *IMPUTED.values(), 1 / (1 + np.exp(-GRID[:, None]))
+    each = chance * (known != 0) * np.exp(seen - 0.5) + (1 - chance) * (known != 1)
+    result = flagtorch.fit(imputing, IMPUTED, num_draws=4000)
+    assert_on_grid(result, np.log(each).sum(1) - GRID**2 / 12.5)
+
+
+def test_a_masked_site_that_is_only_named_unobserved_has_no_prior():
+    def model(y):
+        fn = dist.Normal(0.0, jnp.exp(numpyro.sample("x", dist.Normal())))
+        gap = numpyro.sample("y_unobserved", fn.expand([4]).mask(False))
+        numpyro.sample("y", fn, obs=jnp.concatenate([y, gap]))
+
+    with pytest.warns(flagtorch.FlagtorchWarning, match="cannot be drawn from"):
+        result = flagtorch.fit(model, {"y": y[:, 0]}, num_draws=4000)
+    assert_on_grid(result, -(GRID**2) / 2 - 6 * GRID - (y[:, 0] ** 2).sum() / 2 * np.exp(-2 * GRID))
+
+
+def test_padded_rows_change_neither_the_posterior_nor_the_evidence():
+    def model(y, real):
+        x = numpyro.sample("x", dist.Normal())
+        with numpyro.plate("rows", len(y)), numpyro.handlers.mask(mask=real):
+            shift = numpyro.sample("shift", dist.Normal())
+            numpyro.sample("y", dist.Normal(x + shift), obs=y)
+
+    data = {"y": np.array([1.0, 9.0, 9.0]), "real": np.array([True, False, False])}
+    result = flagtorch.fit(model, data, local=["shift"], num_draws=4000)
+    assert_moments(result["x"], 1 / 3, 2 / 3, size_of(result))
+    assert result.report.log_evidence == pytest.approx(-np.log(6 * np.pi) / 2 - 1 / 6, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken"),
+    [
+        (masks.Masks, "unused", lambda self, names: set(names)),
+        (sites, "mask_of", lambda site: True),
+    ],
+)
+def test_a_mask_that_is_misread_is_an_error(monkeypatch, owner, name, broken):
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(FlagtorchError, match="mask of 'z' disagrees with NumPyro's own"):
+        flagtorch.fit(imputing, IMPUTED, num_draws=200)
+
+
+def test_data_that_jax_scales_are_noticed():
+    def model(x):
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("b", dist.Normal()) * (x / jnp.max(x))), obs=x
+        )
+
+    notices = bind(model, {"x": np.exp(y.flatten())}).model.notices
+    assert "their own maximum. That differs among holders, so 'b'" in notices[0]
 
 
 def _subsampled(x):

@@ -1,8 +1,6 @@
 import warnings
 
-import bambi
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -14,7 +12,8 @@ import flagtorch
 from flagtorch import FlagtorchError, Reservoir
 from flagtorch.models.binding import bind
 from flagtorch.models.pymc import operations
-from flagtorch.models.pymc.graph import Graph, without_compiler
+from flagtorch.models.pymc.graph import Graph
+from flagtorch.models.pymc.outside import without_compiler
 from flagtorch.numerics.random import Random
 from tests.helpers import assert_groups, assert_moments, exact_groups, size_of
 
@@ -69,7 +68,29 @@ def series():
     pm.NormalMixture("y", [0.3, 0.7], pt.stack([path, walk[g]], 1), 1, observed=y)
 
 
-@pytest.mark.parametrize("write", [regressions, matrices, bounds, series])
+def selections():
+    line = pm.Normal("a") * X[:, 0] + (edge := pm.Normal("edge"))
+    pm.Normal("step", line * (1 - (edge < X[:, 1])), observed=y)
+    pm.Normal("clipped", line[line < 0].set(0), observed=y)
+    pm.Potential("ragged", -(line[line > 0] ** 2).sum())
+
+
+def named_axes():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coords({"site": list("abc"), "term": ["p", "q"], "row": range(12)})
+    spread = pmd.HalfStudentT("spread", 4, 1, dims="site")
+    b = pmd.Normal("b", 0, spread, dims=("site", "term"))  # which is drawn term by site
+    share = pmd.Dirichlet("share", pmd.as_xtensor(np.ones(2), dims=("term",)), core_dims="term")
+    level = pmd.ZeroSumNormal("level", core_dims="site") + pmd.Uniform("shift", -1, 2)
+    place, x = pmd.Data("g", g, dims="row"), pmd.Data("x", X[:, :2], dims=("row", "term"))
+    mean = pmd.Deterministic("mean", (b.isel(site=place) * share * x).sum("term"))
+    noise = pmd.TruncatedNormal("noise", 1, 1, lower=0.5)
+    pmd.Normal("y", mean + level.isel(site=place), noise, observed=pmd.Data("v", y, dims="row"))
+    pmd.Potential("pull", -(level**2))
+
+
+@pytest.mark.parametrize("write", [regressions, matrices, bounds, series, selections, named_axes])
 def test_the_density_and_its_gradient_are_pymcs_own(write):
     with pm.Model() as model:
         write()
@@ -105,6 +126,11 @@ def test_the_density_and_its_gradient_are_pymcs_own(write):
         lambda x, k: pt.sort(x, 1).prod(0) + pt.repeat(x[0, :1], 3),
         lambda x, k: pt.linalg.solve(x, x[0]) + pt.linalg.inv(x) @ x[1],
         lambda x, k: pt.special.softmax(x, None) + pt.einsum("ij,kj->ik", x, x),
+        lambda x, k: 1 - (x < 0) + (x > 1) * (x < 2) - (x > 0).sum(0) + abs(x > 0),
+        lambda x, k: x[x < 0].set(0) + x[x[0] < 0].inc(k),
+        lambda x, k: x[x < 0].set(x[x < 0] ** 2) + x[x > 0].sum() + x[: k + 1].mean(),
+        lambda x, k: pt.arange(k + 1).sum() * x + pt.unique(pt.round(x)).size,
+        lambda x, k: (x > 0).dot(x < 1) + pt.argmax(x > 0),
         lambda x, k: pt.clip(x, -0.5, k) + pt.log1mexp(-abs(x)) + pt.round(x) + x % 0.3,
     ],
 )
@@ -195,6 +221,23 @@ def test_new_data_go_into_containers_and_leave_the_model_as_it_was():
         bind(model, {"y": [1.0]})
 
 
+def test_named_axes_take_new_data_and_new_groups():
+    import pymc.dims as pmd
+
+    old, new = {"x": 1.0, "y": -0.5}, {"w": -1.0, "x": 0.0, "v": 2.0}
+    with pm.Model(coords={"site": [*old], "row": [0, 1]}) as model:
+        a = pmd.Normal("a", pmd.Normal("mu"), dims="site")
+        place, value = pmd.Data("g", [0, 1], dims="row"), pmd.Data("v", [*old.values()], dims="row")
+        pmd.Normal("y", pmd.Deterministic("mean", a.isel(site=place)), observed=value)
+    first = flagtorch.fit(model, num_draws=4000)
+    data, coords = {"g": [0, 1, 2], "v": [*new.values()]}, {"site": [*new]}
+    result = flagtorch.update(first, model, data, coords=coords, num_draws=4000)
+    assert_groups(result, old, new)
+    drawn = flagtorch.predict(result, model, data, coords=coords, num_draws=500)
+    assert_moments(drawn["y"] - drawn["mean"], 0.0, 1.0, 500)
+    assert value.get_value().tolist() == [*old.values()] and model.free_RVs == [model["mu"], a]
+
+
 def test_new_groups_of_a_joint_normal_are_conditioned_on_the_old():
     mean, covariance = exact_groups(["x", "w"])
     with pm.Model(coords={"site": ["x", "w"]}) as model:
@@ -242,36 +285,36 @@ def test_missing_parts_of_a_joint_normal():
     assert_moments(result["x"], [1.0, 0.0], [0.5, 1.0], size_of(result))
 
 
-def test_bambis_intercept_is_the_one_that_it_reports():
-    table = pd.DataFrame({"x": X[:, 0] + 3, "y": y})
-    priors = {name: bambi.Prior("Normal", mu=0, sigma=1) for name in ("Intercept", "x")}
-    first, second = (
-        bambi.Model("y ~ x", part, priors=priors | {"sigma": 1.0})
-        for part in (table[:6], table[6:])
-    )
-    result = flagtorch.update(flagtorch.fit(first, num_draws=4000), second, num_draws=4000)
-    design, centred = np.c_[np.ones(12), table.x], np.array([[1, table.x[:6].mean()], [0, 1]])
-    covariance = np.linalg.inv(centred.T @ centred + design.T @ design)
-    draws = result.select("Intercept", "x").matrix()
-    assert_moments(draws, covariance @ design.T @ y, covariance.diagonal().copy(), size_of(result))
-    assert second.center_predictors and not second.built
+SPEND, WEEKS = rng.gamma(2, 3, 40), np.arange(1.0, 41)
 
 
-def test_what_bambi_works_out_from_the_rows_is_noticed():
-    model = bambi.Model("y ~ scale(x)", pd.DataFrame({"x": X[:, 0], "y": y}))
-    assert "scale()" in bind(model, None).model.notices[0]
-    model = bambi.Model("y ~ x + (1|g)", pd.DataFrame({"x": X[:, 0], "y": y, "g": g}))
-    model.build()
-    assert "centres or scales" in bind(model.backend.model, None).model.notices[0]
-    assert not bind(model, None).model.notices
-    names = ("Intercept", "x", "sigma", "1|g_sigma")
-    draws = {name: torch.rand(50) for name in names} | {"1|g": torch.randn(50, 2)}
-    prior = Reservoir.from_draws(draws, coords={"1|g": ["2", "7"]})
-    assert bind(model, None, prior).model.layout.variables["1|g"].new.tolist() == [
-        True,
-        True,
-        False,
-    ]
+@pytest.mark.parametrize(
+    ("column", "by"),
+    [
+        (lambda x, t: x / x.max(), "maximum"),
+        (lambda x, t: (own := pm.Data("x", x)) / own.max(), "maximum"),
+        (lambda x, t: (x - x.min()) / np.ptp(x), "maximum"),
+        (lambda x, t: t / t.max(), "maximum"),
+        (lambda x, t: x / x.std(ddof=1), "standard deviation"),
+        (lambda x, t: pt.as_tensor(x) - pt.mean(x), "mean"),
+        (lambda x, t: x / 10, None),
+        (lambda x, t: np.linspace(0, 2, 40) - 1, None),
+        (lambda x, t: np.sin(2 * np.pi * t / 52), None),
+        (lambda x, t: np.minimum(x / 8, 1), None),
+        (lambda x, t: 1.0 * (x == x.max()), None),
+    ],
+)
+def test_data_that_are_scaled_by_their_own_rows_are_noticed(column, by):
+    def model(x, t):
+        with pm.Model() as built:
+            pm.Normal("unrelated")
+            pm.Normal("y", pm.Normal("b") * column(x, t), observed=x / 7)
+        return built
+
+    for power in (1.0, 0.0):  # as in an update, and in a combination
+        notices = bind(model, {"x": SPEND, "t": WEEKS}, power=power).model.notices
+        assert len(notices) == bool(by)
+        assert not by or f"own {by}. That differs among holders, so 'b' would" in notices[0]
 
 
 def test_a_potential_without_data_is_noticed():

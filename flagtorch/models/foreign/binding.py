@@ -72,12 +72,10 @@ def bind(program: Program, binding: Binding) -> Model:
     )
     whole = ForeignModel(drawer, layout, drawer.latent(few, PROBES), binding.power)
     review.check(whole, binding)
-    notices = [
-        *program.notices,
-        *(review.notices(whole, shared, own, binding) if binding.power else ()),
-    ]
+    notices = [*program.notices, *review.notices(whole, shared, own, binding)]
     model = summed_out(whole, binding, None)
     model.plates, model.notices, model.own_locals = program.plates, notices, tuple(own)
+    model.design = program.design
     return model
 
 

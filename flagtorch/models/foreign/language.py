@@ -100,8 +100,8 @@ def foreign_language(name: str, library: str) -> Language:
             ) from error
 
     def bind(binding: Binding) -> Model:
-        program = module().load(binding.model, binding.data, binding.labelling, binding.device)
-        return binder.bind(program, binding)
+        given = binding.model, binding.data, binding.labelling, binding.device
+        return binder.bind(module().load(*given, prior_only=not binding.power), binding)
 
     def predict(
         model: Any, data: Data | None, draws: Reservoir, labelling: Labelling

@@ -59,6 +59,7 @@ class ForeignModel(BatchedModel):
             if not variable.inherited or variable.new is not None:
                 keys += priors.keys_of(self.program, name, variable.new is not None)
                 keys += [Key(name, "jacobian")] * self.sites[name].transformed
+                keys += [Key(name, "cancel")] * self.sites[name].cancelled
             elif self.sites[name].walled:
                 keys.append(Key(name, "prior"))
         return keys
@@ -88,6 +89,8 @@ class ForeignModel(BatchedModel):
                 parts = [part.flatten() for part in (prior, jacobian, -start) if part is not None]
                 factors[Factor(name, "likelihood")] = torch.cat(parts) / self.power
                 prior, jacobian = start, None
+            if self.sites[name].cancelled:
+                factors[Factor(name, "likelihood")] = found[Key(name, "cancel")] / self.power
             assert prior is not None
             factors[Factor(name, "prior")] = prior
             if jacobian is not None:

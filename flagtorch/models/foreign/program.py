@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
+from flagtorch.models.design import Design
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import Plates
 from flagtorch.variables.layout import Variable
@@ -23,11 +24,14 @@ class Key(NamedTuple):
     """One array that a program can work out. Densities have a term for each event.
 
     "total" is the sum of "likelihood". "raw" comes from every latent site's value, and the others
-    from every one's unconstrained value. Only a `normal` site has "mean" and "covariance".
+    from every one's unconstrained value. Only a `normal` site has "mean" and "covariance", and
+    only a `cancelled` one has "cancel".
     """
 
     site: str
-    part: Literal["value", "raw", "prior", "jacobian", "mean", "covariance", "likelihood", "total"]
+    part: Literal[
+        "value", "raw", "prior", "cancel", "jacobian", "mean", "covariance", "likelihood", "total"
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +45,8 @@ class Site:
     drawn: Literal["exactly", "roughly", "never"] = "exactly"
     normal: bool = False  # jointly, along its last axis
     walled: bool = False  # whether its prior may be zero where the transform reaches
+    # Whether a mask takes some terms of its prior away. It is drawn with them, and they cancel.
+    cancelled: bool = False
     own_local: bool = False  # whether the model marks it as this holder's
     refusal: FlagtorchError | None = None  # why it cannot be sampled, although it can be predicted
 
@@ -60,7 +66,7 @@ class Program(ABC):
     coords: Mapping[str, Sequence[Any]] = MappingProxyType({})  # the model's own labels
     plates: Collection[str] = ()
     notices: Sequence[str] = ()
-    undoes_centring = False  # whether its values are those that uncentred predictors would have
+    design = Design()
     device: torch.device
     compiled_work = 0  # elements a draw that torch does not see, and that take a compilation
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +11,10 @@ from flagtorch.models import mistakes, refusals
 from flagtorch.models.foreign.model import ForeignModel
 from flagtorch.models.foreign.program import Key
 from flagtorch.models.interface import Binding
+from flagtorch.models.rescaling import rescaling_of
 
 # Unconstrained values, at one of which a likelihood is finite even if the probes overflow.
 FAR_VALUES = (0.0, 3.0, -3.0, 30.0, -30.0)
-LEAST_CENTRED_ROWS = 8
-ROUNDING = 1e-9  # in standard deviations
 
 
 def check(model: ForeignModel, binding: Binding) -> None:
@@ -87,17 +85,6 @@ def _check_parents(model: ForeignModel) -> None:
     refusals.check_parents(layout, children)
 
 
-def _is_centred(values: np.ndarray) -> bool:
-    """Whether a column's mean is zero to rounding, and not by symmetry as in a designed grid."""
-    if values.dtype.kind != "f" or values.ndim > 2 or values.size < LEAST_CENTRED_ROWS:
-        return False
-    values = np.squeeze(values)
-    with np.errstate(all="ignore"):
-        white = values / values.std(0)
-        level, skewed = abs(white.mean(0)) < ROUNDING, abs((white**3).mean(0)) > ROUNDING**0.5
-    return len(values) >= LEAST_CENTRED_ROWS and bool((level & skewed).any())
-
-
 def notices(
     model: ForeignModel, shared: list[str], own: list[str], binding: Binding
 ) -> Iterator[str]:
@@ -123,6 +110,17 @@ def notices(
             for seen, terms in reached_by([name]).items()
         )
 
+    for seen, arrays in data.items():
+        if how := rescaling_of(arrays, binding.data, centred=bool(program.design.centres)):
+            bambi = (
+                " Bambi centres its predictors: pass the bambi.Model itself, which is put right."
+            )
+            if names := [name for name in shared if seen in reached_by([name])]:
+                yield mistakes.rescaled([seen], names, how) + bambi * (
+                    "__obs__" in program.plates and how == "mean"
+                )
+    if not binding.power:
+        return
     if rows := list(filter(is_by_row, shared)):
         yield mistakes.rows_not_local(rows)
     blind = [n for n, site in program.observed.items() if site.factor and not data[n]]
@@ -130,10 +128,6 @@ def notices(
         others = reached_by([name for name, v in variables.items() if not v.inherited])
         if priors := [name for name in blind if name not in others]:
             yield mistakes.priors_as_factors(priors)
-    centred = [name for name, arrays in data.items() if any(map(_is_centred, arrays))]
-    if centred and not program.undoes_centring:
-        bambi = " Bambi centres its predictors: pass the bambi.Model itself, which is put right."
-        yield mistakes.rescaled(centred) + bambi * ("__obs__" in program.plates)
     if single := [n for n in own if variables[n].bounds is not None and not variables[n].shape]:
         yield mistakes.enumerated_alone(single)
     if flat := [name for name in model.drawer.stand_ins if program.latent[name].drawn == "never"]:

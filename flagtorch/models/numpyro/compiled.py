@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+from jax.interpreters.partial_eval import dce_jaxpr_consts
 from torch import Tensor
 
 from flagtorch.batching.batched import Batched
@@ -94,11 +95,7 @@ class Traced:
         ]
         if not picks:
             return None
-        indices = self.jaxpr.replace(
-            outvars=[pick.invars[1] for pick in picks],
-            debug_info=self.jaxpr.debug_info.with_unknown_names(),
-        )
-        jitted = _keep(self.identity, lambda: jax.jit(partial(jax.core.eval_jaxpr, indices)))
+        jitted = self._intermediates("indices", [pick.invars[1] for pick in picks])
         with self.precision():
             row = flat((inputs[name] for name in self.shapes), self.dtype).cpu().numpy()
             found = map(np.asarray, jitted(self.constants, row))
@@ -108,6 +105,30 @@ class Traced:
                 if len(outside := own[(own < 0) | (own >= length)]):
                     return int(outside[0]), length
         return None
+
+    def constants_behind(self, key: Any) -> list[np.ndarray]:
+        """The data that a result is worked out from, with their differences and quotients."""
+        used = dce_jaxpr_consts(self.jaxpr, [own == key for own in self.results])[1]
+        found = [constant for constant, own in zip(self.constants, used, strict=True) if own]
+        behind = {v for v, own in zip(self.jaxpr.constvars, used, strict=True) if own}
+        rescaled = []
+        for eqn in self.jaxpr.eqns:
+            given = [v for v in eqn.invars if not hasattr(v, "val")]  # literals have one
+            if given and all(v in behind for v in given):
+                behind.update(eqn.outvars)
+                if eqn.primitive.name in ("sub", "div") and len(given) == 2:
+                    rescaled += eqn.outvars
+        if rescaled:
+            with self.precision():
+                row = np.zeros(self.row.shape, self.row.dtype)
+                found += self._intermediates(key, rescaled)(self.constants, row)
+        return list(map(np.asarray, found))
+
+    def _intermediates(self, name: Hashable, variables: list[Any]) -> Any:
+        """Some variables of the trace, as a compiled function of the constants and a row."""
+        info = self.jaxpr.debug_info.with_unknown_names()
+        part = self.jaxpr.replace(outvars=variables, debug_info=info)
+        return _keep((self.identity, name), lambda: jax.jit(partial(jax.core.eval_jaxpr, part)))
 
     def function(self, keys: Sequence[Any]) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
         """Those results, in a form that `torch.func.vmap` and autograd take."""

@@ -4,7 +4,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import torch
-from jax.interpreters.partial_eval import dce_jaxpr_consts
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, forget
@@ -23,6 +22,7 @@ from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction
 from flagtorch.models.interface import Data
 from flagtorch.models.numpyro import sites
 from flagtorch.models.numpyro.compiled import Chunks, Traced
+from flagtorch.models.numpyro.masks import Masks, own_terms
 from flagtorch.models.numpyro.sites import Message
 from flagtorch.variables.labelling import Labelling
 
@@ -30,7 +30,13 @@ Arrays = Mapping[str, Any]
 SEED = "@seed"  # the input that tells draws apart; no site has its name
 
 
-def load(model: Any, data: Data | None, labelling: Labelling, device: torch.device) -> Program:
+def load(
+    model: Any,
+    data: Data | None,
+    labelling: Labelling,
+    device: torch.device,
+    prior_only: bool = False,
+) -> Program:
     """NumPy's arrays are tried first, then JAX's, and then the data as they were given."""
     given, failures = holder_data.by_name(model, data), []
     arrays = holder_data.as_arrays(given)
@@ -65,8 +71,20 @@ class NumPyroProgram(Program):
         self._traced = cache(self._trace)
         self._function = cache(lambda keys, dtype: self._traced("raw", dtype).function(keys))
         self._samplers: dict[tuple, tuple[Traced, Chunks]] = {}
+        self.masks: Masks | None = None
+        self.masked: list[str] = []
+        self.unused: set[str] = set()  # latent sites whose masked elements the model does not use
+        self._describe()
+        if self.masked:
+            variables = {name: site.variable for name, site in self.latent.items()}
+            self.masks = Masks(self._traced("masks", torch.float64), variables, device)
+            self.unused = self.masks.unused([name for name in self.masked if name in self.latent])
+        if self.unused:
+            self._describe()
+
+    def _describe(self) -> None:
         with jax.enable_x64(True):
-            jax.eval_shape(self._explore, 0.0)
+            jax.eval_shape(partial(self._explore), 0.0)  # a new function, which JAX traces afresh
 
     def _run(self, supply: sites.Supplier) -> tuple[dict[str, Message], list[str]]:
         def placed(leaf: Any) -> Any:
@@ -91,7 +109,7 @@ class NumPyroProgram(Program):
             return value + zero.astype(value.dtype)
 
         found, latent = self._run(supply)
-        self.latent = {name: sites.describe(found[name], self.device) for name in latent}
+        self.latent = {n: sites.describe(found[n], self.device, n in self.unused) for n in latent}
         self.observed = {}
         for name, site in found.items():
             if site["type"] == "sample" and name not in latent:
@@ -100,6 +118,7 @@ class NumPyroProgram(Program):
                 self.observed[name] = Observed(
                     sites.plates_of(site), factor, not factor and sites.has_fixed_support(site)
                 )
+        self.masked = [n for n in (*latent, *self.observed) if sites.masks_of(found[n]["fn"])]
         self.derived = [name for name, site in found.items() if site["type"] == "deterministic"]
         self.plates = [name for name, site in found.items() if site["type"] == "plate"]
 
@@ -108,18 +127,28 @@ class NumPyroProgram(Program):
         value = value if step is None else value[step]
         return value.astype(int) if site["fn"].support.is_discrete else value
 
-    def _of_raw(self, raw: Arrays) -> dict[Any, Any]:
+    def _run_at(self, raw: Arrays) -> dict[str, Message]:
         def supply(site: Message) -> Any:
             if site["name"] not in raw:
                 return None
             own = self._own(site, raw)
             return sites.bijection(site)(own) if self.latent[site["name"]].transformed else own
 
-        found, results = self._run(supply)[0], dict[Any, Any]()
+        return self._run(supply)[0]
+
+    def _of_masks(self, raw: Arrays) -> dict[Any, Any]:
+        return own_terms(self._run_at(raw))
+
+    def _of_raw(self, raw: Arrays) -> dict[Any, Any]:
+        found, results = self._run_at(raw), dict[Any, Any]()
         for name, described in self.latent.items():
             site, base = found[name], sites.base_of(found[name]["fn"])
             results[name, "value"] = value = site["value"]
-            results[name, "prior"] = sites.log_prob(site, sites.is_unmasked(site))
+            results[name, "prior"] = prior = sites.log_prob(
+                site, name in self.unused or described.cancelled
+            )
+            if described.cancelled:
+                results[name, "cancel"] = jnp.where(sites.mask_of(site), 0.0, -prior)
             if described.transformed:
                 each = sites.bijection(site).log_abs_det_jacobian(raw[name], value)
                 events = value.shape[: value.ndim - described.variable.event_dim]
@@ -142,11 +171,11 @@ class NumPyroProgram(Program):
 
     def _trace(self, start: str, dtype: torch.dtype) -> Traced:
         variables = [site.variable for site in self.latent.values()]
-        shapes = {v.name: v.raw_shape if start == "raw" else v.shape for v in variables}
+        shapes = {v.name: v.shape if start == "values" else v.raw_shape for v in variables}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Out-of-support values|Explicitly requested dtype")
-            function = self._of_raw if start == "raw" else self._of_values
-            return Traced(function, shapes, dtype, self.device)
+            functions = {"raw": self._of_raw, "values": self._of_values, "masks": self._of_masks}
+            return Traced(functions[start], shapes, dtype, self.device)
 
     @property
     def compiled_work(self) -> int:  # type: ignore[override]
@@ -162,6 +191,19 @@ class NumPyroProgram(Program):
         found = self.function([Key(*key) for key in keys])(raw) if keys else []
         if invalid := [key[0] for key, ok in zip(keys, found, strict=True) if not ok]:
             raise refusals.out_of_range(invalid)
+        if self.masks is not None:
+            self.masks.check(raw, self.unused, self._masked_terms(raw))
+
+    def _masked_terms(self, raw: Values) -> dict[str, Tensor]:
+        parts, results = (
+            ("prior", "cancel", "likelihood"),
+            self._traced("raw", torch.float64).results,
+        )
+        keys = [Key(n, part) for n in self.masked for part in parts if (n, part) in results]  # type: ignore[arg-type]
+        found = dict[str, Tensor]()
+        for key, terms in zip(keys, self.function(keys)(raw), strict=True):
+            found[key.site] = found.get(key.site, 0) + terms
+        return found
 
     def check_indices(self, raw: Values) -> None:
         if fault := self._traced("raw", torch.float64).bad_index(raw):
@@ -172,9 +214,7 @@ class NumPyroProgram(Program):
 
     def constants(self, site: str) -> Iterable[np.ndarray]:
         traced = self._traced("raw", torch.float64)
-        wanted = [key == (site, "likelihood") for key in traced.results]
-        used = dce_jaxpr_consts(traced.jaxpr, wanted)[1]
-        return [np.asarray(c) for c, own in zip(traced.constants, used, strict=True) if own]
+        return traced.constants_behind((site, "likelihood"))
 
     def _sampler(self, given: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Traced, Chunks]:
         def draws(inputs: Arrays) -> dict[str, Any]:

@@ -140,15 +140,12 @@ def _named(support: Any) -> Any:
     return next(known, None)
 
 
-def is_unmasked(site: Message) -> bool:
-    """Whether its mask only marks elements that the model does not use."""
-    return site["name"].endswith("_unobserved") or site["fn"].support.is_discrete
-
-
-def describe(site: Message, device: torch.device) -> Site:
+def describe(site: Message, device: torch.device, unmasked: bool) -> Site:
+    """With `unmasked`, as if it had no mask."""
     name, base, support = site["name"], base_of(site["fn"]), support_of(site)
     shape, family = jnp.shape(site["value"]), type(base).__name__
     own = name.endswith("_unobserved") or site["infer"].get("enumerate") is not None
+    masks = [] if unmasked else masks_of(site["fn"])
     if support.is_discrete:
         low, high = (0, 1) if support is constraints.boolean else _ends(support)
         steps = low is not None and np.isfinite(low).all() and not support.event_dim
@@ -158,13 +155,14 @@ def describe(site: Message, device: torch.device) -> Site:
             family=family,
             transformed=False,
             own_local=own,
+            cancelled=bool(masks),
             refusal=None if steps else refusals.no_steps(name, support),
         )
-    masks = [] if is_unmasked(site) else masks_of(site["fn"])
     flat = bool(masks) or type(base).sample is dist.Distribution.sample
     flat = flat or isinstance(base, dist.ImproperUniform)
     in_part = FlagtorchError(
-        f"A mask leaves part of {name!r} without a prior. Put the mask on the observed site alone."
+        f"A mask leaves part of {name!r} without a prior, though the model uses that part. Put the "
+        "mask on the observed site alone."
     )
     shapes, named = (shape, bijection(site).inverse_shape(shape)), _named(support)
     return Site(
@@ -178,19 +176,27 @@ def describe(site: Message, device: torch.device) -> Site:
     )
 
 
-def log_prob(site: Message, unmasked: bool = False) -> Any:
-    """A term for each event of the innermost distribution."""
-    fn, value = site["fn"], site["value"]
-    base = base_of(fn)
-    extra = fn.event_dim - base.event_dim
+def mask_of(site: Message) -> Any:
+    """Which events of the innermost distribution count. It is True where there is no mask."""
+    fn, base = site["fn"], base_of(site["fn"])
     mask: Any = True
     while fn is not base:
-        if isinstance(fn, dist.MaskedDistribution) and not unmasked:
-            own = jnp.asarray(fn._mask)
+        if isinstance(fn, dist.MaskedDistribution):
+            own = jnp.asarray(fn._mask, bool)
             mask = mask & own.reshape(own.shape + (1,) * (fn.event_dim - base.event_dim))
         fn = fn.base_dist
-    shape = jnp.broadcast_shapes(jnp.shape(value), site["fn"].shape())
-    shape = shape[: len(shape) - base.event_dim]
+    return mask
+
+
+def events_of(site: Message) -> tuple[int, ...]:
+    shape = jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
+    return shape[: len(shape) - base_of(site["fn"]).event_dim]
+
+
+def log_prob(site: Message, unmasked: bool = False) -> Any:
+    """A term for each event of the innermost distribution."""
+    value, base = site["value"], base_of(site["fn"])
+    extra, mask = site["fn"].event_dim - base.event_dim, unmasked or mask_of(site)
     if mask is not True:  # a missing value would spoil the gradient
         harmless = base.support.feasible_like(jnp.asarray(value))
         value = jnp.where(mask.reshape(mask.shape + (1,) * base.event_dim), value, harmless)
@@ -200,7 +206,7 @@ def log_prob(site: Message, unmasked: bool = False) -> Any:
     terms = base.log_prob(value)
     if site["scale"] is not None:
         terms = terms * jnp.reshape(site["scale"], jnp.shape(site["scale"]) + (1,) * extra)
-    return jnp.broadcast_to(terms if mask is True else jnp.where(mask, terms, 0.0), shape)
+    return jnp.broadcast_to(terms if mask is True else jnp.where(mask, terms, 0.0), events_of(site))
 
 
 def in_range(site: Message) -> dict[str, Any]:

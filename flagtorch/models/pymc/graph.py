@@ -1,46 +1,26 @@
 """Run a PyTensor graph on torch's tensors, so that it is batched as a Pyro model is.
 
-What no variable reaches is worked out once, by PyTensor. An operation that torch lacks is left to
-PyTensor too, vectorised over the draws.
+What no variable reaches is worked out once, by PyTensor. An operation that torch lacks or cannot
+batch is left to PyTensor too.
 """
 
-import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import torch
 from pytensor.compile.builders import OpFromGraph
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph import vectorize_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
-from pytensor.graph.utils import MethodNotDefined
 from pytensor.scalar.basic import Composite
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from torch import Tensor
 
-from flagtorch.models.foreign.bridge import Outside, flat, unflat
 from flagtorch.models.pymc import operations
-
-# PyTensor 3 has no test values, and never changes an inner graph.
-OLD = pytensor.__version__.startswith("2.")
-NO_TEST_VALUES = {"compute_test_value": "off"} if OLD else {}
-WHOLE = {"clone_inner_graph": True} if OLD else {}
-
-
-def without_compiler() -> Any:
-    """A C compiler would take a second for each operation that is folded or run once."""
-    # PyTensor looks for BLAS once. Without a compiler it would find none, for the user's runs too.
-    with warnings.catch_warnings(action="ignore"):
-        _ = pytensor.config.blas__ldflags
-    return pytensor.config.change_flags(cxx="", **NO_TEST_VALUES)
+from flagtorch.models.pymc.outside import WHOLE, LeftToPyTensor, without_compiler
 
 
 def _rule(table: dict[str, Any], op: Any) -> Any:
@@ -102,20 +82,32 @@ class Graph:
     def __call__(self, *inputs: Any) -> list[Any]:
         values = dict(zip(self.inputs, inputs, strict=True))
         for node in self.nodes:
-            if node.outputs[0] in self.known:
+            if node.outputs[0] in self.known or (results := self._run(node, values)) is None:
                 continue
-            given = [values[v] if v in values else self.known[v] for v in node.inputs]
-            results = self._run(node, given)
             fixed = all(variable in self.known for variable in node.inputs)
             for variable, result in zip(node.outputs, results, strict=True):
                 if fixed:
                     self._keep(variable, result)
+                elif isinstance(result, Tensor):
+                    values[variable] = result.to(self._kind(variable.dtype))
                 else:
                     values[variable] = result
+        for variable in self.outputs:
+            if variable not in values and variable not in self.known:
+                values[variable] = self._outside([variable], values, True)[variable.index]
         return [values[v] if v in values else self.known[v] for v in self.outputs]
 
-    def _run(self, node: Any, given: list[Any]) -> list[Any]:
-        op = node.op
+    def _run(self, node: Any, values: dict[Any, Any]) -> list[Any] | None:
+        """None if the results' shapes depend on the draw. They wait for a node of fixed shape."""
+        op, waiting = node.op, [v for v in node.inputs if v not in values and v not in self.known]
+        given = [values.get(v, self.known.get(v)) for v in node.inputs]
+        is_ragged = _rule(operations.RAGGED, op)
+        if waiting or (is_ragged and is_ragged(op, *given)):
+            changes = _rule(operations.ON_MIXED, op) is operations.changed
+            fixed = all(None not in getattr(v.type, "shape", ()) for v in node.outputs)
+            if fixed or (changes and node.inputs[0] not in waiting):
+                return self._outside(node.outputs, values, True)
+            return None
         if isinstance(op, OpFromGraph):
             return self._inner(node)(*given)
         if not any(isinstance(value, Tensor) for value in given):
@@ -123,14 +115,10 @@ class Graph:
                 if np.asarray(given[0]).dtype.kind == "f":
                     return [self._in_torch(node, given).cpu().numpy()]
             return _performed(node, given)
-        found = self._in_torch(node, given)
-        found = self._outside(node, given) if found is None else found
-        return [
-            each.to(self._kind(variable.dtype)) if isinstance(each, Tensor) else each
-            for variable, each in zip(
-                node.outputs, found if isinstance(found, list) else [found], strict=True
-            )
-        ]
+        with suppress(RuntimeError, TypeError):  # torch or vmap lacks it, for these types
+            if (found := self._in_torch(node, given)) is not None:
+                return found if isinstance(found, list) else [found]
+        return self._outside(node.outputs, values, False)
 
     def _inner(self, node: Any) -> "Graph":
         if node not in self.parts:
@@ -155,8 +143,11 @@ class Graph:
             return self._inner(node)(*torch.broadcast_tensors(*map(self.place, given)))
         if rule := _rule(operations.ELEMENTWISE, scalar):
             parts, test = [self.place(value) for value in given], rule is torch.where
-            if "float" in node.outputs[0].dtype:
-                parts[test:] = [part.to(self.dtype) for part in parts[test:]]
+            if (kind := self._kind(node.outputs[0].dtype)) != torch.bool:
+                whole = not kind.is_floating_point
+                parts[test:] = [
+                    p if whole and p.is_floating_point() else p.to(kind) for p in parts[test:]
+                ]
             return rule(parts[0].bool(), *parts[1:]) if test else rule(*parts)
         return None
 
@@ -180,65 +171,21 @@ class Graph:
         padded = (p[-n:] + p[-1:] * (n - len(p)) for p, n in zip(series, lengths, strict=True))
         return [torch.stack([self.place(value) for value in past]) for past in padded]
 
-    def _outside(self, node: Any, given: list[Any]) -> list[Tensor]:
-        shapes = {i: tuple(v.shape) for i, v in enumerate(given) if isinstance(v, Tensor)}
-        fixed = [v for i, v in enumerate(given) if i not in shapes]
-        key = node, str(shapes), *(np.asarray(value).tobytes() for value in fixed)
+    def _outside(self, outputs: Sequence[Any], values: dict[Any, Any], ragged: bool) -> list[Any]:
+        """PyTensor's results for one node, from the nearest values that have a fixed shape."""
+        nodes = list(toposort(outputs, blockers=[*values, *self.known]))
+        inputs = (variable for node in nodes for variable in node.inputs)
+        given = {
+            v: values.get(v, self.known.get(v)) for v in inputs if v in values or v in self.known
+        }
+        key = (
+            nodes[-1],
+            *(
+                value.shape if isinstance(value, Tensor) else np.asarray(value).tobytes()
+                for variable, value in given.items()
+                if variable not in self.known
+            ),
+        )
         if key not in self.parts:
-            self.parts[key] = _LeftToPyTensor(node, given, shapes)
-        part = self.parts[key]
-        return unflat(part.function(flat((given[i] for i in shapes), self.dtype)), part.results)
-
-
-class _LeftToPyTensor:
-    """One node. `shapes` has those of the inputs that differ among draws, by their places."""
-
-    def __init__(self, node: Any, given: list[Any], shapes: dict[int, tuple[int, ...]]) -> None:
-        inputs = [
-            variable.type() if i in shapes else variable.type.make_constant(given[i])
-            for i, variable in enumerate(node.inputs)
-        ]
-        self.inputs, self.shapes = [inputs[i] for i in shapes], list(shapes.values())
-        self.outputs = node.clone_with_new_inputs(inputs, **WHOLE).outputs
-        self.results: list[tuple[int, ...]] = []  # their shapes, known after the first call
-        self.compiled = cache(self._compiled)
-        self.function = Outside(self._forward, self._backward)
-
-    def _compiled(self, backward: bool) -> Callable[..., list[np.ndarray]]:
-        inputs, outputs = self.inputs, self.outputs
-        with without_compiler():
-            if backward:
-                slopes = [output.type() for output in outputs]
-                known = dict(zip(outputs, slopes, strict=True))
-                try:
-                    outputs = pytensor.grad(
-                        None, inputs, known_grads=known, disconnected_inputs="ignore"
-                    )
-                except (NotImplementedError, NullTypeGradError, MethodNotDefined) as error:
-                    raise RuntimeError(f"PyTensor gives no gradient: {error}") from None
-                inputs = [*inputs, *slopes]
-            many = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
-            outputs = vectorize_graph(outputs, dict(zip(inputs, many, strict=True)))
-            options = {"on_unused_input": "ignore", "allow_input_downcast": True}
-            return pytensor.function(many, outputs, mode="FAST_COMPILE", **options)
-
-    def _call(self, backward: bool, rows: Tensor, shapes: Iterable[Sequence[int]]) -> list[Any]:
-        with without_compiler(), np.errstate(all="ignore"):
-            return self.compiled(backward)(*unflat(rows.cpu().numpy(), shapes))
-
-    def _forward(self, rows: Tensor) -> Tensor:
-        results = self._call(False, rows, self.shapes)
-        self.results[:] = [result.shape[1:] for result in results]
-        return _side_by_side(results, self.results, len(rows))
-
-    def _backward(self, rows: Tensor) -> Tensor:
-        slopes = self._call(True, rows, [*self.shapes, *self.results])
-        return _side_by_side(slopes, self.shapes, len(rows))
-
-
-def _side_by_side(parts: list[Any], shapes: list[tuple[int, ...]], count: int) -> Tensor:
-    full = (
-        np.broadcast_to(part, (count, *shape)).reshape(count, math.prod(shape))
-        for part, shape in zip(parts, shapes, strict=True)
-    )
-    return torch.from_numpy(np.concatenate(list(full), 1, dtype=float))
+            self.parts[key] = LeftToPyTensor(nodes, given, ragged)
+        return self.parts[key](given, self.dtype)

@@ -1,49 +1,50 @@
 """From a PyMC model, a Bambi model or a function that builds one, to a `Program`."""
 
-import copy
-import re
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import torch
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.tensor.variable import TensorVariable
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
+from flagtorch.models.design import Design
 from flagtorch.models.foreign.program import Program
 from flagtorch.models.interface import Data
-from flagtorch.models.pymc.graph import without_compiler
+from flagtorch.models.pymc import formulas
+from flagtorch.models.pymc.named_axes import lowered
+from flagtorch.models.pymc.outside import without_compiler
 from flagtorch.models.pymc.program import PyMCProgram
 from flagtorch.variables.labelling import Labelling
 
-# Terms of a formula whose meaning depends on the rows at hand.
-STATEFUL = re.compile(r"\b(?:center|scale|standardize|bs|poly|hsgp)\(")
 
-
-def load(model: Any, data: Data | None, labelling: Labelling, device: torch.device) -> Program:
+def load(
+    model: Any,
+    data: Data | None,
+    labelling: Labelling,
+    device: torch.device,
+    prior_only: bool = False,
+) -> Program:
     """A function gets the data as its arguments, and a model gets them as its `pm.Data`."""
     with without_compiler():
         if not isinstance(model, pm.Model) and callable(model):
             model, data = _built(model, data), None
-        shifts: dict[str, Any] = {}
-        notices: list[str] = []
+        found = formulas.Built(model, Design(), {}, [])
         if not isinstance(model, pm.Model):
-            notices = _notices_of_bambi(model)
-            model, shifts = _of_bambi(model, labelling)
-        _check(model)
+            found = formulas.built(model, labelling.prior, prior_only)
+        _check(found.model)
+        model = lowered(found.model)
         values = _shared_values(model, holder_data.as_arrays(data), labelling)
-        program = PyMCProgram(model, values, device, shifts)
+        program = PyMCProgram(model, values, device, found.shifts)
     lengths = {axis: values.get(length) for axis, length in model.dim_lengths.items()}
     program.coords = {
         axis: labels
         for axis, labels in model.coords.items()
         if labels is not None and lengths[axis] in (None, len(labels))
     }
-    program.notices, program.undoes_centring = notices, bool(shifts)
+    program.notices, program.design = found.notices, found.design
     return program
 
 
@@ -53,6 +54,8 @@ def _containers(model: Any) -> dict[str, Any]:
 
 def arguments(model: Any) -> dict[str, bool]:
     """A table must give each `pm.Data` that has a value for every observed row."""
+    with without_compiler():
+        model = lowered(model)
     if not (containers := _containers(model)):
         raise FlagtorchError(
             "This model holds its own data, so it cannot take a file's. Put them in pm.Data, or "
@@ -83,11 +86,6 @@ def _built(function: Any, data: Data | None) -> Any:
 
 def _check(model: Any) -> None:
     for rv in model.basic_RVs:
-        if not isinstance(rv, TensorVariable):
-            raise FlagtorchError(
-                f"{rv.name!r} comes from pymc.dims, which is not supported. Use pymc's own "
-                "distribution, with dims=."
-            )
         if getattr(model, "rvs_to_total_sizes", {}).get(rv) or "Minibatch" in str(rv.owner.op):
             raise FlagtorchError(
                 f"{rv.name!r} is observed in minibatches, which makes the likelihood random and "
@@ -121,39 +119,3 @@ def _shared_values(model: Any, data: Data, labelling: Labelling) -> dict[Any, np
         for axis, length in model.dim_lengths.items()
         if axis in lengths and isinstance(length, SharedVariable)
     }
-
-
-def _notices_of_bambi(model: Any) -> list[str]:
-    formulas = " ".join(model.formula.get_all_formulas())
-    return [
-        f"The formula's {term}) is worked out from this holder's rows, so its coefficients would "
-        "mean something else at the next. Make that column yourself, with fixed constants."
-        for term in dict.fromkeys(STATEFUL.findall(formulas))
-    ]
-
-
-def _of_bambi(model: Any, labelling: Labelling) -> tuple[Any, dict[str, Any]]:
-    """Its PyMC model, with the variables that Bambi reports.
-
-    Bambi samples an intercept at the predictors' means, and reports one at zero. An inherited one
-    has no prior, so the predictors are then left as they are.
-    """
-    held = labelling.prior.names if labelling.prior else ()
-    model, parts = copy.copy(model), model.distributional_components
-    intercepts = [part.intercept_term for part in parts.values() if part.intercept_term]
-    model.center_predictors &= not any(_name(term) in held for term in intercepts)
-    groups = [_name(t) for part in parts.values() for t in part.group_specific_terms.values()]
-    model.noncentered &= not any(n in held and f"{n}_offset" not in held for n in groups)
-    model.build()
-    built, shifts = model.backend.model, {}
-    for part in model.backend.distributional_components.values():
-        if (design := part.design_matrix_without_intercept) is not None:
-            intercept = built[_name(part.component.intercept_term)]
-            slopes = (built[_name(term)] for term in part.component.common_terms.values())
-            rows = [slope.reshape((-1, *intercept.shape)) for slope in slopes]
-            shifts[intercept.name] = pt.tensordot(design.mean(0), pt.concatenate(rows), 1)
-    return built, shifts
-
-
-def _name(term: Any) -> str:
-    return term.alias or term.name

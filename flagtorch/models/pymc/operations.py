@@ -173,8 +173,21 @@ def _picked(op: Any, place: Rule, x: Any, *parts: Any) -> Tensor:
     return x.flatten().gather(0, places.flatten()).view(places.shape)
 
 
-def _changed(op: Any, place: Rule, x: Any, y: Any, *parts: Any) -> Tensor:
+def _is_mask(part: Any) -> bool:
+    return isinstance(part, Tensor) and part.dtype == torch.bool
+
+
+def _sets_all_alike(op: Any, y: Any, parts: tuple[Any, ...]) -> bool:
+    """As in x[x < 0].set(0), whose mask may differ among draws."""
+    index = _index(op, parts)
+    return len(index) == 1 and _is_mask(index[0]) and math.prod(np.shape(y)) == 1
+
+
+def changed(op: Any, place: Rule, x: Any, y: Any, *parts: Any) -> Tensor:
     x = place(x)
+    if _sets_all_alike(op, y, parts):
+        mask, y = parts[0][(..., *[None] * (x.ndim - parts[0].ndim))], place(y).reshape(())
+        return torch.where(mask, y.to(x.dtype) if op.set_instead_of_inc else x + y, x)
     places = _places(x.shape, _index(op, parts), place)
     y = place(y).to(x.dtype).expand(places.shape).flatten()
     if op.set_instead_of_inc:
@@ -206,7 +219,7 @@ def _split(op: Any, place: Rule, x: Any, *given: Any) -> list[Tensor]:
 # These get a function that makes a tensor of an array, and then the inputs as they are.
 ON_MIXED: dict[str, Rule] = {
     **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], _picked),
-    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _changed),
+    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], changed),
     "Shape": lambda op, place, x: np.array(x.shape, np.int64),
     "Shape_i": lambda op, place, x: np.array(x.shape[op.i], np.int64),
     "SpecifyShape": lambda op, place, x, *shape: x,
@@ -215,4 +228,28 @@ ON_MIXED: dict[str, Rule] = {
     "Join": _joined,
     "Split": _split,
     "FillDiagonal": _filled,
+}
+
+
+def _any_varies(*parts: Any) -> bool:
+    return any(isinstance(part, Tensor) for part in parts)
+
+
+def _selects(op: Any, parts: tuple[Any, ...]) -> bool:
+    """Whether an index has a mask, or a slice, that differs among the draws."""
+    return any(
+        _any_varies(part.start, part.stop, part.step) if isinstance(part, slice) else _is_mask(part)
+        for part in _index(op, parts)
+    )
+
+
+# Whether, with these inputs, the shape of a result or of a selection differs among the draws.
+RAGGED: dict[str, Rule] = {
+    **dict.fromkeys(["Nonzero", "Unique", "ARange"], lambda op, *parts: _any_varies(*parts)),
+    **dict.fromkeys(["Alloc", "Reshape", "Repeat"], lambda op, x, *lengths: _any_varies(*lengths)),
+    **dict.fromkeys(["Subtensor", "AdvancedSubtensor"], lambda op, x, *parts: _selects(op, parts)),
+    **dict.fromkeys(
+        ["IncSubtensor", "AdvancedIncSubtensor"],
+        lambda op, x, y, *parts: _selects(op, parts) and not _sets_all_alike(op, y, parts),
+    ),
 }

@@ -14,8 +14,7 @@ from pymc.pytensorf import compile as compile_with_seeds
 from pymc.pytensorf import reseed_rngs, rvs_in_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Sigmoid
 from pytensor.tensor.random.type import RandomType
 from torch import Tensor
@@ -24,7 +23,8 @@ from flagtorch.batching.batched import agree
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
 from flagtorch.models.pymc import sites
-from flagtorch.models.pymc.graph import Graph, without_compiler
+from flagtorch.models.pymc.graph import Graph
+from flagtorch.models.pymc.outside import without_compiler
 
 REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
 
@@ -200,16 +200,22 @@ class PyMCProgram(Program):
                 )
 
     def constants(self, site: str) -> Iterable[np.ndarray]:
-        """But for those of the latent variables' priors."""
+        """With what the graph works out from them. Those of the priors are left out."""
         rv = self.model[site]
-        graphs = [rv, self.model.rvs_to_values.get(rv, rv)]
-        for variable in ancestors(graphs, blockers=self.model.free_RVs):
-            if isinstance(variable, SharedVariable):
-                value = self.values.get(variable, variable.get_value())
-            else:
-                value = variable.data if isinstance(variable, Constant) else None
-            if isinstance(value, np.ndarray) and value.size > 1:
-                yield value
+        given = rv.owner.inputs if rv in self.model.observed_RVs else [rv]
+        graphs = [*given, self.model.rvs_to_values.get(rv, rv)]
+        random = set(self.model.basic_RVs)
+        for node in toposort(graphs, blockers=self.model.basic_RVs):
+            if any(v in random or isinstance(v.type, RandomType) for v in node.inputs):
+                random.update(node.outputs)
+        fixed = [
+            v
+            for v in ancestors(graphs, blockers=self.model.basic_RVs)
+            if v not in random and hasattr(v.type, "shape")
+        ]
+        with without_compiler():
+            values = Graph([], self._frozen(fixed))()
+        return [value for value in values if isinstance(value, np.ndarray) and value.size > 1]
 
     def _sampler(self, given: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Any, list[Any]]:
         """With generators of its own."""

@@ -131,6 +131,6 @@ def _same_support(rv: Any, transform: Any, default: Any, fold: Fold) -> bool:
         return True
     own, usual = (each.get_a_and_b(rv.owner.inputs)[:2] for each in (transform, default))
     return all(
-        a is b or (fold(a) is not None and np.array_equal(fold(a), fold(b)))
+        a is b or (fold(a) is not None and np.all(fold(a) == fold(b)))
         for a, b in zip(own, usual, strict=True)
     )

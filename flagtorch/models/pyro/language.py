@@ -28,14 +28,18 @@ def bind(binding: Binding) -> Model:
     layout = inspection.layout_of(traces, binding)
     inspection.check_structure(traces)
     inspection.check_dependence(program, traces, layout)
-    notices, links = misuse.review(program, traces, binding) if binding.power else ([], {})
+    notices, links = misuse.review(program, traces, binding)
     whole = PyroModel(program, layout, traces)
     summed, why = enumerated(whole, binding)
     model = summed_out(whole, binding, summed)
     inspection.require_steppable(model.layout)
-    if left := [n for n in model.layout.variables if is_marked(latent[n])] and why:
+    if (
+        left := binding.power
+        and [n for n in model.layout.variables if is_marked(latent[n])]
+        and why
+    ):
         notices.append(f"The variables marked for enumeration are sampled instead, since {left}.")
-    if single := [name for name, site in own.items() if _stands_alone(site)]:
+    if single := binding.power and [name for name, site in own.items() if _stands_alone(site)]:
         notices.append(mistakes.enumerated_alone(single))
     sites = (latent | observed).values()
     model.plates = {frame.name for site in sites for frame in site["cond_indep_stack"]}

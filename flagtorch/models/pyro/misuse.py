@@ -32,12 +32,13 @@ def review(program: Program, traces: list[inspection.Sites], binding: Binding) -
     factors = {name for name, site in observed.items() if site["infer"].get("is_auxiliary")}
     paths = {path for name in origins.keys() - factors for path in origins[name].paths}
     shared = [name for name in latent if name not in binding.local]
-    notices = [
-        *_rows_not_local(traces[0], shared, origins, binding),
-        *_priors_as_factors(program, traces[0], origins, binding),
-    ]
-    if rescaled := [name for name in observed if origins[name].rescaled and origins[name].paths]:
-        notices.append(mistakes.rescaled(rescaled))
+    notices: list[str] = []
+    if binding.power:
+        notices += _rows_not_local(traces[0], shared, origins, binding)
+        notices += _priors_as_factors(program, traces[0], origins, binding)
+    rescaled = [name for name in observed if origins[name].rescaled]
+    if reached := [n for n in shared if any(n in origins[seen].variables for seen in rescaled)]:
+        notices.append(mistakes.rescaled(rescaled, reached))
     links = {
         name: " ".join(sorted(link for own, link in paths if own == name and link))
         for name in shared
