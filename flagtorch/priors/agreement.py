@@ -19,6 +19,7 @@ READINGS = {
     "Jacobian added": (0, 1, 0.5),
     "prior and Jacobian added": (1, 1, 3.0),
 }
+REVERSED = 0.5  # the evidence that the opposite sign needs
 CHANCE_GAIN = (8.0, 1.0)  # of free multiples: so much, and so much for each
 WHOLE = 3.0  # standard errors within which a multiple is taken to be a whole number
 LARGEST_SCORE, LARGEST_MEAN_SQUARE = 5.5, 3.0  # of the tests, in standard errors
@@ -26,9 +27,49 @@ VARIES = 1e-9
 
 
 class Adjustment(NamedTuple):
+    sign: int  # -1 where the sampler wrote an energy, which is minus the log density
     coefficients: Tensor  # [2, variables], for `Known.terms`
     text: str
     agrees: bool
+
+
+class _Reading(NamedTuple):
+    loss: float  # in total log density, with the evidence that it needs
+    sign: int
+    coefficients: Tensor
+    text: str
+
+
+def _reading(
+    sign: int,
+    ratio: Tensor,
+    contrast: Contrast,
+    terms: Tensor,
+    real: int,
+    known: Known,
+    effective: float,
+) -> _Reading:
+    """The best under one sign. The first `real` rows are draws, and the others noise."""
+    trials, doubt_of_sign = [], REVERSED * (sign < 0)
+    for text, (*multiples, doubt) in READINGS.items():
+        coefficients = terms.new_tensor(multiples)[:, None].repeat(1, len(known.names))
+        loss = contrast.fit(ratio + (terms * coefficients).sum((1, 2))).loss * effective
+        trials.append(_Reading(loss + doubt + doubt_of_sign, sign, coefficients, text))
+    best = min(trials, key=lambda trial: trial.loss)
+    varies = terms[:real, 1].std(0) > VARIES
+    free = contrast.fit(ratio, terms[:, 1, varies])
+    loss = (
+        free.loss * effective + CHANCE_GAIN[0] + CHANCE_GAIN[1] * int(varies.sum()) + doubt_of_sign
+    )
+    if not loss < best.loss:
+        return best
+    found, error = free.coefficients[1:], (free.covariance.diag() / effective).sqrt()
+    nearest = torch.where(found.abs() < WHOLE * error, 0.0, found.round())
+    coefficients = torch.zeros_like(best.coefficients)
+    coefficients[1, varies] = nearest.where((found - nearest).abs() < WHOLE * error, found)
+    names = [name for name, k in zip(known.names, coefficients[1], strict=True) if k]
+    text = f"sampled in other coordinates, for which {listing(names)} were corrected"
+    return _Reading(loss, sign, coefficients, text)
 
 
 def adjustment_of(
@@ -44,31 +85,17 @@ def adjustment_of(
         Contrast.of(weights, len(noise)),
         known.terms(points).nan_to_num(0.0, 0.0, 0.0),
     )
-    ratio = linalg.map_rows(fitted, points) - envelope.log_prob(points)
-
-    def offset(coefficients: Tensor) -> Tensor:
-        return ratio + (terms * coefficients).sum((1, 2))
-
-    trials = []
-    for text, (*multiples, doubt) in READINGS.items():
-        coefficients = terms.new_tensor(multiples)[:, None].repeat(1, len(known.names))
-        trials.append(
-            (contrast.fit(offset(coefficients)).loss * effective + doubt, text, coefficients)
-        )
-    loss, text, coefficients = min(trials, key=lambda trial: trial[0])
-    varies = terms[: len(weights), 1].std(0) > VARIES
-    free = contrast.fit(ratio, terms[:, 1, varies])
-    if loss - free.loss * effective > CHANCE_GAIN[0] + CHANCE_GAIN[1] * int(varies.sum()):
-        found, error = free.coefficients[1:], (free.covariance.diag() / effective).sqrt()
-        nearest = torch.where(found.abs() < WHOLE * error, 0.0, found.round())
-        coefficients = torch.zeros_like(coefficients)
-        coefficients[1, varies] = nearest.where((found - nearest).abs() < WHOLE * error, found)
-        names = [name for name, k in zip(known.names, coefficients[1], strict=True) if k]
-        text = f"sampled in other coordinates, for which {listing(names)} were corrected"
-    fit = contrast.fit(offset(coefficients))
+    values, background = linalg.map_rows(fitted, points), envelope.log_prob(points)
+    readings = (
+        _reading(sign, sign * values - background, contrast, terms, len(weights), known, effective)
+        for sign in (1, -1)
+    )
+    _, sign, coefficients, text = min(readings, key=lambda reading: reading.loss)
+    adjusted = sign * values + (terms * coefficients).sum((1, 2))
+    fit = contrast.fit(adjusted - background)
     real = points[: len(weights)]
     standard = (points - weights @ real) / real.std(0)
-    height = (offset(coefficients) + envelope.log_prob(points)).nan_to_num(-torch.inf)
+    height = adjusted.nan_to_num(-torch.inf)
     height = height.clamp(*height[: len(weights)].aminmax())  # shows a tempered density
     tested = torch.cat([standard, standard.square(), height[:, None]], 1)
     block = torch.cat([part.block for part in parts])
@@ -77,4 +104,6 @@ def adjustment_of(
         scores.abs().max() < LARGEST_SCORE
         and scores.square().mean() < LARGEST_MEAN_SQUARE + LARGEST_SCORE** 2 / len(scores)
     )
-    return Adjustment(coefficients, text, bool(agrees))
+    return Adjustment(
+        sign, coefficients, text if sign > 0 else f"sign reversed, {text}", bool(agrees)
+    )

@@ -1,8 +1,8 @@
 """The family fitted to each draw's log density, which has no Monte Carlo noise.
 
 Two tests come before it is used. The densities must be a function of the draws, which fails where
-local variables were dropped. And the draws must be a sample of that function, once any Jacobians
-that it lacks are added.
+local variables were dropped. And the draws must be a sample of that function, under either sign,
+once any Jacobians that it lacks are added.
 """
 
 import math
@@ -78,13 +78,13 @@ def _distinct(draws: Draws, most: int) -> Draws:
     return draws.where(moved)
 
 
-def _with_tails(draws: Draws, most: int) -> Draws:
+def _with_tails(draws: Draws, most: int, sign: int) -> Draws:
     """About `most` draws, with all those of the lowest density, since new data may lead there."""
     assert draws.log_density is not None
     if len(draws) <= most:
         return draws
     tails = int(TAIL_SHARE * most)
-    order = draws.log_density.argsort(stable=True)
+    order = (sign * draws.log_density).argsort(stable=True)
     even = torch.linspace(tails, len(draws) - 1, most - tails, device=order.device).long()
     kept = torch.zeros_like(order, dtype=torch.bool)
     return draws.where(kept.index_fill_(0, torch.cat([order[:tails], order[even]]), True))
@@ -158,19 +158,23 @@ def _refit(trial: _Trial, adjustment: Adjustment, draws: Draws) -> Surface:
     draws = _distinct(draws, MOST_DRAWS if radial is None else len(draws))
     if radial:
         most = next(final for count, final in RADIAL_DRAWS if len(radial.weights) <= count)
-        draws = _with_tails(draws, most)
+        draws = _with_tails(draws, most, adjustment.sign)
     regression = Regression(trial.terms, known, draws)
     surface = regression.with_radial(radial) if radial else Surface(regression.form())
-    return _adjusted(surface, adjustment.coefficients)
+    return _adjusted(surface, adjustment)
 
 
-def _adjusted(surface: Surface, coefficients: Tensor) -> Surface:
-    form = surface.form
-    return replace(surface, form=replace(form, of_known=form.of_known + coefficients))
+def _adjusted(surface: Surface, adjustment: Adjustment) -> Surface:
+    form, radial, sign = surface.form, surface.radial, adjustment.sign
+    of_known = sign * form.of_known + adjustment.coefficients
+    form = replace(
+        form, of_groups=sign * form.of_groups, of_shared=sign * form.of_shared, of_known=of_known
+    )
+    return Surface(form, radial and replace(radial, weights=sign * radial.weights))
 
 
 def _candidate(split: Split, known: Known) -> Tilted | str:
-    """Or else why there is none."""
+    """The fit to the log densities, or the reason why they cannot be used."""
     search = _Search(split, known)
     assert search.held.log_density is not None
     if min(len(search.train), len(search.held)) < LEAST_DRAWS:
@@ -189,7 +193,9 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
     around: Envelope = envelope or BroadMixture.fit(search.points, ENVELOPE_PARTS)
     adjustment = adjustment_of(trial.surface, around, known, split.train, split.held)
     held = search.held.points
-    given = search.held.log_density + (known.terms(held) * adjustment.coefficients).sum((1, 2))
+    given = adjustment.sign * search.held.log_density + (
+        known.terms(held) * adjustment.coefficients
+    ).sum((1, 2))
     if trial.error > max(EXACT, ADVANTAGE * float(spread(given - around.log_prob(held)))):
         return (
             f"the shared variables leave {trial.error:.2f} of them unexplained, as when the "
@@ -204,7 +210,7 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
         name=LOG_DENSITY,
         description=f"a fit to the draws' log densities ({adjustment.text}) that is {shape}, "
         f"with a held-out residual of {trial.error:.3f}",
-        form=_adjusted(trial.surface, adjustment.coefficients),
+        form=_adjusted(trial.surface, adjustment),
         envelope=around,
         draws=split.train,
         refit=partial(_refit, trial, adjustment),

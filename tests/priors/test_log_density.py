@@ -42,6 +42,8 @@ READINGS = {
     "Jacobian added": lambda s: s.joint,
     "prior and Jacobian added": lambda s: s.likelihood,
     "other coordinates": lambda s: s.joint - 3 * s.jacobian,
+    "sign reversed, Jacobian included": lambda s: -s.joint - s.jacobian,
+    "sign reversed, Jacobian added": lambda s: -s.joint,
 }
 
 
@@ -65,7 +67,6 @@ FAULTS = {
     "zeros": (lambda s: 0 * s.joint, "all the same"),
     "other draws'": (lambda s: s.joint.roll(1), "unexplained"),
     "dropped locals": (lambda s: s.joint - randn(1000, 8).square().sum(1) / 2, "unexplained"),
-    "an energy": (lambda s: -s.joint, "no sample"),
     "tempered": (lambda s: 1.4 * (s.joint + s.jacobian), "no sample"),
     "another model's": (lambda s: s.joint + 2 * s.draws["b"][:, 0], "no sample"),
 }
