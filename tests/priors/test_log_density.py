@@ -118,19 +118,30 @@ def test_a_fit_that_turns_upward_beyond_the_draws_cannot_draw_the_chains_away():
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
     """Their held-out residual is tiny all the same, since few draws lie there."""
+    axes = [torch.linspace(-12, 12, 1200)] * 2
 
-    def log_prior(x):
-        return -(x.square() / 2 + 1.5 * (1 + 2 * x.square()).log()).sum(1)
+    def error_and_report(shoulder, centre, scale):
+        def log_prior(x):
+            peak = -(x.square() / 2 + 1.5 * (1 + 2 * x.square()).log()).sum(1)
+            return peak + shoulder * torch.sigmoid(3 * (x[:, 0] - 2.2))
 
-    x = reference.grid(log_prior, [torch.linspace(-6, 6, 600)] * 2, 2000, 0)
-    prior = Reservoir.from_draws({"x": x}, log_density=log_prior(x))
+        def log_likelihood(x):
+            return -(((x[:, 0] - centre) / scale) ** 2) / 2 + 0 * x[:, 1]
 
-    def report(centre):
-        model = LogLikelihood(lambda x: -((x[:, 0] - centre) ** 2) / 2 + 0 * x[:, 1])
-        found = flagtorch.update(prior, model, num_draws=3000, seed=0).report
-        assert "radial" in found.settings["prior"]
-        return found
+        x = reference.grid(log_prior, axes, 2000, 0)
+        prior = Reservoir.from_draws({"x": x}, log_density=log_prior(x))
+        result = flagtorch.update(prior, LogLikelihood(log_likelihood), num_draws=3000, seed=0)
+        truth = reference.grid(lambda x: log_prior(x) + log_likelihood(x), axes, 50_000, 1)
+        assert "radial" in result.report.settings["prior"]
+        return flagtorch.marginal_w1(result["x"], truth), result.report
 
-    assert report(0.5).checks["half_shift"] < 0.001 and report(6.5).checks["half_shift"] > 0.007
+    error, report = error_and_report(0, 0.5, 1)
+    assert error < 0.05 and report.verdict == "ok"
+    error, report = error_and_report(0, 6.5, 1)
+    assert error > 0.25 and report.verdict != "ok"
+    # A shoulder at the edge of the draws, which the radial terms see only the start of.
+    error, report = error_and_report(2, 4, 0.5)
+    assert error > 0.5 and report.verdict != "ok" and report.checks["half_shift"] > 0.08
+    assert "half of the reservoir" in " ".join(report.reasons)
     monkeypatch.setattr(Regressed, "subset_log_probs", lambda s, d, m, x: [0 * x[:, 0]] * len(m))
-    assert report(6.5).checks["half_shift"] < 0.001
+    assert "half of the reservoir" not in " ".join(error_and_report(2, 4, 0.5)[1].reasons)
