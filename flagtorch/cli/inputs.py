@@ -50,15 +50,19 @@ def study_in(paths: Sequence[Path]) -> Study | None:
     return Study(paths[0]) if len(paths) == 1 and Study.exists(paths[0]) else None
 
 
+def _column(flag: str | None) -> str | bool:
+    return True if flag is None else flag != "none" and flag
+
+
 def reservoir(args: Namespace, options: bool = True, paths: Sequence[Path] = ()) -> Reservoir:
     """At `paths`, or else at the command's own."""
     study = study_in(paths := paths or args.draws)
-    weights = True if args.weights is None else args.weights != "none" and args.weights
     return read_draws(
         *([study.result()] if study else paths),
         variables=names(args.select) or None,
         rename=pairs("--rename", names(args.rename)),
-        weights=weights,
+        weights=_column(args.weights),
+        log_density=_column(args.log_density),
         chain_axis={None: None, "0": 0, "1": 1, "none": False}[args.chain_axis],
         burn_in=args.burn_in,
         coords=_lists("--coords", args.coords) or None,

@@ -110,7 +110,7 @@ def _file_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("what a table cannot say for itself")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--sheet", help="the sheet of a workbook, or the object in an .rda file")
 
 
 def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
@@ -123,6 +123,9 @@ def _reading_flags(parser: ArgumentParser) -> None:
     _names_flag(group, "--select", "read only these variables")
     group.add_argument("--rename", action="append", default=[], metavar="OLD=NEW")
     group.add_argument("--weights", metavar="COLUMN", help="the column of weights, or 'none'")
+    group.add_argument(
+        "--log-density", metavar="COLUMN", help="the column of log densities, or 'none'"
+    )
     group.add_argument(
         "--chain-axis", choices=["0", "1", "none"], help="which axis of bare arrays counts chains"
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, listing
 from flagtorch.formats import compression
 from flagtorch.formats.draws import weights
 from flagtorch.formats.draws.reader import (
@@ -108,7 +108,11 @@ def _chain_axis(arrays: Mapping[str, np.ndarray], asked: int | bool | None) -> i
 def _read(source: Any, options: ReadOptions) -> Imported:
     named = source if isinstance(source, Mapping) else {UNNAMED: source}
     arrays = {name: as_array(values) for name, values in named.items()}
-    key = next((name for name in _LOG_DENSITIES if name in arrays), None)
+    asked = options.log_density
+    names = (asked,) if isinstance(asked, str) else _LOG_DENSITIES if asked else ()
+    key = next((name for name in names if name in arrays), None)
+    if key is None and isinstance(asked, str):
+        raise FlagtorchError(f"log_density names {asked!r}; the arrays are {listing(arrays)}.")
     arrays = {n: a for n, a in arrays.items() if n in (key, DIVERGENT) or not str(n).endswith("__")}
     axis = _chain_axis(arrays, options.chain_axis)
     found = Imported(arrays)
@@ -118,10 +122,12 @@ def _read(source: Any, options: ReadOptions) -> Imported:
             chains, length = next(iter(arrays.values())).shape[:2]
             found.notes.append(f"The arrays are taken as {chains} chain(s) of {length:,} draws.")
     found.notes += [] if named is source else [UNNAMED_NOTE]
-    variables = found.variables
+    variables, found.has_burn_in = found.variables, None
     if key is not None and variables[key].ndim == 1:
         found.log_density = variables.pop(key)
-        found.notes += [] if key == "lp__" else [f"{key!r} is taken as each draw's log density."]
+        found.notes += (
+            [] if key in ("lp__", asked) else [f"{key!r} is taken as each draw's log density."]
+        )
     if (flags := variables.pop(DIVERGENT, np.empty(()))).ndim == 1:
         found.divergent = flags
     for name in (".chain", "chain"):

@@ -84,7 +84,7 @@ def _from_xarray(tree: Any, only: Collection[str] | None, source: object) -> Imp
     return Imported(
         {name: _flat(array)[order] for name, array in kept.items()},
         chains=chains[order],
-        log_density=statistic("lp"),
+        log_density=statistic("lp" if "lp" in statistics else "logp"),  # the second is nutpie's
         divergent=statistic("diverging"),
         provenance=from_attributes(group.attrs, source),
         axes={

@@ -78,8 +78,7 @@ def _from_table(table: Table, options: ReadOptions) -> Imported:
     columns = Columns(table)
     take_counters(columns)
     parts = [columns.take(name) for name in ("log_likelihood", "log_prior")]
-    fixed = {name for column, name in columns.left.items() if len(set(table.columns[column])) == 1}
-    columns.drop(fixed.__contains__, "fixed parameters")
+    columns.drop_constants(options.only)
     return columns.imported(options, log_density=np.sum([p for p in parts if p is not None], 0))
 
 

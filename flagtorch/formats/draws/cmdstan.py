@@ -44,11 +44,14 @@ def _numbers(handle: IO[bytes], width: int) -> np.ndarray:
     """The rest of the file, parsed in chunks into one array."""
     import pandas as pd
 
-    start, filled, lines = handle.tell(), 0, 1
+    start, filled, lines, ended = handle.tell(), 0, 1, True
     while block := handle.read(BLOCK_BYTES):
         lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
         if b"#" in block and re.search(rb"#\S", block):
             raise ValueError("a spreadsheet's #N/A would pass for a comment")
+        ended = block.endswith(b"\n") or block.rpartition(b"\n")[2].startswith(b"#")
+    if not ended:
+        raise ValueError("the last line may be cut short")
     # A cell takes at least two bytes, however many of the lines are empty.
     values = np.empty((min(lines, handle.tell() // (2 * width) + 1), width))
     handle.seek(start)
@@ -68,7 +71,7 @@ def _read(path: Path, options: ReadOptions) -> Imported:
     method = settings.get("method", "sample")
     if method in ("optimize", "diagnose"):
         raise FlagtorchError(f"{path} holds the result of {method}, not draws. Run method=sample.")
-    table = (options.table == TableOptions() and _as_written(path)) or read_table(
+    table = (options.table == TableOptions(may_be_cut=True) and _as_written(path)) or read_table(
         path, options.table
     )
     skipped, what = int(method == "variational"), "the first row, which is the mean"
@@ -80,7 +83,7 @@ def _read(path: Path, options: ReadOptions) -> Imported:
         raise FlagtorchError(
             f"{path} ends during warm-up, so it has no draws. Run the chain again."
         )
-    table = table.from_row(skipped)
+    table = table.rows(slice(skipped, None))
     columns = Columns(table)
     columns.notes += [f"Dropped {what}."] if skipped else []
     if len(table) < int(settings.get("num_samples", 0)) // thin:

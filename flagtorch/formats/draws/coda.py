@@ -1,6 +1,7 @@
 """The CODA files of JAGS, OpenBUGS and R2WinBUGS: an index, and a file for each chain."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,7 @@ def _table(path: Path, index: Path, options: TableOptions) -> Table:
 def _read(path: Path, options: ReadOptions) -> Imported:
     columns = Columns(_table(path, _index_of(path) or path, options.table))
     columns.drop(lambda name: name == "deviance", "the deviance that BUGS and JAGS add")
-    return columns.imported(options)
+    return replace(columns.imported(options), has_burn_in=None)
 
 
 FILE = FileReader(

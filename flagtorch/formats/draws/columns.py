@@ -2,15 +2,20 @@
 
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.formats.draws.elements import arrange
+from flagtorch.formats.draws.elements import arrange, is_element
 from flagtorch.formats.draws.reader import Imported, ReadOptions
 from flagtorch.formats.tables.rows import TRUTH, is_value
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
+
+_NEW_LEVEL = re.compile(r"b\[.*:_new_.*\]")
+LOOKED_AT = 100  # columns at each end of a table
+LEAST_ROWS = 20  # with fewer, the values show nothing
 
 
 class Columns:
@@ -20,6 +25,7 @@ class Columns:
         self.table = table
         self.left = {column: fold(name) for column, name in enumerate(table.names)}
         self.notes: list[str] = []
+        self._numeric: dict[int, np.ndarray | None] = {}
 
     def find(self, *names: str) -> int | None:
         """The first of these columns that is left."""
@@ -34,6 +40,22 @@ class Columns:
                 "(NA or NaN). Delete that draw, or select other variables."
             )
         return values
+
+    def numeric(self) -> dict[int, np.ndarray]:
+        """The numbers of the columns that are left. Of a wide table, only those at its ends."""
+        left = list(self.left)
+        looked_at = dict.fromkeys([*left[:LOOKED_AT], *left[-LOOKED_AT:]])
+        for column in looked_at.keys() - self._numeric.keys():
+            self._numeric[column] = None
+            with suppress(FlagtorchError):
+                self._numeric[column] = self.table.numbers(column)
+        return {c: values for c in looked_at if (values := self._numeric[c]) is not None}
+
+    def keep_rows(self, kept: np.ndarray | slice) -> None:
+        """A column that only the other rows made text becomes numbers."""
+        self.table, self._numeric = self.table.rows(kept), {}
+        for column, values in self.numeric().items():
+            self.table.columns[column] = values
 
     def _block(self, columns: list[int]) -> np.ndarray:
         if (matrix := self.table.matrix) is not None:
@@ -59,6 +81,21 @@ class Columns:
             names = listing(self.table.names[column] for column in dropped)
             self.notes.append(f"Left out {names}, as {what}.")
 
+    def drop_constants(self, only: Collection[str] | None) -> None:
+        """For a tool that writes its fixed parameters too. An array keeps its fixed elements."""
+        cells = self.table.columns
+        fixed = {name for c, name in self.left.items() if (cells[c] == cells[c][0]).all()}
+        alone = {
+            name for name in fixed if not is_element(name) and not (only and is_wanted(name, only))
+        }
+        self.drop(alone.__contains__, "fixed parameters")
+
+    def rename(self, heading: Callable[[str], str]) -> None:
+        """Give the columns that are left the headings under which they form arrays."""
+        for column in self.left:
+            self.table.names[column] = heading(self.table.names[column])
+            self.left[column] = fold(self.table.names[column])
+
     def is_words(self, column: int) -> bool:
         cells = self.table.columns[column]
         return cells.dtype == object and not any(
@@ -78,6 +115,7 @@ class Columns:
             del self.left[column]
             name = self.table.names[column]
             self.notes.append(f"The column {name!r} holds no number, and is left out.")
+        self.drop(_NEW_LEVEL.fullmatch, "rstanarm's draws for a group that it has not seen")
         kept = list(self.left)
         # An exported name that a spreadsheet would run as a formula has an apostrophe before it.
         headings = [re.sub(r"^'(?=[-=+@])", "", self.table.names[column]) for column in kept]

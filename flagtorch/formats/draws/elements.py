@@ -57,6 +57,10 @@ def _parse(heading: str) -> Element:
     return Element(heading)
 
 
+def is_element(heading: str) -> bool:
+    return bool(_parse(heading).indices)
+
+
 def _as_rstanarm_has_it(headings: Sequence[str], elements: list[Element]) -> list[Element]:
     """The effects of a sole factor keep the name b, and a sole term needs no axis."""
     own = [i for i, e in enumerate(elements) if headings[i].startswith("b[") and e.variable != "b"]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.formats.draws.burn_in import burn_in_notes
 from flagtorch.formats.draws.reader import Imported
 from flagtorch.formats.text import fold
 from flagtorch.reservoir import Reservoir
@@ -29,8 +30,6 @@ def joined(
     chains = _chains(parts)
     kept = _after_burn_in(chains, burn_in)
     notes = [note for part in parts for note in part.notes]
-    if not burn_in and any(part.has_burn_in for part in parts):
-        notes.append("This tool does not mark its burn-in. Drop it with --burn-in (burn_in=).")
     log_weights = _stacked([part.log_weights for part in parts], kept)
     log_density = _stacked([part.log_density for part in parts], kept)
     if log_density is not None and not np.isfinite(log_density).all():
@@ -50,6 +49,8 @@ def joined(
         chains[kept] if len(parts) > 1 or first.chains is not None else None,
         log_density=log_density,
     )
+    if first.has_burn_in is not False and first.provenance is None:
+        notes += burn_in_notes(result, bool(first.has_burn_in), burn_in)
     for note in dict.fromkeys(notes):
         notice(note)
     result = replace(result, imported=True, divergences=divergences, **collect(first.axes))

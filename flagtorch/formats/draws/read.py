@@ -2,23 +2,28 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.formats import compression
 from flagtorch.formats.draws import (
+    anesthetic,
     arrays,
     arviz,
     bilby,
     cmdstan,
     cobaya,
     coda,
+    cosmosis,
     dynesty,
     emcee,
     getdist,
     mcmc,
     multinest,
+    nonmem,
+    phylogenetics,
     pickles,
     polychord,
     rds,
@@ -48,6 +53,7 @@ R = TypeVar("R", bound=Reader)
 READERS: list[Reader] = [
     mcmc.OBJECT,
     emcee.OBJECT,
+    anesthetic.OBJECT,
     table.OBJECT,
     bilby.OBJECT,
     arviz.OBJECT,
@@ -62,11 +68,17 @@ READERS: list[Reader] = [
     rds.FILE,
     pickles.FILE,
     cmdstan.FILE,
+    nonmem.FILE,
+    cosmosis.FILE,
+    anesthetic.FILE,
+    phylogenetics.FILE,
     coda.FILE,
     polychord.FILE,
     multinest.FILE,
     getdist.FILE,
     table.FILE,
+    nonmem.TABLE,
+    phylogenetics.TABLE,
     cobaya.TABLE,
     ultranest.TABLE,
     turing.TABLE,
@@ -85,6 +97,7 @@ def read_draws(
     sheet: str | None = None,
     chain_axis: int | bool | None = None,
     burn_in: float = 0,
+    log_density: str | bool = True,
     coords: Coords | None = None,
     dims: Dims | None = None,
 ) -> Reservoir:
@@ -95,10 +108,13 @@ def read_draws(
         variables: The variables to keep, by their names in the source.
         rename: New names for old.
         weights: In a table or among arrays, the name of the weights; False for none.
-        encoding, decimal, sheet: What a table cannot say for itself.
+        encoding, decimal, sheet: What a table cannot say for itself. `sheet` also picks an object
+            from an R workspace.
         chain_axis: Which axis of bare arrays counts chains: 0 as in NumPyro, 1 as in emcee, or
             False for none.
         burn_in: How many draws to drop from the start of each chain or, below 1, what fraction.
+        log_density: In a table or among arrays, the name of each draw's log density; False for
+            none, which leaves such a column a variable.
         coords, dims: Labels for axes that the source only numbers, under the new names. They are
             as in `Reservoir.with_labels`.
     """
@@ -106,17 +122,24 @@ def read_draws(
         raise FlagtorchError(f"chain_axis must be 0, 1 or False, not {chain_axis!r}.")
     if not isinstance(burn_in, int | float) or not (0 <= burn_in < 1 or burn_in % 1 == 0 < burn_in):
         raise FlagtorchError(f"burn_in must be a count, or a fraction below 1, not {burn_in!r}.")
+    if not isinstance(log_density, str | bool):
+        raise FlagtorchError(
+            "log_density must be a column's name, True or False. Give the values themselves to "
+            "Reservoir.from_draws."
+        )
     only = [variables] if isinstance(variables, str) else variables
     options = ReadOptions(
         only=only,
         weights=weights,
+        log_density=log_density,
         chain_axis=chain_axis,
-        table=TableOptions(encoding, decimal, sheet),
+        table=TableOptions(encoding, decimal, sheet, may_be_cut=True),
     )
     sources = _sources(paths)
     parts = [_read(source, options) for source in sources]
     if not any(isinstance(part, Reservoir) for part in parts):
         names = [s if isinstance(s, Path) else f"Source {n}" for n, s in enumerate(sources, 1)]
+        parts = parts if log_density else [replace(part, log_density=None) for part in parts]
         result = joined(parts, names, only, burn_in)
     elif len(parts) > 1 or burn_in:
         raise FlagtorchError("Reservoirs cannot be joined or cut as chains are. Give one, whole.")
@@ -163,9 +186,10 @@ def _draws_in(folder: Path) -> list[Path]:
     suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
     paths = [p for p in folder.iterdir() if p.is_file() and not p.name.startswith(".")]
     paths = sorted(path for path in paths if compression.suffix_of(path) in suffixes)
-    if not paths:
+    known = [path for path in paths if _file_reader(path) is not table.FILE]
+    known = known or [path for path in paths if compression.suffix_of(path) in table.FILE.suffixes]
+    if not known:
         raise FlagtorchError(f"{folder} holds no file of draws. Name the files.")
-    known = [path for path in paths if _file_reader(path) is not table.FILE] or paths
     if others := [path.name for path in paths if path not in known]:
         notice(f"Left out {listing(others)} in {folder}, which the sampler's draws are not in.")
     return known

@@ -23,11 +23,17 @@ class File(NamedTuple):
     path: Path
     start: bytes  # its first few thousand, unpacked
 
+    def has_line(self, pattern: str) -> bool:
+        """Whether one of its first lines begins so, in any encoding and letter case."""
+        text = self.start.replace(b"\0", b"").decode("ascii", "ignore")
+        return bool(re.search(rf'(?:^|[\r\n])[ \t"]*(?:{pattern})', text, re.I))
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     only: Sequence[str] | None  # a reader may skip the other variables
     weights: str | bool
+    log_density: str | bool
     chain_axis: int | bool | None
     table: TableOptions
 
@@ -43,7 +49,8 @@ class Imported:
     divergent: np.ndarray | None = None  # whether each draw followed a divergence
     provenance: Provenance | None = None  # if flagtorch exported them
     axes: dict[str, Axes] = field(default_factory=dict)
-    has_burn_in: bool = False  # whether the tool leaves its warm-up in, unmarked
+    # Whether the tool leaves its warm-up in, unmarked. None where the tool is unknown.
+    has_burn_in: bool | None = False
     # What was dropped or assumed. A note names no file, so that it is stated once for all.
     notes: list[str] = field(default_factory=list)
 

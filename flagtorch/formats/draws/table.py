@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.formats.draws import long, weights
+from flagtorch.formats.draws import densities, grids, long, weights
 from flagtorch.formats.draws.columns import Columns
-from flagtorch.formats.draws.counters import Counters, take_counters
+from flagtorch.formats.draws.counters import Counters, take_counters, take_unnamed_counters
 from flagtorch.formats.draws.reader import (
     FileReader,
     Imported,
@@ -16,6 +16,7 @@ from flagtorch.formats.draws.reader import (
     ReadOptions,
     TableReader,
 )
+from flagtorch.formats.draws.stray_rows import drop_stray_rows
 from flagtorch.formats.tables.read import from_frame, read_table
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
@@ -63,17 +64,27 @@ def _divergent(columns: Columns, counters: Counters) -> np.ndarray | None:
     return None if column is None else columns.table.numbers(column)
 
 
-def _log_density(columns: Columns, counters: Counters) -> np.ndarray | None:
+def _reserved_log_density(
+    columns: Columns, counters: Counters, options: ReadOptions
+) -> np.ndarray | None:
+    """Under the name that the user, Stan or ArviZ gives it."""
+    asked = options.log_density
+    own = (
+        columns.table.numbers(column := columns.table.require(asked))
+        if isinstance(asked, str)
+        else None
+    )
+    if own is not None:
+        columns.left.pop(column, None)
     stan = columns.take("lp__", "log-posterior")  # the second is rstanarm's
     columns.drop(lambda name: name.endswith("__"))
     if stan is not None:
         columns.drop(lambda name: name == "lprior", "brms's log prior")
-        return stan
-    if not _has_statistics(columns, counters):
-        return None
-    columns.notes.append("'lp' is taken as each draw's log density.")
-    columns.drop(_STATISTICS.__contains__, "the sampler's statistics")
-    return columns.take("lp")
+    elif asked is True and _has_statistics(columns, counters):
+        columns.notes.append("'lp' is taken as each draw's log density.")
+        columns.drop(_STATISTICS.__contains__, "the sampler's statistics")
+        return columns.take("lp")
+    return stan if own is None else own
 
 
 def _log_weights(columns: Columns, asked: str | bool) -> np.ndarray | None:
@@ -99,7 +110,13 @@ def _read(table: Table, options: ReadOptions) -> Imported:
 
 
 def from_columns(columns: Columns, options: ReadOptions) -> Imported:
-    provenance, counters = _provenance(columns), take_counters(columns)
+    """Nothing says that its rows are draws, or its columns parameters, so both are tested."""
+    provenance = _provenance(columns)
+    if provenance is None:
+        drop_stray_rows(columns)
+        if (grid := grids.find(columns, options)) is not None:
+            return grids.imported(columns, grid, _log_weights(columns, options.weights), options)
+    counters = take_counters(columns)
     if (wide := long.as_wide(columns, counters)) is not None:
         found = _read(wide.table, options)
         return replace(
@@ -109,12 +126,16 @@ def from_columns(columns: Columns, options: ReadOptions) -> Imported:
             provenance=provenance,
         )
     divergent = _divergent(columns, counters)
-    log_density = _log_density(columns, counters)
-    log_weights = _log_weights(columns, options.weights)
+    log_density = _reserved_log_density(columns, counters, options)
+    log_weights, chains = _log_weights(columns, options.weights), counters.chains
+    if provenance is None:
+        chains = take_unnamed_counters(columns, counters, options.only)
+        if log_density is None and options.log_density is True:
+            log_density = densities.take(columns, log_weights, options.only)
     found = columns.imported(
-        options, chains=counters.chains, log_weights=log_weights, log_density=log_density
+        options, chains=chains, log_weights=log_weights, log_density=log_density
     )
-    return replace(found, divergent=divergent, provenance=provenance)
+    return replace(found, divergent=divergent, provenance=provenance, has_burn_in=None)
 
 
 TABLE = TableReader(recognises=lambda table: True, read=_read)

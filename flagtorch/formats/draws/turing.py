@@ -1,5 +1,7 @@
 """The tables that Turing's chains are written to."""
 
+import re
+
 from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import Imported, ReadOptions, TableReader
 from flagtorch.formats.draws.table import from_columns
@@ -11,13 +13,22 @@ _INTERNALS |= {"acceptance_rate", "tree_depth", "numerical_error", "step_size", 
 _INTERNALS |= {"hamiltonian_energy", "hamiltonian_energy_error", "max_hamiltonian_energy_error"}
 
 
+def _plain(name: str) -> str:
+    """FlexiChains may write its keys as Parameter(mu) and Extra(:logjoint)."""
+    return re.sub(r"^(?:FlexiChains\.)?(?:Parameter|Extra)\(:?(.*)\)$", r"\1", name)
+
+
 def _recognises(table: Table) -> bool:
-    names = set(map(fold, table.names))
-    return {"iteration", "chain"} <= names and bool({"lp", "logjoint"} & names)
+    names = {fold(_plain(name)) for name in table.names}
+    counted = "chain" in names and bool({"iteration", "iter"} & names)
+    if "logjoint" in names:
+        return counted or len(names & _INTERNALS) > 2
+    return {"lp", "iteration", "chain"} <= names
 
 
 def _read(table: Table, options: ReadOptions) -> Imported:
     columns = Columns(table)
+    columns.rename(_plain)
     column = table.require("logjoint" if columns.find("logjoint") is not None else "lp")
     columns.left[column] = "lp__"
     columns.notes.append(f"{table.names[column]!r} is taken as each draw's log density.")

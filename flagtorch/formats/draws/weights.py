@@ -12,12 +12,13 @@ from flagtorch.formats.text import fold
 _LOG = r"((log|ln)[ _.-]?)"
 # Names that only weights have, and names that a coefficient may have too.
 _SURE = re.compile(
-    rf"\.{_LOG}?weights?|{_LOG}(wt|w)"
+    rf"\.{_LOG}?weights?"
     rf"|{_LOG}?(importance|sample|sampling|posterior|draw|is)[ _.-]?{_LOG}?weights?"
 )
-_UNSURE = re.compile(rf"{_LOG}?(weights?|wt)|w|lw")
+_UNSURE = re.compile(rf"{_LOG}?(weights?|wt|w)|lw")
 ROUNDING = 1e-4  # of a sum or a maximum that was made 1
 FAR_FROM_ZERO = 20  # a mean log weight that no coefficient of a logarithm has
+UNEVEN = 1.0  # a spread of log weights that settles it under the name that samplers use, logwt
 NEAR_ZERO = 0.1  # of the mean; uneven weights reach down to it, and a coefficient's bulk does not
 EXPLAINED = 0.99  # of the log weights' variance by the draws, of which they are a function
 FIT_ROWS, FIT_COLUMNS = 5000, 30  # bound the time of that regression
@@ -93,6 +94,8 @@ def _are_weights(name: str, scalars: Mapping[str, np.ndarray], source: object) -
         if plain.max() == 1 or (not is_log and (values % 1 == 0).all()):
             return True
         if is_log and not abs(values.mean()) < FAR_FROM_ZERO:
+            return True
+        if is_log and not fold(name).endswith(("weight", "weights")) and values.std() > UNEVEN:
             return True
         if not is_log and np.quantile(values, 0.01) < NEAR_ZERO * values.mean():
             return True

@@ -23,10 +23,10 @@ def _trimmed(cells: list[Any]) -> list[Any]:
 
 
 def _rejoin(cells: list[Any]) -> list[Any]:
-    """Mend names such as b[1,2] that were written without quotes."""
+    """Mend names such as b[1,2] and OMEGA(2,1) that were written without quotes."""
     names: list[Any] = []
     for cell in cells:
-        if names and re.search(r"\[[\d, ]+$", str(names[-1])):
+        if names and re.search(r"\[[\d, ]+$|[A-Z]\(\d+$", str(names[-1])):
             names[-1] += f",{cell}"
         else:
             names.append(cell)

@@ -10,8 +10,8 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.formats import compression, extras
 from flagtorch.formats.tables import rows, table
 from flagtorch.formats.tables.header import find_header
-from flagtorch.formats.tables.table import Table, TableOptions, build_table
-from flagtorch.formats.text import read_text, tidy
+from flagtorch.formats.tables.table import Table, TableOptions, build_table, table_text
+from flagtorch.formats.text import tidy
 
 
 def read_table(path: files.PathLike, options: TableOptions) -> Table:
@@ -23,11 +23,15 @@ def read_table(path: files.PathLike, options: TableOptions) -> Table:
     if start.startswith(b"<stata_dta>") or compression.suffix_of(path) == ".dta":
         return _binary(path, "Stata", _stata)
     if start.startswith(b"PK\x03\x04"):
-        numbered, delimiter = rows.workbook_rows(path, options.sheet), None
-    else:
-        numbered, delimiter = rows.delimited_rows(read_text(path, options.encoding), path)
-    names, body = find_header(numbered, path, delimiter)
-    return build_table(path, names, body, delimiter, options.decimal)
+        names, body = find_header(rows.workbook_rows(path, options.sheet), path, None)
+        return build_table(path, names, body, None, options.decimal)
+    return from_text(table_text(path, options), path, options)
+
+
+def from_text(text: str, source: object, options: TableOptions) -> Table:
+    numbered, delimiter = rows.delimited_rows(text, source)
+    names, body = find_header(numbered, source, delimiter)
+    return build_table(source, names, body, delimiter, options.decimal)
 
 
 def from_frame(frame: Any, source: object) -> Table:

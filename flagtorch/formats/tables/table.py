@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flagtorch import files
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.formats.tables import rows
 from flagtorch.formats.text import fold, read_text, tidy
 
@@ -31,6 +31,7 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    may_be_cut: bool = False  # whether a sampler may have been stopped in the middle of a line
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -66,12 +67,12 @@ class Table:
             matrix=matrix,
         )
 
-    def from_row(self, first: int) -> "Table":
+    def rows(self, kept: slice | np.ndarray) -> "Table":
         return replace(
             self,
-            columns=[cells[first:] for cells in self.columns],
-            lines=self.lines[first:],
-            matrix=None if self.matrix is None else self.matrix[first:],
+            columns=[cells[kept] for cells in self.columns],
+            lines=self.lines[kept],
+            matrix=None if self.matrix is None else self.matrix[kept],
         )
 
     def __len__(self) -> int:
@@ -150,9 +151,17 @@ def _are_truths(words: set[str]) -> bool:
     return words <= rows.TRUTH.keys() | {"0", "1"} and words != {"f"}
 
 
+def table_text(path: files.PathLike, options: TableOptions) -> str:
+    text = read_text(path, options.encoding)
+    if options.may_be_cut and (start := rows.start_of_cut_line(text)) is not None:
+        notice(f"The last line of {path} is cut short, and is left out.")
+        return text[:start]
+    return text
+
+
 def read_spaced(path: files.PathLike, names: list[str] | None, options: TableOptions) -> Table:
     """Cells parted by white space, under `names` that the file does not hold, or numbered."""
-    lines = enumerate(rows.lines_of(read_text(path, options.encoding)), 1)
+    lines = enumerate(rows.lines_of(table_text(path, options)), 1)
     body = ((n, line.split()) for n, line in lines if line.strip() and not line.startswith("#"))
     first = list(itertools.islice(body, 1))
     names = names or [str(number) for number in range(1, len(first[0][1]) + 1 if first else 2)]
