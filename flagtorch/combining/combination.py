@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ from flagtorch.combining.locals import without_locals
 from flagtorch.combining.meanings import centring_doubts, check_meanings
 from flagtorch.combining.parts import WITHOUT, Part
 from flagtorch.combining.product import Product
+from flagtorch.combining.repeats import require_other_draws
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
@@ -101,7 +101,7 @@ class Combination:
         start = Start(space, self._shared(parent), rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [self._held(part) for part in self.parts]
-        _require_other_draws(self.parts, held)
+        require_other_draws(self.parts, held)
         for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
             if more := without_locals(given.reservoir, self.order.local, space, rng):
                 held[place] = space.draws_of(more)
@@ -180,18 +180,3 @@ class Combination:
         rest = [own for other, own in stages.items() if other is not part]
         found = replace(found, settings=found.settings | {WITHOUT: part.fingerprint})
         return record.recorded(result, self.order.parent, rest, found)
-
-
-def _require_other_draws(parts: Sequence[Part], held: Sequence[Any]) -> None:
-    """A file that was rounded or converted has another fingerprint, and still the same moments."""
-    moments = [(c.tolist(), d.points.mean(0), d.points.std(0)) for c, d in held]
-    for (one, a), (other, b) in combinations(zip(parts, moments, strict=True), 2):
-        if (
-            a[0] == b[0]
-            and (torch.cat([a[1] - b[1], a[2] - b[2]]).abs() < 1e-5 * a[2].repeat(2)).all()
-        ):
-            first, second = sorted((one.number, other.number))
-            raise FlagtorchError(
-                f"Data would count twice: parts {first} and {second} hold the same draws, but for "
-                "rounding or their order. Leave one out."
-            )

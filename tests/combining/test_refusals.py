@@ -108,3 +108,27 @@ def test_columns_in_another_order(family):
 
     with pytest.raises(FlagtorchError, match="different orders"):
         combine([coded(family["a"], 1), coded(family["b"], 2)], parent=family["root"])
+
+
+COPIES = {
+    "thinned": lambda x: x[::2],
+    "less one draw": lambda x: x[1:],
+    "one chain": lambda x: x[:1000],
+    "rounded and shuffled": lambda x: x[torch.randperm(len(x))[:2000]].round(decimals=6),
+    "among other draws": lambda x: torch.cat([x[:500], torch.randn_like(x)]),
+}
+
+
+@pytest.mark.parametrize("copy", COPIES)
+def test_a_part_that_repeats_some_of_anothers_draws_is_refused(copy):
+    a, b = torch.randn(2, 4000, 2, dtype=torch.float64)
+    given = [Reservoir.from_draws({"x": x}) for x in (a, b + 1, COPIES[copy](a))]
+    with pytest.raises(FlagtorchError, match="parts 1 and 3 hold the same draws"):
+        combine(given, normal_prior)
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 15])
+def test_other_draws_of_the_same_posterior_are_no_repeats(decimals):
+    draws = torch.randn(3, 4000, 2, dtype=torch.float64).round(decimals=decimals)
+    result = combine([Reservoir.from_draws({"x": x}) for x in draws], normal_prior, seed=0)
+    assert result["x"].var(0) == pytest.approx([1, 1], rel=0.15)  # each part is the prior

@@ -1,0 +1,85 @@
+"""Refuse parts that hold some of the same draws, as a thinned copy or a single chain does."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from flagtorch.combining.parts import Part
+from flagtorch.errors import FlagtorchError
+from flagtorch.variables.draws import Draws
+
+SEARCHED_COLUMNS, QUERIES, NEIGHBORS = 3, 2000, 5
+# A draw's distance to its twin, over that to its last neighbour. By chance that is so small for at
+# most NEIGHBORS times this share of the draws.
+RATIOS = (1e-2, 1e-3, 1e-4)
+BEYOND_CHANCE = 6  # standard deviations of the count, and as many draws again
+ALIKE = 0.05  # in standard deviations: the most that rounding leaves between twins, in any column
+SAME_MOMENTS = 1e-5
+
+Held = Sequence[tuple[Tensor, Draws]]  # each part's columns, and its draws in those
+
+
+def require_other_draws(parts: Sequence[Part], held: Held) -> None:
+    """Two stages are told apart by their histories, since one seed can give them like draws."""
+    twins = _with_twins(held) if not all(part.stages for part in parts) else ()
+    pairs = [(i, j) for i, j in twins if not (parts[i].stages and parts[j].stages)]
+    for pair in (*_with_same_moments(held), *pairs):
+        first, second = sorted(parts[place].number for place in pair)
+        raise FlagtorchError(
+            f"Data would count twice: parts {first} and {second} hold the same draws, all or some "
+            "of them, but for rounding or their order. Leave one out. If they are chains of one "
+            "run, read them together as one part."
+        )
+
+
+def _with_same_moments(held: Held) -> Iterator[tuple[int, int]]:
+    """This finds a whole copy, even among draws so coarsely rounded that all have twins."""
+    moments = [(c.tolist(), torch.stack(torch.std_mean(d.points, 0))) for c, d in held]
+    for (i, a), (j, b) in combinations(enumerate(moments), 2):
+        if a[0] == b[0] and ((a[1] - b[1]).abs() < SAME_MOMENTS * a[1][0]).all():
+            yield i, j
+
+
+def _with_twins(held: Held) -> Iterator[tuple[int, int]]:
+    columns = [own.tolist() for own, _ in held]
+    common = sorted(set.intersection(*map(set, columns)))
+    for key in dict.fromkeys(tuple(common or own) for own in columns):
+        places = [i for i, own in enumerate(columns) if set(key) <= set(own)]
+        if len(places) > 1:
+            samples = [held[i][1].points.cpu().numpy() for i in places]
+            indices = [np.searchsorted(columns[i], key) for i in places]
+            yield from ((places[i], places[j]) for i, j in _twins_among(samples, indices))
+
+
+def _twins_among(samples: list[np.ndarray], columns: list[np.ndarray]) -> Iterator[tuple[int, int]]:
+    """The pairs in which more draws lie next to one of the other sample's than chance allows."""
+    scale = samples[0][:QUERIES, columns[0]].std(0) + np.finfo(float).tiny
+    searched, rows, units = [], [], []
+    for sample, own in zip(samples, columns, strict=True):
+        points = sample[:, own[:SEARCHED_COLUMNS]] / scale[:SEARCHED_COLUMNS]
+        rows.append(np.unique(points @ np.sqrt([2, 3, 5])[: points.shape[1]], return_index=True)[1])
+        searched.append(points[rows[-1]])
+        # Rounded draws meet by chance, so two count as no nearer than the unit of their rounding.
+        units.append(min(np.diff(np.unique(column)).min(initial=1.0) for column in points.T))
+    owner = np.repeat(np.arange(len(samples)), [len(own) for own in rows])
+    row, tree = np.concatenate(rows), KDTree(np.concatenate(searched), balanced_tree=False)
+    for i, points in enumerate(searched if len(row) > NEIGHBORS else ()):
+        asked = np.unique(np.linspace(0, len(points) - 1, QUERIES).astype(int))
+        distance, index = tree.query(points[asked], NEIGHBORS + 1)
+        unit = np.minimum(units[i], np.take(units, owner[index]))
+        ratio = (distance + unit) / np.maximum(distance[:, -1:], unit)
+        counts = Counter[tuple[int, float]]()
+        for query, near in zip(*np.nonzero((ratio < RATIOS[0]) & (owner[index] != i)), strict=True):
+            j, twin = int(owner[index[query, near]]), row[index[query, near]]
+            gap = samples[i][rows[i][asked[query]], columns[i]] - samples[j][twin, columns[j]]
+            if (abs(gap) <= ALIKE * scale).all():
+                counts.update((j, limit) for limit in RATIOS if ratio[query, near] < limit)
+        for (j, limit), count in counts.items():
+            chance = NEIGHBORS * limit * len(asked)
+            if count > chance + BEYOND_CHANCE * (chance**0.5 + 1):
+                yield i, j
