@@ -1,9 +1,12 @@
 """The quiet training that an autoencoder gives itself."""
 
 import logging
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Self
 
 import lightning
 import torch
@@ -28,6 +31,33 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class _OwnSignals(lightning.Callback):
+    """Lightning ends the process on a signal: with exit code 0 on SIGTERM, and 1 on Ctrl-C.
+
+    Inside this block a signal has the effect that it has outside.
+    """
+
+    def __enter__(self) -> Self:
+        main = threading.current_thread() is threading.main_thread()
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        self.handlers = {n: own for n, own in handlers.items() if main and own is not None}
+        return self
+
+    def _restore(self) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, handler)
+
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self._restore()
+        if trainer.received_sigterm:
+            signal.raise_signal(signal.SIGTERM)
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._restore()
+        if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+
+
 def train_quietly(
     module: lightning.LightningModule,
     data: lightning.LightningDataModule,
@@ -36,7 +66,12 @@ def train_quietly(
     patience: int = 6,
 ) -> None:
     """Early stopping, one process, and nothing written to disk."""
-    with _quiet(), torch.enable_grad(), progress("embedding", total=epochs) as bar:
+    with (
+        _quiet(),
+        _OwnSignals() as signals,
+        torch.enable_grad(),
+        progress("embedding", total=epochs) as bar,
+    ):
         tick = lightning.pytorch.callbacks.LambdaCallback(
             on_train_epoch_end=lambda *_: bar.update()
         )
@@ -45,7 +80,7 @@ def train_quietly(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" else 1,
             plugins=[LightningEnvironment()],
-            callbacks=[EarlyStopping("val_loss", patience=patience), tick],
+            callbacks=[EarlyStopping("val_loss", patience=patience), tick, signals],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,

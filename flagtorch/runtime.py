@@ -10,6 +10,7 @@ import psutil
 import torch
 
 from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.exclusion import exclusive
 from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import deterministic
@@ -48,13 +49,15 @@ def resolve_seed(seed: int | None) -> int:
 def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
     """A private generator; torch's global one is seeded too, and put back afterwards.
 
-    The stage enters the seed, so that one seed used along a relay does not repeat its noise.
+    Calls in other threads wait. The stage enters the seed, so that one seed used along a
+    relay does not repeat its noise.
     """
     digest = hashlib.sha256(f"{seed} {stage}".encode()).digest()
     private, shared = (int.from_bytes(digest[i : i + 7], "big") for i in (0, 8))
     memory.keep_heap_warm()
     gpus = [device.index] if device.type == "cuda" else []
     with (
+        exclusive(),
         torch.random.fork_rng(devices=gpus),
         torch.inference_mode(False),
         torch.no_grad(),

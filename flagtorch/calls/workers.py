@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError
+from flagtorch.exclusion import delegated
 
 Task = Callable[[], Any]
+
+WATCH_SECONDS = 1.0
+LOST = "The Dask scheduler was lost, or has cancelled the calls. Start the cluster again."
 
 
 class Outcome(NamedTuple):
@@ -31,6 +35,7 @@ class Workers:
 
     def __init__(self, pool: Any, budget: Budget) -> None:
         self.pool = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
+        self.client = None if self.pool is pool else pool  # Dask's
         self.budget, self.replaced = budget, False
         self.jobs: dict[Hashable, _Job] = {}
 
@@ -52,11 +57,14 @@ class Workers:
                     told.set_exception(error)
 
         try:
-            running = self.pool.submit(job.task)
+            running = self.pool.submit(delegated(job.task))
         except BrokenExecutor as error:
             told.set_exception(error)
             return told
-        except RuntimeError as error:
+        except Exception as error:
+            self._require_scheduler()
+            if not isinstance(error, RuntimeError):
+                raise
             raise FlagtorchError(
                 f"The pool takes no work ({error}). Keep it open until the stage has ended."
             ) from error
@@ -66,15 +74,29 @@ class Workers:
 
     def outcome(self, key: Hashable) -> Outcome:
         while (job := self.jobs[key]).future is not None:
+            while not wait([job.future], WATCH_SECONDS).done:
+                self._require_scheduler()
             try:
                 found = job.future.result()
             except BrokenExecutor as error:
                 self._recover(error)
+            except BaseException as error:
+                if not _is_withdrawn(error):
+                    raise
+                raise FlagtorchError(
+                    LOST
+                    if self.client
+                    else "The pool withdrew a call. Keep it open until the stage has ended."
+                ) from None
             else:
                 del self.jobs[key]
                 return found
         job.finished(found := _outcome(self.jobs.pop(key).task))
         return found
+
+    def _require_scheduler(self) -> None:
+        if getattr(self.client, "status", "running") in ("closing", "closed"):
+            raise FlagtorchError(LOST)
 
     def _recover(self, cause: BrokenExecutor) -> None:
         """One of the calls that were running killed the pool. Each of those runs again, alone."""
@@ -112,12 +134,17 @@ class Workers:
             self.pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _is_withdrawn(error: BaseException) -> bool:
+    """asyncio, concurrent.futures and Dask each have such a class."""
+    return "CancelledError" in type(error).__name__
+
+
 def _outcome(result: Task) -> Outcome:
     """An interrupt, a withdrawn call and a broken pool are not the call's own doing."""
     try:
         return Outcome(result())
     except (Exception, SystemExit) as error:
-        if isinstance(error, BrokenExecutor) or "CancelledError" in type(error).__name__:
+        if isinstance(error, BrokenExecutor) or _is_withdrawn(error):
             raise
         return Outcome(error=error)
 

@@ -3,9 +3,12 @@
 import importlib
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from flagtorch.cli.parser import build_parser
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning, printable
@@ -13,6 +16,29 @@ from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning, p
 
 def _show(message: Warning | str, *details: object) -> None:
     print(f"note: {printable(str(message))}", file=sys.stderr)
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does, so that scratch files go and finished calls stay."""
+
+
+def _terminate(number: int, frame: object) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    raise _Terminated
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """A handler that the caller has set stays."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,14 +50,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     module, function = args.run.split(":")
     try:
-        with warnings.catch_warnings():
+        # A federation's processes are built to be killed at any point.
+        signals = nullcontext() if module == "federation" else _unwinding_on_sigterm()
+        with signals, warnings.catch_warnings():
             warnings.showwarning = _show  # type: ignore[assignment]
             warnings.simplefilter("default", FlagtorchWarning)
             warnings.simplefilter("ignore", VerdictWarning)  # commands print the verdict
             return getattr(importlib.import_module(f"flagtorch.cli.{module}"), function)(args) or 0
     except KeyboardInterrupt as interrupt:
         print("interrupted", *getattr(interrupt, "__notes__", ()), sep="\n", file=sys.stderr)
-        return 130
+        return 143 if isinstance(interrupt, _Terminated) else 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

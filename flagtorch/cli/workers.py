@@ -1,6 +1,7 @@
 """The pool that `--workers` or `--scheduler` asks for."""
 
 import inspect
+import logging
 import multiprocessing
 import signal
 from collections.abc import Iterator
@@ -50,7 +51,9 @@ def _processes(count: int) -> Iterator[Any]:
         pool.shutdown(cancel_futures=True)
 
 
-def _cluster(address: str) -> Any:
+@contextmanager
+def _cluster(address: str) -> Iterator[Any]:
+    """Dask's own log is silenced, since it tells of a lost scheduler in pages of tracebacks."""
     try:
         from distributed import Client
     except ImportError:
@@ -58,9 +61,12 @@ def _cluster(address: str) -> Any:
             "--scheduler needs Dask. Install flagtorch with its dask extra."
         ) from None
     try:
-        return Client(address)
+        client = Client(address)
     except (OSError, ValueError) as error:
         raise FlagtorchError(f"No Dask scheduler answers at {address}: {error}.") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with client:
+        yield client
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from torch import Tensor
 from flagtorch.combining.blanks import Shapes, blank, guesses
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing
+from flagtorch.exclusion import exclusive
 from flagtorch.models.binding import bind
 from flagtorch.models.data import argument_names
 from flagtorch.models.function import LogLikelihood
@@ -85,6 +86,7 @@ def _required(model: Any) -> list[str]:
         return []
 
 
+@exclusive()
 def try_model(model: Any, data: Any) -> None:
     """Bind it to no parts, which loads and warms whatever it needs. That may well fail."""
     if not isinstance(model, LogLikelihood):

@@ -10,6 +10,7 @@ from typing import Any
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.exclusion import exclusive
 from flagtorch.federation import folders
 from flagtorch.federation.protocol import Reply, Request
 from flagtorch.federation.register import Register
@@ -169,7 +170,7 @@ class Holder:
     ) -> bytes:
         settings = self.settings
         options = {"num_draws": request.num_draws, "seed": request.seed, "device": settings.device}
-        with warnings.catch_warnings():
+        with exclusive(), warnings.catch_warnings():
             warnings.simplefilter("default")
             result = model.advance(prior, data, holder=settings.name, **options)
         log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())

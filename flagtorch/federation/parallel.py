@@ -13,6 +13,7 @@ from flagtorch import files
 from flagtorch.combining.binding import try_model
 from flagtorch.combining.steps import cavities, combine
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, VerdictWarning
+from flagtorch.exclusion import exclusive
 from flagtorch.federation.study import Study
 from flagtorch.model_file import ModelFile, load_model, source_digest
 from flagtorch.reservoir import Reservoir
@@ -104,7 +105,7 @@ class ParallelStudy(Study):
         """Once written it stays, since the holder's second part is divided by it."""
         if not self._path(CAVITIES, holder).exists():
             parts = {name: Reservoir.load(path) for name, path in self.stages().items()}
-            with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
+            with exclusive(), warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
                 found = cavities(parts, **self._options())
             for name in found.keys() - self._held(CAVITIES).keys():
                 self._write(CAVITIES, name, found[name].to_bytes())
@@ -129,7 +130,7 @@ class ParallelStudy(Study):
         second = self.second_stages()
         parts = {name: Reservoir.load(own) for name, own in (first | second).items()}
         starts = {name: Reservoir.load(self._path(CAVITIES, name)) for name in second}
-        with warnings.catch_warnings(action="ignore", category=VerdictWarning):
+        with exclusive(), warnings.catch_warnings(action="ignore", category=VerdictWarning):
             result = combine(parts, cavities=starts, **self._options())
         if path == self._combined_path():  # a running coordinator may have counted another
             result.save(path)

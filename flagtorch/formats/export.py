@@ -1,5 +1,6 @@
 """A reservoir as a file for other tools: CSV or NetCDF."""
 
+import io
 from pathlib import Path
 
 from flagtorch import files
@@ -31,7 +32,9 @@ def export(reservoir: Reservoir, path: files.PathLike) -> None:
         )
     with files.atomic(path) as scratch:
         if suffix == ".nc":
-            to_datatree(reservoir).to_netcdf(scratch, engine="h5netcdf")
+            # HDF5 crashes the process if a write fails, so it writes to memory.
+            to_datatree(reservoir).to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+            scratch.write_bytes(content.getbuffer())
             return None
         frame = reservoir.to_dataframe()
         headings = [

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from flagtorch import files
+from flagtorch.exclusion import exclusive
 from flagtorch.reporting import figures
 from flagtorch.reporting.forest import plot_forest
 from flagtorch.reservoir import Reservoir, card, lineage
@@ -42,7 +43,7 @@ def write_report(
     files.require_writable(path)
     combination = lineage.last_combination(reservoir.history)
     parts, relayed = lineage.parts_of(combination), len(lineage.main_line(reservoir.history)) > 1
-    with warnings.catch_warnings():
+    with exclusive(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         plots = {"posterior": figures.plot_posterior(reservoir, prior)}
         if relayed:

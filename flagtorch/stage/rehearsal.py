@@ -8,6 +8,7 @@ import torch
 
 from flagtorch.diagnostics import marginal_w1
 from flagtorch.errors import FlagtorchError, listing, printable, require_count
+from flagtorch.exclusion import exclusive
 from flagtorch.models.data import Kept, prepare
 from flagtorch.models.languages import pool
 from flagtorch.models.table_labels import with_table_labels
@@ -44,6 +45,7 @@ class Rehearsal:
         return "\n".join(lines)
 
 
+@exclusive()
 def rehearse(
     model: ModelLike,
     data: Mapping[str, Any] | Sequence[Mapping[str, Any]],

@@ -2,6 +2,7 @@ import json
 import multiprocessing
 import re
 import threading
+import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -155,3 +156,23 @@ def test_the_command_spreads_caps_and_keeps_its_calls(
     result = Reservoir.load("out.safetensors")
     assert_moments(result["theta"], [0.25, 0.75], [0.5, 0.5], size_of(result))
     assert 50 < len(Path("calls.jsonl").read_text().splitlines()) <= 60
+
+
+def test_a_lost_scheduler_is_named_and_the_finished_calls_stay(prior, tmp_path):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    settings["protocol"] = "tcp"
+    file = tmp_path / "calls.jsonl"
+    with LocalCluster(n_workers=1, **settings) as local, Client(local, timeout=1) as client:
+
+        def stop_it():
+            while not file.exists() or len(file.read_text().splitlines()) < 10:
+                time.sleep(0.01)
+            local.sync(local.scheduler.close)
+
+        threading.Thread(target=stop_it, daemon=True).start()
+        with pytest.raises(FlagtorchError, match="Dask scheduler was lost"):
+            run(prior, curved, pool=client, resume=file)
+    entries = [json.loads(line) for line in file.read_text().splitlines()[1:]]
+    assert len(entries) >= 9 and not any("error" in entry for entry in entries)

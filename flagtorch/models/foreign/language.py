@@ -14,6 +14,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
+from flagtorch.exclusion import exclusive
 from flagtorch.models import data as holder_data
 from flagtorch.models.foreign import binding as binder
 from flagtorch.models.foreign.indexing import site_axes
@@ -68,7 +69,7 @@ def _numpyro_trap() -> Any:
 def _library_by_trial(model: Callable[..., Any], data: Any) -> str | None:
     """Run a function as far as its first site, or until it returns a model."""
     try:
-        with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+        with exclusive(), ExitStack() as stack, warnings.catch_warnings(action="ignore"):
             stack.enter_context(_PyroTrap())
             if "numpyro" in sys.modules:
                 stack.enter_context(_numpyro_trap())

@@ -8,6 +8,7 @@ import torch
 from pytensor.compile.sharedvalue import SharedVariable
 
 from flagtorch.errors import FlagtorchError, listing
+from flagtorch.exclusion import exclusive
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
 from flagtorch.models.design import Design
@@ -52,6 +53,7 @@ def _containers(model: Any) -> dict[str, Any]:
     return {v.name: v for v in getattr(model, "data_vars", ()) if isinstance(v, SharedVariable)}
 
 
+@exclusive()
 def arguments(model: Any) -> dict[str, bool]:
     """A table must give each `pm.Data` that has a value for every observed row."""
     with without_compiler():

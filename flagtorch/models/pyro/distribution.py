@@ -13,6 +13,7 @@ from torch.distributions import Transform, biject_to, transform_to
 
 from flagtorch import runtime
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.exclusion import exclusive
 from flagtorch.files import PathLike
 from flagtorch.models.portable import Portable, portable
 from flagtorch.numerics.random import Random
@@ -85,6 +86,7 @@ class FittedPrior(TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
+    @exclusive()
     def __init__(
         self,
         reservoir: Reservoir,
