@@ -205,3 +205,13 @@ def test_nutpies_log_density():
     tree = xarray.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
     with warnings.catch_warnings(action="ignore"):
         assert np.array_equal(read_draws(tree).log_density, LOGS)
+
+
+def test_a_grid_keeps_every_point_or_names_the_one_that_is_missing():
+    head = "#p--a\tprior\tpost\n#sampler=grid\n#n_varied=1\n"
+    body = "".join(f"{x / 10:g}\t0\t{-x / 100 - 1.1 * (x < 20):g}\n" for x in range(1, 21))
+    Path("grid.txt").write_text(head + body.replace(".", ","))
+    assert len(read_draws("grid.txt")) == 20
+    Path("grid.txt").write_text(head + body.replace("0.3\t", "NA\t"))
+    with pytest.raises(FlagtorchError, match=r"line 6.*missing"):
+        read_draws("grid.txt")

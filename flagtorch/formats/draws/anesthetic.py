@@ -42,7 +42,7 @@ def _read(table: Table, options: ReadOptions) -> Imported:
     log_weights = None if weights is None else as_log_weights("weights", weights, table.source)
     found = grids.with_weight(columns, log_weights, log_density, options)
     if chains is not None:
-        found.chains = chains if weights is None else chains[weights > 0]
+        found.chains = chains if weights is None else chains[weights != 0]
     return found
 
 

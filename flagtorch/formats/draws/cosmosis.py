@@ -35,6 +35,11 @@ def _columns(path: Path, options: ReadOptions) -> tuple[Columns, dict[str, str]]
     return Columns(from_text(text, path, options.table)), settings
 
 
+def _failed_as_zero(log_weights: np.ndarray) -> np.ndarray:
+    """A point at which the pipeline failed has no weight."""
+    return np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+
 def _read(path: Path, options: ReadOptions) -> Imported:
     columns, settings = _columns(path, options)
     sampler = settings.get("sampler", "")
@@ -49,11 +54,8 @@ def _read(path: Path, options: ReadOptions) -> Imported:
     own = {name: values for name in OWN[:-1] if (values := columns.take(name)) is not None}
     columns.drop(OWN.__contains__)
     log_density = own.get("post", own.get("like"))
-    # A point at which the pipeline failed has no weight.
     logs = [
-        as_log_weights(
-            n, np.nan_to_num(own[n], nan=-np.inf if "log" in n else 0, neginf=-np.inf), path
-        )
+        as_log_weights(n, _failed_as_zero(own[n]) if "log" in n else np.nan_to_num(own[n]), path)
         for n in WEIGHTS
         if n in own
     ]
@@ -61,12 +63,14 @@ def _read(path: Path, options: ReadOptions) -> Imported:
         return grids.with_weight(columns, np.sum(logs, 0), log_density, options)
     if sampler in GRIDS and log_density is not None:
         varied = list(columns.left)[: int(settings.get("n_varied", len(columns.left)))]
-        log_weights = log_density + grids.log_volumes(map(table.numbers, varied))
+        log_weights = _failed_as_zero(log_density) + grids.log_volumes(map(table.numbers, varied))
         columns.notes.append("The rows are the points of a grid, so each is weighted by exp(post).")
         return grids.with_weight(columns, log_weights, log_density, options)
     if sampler == "apriori" and {"post", "prior"} <= own.keys():
         columns.notes.append("The rows are draws from the prior, weighted by their likelihood.")
-        return grids.with_weight(columns, own["post"] - own["prior"], log_density, options)
+        return grids.with_weight(
+            columns, _failed_as_zero(own["post"] - own["prior"]), log_density, options
+        )
     if sampler not in (*CHAINS, *ENSEMBLES):
         raise FlagtorchError(
             f"{path} is from CosmoSIS's sampler {sampler or 'unknown'!r}, whose rows are not known "

@@ -98,7 +98,7 @@ def with_weight(
     options: ReadOptions,
 ) -> Imported:
     """Without the rows of no weight, whose other cells may be missing."""
-    if log_weights is not None and (kept := log_weights > -np.inf).any():
+    if log_weights is not None and (kept := log_weights != -np.inf).any():
         columns.keep_rows(kept)
         log_weights, log_density = (
             log_weights[kept],

@@ -17,6 +17,7 @@ SAMPLE_ROWS = 60  # enough to get past any title
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", ".", "-"}
 TRUTH = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
 _NUMERIC = re.compile(r"[-+\u2212]?[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?")
+_NO_COMMA = re.compile(r"[;|\s]+")
 _DELIMITERS = re.compile(r" *[,;|\t] *| +")
 COMPARED_LINES = (20, 200)  # with the last one: at least, and at most
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
@@ -81,13 +82,14 @@ def start_of_cut_line(text: str) -> int | None:
 
     Or as many, if it has no line end and its last number is shorter than any above it.
     """
-    end, lines = len(text), list[tuple[int, list[str]]]()
+    end, lines, texts = len(text), list[tuple[int, list[str]]](), list[str]()
     while end > 0 and len(lines) <= COMPARED_LINES[1]:
         start = text.rfind("\n", 0, end) + 1
         if line := text[start:end].strip():
             cells = _DELIMITERS.split(line)
             if not line.startswith("#") and any(map(is_value, cells)):
                 lines.append((start, cells))
+                texts.append(line)
             elif not lines:
                 return None
         end = start - 1
@@ -96,7 +98,9 @@ def start_of_cut_line(text: str) -> int | None:
     (start, last), *others = lines
     others = others[:-1]  # which may be the header
     if len(last) < min(len(cells) for _, cells in others):
-        return start
+        # Where other marks separate the cells, a comma may be a decimal one.
+        own, *above = (len(_NO_COMMA.split(line)) for line in texts[:-1])
+        return start if own < min(above) or min(above) == 1 else None
     shorter = len(last[-1]) < min(len(cells[-1]) for _, cells in others)
     torn = bool(re.fullmatch(r"[-+]|.*\de[-+]?\d?", last[-1], re.I))
     is_number = torn or not last[-1] or is_value(last[-1])
