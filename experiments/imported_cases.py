@@ -413,11 +413,11 @@ def conjugate_regression(X: Tensor, y: Tensor) -> None:
 
 
 def exact_regression(count: int, X: Tensor, y: Tensor) -> Values:
-    covariance = (torch.eye(4) / 9 + X.T @ X).inverse()
+    covariance = (torch.eye(X.shape[1]) / 9 + X.T @ X).inverse()
     mean = covariance @ X.T @ y
     rate = 1 + y @ (y - X @ mean) / 2
     variance = pyro.distributions.InverseGamma(2 + len(y) / 2, rate).sample((count,))
-    noise = randn(count, 4) @ torch.linalg.cholesky(covariance).T
+    noise = randn(count, X.shape[1]) @ torch.linalg.cholesky(covariance).T
     return {"variance": variance, "b": mean + variance.sqrt()[:, None] * noise}
 
 

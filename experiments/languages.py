@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 import flagtorch
 from experiments import cases, common, language_cases
+from experiments.imported_cases import exact_regression
 from experiments.language_cases import LANGUAGES
 from experiments.opioid_setup import Opioid
 from experiments.peers import Runs, repeated
@@ -191,9 +193,33 @@ def beside_extras(name: str, root: Path, seed: int) -> dict[str, float]:
     }
 
 
+def from_sampler(sampler: str, seed: int) -> list[float]:
+    """The error after 1,000 draws of `pm.sample`, with their log densities and without.
+
+    The regression has five coefficients and a variance. They see 40 rows, and the update 40 more.
+    """
+    import pymc as pm
+
+    def model(X: Tensor, y: Tensor) -> Any:
+        with pm.Model() as built:
+            variance = pm.InverseGamma("variance", 2, 1)
+            b = pm.Normal("b", 0, 3 * variance**0.5, shape=5)
+            pm.Normal("y", X.numpy() @ b, variance**0.5, observed=y.numpy())
+        return built
+
+    torch.manual_seed(seed)
+    X = cases.randn(80, 5)
+    y = X @ cases.randn(5) + cases.randn(80)
+    options = {"chains": 4, "cores": 1, "progressbar": False, "random_seed": seed}
+    idata = pm.sample(250, nuts_sampler=sampler, model=model(X[:40], y[:40]), **options)
+    priors = (flagtorch.read_draws(idata, log_density=used) for used in (True, False))
+    results = (flagtorch.update(prior, model(X[40:], y[40:]), seed=seed) for prior in priors)
+    return [error(result, exact_regression(400_000, X, y)) for result in results]
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("languages", __doc__)
-    parser.add_argument("--parts", nargs="+", default=["suite", "opioid", "extras"])
+    parser.add_argument("--parts", nargs="+", default=["suite", "opioid", "extras", "samplers"])
     args = parser.parse_args(argv)
     results, seeds = common.Results(args), range(args.seed, args.seed + (1 if args.quick else 3))
     if "suite" in args.parts:
@@ -224,6 +250,12 @@ def main(argv: list[str] | None = None) -> None:
             ]
             rows.append([name, *(statistics.median(run[key] for run in runs) for key in runs[0])])
         common.print_table(["case", *runs[0]], rows)
+    if "samplers" in args.parts:
+        rows = []
+        for name in filter(find_spec, ("pymc", "numpyro", "nutpie", "blackjax")):
+            runs = [results.get(f"{name} #{n}", partial(from_sampler, name, n)) for n in seeds]
+            rows.append([name, *np.max(runs, 0)])
+        common.print_table(["largest error", "with log densities", "without"], rows)
 
 
 if __name__ == "__main__":
