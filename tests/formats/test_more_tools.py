@@ -215,3 +215,43 @@ def test_a_grid_keeps_every_point_or_names_the_one_that_is_missing():
     Path("grid.txt").write_text(head + body.replace("0.3\t", "NA\t"))
     with pytest.raises(FlagtorchError, match=r"line 6.*missing"):
         read_draws("grid.txt")
+
+
+def test_a_log_keeps_its_weights_and_what_is_fixed_in_one_run_alone():
+    head = "Iteration|Posterior|Likelihood|Prior|state|jump|importance_weight\n"
+    for name, jump in (("a.log", 0), ("b.log", 1 * (POINTS[:, 1] > -2))):
+        body = rows(COUNT, LOGS, LOGS - 1, 1, POINTS[:, 0], jump, WEIGHTS)
+        Path(name).write_text((head + body).replace("|", "\t"))
+    found = read_draws("a.log", "b.log")
+    assert found.names == ("state", "jump") and np.allclose(
+        found.weights, np.r_[WEIGHTS, WEIGHTS] / 2
+    )
+    assert read_draws("a.log", variables=["Prior", "state"]).names == ("Prior", "state")
+
+
+def test_weights_can_be_switched_off_or_named_in_any_tools_table():
+    Path("run.csv").write_text(TEXTS["anesthetic"][0].replace("|", ","))
+    assert read_draws("run.csv", weights=False).weights is None
+    found = read_draws("run.csv", log_density="b")
+    assert found.names == ("a",) and np.allclose(found.log_density, POINTS[:, 1])
+
+
+def test_a_cosmosis_grid_with_a_long_header():
+    names = "|".join(f"DATA_VECTOR--2PT_THEORY_{j}" for j in range(300))
+    x = np.linspace(0, 1, 50)
+    body = rows(x, *[x] * 300, -((x - 0.3) ** 2) / 0.005)
+    Path("grid.txt").write_text(
+        f"#p--a|{names}|post\n#sampler=grid\n#n_varied=1\n{body}".replace("|", "\t")
+    )
+    assert read_draws("grid.txt").marginals()["p--a"][0] == pytest.approx(0.3, abs=0.001)
+
+
+def test_the_data_in_a_workspace_are_not_taken_for_draws():
+    import rdata
+
+    data = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]})
+    rdata.write_rda("data.RData", {"rows": data, "fit": {"mu": POINTS[:, 0]}})
+    with pytest.raises(FlagtorchError, match="Name the one with the draws"):
+        read_draws("data.RData")
+    pd.DataFrame({"mu": POINTS[:, 0]}).to_csv("chain.csv", index=False)
+    assert read_draws(".").names == ("mu",)

@@ -177,3 +177,53 @@ def test_a_last_line_that_is_cut_short_is_left_out(head, ending):
     assert are_the_draws(found) and len(notes) == 1 and "cut short" in notes[0]
     found, notes = read(text.rstrip())
     assert are_the_draws(found) and not notes
+
+
+def test_a_grid_with_other_columns_other_names_or_a_corner_cut_off():
+    a, b = (v.ravel() for v in np.meshgrid(*[np.linspace(0, 1, 30)] * 2))
+    logs = -((a - 0.3) ** 2 + (b - 0.6) ** 2) / 0.02
+    weight = np.exp(logs) / np.exp(logs).sum()
+    for columns, names in (
+        ({"a": a, "b": b, "s": (a + b).round(6), "weight": weight}, ("a", "b", "s")),
+        ({"X": np.arange(900) + 1, "a": a, "b": b, "weight": weight}, ("a", "b")),
+        ({"a": a, "w": b, "logpost": logs}, ("a", "w")),
+        ({"a": a, "logL": b, "weight": weight}, ("a", "logL")),
+    ):
+        for rows in (a < 2, a + b < 1.6):
+            table = pd.DataFrame(columns)[rows]
+            found = read(table.assign(X=np.arange(rows.sum()) + 1) if "X" in table else table)[0]
+            assert found.names == names
+            assert found.marginals()["a"][:2] == pytest.approx([0.3, 0.1], abs=0.003)
+
+
+ORDINARY = {
+    "one parameter beside row numbers": ({"X": COUNT + 1, "energy": DRAWS.a}, ["energy"]),
+    "rounded to the same whole number": (
+        {n: (120 + 0.3 * Z[:, i]).round(1) for i, n in enumerate("pq")},
+        "pq",
+    ),
+    "a binary parameter": ({"a": DRAWS.a, "warmup": 1 * (Z[:, 1] > 0)}, ["a", "warmup"]),
+    "BEAST's names": ({"iteration": COUNT, "joint": Z[:, 0], "prior": Z[:, 1]}, ["joint", "prior"]),
+    "NONMEM's names": ({"iteration": COUNT, "theta1": Z[:, 0], "obj": Z[:, 1]}, ["theta1", "obj"]),
+}
+
+
+@pytest.mark.parametrize("case", ORDINARY)
+def test_ordinary_draws_that_resemble_something_else_stay_whole(case):
+    table, names = pd.DataFrame(ORDINARY[case][0]), list(ORDINARY[case][1])
+    found = read("Table No. 2: draws\n" + table.to_csv(index=False))[0]
+    assert list(found.names) == names and np.allclose(found.matrix(), table[names])
+    assert found.weights is None
+
+
+def test_a_long_table_keeps_a_last_element_that_is_zero():
+    rows = [
+        pd.DataFrame({"Iteration": COUNT, "Chain": 1, "Parameter": f"b[{k}]", "value": values})
+        for k, values in ((1, Z[:, 0]), (2, 0.0))
+    ]
+    assert np.allclose(read(pd.concat(rows))[0]["b"], np.c_[Z[:, 0], 0 * COUNT])
+
+
+def test_a_table_of_warm_up_alone_is_refused():
+    with pytest.raises(FlagtorchError, match="marks every row as warm-up"):
+        read(DRAWS.assign(tune=1))

@@ -42,7 +42,7 @@ def _read(table: Table, options: ReadOptions) -> Imported:
     log_weights = None if weights is None else as_log_weights("weights", weights, table.source)
     found = grids.with_weight(columns, log_weights, log_density, options)
     if chains is not None:
-        found.chains = chains if weights is None else chains[weights != 0]
+        found.chains = chains if found.log_weights is None else chains[weights != 0]
     return found
 
 
@@ -57,7 +57,9 @@ def _from_samples(samples: Any, options: ReadOptions) -> Imported:
 FILE = FileReader(
     recognises=lambda file: (
         file.has_line(rf"labels{_BETWEEN}({_BETWEEN})?\$")
-        or file.has_line(rf"{_BETWEEN}weights({_BETWEEN}{_BETWEEN}|{_BETWEEN}.*\blogL\b)")
+        or file.has_line(
+            rf"{_BETWEEN}weights({_BETWEEN}{_BETWEEN}|{_BETWEEN}.*\b(nlive|logL_birth)\b)"
+        )
     ),
     read=lambda path, options: _read(_table(path, options), options),
     suffixes=(".csv",),

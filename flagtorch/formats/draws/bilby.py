@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -78,8 +79,10 @@ def _from_table(table: Table, options: ReadOptions) -> Imported:
     columns = Columns(table)
     take_counters(columns)
     parts = [columns.take(name) for name in ("log_likelihood", "log_prior")]
-    columns.drop_constants(options.only)
-    return columns.imported(options, log_density=np.sum([p for p in parts if p is not None], 0))
+    return replace(
+        columns.imported(options, log_density=np.sum([p for p in parts if p is not None], 0)),
+        has_constants=True,
+    )
 
 
 def _chain_files(path: Path) -> list[Path] | None:

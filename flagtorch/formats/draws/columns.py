@@ -7,8 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.formats.draws.elements import arrange, is_element
+from flagtorch.formats.draws.elements import arrange
 from flagtorch.formats.draws.reader import Imported, ReadOptions
+from flagtorch.formats.draws.weights import as_log_weights
 from flagtorch.formats.tables.rows import TRUTH, is_value
 from flagtorch.formats.tables.table import Table
 from flagtorch.formats.text import fold
@@ -81,15 +82,6 @@ class Columns:
             names = listing(self.table.names[column] for column in dropped)
             self.notes.append(f"Left out {names}, as {what}.")
 
-    def drop_constants(self, only: Collection[str] | None) -> None:
-        """For a tool that writes its fixed parameters too. An array keeps its fixed elements."""
-        cells = self.table.columns
-        fixed = {name for c, name in self.left.items() if (cells[c] == cells[c][0]).all()}
-        alone = {
-            name for name in fixed if not is_element(name) and not (only and is_wanted(name, only))
-        }
-        self.drop(alone.__contains__, "fixed parameters")
-
     def rename(self, heading: Callable[[str], str]) -> None:
         """Give the columns that are left the headings under which they form arrays."""
         for column in self.left:
@@ -110,7 +102,11 @@ class Columns:
         log_weights: np.ndarray | None = None,
         log_density: np.ndarray | None = None,
     ) -> Imported:
-        """The columns that are left, gathered into variables."""
+        """The columns that are left, gathered into variables. The user's named columns prevail."""
+        if isinstance(name := options.weights, str) and (values := self.take(name)) is not None:
+            log_weights = as_log_weights(name, values, self.table.source)
+        if isinstance(name := options.log_density, str) and (values := self.take(name)) is not None:
+            log_density = values
         for column in [column for column in self.left if self.is_words(column)]:
             del self.left[column]
             name = self.table.names[column]

@@ -9,7 +9,7 @@ import numpy as np
 from flagtorch.errors import FlagtorchError
 from flagtorch.formats.draws import grids
 from flagtorch.formats.draws.columns import Columns
-from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions
+from flagtorch.formats.draws.reader import File, FileReader, Imported, ReadOptions
 from flagtorch.formats.draws.weights import as_log_weights
 from flagtorch.formats.tables.read import from_text
 from flagtorch.formats.tables.table import table_text
@@ -82,8 +82,14 @@ def _read(path: Path, options: ReadOptions) -> Imported:
     return replace(found, has_burn_in=True)
 
 
+def _recognises(file: File) -> bool:
+    """A header with a data vector is longer than the part of the file that is looked at."""
+    one_line = len(file.start.strip().splitlines()) == 1
+    return file.has_line(_HEADER) and (one_line or file.has_line(r"#(sampler|n_varied)="))
+
+
 FILE = FileReader(
-    recognises=lambda file: file.has_line(_HEADER) and file.has_line(r"#(sampler|n_varied)="),
+    recognises=_recognises,
     read=_read,
     suffixes=(".txt",),
 )

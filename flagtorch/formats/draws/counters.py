@@ -98,6 +98,8 @@ def _is_regular(values: np.ndarray) -> bool:
     last = len(values) - changes[-1]  # may be cut short, if other runs show the interval
     if last > runs[0] or (last < runs[0] and len(runs) < LEAST_COUNTED):
         return False
+    if (values % 1).any() and (len(restarts) or runs[0] > 1):
+        return False  # such as the axis of a grid
     cycles = np.diff(restarts, prepend=0)
     return bool(
         np.ptp(rises) <= ROUNDING * rises[0]

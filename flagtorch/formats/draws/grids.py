@@ -2,48 +2,56 @@
 
 import math
 from collections.abc import Iterable
+from itertools import combinations
 
 import numpy as np
 
 from flagtorch.errors import listing
-from flagtorch.formats.draws import densities, weights
+from flagtorch.formats.draws import densities
 from flagtorch.formats.draws.columns import LEAST_ROWS, Columns
 from flagtorch.formats.draws.counters import CHAIN_NAMES, DRAW_NAMES, ROW_NAMES
 from flagtorch.formats.draws.reader import Imported, ReadOptions
-from flagtorch.formats.text import fold
 
-MOST_COLUMNS = 40
+MOST_COLUMNS, MOST_AXES = 40, 8
+LEAST_FILLED = 0.4  # of the cells, where a grid is cut to a region
 UNEVEN = 0.05  # of a step, which rounding may leave
 # The median second difference over the first. It is near 1.7 for draws, and near 0 for a curve.
 SMOOTH = 0.5
 
 
-def find(columns: Columns, options: ReadOptions) -> list[int] | None:
-    """The columns that span a grid, if the others are functions of them."""
-    count, counters = len(columns.table), (*CHAIN_NAMES, *DRAW_NAMES)
-    if (
-        count < LEAST_ROWS
-        or len(columns.left) > MOST_COLUMNS
-        or columns.find(*counters) is not None
-    ):
+def find(columns: Columns) -> list[int] | None:
+    """Find the columns that span a grid, or most of one, if the others are functions of them."""
+    count = len(columns.table)
+    if count < LEAST_ROWS or len(columns.left) > MOST_COLUMNS:
         return None
     numeric = {
         column: values
         for column, values in columns.numeric().items()
-        if (name := columns.left[column]) not in ("", *ROW_NAMES, fold(options.log_density))
-        and not (densities.role_of(name) or weights.may_be_weights(name, options.weights))
-        and np.isfinite(values).all()
+        if columns.left[column] not in ("", *ROW_NAMES, *CHAIN_NAMES, *DRAW_NAMES)
     }
-    levels = {column: np.unique(values) for column, values in numeric.items()}
-    axes = [column for column, own in levels.items() if 1 < len(own) <= count / 2]
-    if not axes or math.prod(len(levels[column]) for column in axes) != count:
-        axes = [c for c, own in levels.items() if len(own) == count and _is_even(own)][-1:]
-    if not axes or len(np.unique(np.stack([numeric[c] for c in axes], 1), axis=0)) < count:
-        return None
-    order = np.lexsort([numeric[column] for column in axes])
-    others = [v[order] for c, v in numeric.items() if c not in axes and len(levels[c]) > 1]
-    counts = len(axes) == 1 or not any((levels[column] % 1).any() for column in axes)
-    return axes if not counts or all(map(_is_smooth, others)) else None
+    levels = {c: np.unique(values) for c, values in numeric.items() if np.isfinite(values).all()}
+    few = sorted(
+        (c for c in levels if 1 < len(levels[c]) <= count / 2), key=lambda c: len(levels[c])
+    )
+    lines = [[c] for c, own in levels.items() if len(own) == count and _is_even(own)]
+    sizes = range(2, MOST_AXES + 1)
+    lattices = (sorted(own) for size in sizes for own in combinations(few[:MOST_AXES], size))
+    for axes in (*lattices, *lines[::-1]):
+        filled = count / math.prod(len(levels[column]) for column in axes)
+        if filled != 1 and not (
+            LEAST_FILLED < filled < 1 and all(_is_even(levels[c]) for c in axes)
+        ):
+            continue
+        if len(np.unique(np.stack([numeric[c] for c in axes], 1), axis=0)) < count:
+            continue
+        if len(axes) > 1 and all((levels[column] % 1).any() for column in axes):
+            return axes
+        # These may be counters, beside draws.
+        order = np.lexsort([numeric[column] for column in axes])
+        others = [v[order] for c, v in numeric.items() if c not in axes and (v != v[0]).any()]
+        if others and all(map(_is_smooth, others)):
+            return axes
+    return None
 
 
 def _is_even(levels: np.ndarray) -> bool:
@@ -52,7 +60,14 @@ def _is_even(levels: np.ndarray) -> bool:
 
 
 def _is_smooth(values: np.ndarray) -> bool:
-    return bool(np.median(abs(np.diff(values, 2))) < SMOOTH * np.median(abs(np.diff(values))))
+    """Weights that span many orders of magnitude are smooth in their logarithms."""
+    with np.errstate(all="ignore"):
+        scales = [own[np.isfinite(own)] for own in (values, np.log(values))]
+    return any(
+        np.median(abs(np.diff(own, 2))) < SMOOTH * np.median(abs(np.diff(own)))
+        for own in scales
+        if len(own) >= LEAST_ROWS
+    )
 
 
 def log_volumes(axes: Iterable[np.ndarray]) -> np.ndarray | float:
@@ -68,8 +83,8 @@ def imported(
     columns: Columns, axes: list[int], log_weights: np.ndarray | None, options: ReadOptions
 ) -> Imported:
     table, asked, log_density = columns.table, options.log_density, None
-    columns.drop(lambda name: name in ("", *ROW_NAMES))
     roles = densities.named(columns, options.only) if asked is True else {}
+    roles = {column: role for column, role in roles.items() if column not in axes}
     plain = [c for c, role in roles.items() if role.factor > 0 and not role.is_log]
     if isinstance(asked, str):
         log_density = columns.take(table.names[table.require(asked)])
@@ -98,6 +113,7 @@ def with_weight(
     options: ReadOptions,
 ) -> Imported:
     """Without the rows of no weight, whose other cells may be missing."""
+    log_weights = None if options.weights is False else log_weights
     if log_weights is not None and (kept := log_weights != -np.inf).any():
         columns.keep_rows(kept)
         log_weights, log_density = (

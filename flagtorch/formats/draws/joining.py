@@ -43,6 +43,12 @@ def joined(
         name: _stacked([part.variables.pop(name) for part in parts], kept)
         for name in list(first.variables)
     }
+    if first.has_constants and only is None:
+        fixed = [n for n, v in draws.items() if v is not None and v.ndim == 1 and (v == v[0]).all()]
+        if 0 < len(fixed) < len(draws):
+            notes.append(f"Left out {listing(fixed)}, as fixed parameters.")
+            for name in fixed:
+                del draws[name], first.axes[name]
     result = Reservoir.from_draws(
         draws,
         None if log_weights is None else np.exp(log_weights - log_weights.max()),

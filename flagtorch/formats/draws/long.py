@@ -25,7 +25,7 @@ class Wide:
         return axes | {
             name: tuple(a and a._replace(name=dim) for a, dim in zip(axes[name], own, strict=True))
             for name, own in self.dims.items()
-            if len(axes.get(name, ())) == len(own)
+            if name in axes and len(axes[name]) == len(own)
         }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.formats.draws.columns import Columns
-from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions, TableReader
+from flagtorch.formats.draws.reader import File, FileReader, Imported, ReadOptions, TableReader
 from flagtorch.formats.tables.read import from_text
 from flagtorch.formats.tables.table import Table, table_text
 from flagtorch.formats.text import fold
@@ -40,11 +40,16 @@ def _iterations(table: Table) -> np.ndarray:
 
 def _recognises(table: Table) -> bool:
     names = list(map(fold, table.names))
-    return (
-        "iteration" in names
-        and bool({"mcmcobj", "saemobj", "obj"} & {*names})
-        and "theta1" in names
-    )
+    if not {"iteration", "theta1"} <= {*names}:
+        return False
+    # An optimiser's OBJ is known only in NONMEM's own capitals.
+    return bool({"mcmcobj", "saemobj"} & {*names}) or {"THETA1", "OBJ"} <= {*table.names}
+
+
+def _has_title(file: File) -> bool:
+    """A title of another table may begin "Table No." too, but then not in capitals."""
+    sure = b"TABLE" in file.start or file.has_line("ITERATION.*THETA1.*(MCMC|SAEM)OBJ")
+    return sure and file.has_line(r'TABLE[\s,;"|]+NO\.')
 
 
 def _read_table(table: Table, options: ReadOptions) -> Imported:
@@ -65,12 +70,12 @@ def _read_table(table: Table, options: ReadOptions) -> Imported:
         )
     columns.keep_rows(drawn)
     columns.drop(lambda name: name in ("iteration", "mcmcobj", ""))
-    columns.drop_constants(options.only)
-    return columns.imported(options, chains=np.zeros(len(columns.table), int))
+    found = columns.imported(options, chains=np.zeros(len(columns.table), int))
+    return replace(found, has_constants=True)
 
 
 FILE = FileReader(
-    recognises=lambda file: file.has_line(r'TABLE[\s,;"|]+NO\.'),
+    recognises=_has_title,
     read=_read_file,
     suffixes=(".ext",),
 )

@@ -5,24 +5,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from flagtorch.formats.draws.columns import Columns
+from flagtorch.formats.draws.columns import Columns, is_wanted
 from flagtorch.formats.draws.reader import FileReader, Imported, ReadOptions, TableReader
+from flagtorch.formats.draws.table import from_columns
 from flagtorch.formats.tables.read import read_table
 from flagtorch.formats.tables.table import Table
-from flagtorch.formats.text import fold
 from flagtorch.reservoir.axes import quoted
 
 COUNTERS = ("gen", "state", "sample", "iteration")
+ROUNDING = 1e-4  # relative; RevBayes writes six digits
 _MRBAYES_ELEMENT = re.compile(r"(\w+)\((.+)\)(\{.*\})?")  # pi(A), or r(A<->C){1,2} in a partition
 # The density and its terms, such as BEAST's treeLikelihood.gene.
 _DENSITIES = re.compile(r"lnl|lnpr|posterior|joint|prior|(.*\.)?(\w*tree|trait)?likelihood(\..*)?")
 
 
 def _recognises(table: Table) -> bool:
-    names = set(map(fold, table.names))
-    beast = bool({"posterior", "joint"} & names and {"likelihood", "prior"} & names)
-    beast = beast or any("treelikelihood" in name for name in names)
-    return {"gen", "lnl"} <= names or (beast and bool(names.intersection(COUNTERS)))
+    """By its first column, a counter, and by densities that add up."""
+    columns = Columns(table)
+    names, values = [name for name in columns.left.values() if name], columns.numeric()
+    if not names or names[0] not in COUNTERS or columns.find(names[0]) not in values:
+        return False
+    if {"gen", "lnl"} <= {*names} or any("treelikelihood" in name for name in names):
+        return True
+    places = columns.find("posterior", "joint"), columns.find("likelihood"), columns.find("prior")
+    terms = [values[place] for place in places if place in values]
+    if len(terms) < len(places):
+        return False
+    gap = np.nan_to_num(abs(terms[0] - terms[1] - terms[2]))
+    return bool(np.median(gap) <= ROUNDING * (1 + np.nanmedian(abs(terms[0]))))
 
 
 def _heading(name: str) -> str:
@@ -34,16 +44,21 @@ def _read(table: Table, options: ReadOptions) -> Imported:
     columns = Columns(table)
     if mrbayes := columns.find("lnl") is not None:
         columns.rename(_heading)
-    columns.take(*COUNTERS)
-    chains = columns.take("replicate_id", "chain")
-    log_density = columns.take(*["lnl"] if mrbayes else ["posterior", "joint"])
-    if log_density is not None and (prior := columns.take("lnpr")) is not None:
-        log_density = log_density + prior
-    columns.drop(lambda name: not name or _DENSITIES.fullmatch(name))
-    columns.drop_constants(options.only)
-    chains = np.zeros(len(table), int) if chains is None else chains
-    found = columns.imported(options, chains=chains, log_density=log_density)
-    return replace(found, has_burn_in=True)
+    del columns.left[next(column for column, name in columns.left.items() if name)]
+    if (replicate := columns.find("replicate_id")) is not None:
+        columns.left[replicate] = ".chain"
+    if (density := columns.find(*["lnl"] if mrbayes else ["posterior", "joint"])) is not None:
+        if (prior := columns.take("lnpr")) is not None:
+            table.columns[density] = table.numbers(density) + prior
+        if not (options.only and is_wanted(table.names[density], options.only)):
+            columns.left[density] = "lp__"
+    columns.drop(
+        lambda name: _DENSITIES.fullmatch(name) and not is_wanted(name, options.only or ()),
+        "terms of the log density",
+    )
+    found = from_columns(columns, options)
+    chains = np.zeros(len(columns.table), int) if found.chains is None else found.chains
+    return replace(found, chains=chains, has_burn_in=True, has_constants=True)
 
 
 # The table's reader knows them in any file. This one finds them in a folder.

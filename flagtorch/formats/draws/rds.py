@@ -23,6 +23,7 @@ from flagtorch.formats.text import fold
 _REMEDY = "Save the draws with saveRDS(posterior::as_draws_df(fit), file)."
 # Where the fits of R2jags, R2WinBUGS, jagsUI, runjags and NIMBLE keep their draws.
 _MEMBERS = ("BUGSoutput", "sims.array", "samples", "mcmc")
+WORKSPACES = (".rda", ".rdata")
 _WORKSPACE = (b"RDX2\n", b"RDX3\n")
 
 
@@ -119,7 +120,7 @@ def _is_array(parsed: Any) -> bool:
 
 
 def _chosen(objects: Mapping[str, Any], convert: Any, path: Path, name: str | None) -> Any:
-    """The draws among a workspace's objects. A plain table counts only where there is no fit."""
+    """The draws among a workspace's objects. A data frame counts only if it is alone, or named."""
     named = {
         own: parsed for own, parsed in objects.items() if name is None or fold(own) == fold(name)
     }
@@ -130,12 +131,14 @@ def _chosen(objects: Mapping[str, Any], convert: Any, path: Path, name: str | No
         if ".chain" in dict(found[own])
         and (_texts(named[own], "class") or not _is_array(named[own]))
     ]
-    if len(chosen := fits or list(found)) != 1 and (chosen or name):
+    chosen = fits or list(found)
+    may_be_data = not fits and len(named) > 1 and not all(_is_array(named[own]) for own in found)
+    if may_be_data or (len(chosen) != 1 and (chosen or name)):
         raise FlagtorchError(
-            f"{path} holds the objects {listing(chosen or objects)}. Name the one with the draws, "
+            f"{path} holds the objects {listing(fits or objects)}. Name the one with the draws, "
             "with --sheet (sheet=)."
         )
-    if chosen and len(found) > 1:
+    if chosen and len(named) > 1:
         notice(
             f"Of the objects in {path}, {chosen[0]!r} is read. Pick another with --sheet (sheet=)."
         )
@@ -187,5 +190,5 @@ def _read(path: Path, options: ReadOptions) -> Table | Imported:
 FILE = FileReader(
     recognises=lambda file: file.start.startswith((b"X\n\0\0\0", *_WORKSPACE)),
     read=_read,
-    suffixes=(".rds", ".rda", ".rdata"),
+    suffixes=(".rds", *WORKSPACES),
 )

@@ -114,7 +114,7 @@ def read_draws(
             False for none.
         burn_in: How many draws to drop from the start of each chain or, below 1, what fraction.
         log_density: In a table or among arrays, the name of each draw's log density; False for
-            none, which leaves such a column a variable.
+            none. A column that only looks like one is then a variable.
         coords, dims: Labels for axes that the source only numbers, under the new names. They are
             as in `Reservoir.with_labels`.
     """
@@ -186,8 +186,11 @@ def _draws_in(folder: Path) -> list[Path]:
     suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
     paths = [p for p in folder.iterdir() if p.is_file() and not p.name.startswith(".")]
     paths = sorted(path for path in paths if compression.suffix_of(path) in suffixes)
-    known = [path for path in paths if _file_reader(path) is not table.FILE]
+    # R's workspaces hold data as often as draws, so they come last.
+    workspaces = [path for path in paths if compression.suffix_of(path) in rds.WORKSPACES]
+    known = [p for p in paths if _file_reader(p) is not table.FILE and p not in workspaces]
     known = known or [path for path in paths if compression.suffix_of(path) in table.FILE.suffixes]
+    known = known or workspaces
     if not known:
         raise FlagtorchError(f"{folder} holds no file of draws. Name the files.")
     if others := [path.name for path in paths if path not in known]:

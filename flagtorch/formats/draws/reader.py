@@ -51,6 +51,7 @@ class Imported:
     axes: dict[str, Axes] = field(default_factory=dict)
     # Whether the tool leaves its warm-up in, unmarked. None where the tool is unknown.
     has_burn_in: bool | None = False
+    has_constants: bool = False  # whether the tool writes its fixed parameters too
     # What was dropped or assumed. A note names no file, so that it is stated once for all.
     notes: list[str] = field(default_factory=list)
 

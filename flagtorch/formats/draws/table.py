@@ -113,9 +113,13 @@ def from_columns(columns: Columns, options: ReadOptions) -> Imported:
     """Nothing says that its rows are draws, or its columns parameters, so both are tested."""
     provenance = _provenance(columns)
     if provenance is None:
-        drop_stray_rows(columns)
-        if (grid := grids.find(columns, options)) is not None:
-            return grids.imported(columns, grid, _log_weights(columns, options.weights), options)
+        drop_stray_rows(columns, options.only)
+        if (grid := grids.find(columns)) is not None:
+            axes = {column: columns.left.pop(column) for column in grid}  # whatever their names
+            take_counters(columns)
+            log_weights = _log_weights(columns, options.weights)
+            columns.left = dict(sorted((columns.left | axes).items()))
+            return grids.imported(columns, grid, log_weights, options)
     counters = take_counters(columns)
     if (wide := long.as_wide(columns, counters)) is not None:
         found = _read(wide.table, options)

@@ -78,10 +78,12 @@ def _find_delimiter(text: str) -> str:
 
 
 def start_of_cut_line(text: str) -> int | None:
-    """Where the last line begins, if it has fewer cells than any of those before it.
+    """Find where the last line begins, if it has no line end and is short.
 
-    Or as many, if it has no line end and its last number is shorter than any above it.
+    It is short if it has fewer cells, or a shorter last number, than any of the lines before it.
     """
+    if not text[text.rfind("\n") + 1 :].strip():
+        return None
     end, lines, texts = len(text), list[tuple[int, list[str]]](), list[str]()
     while end > 0 and len(lines) <= COMPARED_LINES[1]:
         start = text.rfind("\n", 0, end) + 1
@@ -104,7 +106,7 @@ def start_of_cut_line(text: str) -> int | None:
     shorter = len(last[-1]) < min(len(cells[-1]) for _, cells in others)
     torn = bool(re.fullmatch(r"[-+]|.*\de[-+]?\d?", last[-1], re.I))
     is_number = torn or not last[-1] or is_value(last[-1])
-    return start if is_number and (shorter or torn) and "\n" not in text[start:] else None
+    return start if is_number and (shorter or torn) else None
 
 
 def workbook_rows(path: PathLike, sheet: str | None) -> Iterator[Row]:
