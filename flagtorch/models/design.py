@@ -8,6 +8,7 @@ import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,7 @@ class Design:
     references: Mapping[str, str] = field(default_factory=dict)  # by factor, where they are known
     # For an intercept whose prior is at the predictors' means: those means, by coefficient.
     centres: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+    centred: bool = False  # whether the model subtracts those means itself
     scaled_priors: Sequence[str] = ()  # variables whose prior is scaled by the rows
 
     def settings(self, shared: Collection[str]) -> dict[str, str]:
@@ -97,6 +99,18 @@ def sorted_before(levels: Iterable[str], labels: Collection[str]) -> list[str]:
     return [level for level in levels if level not in labels and before(level)]
 
 
+def _sorts_among(factor: Factor, old: Sequence[str]) -> bool:
+    """Whether both holders' levels are sorted, and this one's first falls among the labels."""
+    in_order = all(
+        not sorted_before([after], [before])
+        for own in (factor.levels, old)
+        for before, after in pairwise(own)
+    )
+    first = factor.levels[0]
+    in_order = in_order and any(level in old for level in factor.levels)
+    return in_order and factor.reference == first not in old and not sorted_before([first], old)
+
+
 class Inherited(NamedTuple):
     reference: str | None  # None if it is none of this holder's levels, and has no known name
     notice: str | None = None  # where it had to be assumed
@@ -120,6 +134,13 @@ def inherited_reference(factor: Factor, prior: Reservoir) -> Inherited:
         return Inherited(factor.reference)
     if recorded is not None or not old:
         return Inherited(factor.reference if recorded is None else recorded)
+    if _sorts_among(factor, old):
+        return Inherited(
+            None,
+            f"The reservoir has coefficients of {factor.name!r} for {listing(old)}. "
+            f"{factor.reference!r} sorts after one of those, so it is taken to be a new level. If "
+            f"it was the reference level instead, the result is wrong. {SAME_LEVELS}",
+        )
     first = next((i for i, level in enumerate(factor.levels) if level in old), 0)
     possible = list(dict.fromkeys([*factor.levels[:first], *sorted_before(factor.levels, old)]))
     others = [level for level in possible if level != factor.reference]

@@ -107,6 +107,18 @@ def test_contrasts_keep_the_reference_level_of_imported_draws(old, new):
     assert model.components["mu"].terms["arm"].levels == sorted(set(new.arm))[1:]
 
 
+def test_a_first_level_that_sorts_among_the_labels_is_new_and_no_reference():
+    old, new = trial("ABD"), trial("CD", 1)
+    with pytest.warns(FlagtorchWarning, match="'C' sorts after one of those"):
+        assert_pooled(flagtorch.update(imported(old), by_arm(new), num_draws=4000), old, new)
+
+
+def test_a_predictor_that_its_holder_centred_is_noticed_in_an_update():
+    model = bambi.Model("y ~ x", pd.DataFrame({"x": X[:, 0] - X[:, 0].mean(), "y": y}))
+    prior = Reservoir.from_draws({name: torch.rand(50) for name in ("Intercept", "x", "sigma")})
+    assert "their own mean" in " ".join(bind(model, None, prior).model.notices)
+
+
 def test_a_stage_records_its_reference_level_for_holders_with_an_earlier_one():
     old, new = trial("BC"), trial("ABC", 1)
     first = Reservoir.from_bytes(flagtorch.fit(by_arm(old), num_draws=4000).to_bytes())

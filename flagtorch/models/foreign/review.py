@@ -111,7 +111,7 @@ def notices(
         )
 
     for seen, arrays in data.items():
-        if how := rescaling_of(arrays, binding.data, centred=bool(program.design.centres)):
+        if how := rescaling_of(arrays, binding.data, centred=program.design.centred):
             bambi = (
                 " Bambi centres its predictors: pass the bambi.Model itself, which is put right."
             )

@@ -58,6 +58,7 @@ def built(model: Any, prior: Reservoir | None, prior_only: bool) -> Built:
         factors=factors,
         references={name: level for name, level in references.items() if level is not None},
         centres=centres,
+        centred=bool(shifts),
         scaled_priors=_scaled_priors(model),
     )
     return Built(own, design, shifts, notices)
