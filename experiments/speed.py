@@ -35,7 +35,7 @@ CHECKS = [
     "flagtorch.stage.trial.Witnesses.tried",
     "flagtorch.verdict.imports.convergence",
     "flagtorch.verdict.relay.relay_drift",
-    "flagtorch.verdict.sensitivity.measure",
+    "flagtorch.verdict.sensitivity.of_chains",
 ]
 
 

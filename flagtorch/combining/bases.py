@@ -1,8 +1,10 @@
 """The density that a part began from: the model's prior, a parent reservoir, or a cavity."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +13,15 @@ from flagtorch.combining.parts import Part
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics.random import Random
-from flagtorch.priors.choice import FINAL_DRAWS, compare
+from flagtorch.priors import probes
+from flagtorch.priors.choice import compare, ranked_prior
+from flagtorch.priors.comparison import Ranking
 from flagtorch.priors.interface import Candidate, Options, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.report import Report
+
+NEAREST = 2  # candidates that are refitted for their probe values alone
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,7 +29,8 @@ class Base:
     own: Tensor  # a mask of the columns that are under the model's prior
     fit: Candidate | None = None  # over the other columns, which are `inherited`
     inherited: Tensor | None = None
-    presumed: bool = False  # whether the holder's own fit to those could not be made again
+    discrepancy: float | None = 0.0  # this and the next are as in `Recovered`
+    smooth: bool = True
 
     def log_prob(self, points: Tensor, log_priors: Tensor) -> Tensor:
         """At rows over the union, with the model's log prior of each column."""
@@ -33,6 +40,16 @@ class Base:
         return total + self.fit.log_prob(points.index_select(1, self.inherited))
 
 
+class Recovered(NamedTuple):
+    """The fit that a holder is taken to have used for the reservoir that it updated."""
+
+    fit: Candidate
+    # The standard deviation of the log ratio of the holder's own fit to this one. It is 0 where
+    # the stage's record confirms the fit, and None where the record cannot tell.
+    discrepancy: float | None
+    smooth: bool  # False if a kernel at each draw, or a calibration, added detail to the holder's
+
+
 class Start:
     """A reservoir that was updated, with every candidate that its holders had to choose from."""
 
@@ -40,33 +57,46 @@ class Start:
         self.rng, (self.columns, self.draws) = rng, space.draws_of(reservoir)
         self.options = Options(kernel=LocalKernel(), known=space.known(self.columns))
         self.scores = compare(self.draws, self.options)
+        self.candidates = [entry.candidate for entry in self.scores.scored]
         self.fits: dict[int, Candidate] = {}
 
-    def as_used(self, stage: Report | None) -> tuple[Candidate, bool]:
-        """A part is the holder's fit times its likelihood, so that fit is what must be divided out.
+    def _final(self, candidate: Candidate) -> Candidate:
+        """Fit the candidate to all the draws, as a stage does."""
+        if id(candidate) not in self.fits:
+            prior = ranked_prior(Ranking(candidate, []), self.draws, self.options)
+            self.fits[id(candidate)] = prior.smooth
+        return self.fits[id(candidate)]
 
-        The fits depend on the draws alone, and the stage's settings say which was chosen.
+    def recovered(self, stage: Report | None) -> Recovered:
+        """Make a holder's fit again. A part is that fit times a likelihood, so it is divided out.
+
+        The stage's probe values pick the candidate, and confirm it. Without them its settings
+        name the likeliest one, which another release may have fitted differently.
         """
-        scored, settings = self.scores.scored, stage.settings if stage else {}
+        settings, points = stage.settings if stage else {}, probes.probe_points(self.draws)
+        smooth = settings.get("bandwidth") == 1 and "calibrated" not in settings
+        named = sorted(self.candidates, key=lambda candidate: _distance(candidate, settings))
+        named = [candidate for candidate in named if _distance(candidate, settings) < 1]
+        if stage is None or len(stage.prior_probes) != len(points):
+            best = named[0] if named else self.scores.rank(None, self.rng).chosen
+            return Recovered(self._final(best), None, smooth)
+        gap = partial(probes.discrepancy, points=points, recorded=stage.prior_probes)
+        nearest = sorted(self.candidates, key=gap)[:NEAREST]
+        for candidate in (tried := [*named, *nearest]):
+            if gap(self._final(candidate)) < probes.SAME:
+                return Recovered(self._final(candidate), 0.0, smooth)
+        fit = min(map(self._final, tried), key=gap)
+        return Recovered(fit, gap(fit), smooth)
 
-        def distance(candidate: Candidate) -> float:
-            if candidate.name != settings.get("kernel"):
-                return math.inf
-            if isinstance(candidate, Standalone):
-                return 0.0
-            layers = abs(len(candidate.warp) - settings.get("warp_layers", 0))
-            return layers + abs(math.log2(len(candidate.regions) / settings.get("regions", 1)))
 
-        place = min(range(len(scored)), key=lambda i: (distance(scored[i].candidate), i))
-        found = distance(scored[place].candidate) < 1 and settings.get("bandwidth") == 1
-        found = found and "calibrated" not in settings  # to the draws themselves, after the run
-        if not found:
-            best = self.scores.rank(None, self.rng).chosen
-            place = next(i for i, entry in enumerate(scored) if entry.candidate is best)
-        if place not in self.fits:
-            fit = scored[place].candidate.refitted(self.draws.thinned(FINAL_DRAWS), chosen=True)
-            self.fits[place] = fit
-        return self.fits[place], found
+def _distance(candidate: Candidate, settings: Mapping[str, Any]) -> float:
+    """Measure how far a candidate is from the one that a report describes. Under 1 it may be it."""
+    if candidate.name != settings.get("kernel"):
+        return math.inf
+    if isinstance(candidate, Standalone):
+        return 0.0
+    layers = abs(len(candidate.warp) - settings.get("warp_layers", 0))
+    return layers + abs(math.log2(len(candidate.regions) / settings.get("regions", 1)))
 
 
 def mask_of(columns: Tensor, width: int) -> Tensor:
@@ -83,8 +113,8 @@ def base_of(space: Space, part: Part, columns: Tensor, start: Start | None) -> B
             f"Part {part.number} ({part.name}) lacks {listing(space.names(lacking))}, wholly or in "
             "some groups, which the reservoir that it updated has. Keep the same in every part."
         )
-    fit, found = start.as_used(part.stages[0] if part.stages else None)
-    return Base(own=held & ~inherited, fit=fit, inherited=start.columns, presumed=not found)
+    found = start.recovered(part.stages[0] if part.stages else None)
+    return Base(own=held & ~inherited, inherited=start.columns, **found._asdict())
 
 
 def require_priors(space: Space, bases: Sequence[Base], common: Base) -> None:

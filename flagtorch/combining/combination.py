@@ -101,7 +101,7 @@ class Combination:
         start = Start(space, self._shared(parent), rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [self._held(part) for part in self.parts]
-        require_other_draws(self.parts, held)
+        require_other_draws(self.parts, held, (start.columns, start.draws) if start else None)
         for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
             if more := without_locals(given.reservoir, self.order.local, space, rng):
                 held[place] = space.draws_of(more)
@@ -112,7 +112,7 @@ class Combination:
                 Start(space, self._shared(part.start), rng) if part.second and part.start else start
             )
             base = base_of(space, part, columns, own)
-            key = id(base.fit), base.presumed, tuple(base.own.tolist())
+            key = id(base.fit), base.discrepancy, base.smooth, tuple(base.own.tolist())
             bases.append(shared.setdefault(key, base))
         masks = torch.stack([mask_of(columns, space.width) for columns, _ in held])
         require_priors(space, bases, Base(own=~inherited))

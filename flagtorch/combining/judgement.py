@@ -11,18 +11,17 @@ from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
-from flagtorch.priors.interface import Prior
+from flagtorch.priors.choice import FINAL_DRAWS, FOLDS
+from flagtorch.priors.interface import Candidate, Prior
 from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_witness
-from flagtorch.verdict import parts as doubts
-from flagtorch.verdict import sensitivity
+from flagtorch.verdict import checks, sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
-from flagtorch.verdict.shifts import Points
+from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
 
 OUTER_DRAWS = 512  # of all the parts together
 REACHES = (0.6, 0.75, 0.9)  # along the ray from the posterior's centre to each
-LOWEST_DRAWS, WELL_BEYOND = 20_000, 2.0  # the latter in log density
 HELD_DOWN = 0.5  # in log density
 NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 
@@ -30,63 +29,72 @@ NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 def judged(
     product: Product, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
 ) -> tuple[Findings, dict[Site, float]]:
-    """The chains' findings with the fits'; and how many draws each has beyond the result."""
+    """Add the fits' findings to the chains'. Also count each factor's draws beyond the result."""
     points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
-    standard, labels = Points(points), product.space.labels
-    halves, others = (
-        points.new_zeros(sensitivity.HALVES, len(points)),
-        points.new_zeros(2, len(points)),
-    )
-    presumed = sum(site.base is not None and site.base.presumed for site in product.sites)
-    found, misfit = {}, 0.0
-    for site in product.factors:
-        prior, own = site.prior, points[:, site.columns]
-        assert prior is not None
-        # The same halves of every part, which shows the noise that holders with one seed share.
-        masks, value = (
-            prior.draws.halves(sensitivity.HALVES, Random(0, rng.device)),
-            prior.smooth.log_prob(own),
-        )
-        changes = sensitivity.refit_changes(prior, prior.warp.forward(own), masks)
-        for total, change in zip(halves, changes, strict=False):
-            total += sensitivity.steadiness(prior) * change
-        # A fit to the parent that is not the holders' own is divided out once for each of them.
-        times = 1 if site.base else max(presumed - 1, 1)
-        for total, rival in zip(others, () if site.exact else prior.alternatives, strict=False):
-            total += times * (rival.log_prob(own) - value)
-        if prior.standalone:
-            narrowing = (own.var(0) / site.draws.even_points(4000).var(0)).mean().sqrt()
-            misfit = math.hypot(misfit, prior.standalone.misfit * float(narrowing))
-        beyond, column = sensitivity.draws_beyond(prior, own, value)
-        lowest = prior.smooth.log_prob(site.draws.thinned(LOWEST_DRAWS).points).min()
-        found[site] = doubts.Fitted(
-            name=names[site],
-            effective=prior.draws.effective,
-            dim=prior.free_dim,
-            beyond=beyond,
-            where=None if column is None else labels[int(site.columns[column])],
-            fidelity=_fidelity(site, prior),
-            stray=float((value < lowest - WELL_BEYOND).double().mean()),
-            rigid=isinstance(site.fit, Regressed) and site.fit.rigid,
-        )
-    half = standard.shift(list(halves), linear=True)
-    other = standard.shift([row for row in others if row.any()], linear=True)
+    found = sensitivity.measure([_factor(product, s, names[s]) for s in product.factors], points)
     log_probs = product.log_prob(points)
-    figures = doubts.Figures(
-        fits=list(found.values()),
-        half=half,
-        other=other,
-        misfit=misfit,
-        floored=_floored(product, points, log_probs),
-        rising=_rising(product, points, log_probs, rng),
+    floored, rising = _floored(product, points, log_probs), _rising(product, points, log_probs, rng)
+    tails = checks.FLOORED.doubt(
+        floored,
+        "Dividing by the prior leaves tails that may not integrate: the product does not fall "
+        "off where the parts' draws end. Check that every part began from this very prior. If "
+        "so, run a second round.",
+        least=checks.RISING.level(rising),
     )
+    figures = {"stray": max(fit.stray for fit in found.fits), "floored": floored, "rising": rising}
+    if any(site.base and site.base.fit for site in product.sites):
+        figures["unconfirmed_parts"] = sum(gap != 0 for gap in _discrepancies(product))
+    doubts = [*chains.doubts, tails, *fit_doubts(found, _wording(product))]
     findings = replace(
-        chains,
-        error=figures.error,
-        doubts=[*chains.doubts, *figures.doubts()],
-        checks=chains.checks | figures.checks(),
+        chains, error=found.error, doubts=doubts, checks=chains.checks | found.figures() | figures
     )
-    return findings, {site: fitted.beyond for site, fitted in found.items()}
+    return findings, {s: fit.beyond for s, fit in zip(product.factors, found.fits, strict=True)}
+
+
+def _discrepancies(product: Product) -> list[float | None]:
+    return [site.base.discrepancy for site in product.sites if site.base]
+
+
+def _wording(product: Product) -> Wording:
+    if not (count := sum(gap != 0 for gap in _discrepancies(product))):
+        return COMBINATION
+    more = (
+        f" The prior that {count} part(s) began from could not be confirmed, which counts in this "
+        "figure. Let their holders update again with this release, and give combine their model."
+    )
+    return COMBINATION._replace(other=COMBINATION.other + more)
+
+
+def _factor(product: Product, site: Site, name: str) -> sensitivity.Factor:
+    """Describe a site to the checks. The parent answers for fits that are not the holders' own."""
+    prior = site.prior
+    assert prior is not None
+    rivals, times, gaps = () if site.exact else prior.alternatives, 1, _discrepancies(product)
+    misfit = 0.0
+    if site is (product.parent or product.sites[0]):
+        misfit = sum(gap for gap in gaps if gap)  # one discrepancy in several parts adds up
+    if site is product.parent:
+        # A fit that is not the holders' own is divided out for each of them, and counted once.
+        bases = [part.base for part in product.sites if part.base]
+        times = max(sum(base.discrepancy is None or not base.smooth for base in bases) - 1, 1)
+        rivals = [_earlier_fit(site)] if None in gaps and not rivals else rivals
+    return sensitivity.Factor(
+        name=name,
+        prior=prior,
+        columns=site.columns,
+        labels=[product.space.labels[column] for column in site.columns.tolist()],
+        rivals=rivals,
+        fidelity=_fidelity(site, prior),
+        times=times,
+        misfit=misfit / math.sqrt(len(site.columns)),
+        exposed_tails=not (isinstance(site.fit, Regressed) and site.fit.rigid),
+    )
+
+
+def _earlier_fit(site: Site) -> Candidate:
+    """Fit the same form to most of the draws, which stands for another release's way of fitting."""
+    draws = site.draws.thinned(FINAL_DRAWS)
+    return site.fit.refitted(draws.where(draws.block % FOLDS > 0), chosen=False)
 
 
 def _fidelity(site: Site, prior: Prior) -> Fidelity:

@@ -13,7 +13,7 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.design import SAME_LEVELS, Factor, recorded_references, sorted_before
 from flagtorch.models.interface import Model
 from flagtorch.reservoir import Reservoir
-from flagtorch.verdict.doubts import SHIFT, Doubt, above
+from flagtorch.verdict.checks import SHIFT, Doubt
 from flagtorch.verdict.sensitivity import POSTERIOR_DRAWS
 from flagtorch.verdict.shifts import Points
 
@@ -74,7 +74,7 @@ def centring_doubts(product: Product, points: Tensor) -> Iterator[Doubt]:
         if changes:
             shift = Points(points).shift([torch.stack(changes).sum(0)], linear=True).worst
             yield Doubt(
-                above(shift, SHIFT),
+                SHIFT.level(shift),
                 f"The prior of {intercept.name!r} is at each holder's own means of the predictors. "
                 "The parts' seem to differ from this model's, enough to move the posterior by "
                 f"{shift:.2f} standard deviations. Fit every part with center_predictors=False, "

@@ -145,7 +145,7 @@ class Product:
         request = Request(model=None, data=None, num_draws=count, sampler=sampler)
         chains = sample(request, problem, choice, rng)
         points = chains.run.trace.position[kept_rows(request, chains)[0]]
-        return self.space.rows(self.columns, points), judge(request, problem, choice, chains, rng)
+        return self.space.rows(self.columns, points), judge(request, problem, choice, chains)
 
 
 def _some(site: Site, count: int, rng: Random) -> Tensor:

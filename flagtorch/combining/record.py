@@ -19,7 +19,8 @@ from flagtorch.reservoir.report import Report
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.record import in_relay, own_figures
 from flagtorch.verdict import imports
-from flagtorch.verdict.doubts import NOISE, verdict_of
+from flagtorch.verdict.checks import verdict_of
+from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.relay import ADDS_UP
 
 Marginals = dict[str, list[float]]

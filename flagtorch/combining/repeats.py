@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import torch
@@ -20,21 +20,52 @@ RATIOS = (1e-2, 1e-3, 1e-4)
 BEYOND_CHANCE = 6  # standard deviations of the count, and as many draws again
 ALIKE = 0.05  # in standard deviations: the most that rounding leaves between twins, in any column
 SAME_MOMENTS = 1e-5
+DISTINCT = 0.99  # the share of distinct values under which draws may be rounded
+RUN, STRIDES = 40, np.array([*range(1, 21), 25, 40, 50, 100])  # rows in common, and thinnings
 
 Held = Sequence[tuple[Tensor, Draws]]  # each part's columns, and its draws in those
 
 
-def require_other_draws(parts: Sequence[Part], held: Held) -> None:
+def require_other_draws(
+    parts: Sequence[Part], held: Held, parent: tuple[Tensor, Draws] | None
+) -> None:
     """Two stages are told apart by their histories, since one seed can give them like draws."""
-    twins = _with_twins(held) if not all(part.stages for part in parts) else ()
-    pairs = [(i, j) for i, j in twins if not (parts[i].stages and parts[j].stages)]
-    for pair in (*_with_same_moments(held), *pairs):
-        first, second = sorted(parts[place].number for place in pair)
+    pairs = list(_with_same_moments(held))
+    if not all(staged := [bool(part.stages) for part in parts]):
+        every, staged = [*held, *([parent] if parent else [])], [*staged, True]
+        twins = (*_with_twins(every), *_with_common_runs(every))
+        pairs += [(i, j) for i, j in twins if not (staged[i] and staged[j])]
+    for pair in pairs:
+        numbers = sorted(parts[place].number for place in pair if place < len(parts))
+        who = "parts {} and {}" if len(numbers) == 2 else "the parent and part {}"
         raise FlagtorchError(
-            f"Data would count twice: parts {first} and {second} hold the same draws, all or some "
-            "of them, but for rounding or their order. Leave one out. If they are chains of one "
-            "run, read them together as one part."
+            f"Data would count twice: {who.format(*numbers)} hold the same draws, all or some of "
+            "them, but for rounding or their order. Leave one out. If they are chains of one run, "
+            "read them together as one part."
         )
+
+
+def _with_common_runs(held: Held) -> Iterator[tuple[int, int]]:
+    """Rounded draws meet by chance, so a rounded copy shows only by the order of its rows."""
+    series = [draws.points[:, 0].cpu().numpy() for _, draws in held]
+    units = [np.median(np.diff(np.unique(own))) for own in series]
+    rounded = [len(np.unique(own)) < DISTINCT * len(own) for own in series]
+    for i, j in permutations(range(len(held)), 2):
+        whole, run = series[i], series[j][:RUN]
+        if not (rounded[i] or rounded[j]) or held[i][0][0] != held[j][0][0]:
+            continue
+        near = max(units[k] for k in (i, j) if rounded[k]) / 2
+        if len(np.unique(run)) < RUN / 4 or run.std() < 4 * near:
+            continue
+        starts = np.flatnonzero(abs(whole - run[0]) <= near)
+        rows = starts.repeat(len(STRIDES))
+        strides = np.tile(STRIDES, len(starts))
+        for value in run[1:]:
+            rows = rows + strides
+            same = (rows < len(whole)) & (abs(whole.take(rows, mode="clip") - value) <= near)
+            rows, strides = rows[same], strides[same]
+        if len(rows):
+            yield i, j
 
 
 def _with_same_moments(held: Held) -> Iterator[tuple[int, int]]:

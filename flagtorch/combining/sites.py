@@ -73,7 +73,7 @@ class Site:
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)
         ranking = ranked(self.scores, self.draws, near, rng)
-        prior = ranked_prior(ranking, self.draws, self.options, rng)
+        prior = ranked_prior(ranking, self.draws, self.options)
         return replace(self, prior=prior, fit=prior.smooth, scores=replace(self.scores, scored=[]))
 
     @property

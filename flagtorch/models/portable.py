@@ -76,7 +76,7 @@ def portable(
         return next((chosen, entry.mean) for entry in scores.scored if entry.candidate is chosen)
 
     (written, score), (rival, highest) = best(own), best(every)
-    prior = ranked_prior(Ranking(written, []), draws, options, rng)
+    prior = ranked_prior(Ranking(written, []), draws, options)
     return Portable(
         fit=prior.smooth,
         static=static,

@@ -75,11 +75,11 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
     return HeldOutScores([whole.score(Regions.gaussian(draws))], whole.held, remarks)
 
 
-def ranked_prior(ranking: Ranking, draws: Draws, options: Options, rng: Random) -> Prior:
+def ranked_prior(ranking: Ranking, draws: Draws, options: Options) -> Prior:
     """The chosen candidate and its alternatives, refitted with the held-out draws."""
     sample = draws.thinned(FINAL_DRAWS)
     alternatives = [other.refitted(sample, chosen=False) for other in ranking.alternatives]
-    prior = ranking.chosen.refitted(sample, chosen=True).prior(draws, options, rng)
+    prior = ranking.chosen.refitted(sample, chosen=True).prior(draws, options)
     return replace(prior, alternatives=alternatives)
 
 

@@ -95,7 +95,7 @@ class Candidate(ABC):
         total = self.regions.log_prob(warped) + log_slope
         return total.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB)
 
-    def prior(self, draws: Draws, options: Options, rng: Random) -> "Prior":
+    def prior(self, draws: Draws, options: Options) -> "Prior":
         return Prior(
             mixture=KernelMixture.of_gaussians(self.regions),
             draws=draws.moved(self.warp.forward(draws.points)),
@@ -132,9 +132,9 @@ class Standalone(Candidate):
     def sample(self, count: int, rng: Random) -> Tensor:
         return moved_on(self.log_prob, self.starts(count, rng), rng)
 
-    def prior(self, draws: Draws, options: Options, rng: Random) -> "Prior":
+    def prior(self, draws: Draws, options: Options) -> "Prior":
         return Prior(
-            mixture=KernelMixture.empty(rng.device),
+            mixture=KernelMixture.empty(draws.points.device),
             draws=draws,
             smooth=self,
             settings=PLAIN | {"kernel": self.name, "prior": self.description},

@@ -54,11 +54,12 @@ class Regions(Candidate):
         warp = self.warp.refitted(draws) if chosen else self.warp
         return Regions(warp, Gaussians.single(warp.forward(draws.points), draws.weights))
 
-    def prior(self, draws: Draws, options: Options, rng: Random) -> Prior:
+    def prior(self, draws: Draws, options: Options) -> Prior:
         """With no holder to choose it for, the default bandwidth is 1."""
         warp, approximate = self.warp, options.approximate
         warped = draws.moved(warp.forward(draws.points))
-        partition = Partition.of(warped, self.regions, rng)
+        # With a fixed seed, so that `combine` can make the very same density again.
+        partition = Partition.of(warped, self.regions, Random(0, draws.points.device))
         h = options.kernel.bandwidth
         if h is None:
             h = choose_bandwidth(partition, lambda m: approximate(m, warp)) if approximate else 1.0

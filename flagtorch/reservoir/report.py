@@ -36,6 +36,8 @@ class Report:
     # On the last stage of each of those: its figures in the combination, and the result without it.
     as_part: dict[str, Any] = field(default_factory=dict, repr=False)
     left_out: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    # The log density of the fitted prior at some of the parent's draws, by which it is confirmed.
+    prior_probes: list[float] = field(default_factory=list, repr=False)
     # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
     extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 

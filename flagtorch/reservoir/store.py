@@ -122,6 +122,8 @@ def stage_from(entry: dict[str, Any]) -> Report:
     figures += [stage.settings.get("widen", 1), *stage.checks.values()]
     rows = [*stage.marginals.values(), *stage.left_out.values()]
     figures += [value for row in rows for value in row] + [count_of(stage.parts)]
+    _expect(isinstance(stage.prior_probes, list), "prior_probes")
+    figures += stage.prior_probes
     texts = [stage.holder or "", stage.parent or "", *stage.reasons]
     lists = [found[kind] for found in stage.groups.values() for kind in GROUP_KINDS]
     _expect(all(isinstance(labels, list) for labels in lists), "groups")

@@ -1,26 +1,23 @@
 """Step 4: question the run and its prior."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from flagtorch.models.problem import Problem
-from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import PLAIN
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.prior import Choice
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import Reweighted
-from flagtorch.verdict import sensitivity
+from flagtorch.verdict import fits, sensitivity
+from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.doubts import (
     MOST_RHAT,
-    Doubt,
     failure_doubt,
-    fidelity_doubt,
     forbidden_doubt,
-    prior_doubts,
     rounding_doubt,
     sampling_doubts,
     weights_doubt,
@@ -39,11 +36,21 @@ class Findings:
     settings: dict[str, Any]
     checks: dict[str, float]
     prior_weight: float | None = None
+    prior_probes: list[float] = field(default_factory=list)
 
 
-def judge(
-    request: Request, problem: Problem, choice: Choice, chains: Chains, rng: Random
-) -> Findings:
+def _factor(problem: Problem, choice: Choice) -> sensitivity.Factor:
+    assert choice.prior is not None
+    return sensitivity.Factor(
+        prior=choice.prior,
+        columns=slice(None),
+        labels=problem.labels,
+        rivals=choice.prior.alternatives,
+        fidelity=choice.trial.fidelity if choice.trial else None,
+    )
+
+
+def judge(request: Request, problem: Problem, choice: Choice, chains: Chains) -> Findings:
     run, count, prior = chains.run, request.num_draws, choice.prior
     size = run.effective_size * count / run.trace.index.numel()
     doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, chains.arrived))
@@ -55,9 +62,9 @@ def judge(
     checks = {"chain_drift": max(run.drift, 0.0)} | run.checks
     if prior is not None:
         theta = run.trace.position[:, : problem.inherited]
-        found = sensitivity.measure(prior, theta, run.trace.anchor, run.trace.index.T, rng)
-        doubts += prior_doubts(found, problem.labels)
-        doubts += [fidelity_doubt(choice.trial.fidelity, choice.free)] if choice.trial else []
+        factor = _factor(problem, choice)
+        found = sensitivity.of_chains(factor, theta, run.trace.anchor, run.trace.index.T)
+        doubts += fits.fit_doubts(found, fits.UPDATE if choice.free else fits.UPDATE_AS_ASKED)
         settings, checks = prior.settings | choice.remarks, checks | found.figures()
     if choice.walls and choice.trial and choice.cut:
         evidence -= math.log(choice.trial.inside)
@@ -73,6 +80,7 @@ def judge(
         doubts=doubts,
         settings=settings | chains.graph_settings | run.settings,
         checks=checks | choice.checks,
+        prior_probes=choice.probes,
     )
 
 
@@ -84,7 +92,7 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
     settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
     settings |= {"prior": f"the draws themselves, reweighted, since {why}"} | choice.remarks
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
-    figures = sensitivity.of_reweighting(choice.prior, points, size).figures()
+    figures = sensitivity.of_reweighting(_factor(problem, choice), points, size).figures()
     return Findings(
         log_evidence=found.log_evidence,
         effective_size=size,

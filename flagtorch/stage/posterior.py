@@ -31,7 +31,7 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
         if outcome := _by_weights(request, problem, choice, least, symmetry, rng):
             return outcome
     chains = sample(request, problem, choice, rng)
-    findings = judge(request, problem, choice, chains, rng)
+    findings = judge(request, problem, choice, chains)
     if (
         choice.prior
         and choice.prior.standalone

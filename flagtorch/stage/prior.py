@@ -20,6 +20,7 @@ from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
+from flagtorch.priors.probes import probe_points, probe_values
 from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
@@ -48,6 +49,7 @@ class Choice:
     walls: Walls | None = None  # at which the reservoir's draws stop
     cut: bool = False  # whether the prior ends at them, as all but the paper's kernels do
     remarks: dict[str, str] = field(default_factory=dict)
+    probes: list[float] = field(default_factory=list)  # by which `combine` confirms the prior
 
     @property
     def faithful(self) -> bool:
@@ -71,8 +73,14 @@ def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
         assert choice.prior is not None
         # Widened draws are not where the model's prior or any pin would have them.
         trial = witnesses.tried(choice.prior, walls) if request.widen == 1 else None
+        # The values would give away any bounds of a support, and those may come from the data.
+        private = any(problem.kinds.get(name) == "bounded" for name in request.prior or ())
         return replace(
-            choice, trial=trial, walls=walls, cut=isinstance(request.kernel, LocalKernel)
+            choice,
+            trial=trial,
+            walls=walls,
+            cut=isinstance(request.kernel, LocalKernel),
+            probes=[] if private else probe_values(choice.prior.smooth, probe_points(draws)),
         )
 
     if not isinstance(request.kernel, LocalKernel):
@@ -86,7 +94,7 @@ def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
     options = replace(options, known=witnesses.known)
     scores, choice = compare(draws, options), None
     if isinstance(best := scores.rank(None, rng).chosen, Standalone):
-        choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options, rng)))
+        choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options)))
     if choice is None or not choice.faithful:
         other = tried(_mixture_prior(request, view, draws, scores.mixtures(), options, rng))
         choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
@@ -108,7 +116,7 @@ def _mixture_prior(
     rng: Random,
 ) -> Choice:
     if is_wide(request, problem):
-        return Choice(prior=ranked_prior(scores.rank(None, rng), draws, options, rng))
+        return Choice(prior=ranked_prior(scores.rank(None, rng), draws, options))
     pilot = _Pilot(request, problem, scores.rank(None, rng).chosen, rng)
     ranking = scores.rank(pilot.points[:, : draws.dim], rng)
     options = replace(
@@ -117,7 +125,7 @@ def _mixture_prior(
             mixture, pilot.surrogate(mixture, warp, ranking.chosen)
         ),
     )
-    prior = ranked_prior(ranking, draws, options, rng)
+    prior = ranked_prior(ranking, draws, options)
     surrogate = pilot.surrogate(prior.mixture, prior.warp, prior.smooth)
     return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
 

@@ -14,7 +14,8 @@ from flagtorch.stage.judgement import Findings
 from flagtorch.stage.outcome import Outcome
 from flagtorch.stage.request import Request
 from flagtorch.verdict import imports, relay
-from flagtorch.verdict.doubts import NOISE, Doubt, verdict_of
+from flagtorch.verdict.checks import Doubt, verdict_of
+from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.misuse import links_text
 
 NAMED_STAGES = 8
@@ -85,6 +86,7 @@ def _report(
         marginals=marginals,
         parent=request.prior.fingerprint() if request.prior else None,
         prior_weight=found.prior_weight,
+        prior_probes=found.prior_probes,
     )
     return in_relay(alone, doubts, history) if request.prior else alone
 

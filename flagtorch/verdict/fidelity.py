@@ -13,6 +13,7 @@ from torch import Tensor
 
 from flagtorch.numerics import memory
 from flagtorch.numerics.repeatable import median
+from flagtorch.verdict.checks import GAP
 
 # Of a Kolmogorov-Smirnov distance, over all witnesses together.
 CHANCE = 2e-4
@@ -32,8 +33,11 @@ class Fidelity(NamedTuple):
         return self.gap <= self.limit
 
     @property
-    def doubted(self) -> bool:
-        return self.gap > max(NEAR_LIMIT * self.limit, DOUBTED_GAP)
+    def level(self) -> int:
+        """Return the level of doubt. A large gap that only just passes is doubtful too."""
+        if not self.passed:
+            return GAP.level(self.gap)
+        return int(self.gap > max(NEAR_LIMIT * self.limit, DOUBTED_GAP))
 
     @property
     def suspect(self) -> bool:

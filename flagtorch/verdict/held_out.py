@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.verdict.doubts import SHIFT, Doubt, above, below
+from flagtorch.verdict import checks
+from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.shifts import Points
 
-KEPT = (0.6, 0.15)  # shares of the weights that count; with fewer, the tails are a guess
-AT_REACH = (0.005, 0.05)
 MORE_CALLS = "Raise max_evaluations; with resume, no call is made twice"
 
 
@@ -26,12 +25,12 @@ class HeldOut:
 
     @property
     def doubt(self) -> Doubt:
-        return Doubt(
-            max(above(self.worst, SHIFT), below(self.kept, KEPT)),
+        return checks.SURROGATE_KEPT.doubt(
+            self.kept,
             f"The surrogate misses the likelihood at calls that it was not fitted to: they move "
             f"the posterior by {self.worst:.2f} standard deviations, and {self.kept:.0%} of their "
             f"weight counts. {MORE_CALLS}.",
-            lasting=True,
+            least=checks.SHIFT.level(self.worst),
         )
 
     def figures(self) -> dict[str, float]:
@@ -40,11 +39,10 @@ class HeldOut:
 
 def reach_doubt(share: float) -> Doubt:
     """No call at the draws can show mass that the surrogate leaves out, but a cut edge does."""
-    return Doubt(
-        above(share, AT_REACH),
+    return checks.AT_REACH.doubt(
+        share,
         f"{share:.1%} of the draws lie where the calls end, so the posterior may go on beyond "
         f"them. {MORE_CALLS}.",
-        lasting=True,
     )
 
 

@@ -11,14 +11,13 @@ from flagtorch.diagnostics.convergence import Ranked, plain_rhat
 from flagtorch.errors import notice
 from flagtorch.numerics.random import Random, locate
 from flagtorch.reservoir import Reservoir
-from flagtorch.verdict.doubts import MOST_RHAT, Doubt, above, below
+from flagtorch.verdict import checks
+from flagtorch.verdict.checks import Doubt
+from flagtorch.verdict.doubts import MOST_RHAT
 
-# Of R-hat squared less 1, beyond what so many sound chains show if they are worth `SOUND_SIZE`.
-# For four chains that is an R-hat of 1.02 and 1.1.
-DISAGREEMENT, SOUND_SIZE = (0.02, 0.19), 400
+# Disagreement is R-hat squared less 1, beyond what so many sound chains of this total size show.
+SOUND_SIZE = 400
 ERROR_OF_DISAGREEMENT = 0.45  # for each unit of its root, on generated problems
-SIZE = (80, 20)  # bulk and tail
-DIVERGENT = (0.005, 0.1)  # shares of the draws
 LEAST_LENGTH = 8
 MOST_DRAWS = (8000, 200)  # in all, or a chain if that is more
 MOST_COLUMNS = 48  # those whose halves of chains differ most get the ranks, which need a sort
@@ -100,21 +99,19 @@ def _disagreement(rhat: Figure, chains: int) -> Figure:
 
 def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[Doubt]:
     if found is not None:
-        yield Doubt(
-            above(_disagreement(found.rhat.value, found.chains), DISAGREEMENT),
+        yield checks.IMPORTED_DISAGREEMENT.doubt(
+            _disagreement(found.rhat.value, found.chains),
             f"The imported chains have not converged: R-hat is {found.rhat.value:.3g} for "
             f"{found.rhat.name!r}. {RUN_LONGER}",
         )
         size, kind = min((found.bulk, "bulk"), (found.tail, "tail"))
-        yield Doubt(
-            below(size.value, SIZE),
+        yield checks.IMPORTED_SIZE.doubt(
+            size.value,
             f"The imported chains have a {kind} effective size of only {size.value:,.0f} for "
             f"{size.name!r}. {RUN_LONGER}",
         )
-    yield Doubt(
-        above(reservoir.divergences / len(reservoir), DIVERGENT),
-        _divergence_text(reservoir),
-        lasting=True,
+    yield checks.DIVERGENT.doubt(
+        reservoir.divergences / len(reservoir), _divergence_text(reservoir)
     )
 
 

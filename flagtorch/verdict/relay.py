@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 from flagtorch.reservoir.lineage import parts_of
 from flagtorch.reservoir.report import INHERITED, VERDICTS, Report
-from flagtorch.verdict.doubts import Doubt, above
+from flagtorch.verdict import checks
+from flagtorch.verdict.checks import Doubt
 
 Marginals = Mapping[str, Sequence[float]]
 
-TOTAL_ERROR = (0.07, 0.3)
-RELAY_DRIFT = (6.0, math.inf)  # no reservoir has a draw so far out
 PRESUMED_ERROR = (0.0, 0.3, 1.5)  # of a stage, at least, by its own verdict
-FADED = (0.08, 0.25)  # what is left of that; under the first, the doubt is gone
 MAGNIFIED = 0.5  # an error of scale counts for so much more with each squared deviation moved
 MOST_STAGES = 5  # whose reasons are repeated
 NORMAL_95 = 1.645  # standard deviations from the median to the 95% quantile
@@ -85,7 +83,7 @@ def _level_now(stage: Report, left: Carried) -> int:
     if stage.checks.get("lasting", 1):
         return level
     presumed = max(PRESUMED_ERROR[level], stage.checks.get("prior_error", 0))
-    return min(level, above(presumed * left.most, FADED))
+    return min(level, checks.SHIFT.level(presumed * left.most))
 
 
 def inherited_doubts(
@@ -131,7 +129,7 @@ def drift_doubt(drift: tuple[float, str, int], history: Sequence[Report]) -> Dou
     distance, label, number = drift
     raised = any("has drifted" in reason for stage in history[-1:] for reason in stage.reasons)
     return Doubt(
-        0 if raised else above(distance, RELAY_DRIFT),
+        0 if raised else checks.RELAY_DRIFT.level(distance),
         f"'{label}' has drifted {distance:.1f} standard deviations from where stage {number} left "
         "it, beyond that stage's draws. The holders may disagree: make what differs between "
         "them local, or relay them in another order and compare.",
@@ -139,8 +137,8 @@ def drift_doubt(drift: tuple[float, str, int], history: Sequence[Report]) -> Dou
 
 
 def total_doubt(error: float) -> Doubt:
-    return Doubt(
-        above(error, TOTAL_ERROR),
+    return checks.TOTAL_ERROR.doubt(
+        error,
         f"{ADDS_UP} to about {error:.2f} standard deviations. Start from more draws, and keep "
         "more at every stage.",
     )

@@ -127,6 +127,16 @@ def test_a_part_that_repeats_some_of_anothers_draws_is_refused(copy):
         combine(given, normal_prior)
 
 
+@pytest.mark.parametrize("rows", [slice(1000), slice(1, None, 5)])
+def test_rounded_draws_of_one_parameter_and_the_parents_are_known_again(rows):
+    a, b = (100 + torch.randn(2, 4000, dtype=torch.float64) / 2).round(decimals=3)
+    whole, other, copy = (Reservoir.from_draws({"x": x}) for x in (a, b, a[rows]))
+    with pytest.raises(FlagtorchError, match="parts 1 and 2 hold the same draws"):
+        combine([whole, copy], lambda: pyro.sample("x", dist.Normal(100.0, 10.0)))
+    with pytest.raises(FlagtorchError, match="the parent and part 2 hold the same draws"):
+        combine([other, copy], parent=whole)
+
+
 @pytest.mark.parametrize("decimals", [2, 3, 15])
 def test_other_draws_of_the_same_posterior_are_no_repeats(decimals):
     draws = torch.randn(3, 4000, 2, dtype=torch.float64).round(decimals=decimals)

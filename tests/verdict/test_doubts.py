@@ -6,7 +6,7 @@ from experiments import cases
 from flagtorch import OrdinaryKernel, Reservoir, ShrinkageKernel, VerdictWarning
 from flagtorch.sampling.schedule import drift
 from flagtorch.sampling.state import State
-from flagtorch.verdict.doubts import CHAIN_DRIFT
+from flagtorch.verdict.checks import CHAIN_DRIFT
 from flagtorch.verdict.shifts import MOST_SHIFT
 from tests.helpers import location_model, tensor
 
@@ -80,7 +80,7 @@ def test_chains_that_move_together_have_not_arrived():
     def state(shift):
         return State(torch.randn(2000, 3).double() + shift, torch.zeros(2000), torch.randn(2000, 2))
 
-    assert drift(state(0), state(0)) < CHAIN_DRIFT[0] < drift(state(0), state(0.4))
+    assert drift(state(0), state(0)) < CHAIN_DRIFT.doubtful < drift(state(0), state(0.4))
 
 
 def test_the_chosen_kernel_follows_a_curve(shared):

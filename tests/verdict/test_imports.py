@@ -10,7 +10,8 @@ import pytest
 import flagtorch
 from flagtorch import FlagtorchWarning, Reservoir, VerdictWarning, read_draws
 from flagtorch.diagnostics.convergence import many_chain_summary
-from flagtorch.verdict.doubts import sampling_doubts, verdict_of
+from flagtorch.verdict.checks import verdict_of
+from flagtorch.verdict.doubts import sampling_doubts
 from tests.helpers import location_model, tensor
 
 

@@ -117,7 +117,7 @@ class FittedPrior(TorchDistribution):
             if isinstance(kernel, LocalKernel):
                 options = Options(kernel=kernel)
                 ranking = compare(draws, options).rank(None, rng)._replace(alternatives=[])
-                self._prior = ranked_prior(ranking, draws, options, rng)
+                self._prior = ranked_prior(ranking, draws, options)
             else:
                 self._prior = paper_prior(kernel, draws, False, rng)
         super().__init__(event_shape=torch.Size([len(reservoir.labels)]), validate_args=False)

@@ -1,0 +1,30 @@
+"""Confirm that two fits to one reservoir are the same density, from their values at a few draws.
+
+A stage records these values for its prior. `combine` fits the reservoir again, and compares.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from flagtorch.priors.interface import Candidate
+from flagtorch.variables.draws import Draws
+
+PROBES, DECIMALS = 16, 3
+SAME = 2 * 10.0**-DECIMALS  # a discrepancy that rounding explains
+
+
+def probe_points(draws: Draws) -> Tensor:
+    """Return the evenly spaced draws at which fits are compared."""
+    return draws.even_points(PROBES)
+
+
+def probe_values(fit: Candidate, points: Tensor) -> list[float]:
+    """Return the fit's log density at the points, less the greatest of those values."""
+    values = fit.log_prob(points)
+    return [round(value, DECIMALS) for value in (values - values.max()).tolist()]
+
+
+def discrepancy(fit: Candidate, points: Tensor, recorded: Sequence[float]) -> float:
+    """Return the standard deviation, over the points, of the log ratio of the two densities."""
+    return float((fit.log_prob(points) - points.new_tensor(recorded)).std())

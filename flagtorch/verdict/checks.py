@@ -1,0 +1,78 @@
+"""The table of checks: the values at which each makes a result doubtful, and unreliable.
+
+Shifts and errors are in posterior standard deviations. The limits were fixed on generated problems,
+so that "doubtful" begins near an error of 0.1. docs/verdict.md says how each value is measured.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+from flagtorch.diagnostics.convergence import AGREED
+from flagtorch.reservoir.report import VERDICTS
+
+
+@dataclass(frozen=True)
+class Doubt:
+    level: int  # an index into VERDICTS
+    reason: str
+    lasting: bool = False  # whether later data can leave it as bad as it is, unseen
+
+
+@dataclass(frozen=True)
+class Check:
+    """Two limits on a value. Large values fail if the limits rise, and small ones if they fall."""
+
+    doubtful: float
+    unreliable: float
+    lasting: bool = False
+
+    def level(self, value: float) -> int:
+        """Count the limits that the value is beyond. A NaN is beyond both."""
+        sign = 1 if self.unreliable > self.doubtful else -1
+        return sum(not sign * value <= sign * limit for limit in (self.doubtful, self.unreliable))
+
+    def doubt(self, value: float, reason: str, least: int = 0) -> Doubt:
+        return Doubt(max(self.level(value), least), reason, self.lasting)
+
+
+# The chains.
+EFFECTIVE_SIZE = Check(400, 100)  # a mean's error is then 0.05 and 0.1
+SHARE_OF_AIM = Check(0.1, -inf)  # chains so far below the effective size aimed for were stuck
+RHAT = Check(AGREED, 1.1)
+CHAIN_DRIFT = Check(0.1, 0.3)
+DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the Hamiltonian trajectories
+
+# A density that was fitted to draws.
+SHIFT = Check(0.08, 0.25)
+BOTH_SHIFTS = Check(0.09, inf)  # by halves and by other fits, in quadrature
+DRAWS = Check(180, -inf)  # effective ones; fewer can hide a wall, and make other checks noisy
+DRAWS_A_PARAMETER = Check(10, 5)  # with fewer, the covariance is mostly noise
+DRAWS_BEYOND = Check(0.5, -inf)  # the posterior's median; that is, none
+ANCHORS = Check(100, 20)  # their noise alone is then 0.1 and 0.22
+GAP = Check(0.0, 0.3, lasting=True)  # of a two-sample test, where it is beyond chance
+FORBIDDEN = Check(0.002, 0.1, lasting=True)  # the share of the draws beyond a wall
+
+# A fit that is divided by its prior.
+PART_DRAWS_BEYOND = Check(10, -inf)  # fewer leave the slope of a tail open by a third
+STRAY = Check(0.02, inf)  # a fit can make a mode of its own out there, which no median shows
+FLOORED = Check(0.01, 0.1, lasting=True)  # the share of the result's draws
+RISING = Check(0.08, 0.3, lasting=True)  # the share of the parts' outermost draws
+
+# A slow likelihood and its surrogate.
+FAILED = Check(0.02, 0.15, lasting=True)  # the share of the posterior where calls fail
+SURROGATE_KEPT = Check(0.6, 0.15, lasting=True)  # the relative effective size of the weights
+AT_REACH = Check(0.005, 0.05, lasting=True)  # the share of the draws where the calls end
+
+# Another sampler's chains.
+IMPORTED_DISAGREEMENT = Check(0.02, 0.19)  # in R-hat squared; R-hat is 1.02 and 1.1 for four chains
+IMPORTED_SIZE = Check(80, 20)  # bulk and tail
+
+# A relay.
+TOTAL_ERROR = Check(0.07, 0.3)
+RELAY_DRIFT = Check(6.0, inf)  # no reservoir has a draw so far out
+
+
+def verdict_of(doubts: list[Doubt]) -> tuple[str, tuple[str, ...]]:
+    """Return the worst level's name, and the reasons in order of gravity."""
+    raised = sorted((doubt for doubt in doubts if doubt.level), key=lambda doubt: -doubt.level)
+    return VERDICTS[raised[0].level if raised else 0], tuple(doubt.reason for doubt in raised)
