@@ -68,8 +68,21 @@ def _name(term: Any) -> str:
     return term.alias or term.name
 
 
+def _parameters(model: Any) -> dict[str, Any]:
+    """Return the parameters of the outcome's distribution. Bambi 0.21 renamed these three."""
+    return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def _regressions(model: Any) -> list[Any]:
+    return [part for part in _parameters(model).values() if hasattr(part, "terms")]
+
+
+def _response(model: Any) -> Any:
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term
+
+
 def _terms(model: Any) -> list[Any]:
-    return [t for part in model.distributional_components.values() for t in part.terms.values()]
+    return [t for part in _regressions(model) for t in part.terms.values()]
 
 
 def _is_grouped(term: Any) -> bool:
@@ -91,7 +104,7 @@ def _is_stateful(call: Any) -> bool:
 
 
 def _row_dependence(model: Any) -> Iterator[str]:
-    for term in (*_terms(model), response := model.response_component.term):
+    for term in (*_terms(model), response := _response(model)):
         calls = [part for part in _components(term) if hasattr(part, "call")]
         if any(_is_stateful(part.call) or _SUMMARY.search(part.name) for part in calls):
             function = re.search(r"[\w.]*\(", calls[0].name)
@@ -139,12 +152,12 @@ def _factors(model: Any) -> list[Factor]:
 def _response_factor(model: Any) -> list[Factor]:
     """A categorical outcome labels the last axis of every coefficient, and an ordinal one sets the
     meaning of the thresholds."""
-    response = model.response_component.term
+    response = _response(model)
     levels = list(map(str, response.levels or ()))
     if labels := next(iter(response.coords.values()), None):
         uses = [Use(_name(term), -1) for term in _terms(model)]
-    elif "threshold" in model.components:
-        labels, uses = range(len(levels) - 1), [Use(_name(model.components["threshold"]), 0)]
+    elif "threshold" in _parameters(model):
+        labels, uses = range(len(levels) - 1), [Use(_name(_parameters(model)["threshold"]), 0)]
     else:
         return []
     labels = list(map(str, labels))
@@ -153,9 +166,10 @@ def _response_factor(model: Any) -> list[Factor]:
 
 def _with_references(model: Any, references: Mapping[str, str | None]) -> Any:
     """A copy in which every level of those factors but the reference has a coefficient."""
-    model = copy.copy(model)
-    model.components = {name: copy.copy(part) for name, part in model.components.items()}
-    for part in model.distributional_components.values():
+    model, parts = copy.copy(model), _parameters(model)
+    held = next(name for name, value in vars(model).items() if value is parts)
+    setattr(model, held, {name: copy.copy(part) for name, part in parts.items()})
+    for part in _regressions(model):
         part.terms = {name: _recoded(term, references) for name, term in part.terms.items()}
     return model
 
@@ -199,7 +213,7 @@ def _by_level(prior: Any, before: list[str], after: list[str]) -> Any:
 
 
 def _centres(model: Any) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    for part in model.distributional_components.values():
+    for part in _regressions(model):
         if model.center_predictors and part.intercept_term and part.common_terms:
             slopes = part.common_terms.values()
             means = {_name(term): np.atleast_1d(term.data.mean(0)) for term in slopes}
@@ -210,5 +224,5 @@ def _scaled_priors(model: Any) -> list[str]:
     """Bambi's default priors for the mean's terms, and for the noise, follow the rows' spread."""
     if not model.auto_scale:
         return []
-    terms = model.components[model.family.likelihood.parent].terms.values()
+    terms = _parameters(model)[model.family.likelihood.parent].terms.values()
     return [_name(t) for t in terms if getattr(getattr(t, "prior", None), "auto_scale", False)]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
 from pymc.distributions import transforms
@@ -39,6 +40,7 @@ def lowered(model: Any) -> Any:
         _draw_in_order(graph, graph.outputs[place], named[place].name)
     outputs = [_values(output) for output in graph.outputs]
     outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=False)
+    outputs = _with_plain_generators(outputs)
     new = dict(zip(named, outputs, strict=False))
     observed = dict(zip(model.observed_RVs, outputs[len(named) :], strict=True))
 
@@ -67,6 +69,16 @@ def lowered(model: Any) -> Any:
             )
         result.add_named_variable(variable, model.named_vars_to_dims.get(old.name))
     return result
+
+
+def _with_plain_generators(outputs: list[Any]) -> list[Any]:
+    """PyTensor 3 leaves a generator of named axes behind a cast, where PyMC never advances it."""
+    graph = FunctionGraph(outputs=outputs, clone=False)
+    for cast in [node for node in graph.toposort() if type(node.op).__name__ == "XRNGToRNG"]:
+        graph.replace(
+            cast.outputs[0], pytensor.shared(np.random.default_rng(0)), import_missing=True
+        )
+    return list(graph.outputs)
 
 
 def _draw_in_order(graph: FunctionGraph, rv: Any, name: str) -> None:

@@ -27,6 +27,7 @@ from flagtorch.models.pymc.graph import Graph
 from flagtorch.models.pymc.outside import without_compiler
 
 REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+LEAST_VARIED = 8  # draws, of which a continuous variable's cannot all be the same
 
 
 class PyMCProgram(Program):
@@ -256,7 +257,16 @@ class PyMCProgram(Program):
                 raise FlagtorchError(
                     f"PyMC could not draw from the model: {str(error).splitlines()[0]}"
                 ) from error
-        stacked = (np.stack(each) for each in zip(*drawn, strict=True))
+        stacked = [np.stack(each) for each in zip(*drawn, strict=True)]
+        for name, values in zip(wanted, stacked, strict=True):
+            fresh = name in self.rvs and name not in given and values.dtype.kind == "f"
+            # A vague prior's draws may all round to the end of its support.
+            inside = fresh and not np.isin(values[:1], (0, 1, np.inf)).all()
+            if inside and count > LEAST_VARIED and (values == values[0]).all():
+                raise FlagtorchError(
+                    f"PyMC gave the same value of {name!r} at each of {count:,} draws from its "
+                    "prior. Check that its scale is not zero, and that its generator advances."
+                )
         return {
             n: torch.tensor(v, device=self.device) for n, v in zip(wanted, stacked, strict=True)
         }
