@@ -10,8 +10,8 @@ from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.random import AliasTable, Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.numerics.warp import _fit_layer, grow_warp
 from flagtorch.priors.kernels import Partition
+from flagtorch.transforms.warp import _fit_layer, grow_warp
 from flagtorch.variables.draws import Draws
 from tests.helpers import assert_moments
 
@@ -92,12 +92,10 @@ def test_warp_straightens_a_funnel_and_is_a_bijection(seed):
     raw = rng.normal(8000, 4)
     points = torch.cat([raw[:, :1], raw[:, 1:] * raw[:, :1].exp() @ rng.normal(3, 3)], 1) + 5
     warp = grow_warp(Sample.even(points[:6000], 6000), Sample.even(points[6000:], 2000))
-    warped, log_slope = warp.with_log_slope(points)
-    assert torch.allclose(warp.inverse(warped), points)
-    jacobian = torch.autograd.functional.jacobian(
-        lambda x: warp.with_log_slope(x[None])[0][0], points[0]
-    )
-    assert torch.isclose(jacobian.det().abs().log(), log_slope[0])
+    warped, log_det = warp.forward(points)
+    assert torch.allclose(warp.inv(warped), points)
+    jacobian = torch.autograd.functional.jacobian(lambda x: warp.forward(x[None])[0][0], points[0])
+    assert torch.isclose(jacobian.det().abs().log(), log_det[0])
     assert (((warped - warped.mean(0)) / warped.std(0)) ** 4).mean(0).max() < 3.5
 
 

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import pytest
 import torch
 
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.binding import bind
-from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Partition, ordinary_mixture
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling import bulk
+from flagtorch.sampling.alone import bare_target
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.fitted import FittedMove
 from flagtorch.sampling.moves.graph import GraphMove
@@ -24,6 +25,8 @@ from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target, step
 from flagtorch.sampling.surrogate import fit_surrogate
+from flagtorch.transforms.affine import Dense
+from flagtorch.transforms.base import Composed
 from flagtorch.variables.draws import Draws
 from tests.helpers import assert_moments, location_model, mixture_posterior, tensor
 
@@ -74,8 +77,8 @@ class Harness:
     def check(self, move):
         state, rate = self.state, 0.0
         for _ in range(STEPS):
-            state, accepted = step(move, state, self.target, self.rng)
-            rate += accepted.double().mean() / STEPS
+            state, info = step(move, state, self.target, self.rng)
+            rate += info.accepted.double().mean() / STEPS
         assert rate > 0.02, "a move that never moves proves nothing"
         self.check_state(state)
 
@@ -97,7 +100,7 @@ MOVES = {
     "swap": lambda h: SwapMove(),
     "swap on the graph": lambda h: SwapMove(h.anchors(False)),
     "walk": lambda h: WalkMove(0.3 * torch.eye(2).double()),
-    "hamiltonian": lambda h: HamiltonianMove(0.3 * torch.eye(2).double(), size=0.9),
+    "hamiltonian": lambda h: HamiltonianMove(Dense(Y, 0.3 * torch.eye(2).double()), size=0.9),
     "guided": lambda h: h.guided(),
 }
 
@@ -112,11 +115,11 @@ def test_move_keeps_the_posterior(harness, name):
     harness.check(MOVES[name](harness))
 
 
-@pytest.mark.parametrize("name", ["fitted", "swap"])
+@pytest.mark.parametrize("name", ["fitted", "swap", "hamiltonian"])
 def test_moves_among_few_anchors(name):
     harness = Harness(count=60)
     fitted = FittedMove(BroadMixture.fit(harness.state.position * 1.2 + 0.2, 4))
-    harness.check(fitted if name == "fitted" else SwapMove())
+    harness.check(fitted if name == "fitted" else MOVES[name](harness))
 
 
 @dataclass
@@ -192,6 +195,8 @@ def to_meta(value):
 
 
 class MetaDensity:
+    continuous = 2
+
     def evaluate(self, position):
         return torch.stack([0 * position[:, 0], -position.square().sum(1)], 1)
 
@@ -202,5 +207,26 @@ class MetaDensity:
 @pytest.mark.parametrize("name", MOVES)
 def test_step_reads_nothing_back(harness, name):
     move, state, prior = map(to_meta, (MOVES[name](harness), harness.state, harness.prior))
-    moved, accepted = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))
-    assert moved.position.is_meta and moved.position.shape == (CHAINS, 2) and accepted.is_meta
+    moved, info = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))
+    assert moved.position.is_meta and moved.position.shape == (CHAINS, 2) and info.accepted.is_meta
+
+
+def test_a_remembered_gradient_is_that_of_the_present_point(harness):
+    move, state = MOVES["hamiltonian"](harness), harness.state
+    for each in (move, replace(move, steps=3), MOVES["walk"](harness), move):
+        state = step(each, state, harness.target, harness.rng)[0]
+    fresh = move.potential(state, harness.target).start()
+    assert all(map(torch.allclose, move.point(state, harness.target), fresh))
+
+
+def test_a_step_too_long_for_a_narrow_place_diverges_and_a_wall_does_not():
+    def divergent(log_density):
+        x, rng = torch.randn(2000, 2, dtype=torch.float64).abs() / 100, Random(0)
+        target = bare_target(log_density, x)
+        state = State(x, torch.zeros(2000, dtype=torch.long), target.density.evaluate(x))
+        info = step(HamiltonianMove(Composed(), 0.5, steps=4), state, target, rng)[1]
+        assert not (info.accepted & info.divergent).any()
+        return info.divergent.double().mean()
+
+    assert divergent(lambda x: -((100 * x) ** 2).sum(1) / 2) > 0.4
+    assert divergent(lambda x: (-(x**2) / 2).where(x > 0, -torch.inf).sum(1)) == 0

@@ -16,12 +16,13 @@ from flagtorch.models.interface import Language, Model
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.numerics.warp import Warp, grow_warp
 from flagtorch.priors import choice
 from flagtorch.priors.interface import Candidate
 from flagtorch.sampling import tuning
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import Offer, Role
+from flagtorch.stage.view import View
+from flagtorch.transforms.warp import Warp, grow_warp
 from flagtorch.variables.layout import Layout, Variable
 from flagtorch.verdict import fidelity
 from tests.helpers import assert_moments, location_model, size_of, tensor
@@ -156,7 +157,7 @@ def test_a_models_own_gradient_passes_the_warp_the_power_and_the_correction(lang
     sample = Sample.even(torch.stack([raw[:, 0], raw[:, 1] * raw[:, 0].exp()], 1), 4000)
     warp = grow_warp(sample, sample)
     problem = bind(NormalMean(0.7), {"y": [1.0, -2.0]}, standard, power=0.6)
-    view, rows = problem.seen_through(warp, lambda points: points.sin().sum(1)), raw[:5]
+    view, rows = View.of(problem).seen_through(warp, lambda x: x.sin().sum(1)), raw[:5]
     terms, gradient = view.gradient(rows, 0.3)
     steps = 1e-6 * torch.eye(2).double()
     slopes = [(view.evaluate(rows + step) - view.evaluate(rows - step))[:, 1] for step in steps]

@@ -21,6 +21,7 @@ from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
@@ -163,11 +164,11 @@ class Combination:
 
     def _cavity(self, part: Part, stages: dict[Part, list[Report]]) -> Reservoir:
         site, found, count = self.sites[part], self.findings, self.order.num_draws
-        others, logs = self.product.without(site), -self.product.log_site(site, self.points)
-        kept = influence.kept_share(logs)
-        if kept > CAVITY_WEIGHTS and others.held.all():
-            points = self.points[self.rng.resample(logs.softmax(0), count)]
-            evidence = found.log_evidence + float(logs.logsumexp(0) - logs.new_tensor(count).log())
+        others = self.product.without(site)
+        weights = Weights(-self.product.log_site(site, self.points))
+        if (kept := weights.relative_size) > CAVITY_WEIGHTS and others.held.all():
+            points = self.points[self.rng.resample(weights.normalised, count)]
+            evidence = found.log_evidence + weights.log_mean
             found = replace(
                 found, effective_size=kept * found.effective_size, log_evidence=evidence
             )

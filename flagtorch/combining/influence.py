@@ -12,6 +12,7 @@ from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.reservoir.lineage import FIRST_ORDER
 
 GRADIENT_DRAWS = (2000, 8)  # at least, and for each column
@@ -77,10 +78,6 @@ class LeftOut:
     by: str
 
 
-def kept_share(log_weights: Tensor) -> float:
-    return linalg.effective_count(log_weights.softmax(0)) / len(log_weights)
-
-
 class Removals:
     """By reweighting where that keeps enough draws; else by new chains, or to first order."""
 
@@ -88,7 +85,7 @@ class Removals:
         self.product, self.rng = product, rng
         self.points = points[:: max(1, len(points) // WEIGHT_DRAWS)]
         self.logs = {site: -product.log_site(site, self.points) for site in product.sites}
-        self.kept = {site: kept_share(logs) for site, logs in self.logs.items()}
+        self.kept = {site: Weights(logs).relative_size for site, logs in self.logs.items()}
         few = points.shape[1] <= RERUN_COLUMNS
         self.rerun = sorted(self.kept, key=self.kept.__getitem__)[: MOST_RERUNS * few]
 
@@ -101,7 +98,7 @@ class Removals:
             if (points := self.product.without(site).particles(self.rng)) is not None:
                 return LeftOut(points=points, weights=None, by="chains")
             self.rerun = []  # the others would be as slow
-        while power > 1e-6 and not kept_share(power * logs) > EVEN_WEIGHTS:
+        while power > 1e-6 and not Weights(power * logs).relative_size > EVEN_WEIGHTS:
             power *= 0.7
         weights = (power * logs).softmax(0)
         return LeftOut(points=self.points, weights=weights, power=power, by=FIRST_ORDER)

@@ -8,29 +8,27 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from flagtorch.calls.budget import OutOfCalls
 from flagtorch.combining.bases import mask_of
-from flagtorch.combining.bridge import Bridge
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.errors import FlagtorchError
-from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
-from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.random import Random
 from flagtorch.priors.walls import Walls
+from flagtorch.sampling import product as sampling
+from flagtorch.sampling.long_chains import run_long_chains
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
-from flagtorch.stage.chains import sample
-from flagtorch.stage.judgement import Findings, judge
-from flagtorch.stage.outcome import kept_rows
-from flagtorch.stage.prior import Choice, particle_count, target_of
-from flagtorch.stage.request import Request
+from flagtorch.sampling.windows import Hooks, warm_up
+from flagtorch.stage.judgement import Findings, of_run
+from flagtorch.stage.plan import Facts, Initialiser, Settings, plan
 
 POOL_DRAWS, POOL_PARTS = 8000, 8
-PILOT_EVALUATIONS = 200_000  # several times what an easy product takes
+PILOT_EVALUATIONS = 150  # a particle; several times what an easy product takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +103,8 @@ class Product:
         count = POOL_DRAWS // 4 if (low < high).all() else 0
         return low + (high - low) * rng.uniform(count, len(low))
 
-    def _problem(self, rng: Random, most: float = math.inf) -> Problem:
-        """From a density that covers all the parts, so that it covers where they overlap."""
+    def _target(self, rng: Random) -> Target:
+        """Temper from a density that covers all the parts, so that it covers where they overlap."""
         columns, pool = self.columns, self._pool(rng)
         walls = [Walls(s.walls.normals[columns], s.walls.limits) for s in self.factors if s.walls]
         if walls:
@@ -119,10 +117,10 @@ class Product:
                 )
         start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
         labels = [self.space.labels[column] for column in columns.tolist()]
-        bridge = Bridge(
-            labels, start, lambda own: self.log_prob(self.space.rows(columns, own)), most
+        density = sampling.Product(labels=labels, fitted=len(labels), device=rng.device).bridged(
+            start.log_prob, start.sample, lambda own: self.log_prob(self.space.rows(columns, own))
         )
-        return bridge.problem(walls, rng.device)
+        return Target(KernelMixture.empty(rng.device), density.within(*walls))
 
     @cached_property
     def columns(self) -> Tensor:
@@ -130,22 +128,26 @@ class Product:
 
     def particles(self, rng: Random) -> Tensor | None:
         """A thousand or so, by tempering alone. None if that is slow; no result needs them."""
-        problem = self._problem(rng, PILOT_EVALUATIONS)
-        request = Request(model=None, data=None, num_draws=2)
-        target = target_of(request, problem, KernelMixture.empty(rng.device))
-        try:
-            start = temper(target, particle_count(problem), Tuner(rng), rng)
-        except OutOfCalls:
-            return None
-        return self.space.rows(self.columns, start.state.position)
+        count = Settings().particles(len(self.columns))
+        start = temper(self._target(rng), count, Tuner(rng), rng, PILOT_EVALUATIONS)
+        return self.space.rows(self.columns, start.state.position) if start.arrived else None
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:
-        """The draws, and what was found of the chains."""
-        problem, choice = self._problem(rng), Choice(prior=None)
-        request = Request(model=None, data=None, num_draws=count, sampler=sampler)
-        chains = sample(request, problem, choice, rng)
-        points = chains.run.trace.position[kept_rows(request, chains)[0]]
-        return self.space.rows(self.columns, points), judge(request, problem, choice, chains)
+        """Return the draws, and what was found of the chains."""
+        target, settings, dim = self._target(rng), Settings(), len(self.columns)
+        facts = Facts(draws=count, own=dim, set_chains=sampler.chains is not None)
+        if plan(facts, settings).initialiser is Initialiser.WINDOWS:
+            warm = warm_up(target, Hooks(), settings.long_chains, rng)
+            run = run_long_chains(warm, target, sampler, count, settings.long_chains, rng)
+            arrived = warm.arrived
+        else:
+            chains = sampler.chain_count(count)
+            start = temper(target, settings.starts(dim, chains), Tuner(rng), rng)
+            run = sampler.run(start.resampled(chains, rng), target, count, Tuner(rng), rng)
+            arrived = start.arrived
+        points = run.trace.position[run.trace.index.flatten()[run.trace.by_chain(count)]]
+        found = of_run(run.described(graph="none"), count, arrived)
+        return self.space.rows(self.columns, points), found
 
 
 def _some(site: Site, count: int, rng: Random) -> Tensor:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,9 +15,6 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Model
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.warp import Warp
-from flagtorch.priors.interface import Standalone
-from flagtorch.priors.walls import Walls
 from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.static import StaticVariables
 
@@ -71,27 +67,7 @@ class Problem:
         bounds = [v.bounds for v in model.layout.variables.values() if v.bounds is not None]
         none = torch.zeros(2, 0, dtype=torch.float64, device=device)
         self.discrete_bounds = torch.cat([none, *bounds], 1)
-        self.warp = Warp()
-        self.correction: RowFunction | None = None
-        self.prior: Standalone | None = None
-        self.walls: tuple[Walls, ...] = ()
         self.count = EvaluationCount()
-
-    def seen_through(self, warp: Warp, correction: RowFunction | None = None) -> "Problem":
-        """The same problem, and the same count, with the inherited columns warped.
-
-        `correction` is a function of those columns before the warp. It is added to the log
-        likelihood, after the power, so that the samplers temper it and fit it along with that.
-        """
-        view = copy.copy(self)
-        view.warp, view.correction = warp, correction
-        return view
-
-    def under(self, prior: Standalone) -> "Problem":
-        """The same problem as a first stage would see it, with `prior` for the model's own."""
-        view = copy.copy(self)
-        view.prior = prior
-        return view
 
     def with_model(self, model: Model, power: float = 1.0) -> "Problem":
         """The same columns under another likelihood, which is raised to a further `power`."""
@@ -99,54 +75,29 @@ class Problem:
         view.model, view.power, view.count = model, self.power * power, EvaluationCount()
         return view
 
-    def within(self, walls: Walls | None) -> "Problem":
-        """The same problem with no likelihood beyond these walls, which stand before any warp."""
-        view = copy.copy(self)
-        view.walls = (*self.walls, walls) if walls else self.walls
-        return view
-
     @property
     def differentiable(self) -> bool:
         return self.model.differentiable
 
-    def unconstrained(self, position: Tensor) -> Tensor:
-        if not self.warp:
-            return position
-        theta = self.warp.inverse(position[:, : self.inherited])
-        rest = position[:, self.inherited :]
-        return torch.cat([theta, rest], 1) if rest.shape[1] else theta
-
     def model_columns(self, position: Tensor) -> Tensor:
-        return self.unconstrained(position)[:, self.skipped :]
+        return position[:, self.skipped :]
 
-    def _adjusted(self, terms: Tensor, raw: Tensor) -> Tensor:
-        """The model's terms with the power, any walls, and the correction or inherited prior."""
-        if self.power == 1 and self.correction is None and self.prior is None and not self.walls:
-            return terms
-        prior, likelihood = terms[:, 0], self.power * terms[:, 1]
-        if self.prior is not None:
-            prior = prior + self.prior.log_prob(raw[:, : self.inherited])
-        if self.correction is not None:
-            likelihood = likelihood + self.correction(raw[:, : self.inherited])
-        for walls in self.walls:
-            likelihood = likelihood.where(walls.allow(raw), -math.inf)
-        return torch.stack([prior, likelihood], 1)
-
-    def _terms(self, evaluate: RowFunction, position: Tensor) -> Tensor:
-        raw = self.unconstrained(position)
-        terms = self._adjusted(evaluate(raw[:, self.skipped :]), raw)
-        # Undoing a heavy tail's warp can overflow, which is no fault of the model's.
-        return terms.where(raw.sum(1, keepdim=True).isfinite(), -math.inf) if self.warp else terms
+    def _powered(self, terms: Tensor) -> Tensor:
+        return terms if self.power == 1 else torch.stack([terms[:, 0], self.power * terms[:, 1]], 1)
 
     def _counted(self, fn: RowFunction, position: Tensor) -> Tensor:
         self.count.evaluations += len(position)
         with nullcontext() if self.model.counts_calls else self.budget.covering(len(position)):
             return self.distribute(fn, position) if self.distribute else fn(position)
 
-    def evaluate(self, position: Tensor, steady: bool = False) -> Tensor:
+    def evaluate(
+        self, position: Tensor, steady: bool = False, counted: Tensor | None = None
+    ) -> Tensor:
+        """Return the model's terms. A NaN is counted as a fault, in the rows that are `counted`."""
         own = self.model.steady if steady else self.model.evaluate
-        terms = self._counted(partial(self._terms, own), position)
+        terms = self._powered(self._counted(own, self.model_columns(position)))
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
+        faulty = faulty if counted is None else faulty & counted
         self.count.nans = self.count.nans + faulty.sum()
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -156,34 +107,25 @@ class Problem:
         return values.where(values < math.inf, math.nan)
 
     def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        """The model gives its own gradient, and autograd carries that through the warp."""
-
         def both(rows: Tensor) -> Tensor:
-            with torch.enable_grad():
-                rows = rows.detach().requires_grad_()
-                raw = self.unconstrained(rows)
-                own = raw[:, self.skipped :]
-                terms, slope = self.model.gradient(own.detach(), temperature * self.power)
-                terms = self._adjusted(terms, raw)
-                total = (own * slope).sum() + (terms[:, 0] + temperature * terms[:, 1]).sum()
-                return torch.cat([terms.detach(), *torch.autograd.grad(total, rows)], 1)
+            terms, slope = self.model.gradient(rows, temperature * self.power)
+            return torch.cat(
+                [self._powered(terms), slope.new_zeros(len(rows), self.skipped), slope], 1
+            )
 
-        size = linalg.chunk_rows(self.width, position.device)
-        result = self._counted(lambda rows: linalg.map_chunks(both, rows, size), position)
+        size, own = linalg.chunk_rows(self.width, position.device), self.model_columns(position)
+        result = self._counted(lambda rows: linalg.map_chunks(both, rows, size), own)
         return result[:, :2].nan_to_num(-math.inf, -math.inf, -math.inf), result[:, 2:]
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
-        if self.prior is not None:
-            theta = self.prior.starts(len(theta), rng)
         if self.width == self.inherited:
             return theta
         drawn = self.model.complete(self.model_columns(theta), rng)
         return torch.cat([theta, drawn[:, self.model.layout.inherited :]], 1)
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
-        raw = self.unconstrained(position)
-        carried = self.carried.constrain(raw[:, : self.skipped])
-        return self.labelling.join(carried | self.model.constrain(raw[:, self.skipped :]))
+        carried = self.carried.constrain(position[:, : self.skipped])
+        return self.labelling.join(carried | self.model.constrain(self.model_columns(position)))
 
     def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
         """A reservoir's draws as rows of inherited columns. Each must lie inside its support."""
@@ -206,29 +148,25 @@ class Problem:
         own = own[:, : self.model.layout.inherited]
         return torch.cat([carried, own], 1) if self.skipped else own.contiguous()
 
-    def gibbs(self, updates: Mapping[str, GibbsUpdate]) -> Callable[[Tensor, Random], Tensor]:
-        """The user's conditional draws, in turn, as one function of the position."""
-
-        def sweep(position: Tensor, rng: Random) -> Tensor:
-            values = self.model.constrain(self.model_columns(position))
-            for name, update in updates.items():
-                drawn = torch.as_tensor(update({n: v.clone() for n, v in values.items()}))
-                if drawn.shape != values[name].shape or not drawn.isfinite().all():
-                    raise FlagtorchError(
-                        f"The Gibbs update of {name!r} must return finite values of shape "
-                        f"{tuple(values[name].shape)}, chains first; it gave {tuple(drawn.shape)}."
-                    )
-                values[name] = drawn.to(values[name])
-            free = self.model.unconstrain(values)[:, self.model.layout.inherited :]
-            low, high = self.discrete_bounds
-            discrete = free[:, self.continuous - self.inherited :]
-            if not free.isfinite().all() or ((discrete < low) | (discrete > high)).any():
+    def gibbs_sweep(self, updates: Mapping[str, GibbsUpdate], position: Tensor) -> Tensor:
+        """Make the user's conditional draws in turn."""
+        values = self.model.constrain(self.model_columns(position))
+        for name, update in updates.items():
+            drawn = torch.as_tensor(update({n: v.clone() for n, v in values.items()}))
+            if drawn.shape != values[name].shape or not drawn.isfinite().all():
                 raise FlagtorchError(
-                    f"The Gibbs update of {listing(updates)} left the variable's support."
+                    f"The Gibbs update of {name!r} must return finite values of shape "
+                    f"{tuple(values[name].shape)}, chains first; it gave {tuple(drawn.shape)}."
                 )
-            return torch.cat([position[:, : self.inherited], free], 1)
-
-        return sweep
+            values[name] = drawn.to(values[name])
+        free = self.model.unconstrain(values)[:, self.model.layout.inherited :]
+        low, high = self.discrete_bounds
+        discrete = free[:, self.continuous - self.inherited :]
+        if not free.isfinite().all() or ((discrete < low) | (discrete > high)).any():
+            raise FlagtorchError(
+                f"The Gibbs update of {listing(updates)} left the variable's support."
+            )
+        return torch.cat([position[:, : self.inherited], free], 1)
 
     def check_nans(self, since: EvaluationCount) -> float:
         """Judge the NaNs met since `since`, a copy of the count from the start of sampling.

@@ -7,7 +7,6 @@ import torch
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.warp import Warp
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.hierarchy import fit_hierarchy
 from flagtorch.priors.interface import Family, Options, Prior, Split, Standalone
@@ -23,6 +22,7 @@ from flagtorch.priors.low_rank import fit_low_rank
 from flagtorch.priors.pinned import fit_pinned
 from flagtorch.priors.ratio import fit_ratio
 from flagtorch.priors.regions import Regions, fit_regions
+from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
 FAMILIES: list[Family] = [

@@ -17,6 +17,7 @@ from flagtorch.variables.draws import Draws
 MOST_STANDARD_ERROR = 2
 # An alternative fits within so many standard errors of the best, plus so much mean log density.
 ALTERNATIVE_MARGIN = (3, 0.01)
+MOST_DESCRIBED = 6
 MOST_ALTERNATIVES = 2  # each costs a refit
 WINDOW_DRAWS = 300  # effective held-out draws under the window, for a steady score
 WINDOW_FRACTION = (0.1, 0.5)  # of them: never a few outliers, and never so many as to lose focus
@@ -41,6 +42,11 @@ class HeldOutScores:
         return replace(
             self, scored=[s for s in self.scored if not isinstance(s.candidate, Standalone)]
         )
+
+    def describe(self) -> str:
+        """List the best candidates, each with its mean held-out log density less the best one's."""
+        ranked = sorted(self.scored, key=lambda entry: -entry.mean)[:MOST_DESCRIBED]
+        return "; ".join(f"{s.candidate.label}: {s.mean - ranked[0].mean:.3f}" for s in ranked)
 
     def rank(self, posterior: Tensor | None, rng: Random, times: float = 1.0) -> Ranking:
         """The simplest candidate within a standard error of the best, and those close to it.

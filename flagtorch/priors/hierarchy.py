@@ -12,18 +12,19 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.errors import listing
 from flagtorch.numerics import linalg
-from flagtorch.numerics.centring import Centring, fit_neck
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
-from flagtorch.numerics.noncentring import NonCentredDensity, NonCentring, fit_noncentring
 from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, is_dense, links_of
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.score_matching import GroupFit, Matching
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Form, Terms
 from flagtorch.priors.tilted import MOST_DRAWS, Tilted, noise_of
+from flagtorch.transforms.noncentring import NonCentring, fit_noncentring
+from flagtorch.transforms.partial import PartialNonCentring, fit_from_curvature
 from flagtorch.variables.draws import Draws
 
 LEAST_GROUPS = 6
@@ -50,7 +51,9 @@ def is_scarce(split: Split) -> bool:
     return LEAST_DRAWS < split.effective < AMPLE_DRAWS_A_DIMENSION * split.train.dim
 
 
-def _matching(known: Known, draws: Draws, shape: NonCentring | Centring | None) -> Matching:
+def _matching(
+    known: Known, draws: Draws, shape: NonCentring | PartialNonCentring | None
+) -> Matching:
     """`shape` gives the groups' variances, or at first only the prior's neck."""
     draws = draws.thinned(MOST_DRAWS)
     variance = draws.points.var(0).expand_as(draws.points)
@@ -163,7 +166,7 @@ def _search(split: Split) -> Hierarchy | None:
     above = torch.zeros_like(structure.shared).index_fill_(0, pattern.shared, True)
     if not above.any() and is_dense(split.train.even_points(MOST_DRAWS)):
         return None
-    neck = fit_neck(pattern, partial(gradient_of, known.log_prior), points)
+    neck = fit_from_curvature(pattern, partial(gradient_of, known.log_prior), points)
     search = _Search(_matching(known, split.train, neck), structure, points)
     if search.fit is None or not (noncentring := _noncentring(known, search.fit, points)):
         return None

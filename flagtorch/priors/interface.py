@@ -14,11 +14,11 @@ from torch import Tensor
 
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.warp import Warp
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.sampling.alone import moved_on
 from flagtorch.sampling.conjugate import ApproximatePosterior
 from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
 # Stands for the log of zero where a density is averaged, so that the mean stays a number.
@@ -81,6 +81,11 @@ class Candidate(ABC):
         """The same form, fitted to other draws. Unless `chosen`, costly parts may be kept."""
 
     @property
+    def label(self) -> str:
+        """Tell it from the other candidates, in a few words."""
+        return self.name
+
+    @property
     def complexity(self) -> float:
         """In units of one Gaussian's parameters. Of candidates that fit alike, the least wins."""
         return len(self.regions)
@@ -91,14 +96,14 @@ class Candidate(ABC):
         return lambda points: self.log_prob(points) - self.regions_log_prob(points)
 
     def regions_log_prob(self, points: Tensor) -> Tensor:
-        warped, log_slope = self.warp.with_log_slope(points)
-        total = self.regions.log_prob(warped) + log_slope
+        warped, log_det = self.warp.forward(points)
+        total = self.regions.log_prob(warped) + log_det
         return total.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB)
 
     def prior(self, draws: Draws, options: Options) -> "Prior":
         return Prior(
             mixture=KernelMixture.of_gaussians(self.regions),
-            draws=draws.moved(self.warp.forward(draws.points)),
+            draws=draws.moved(self.warp(draws.points)),
             smooth=self,
             settings=PLAIN | {"kernel": self.name, "prior": self.name},
         )
@@ -108,7 +113,7 @@ class Candidate(ABC):
 
         `draws` and `theta` are warped. A term that all subsets have in common may be left out.
         """
-        draws, points = draws.moved(self.warp.inverse(draws.points)), self.warp.inverse(theta)
+        draws, points = draws.moved(self.warp.inv(draws.points)), self.warp.inv(theta)
         return [self.refitted(draws.where(mask), False).log_prob(points) for mask in masks]
 
 
@@ -173,18 +178,18 @@ class Prior:
 
     def real_draws(self) -> Draws:
         """Without the warp."""
-        return self.draws.moved(self.warp.inverse(self.draws.points))
+        return self.draws.moved(self.warp.inv(self.draws.points))
 
     def log_prob(self, points: Tensor) -> Tensor:
         if self.standalone or self.smooth.correction is not None:
             return self.smooth.log_prob(points)
-        warped, log_slope = self.warp.with_log_slope(points)
-        return self.mixture.log_prob(warped) + log_slope
+        warped, log_det = self.warp.forward(points)
+        return self.mixture.log_prob(warped) + log_det
 
     def sample(self, count: int, rng: Random) -> Tensor:
         if self.standalone or self.smooth.correction is not None:
             return self.smooth.sample(count, rng)
-        return self.warp.inverse(self.mixture.sample(count, rng)[1])
+        return self.warp.inv(self.mixture.sample(count, rng)[1])
 
 
 class Scored(NamedTuple):

@@ -12,8 +12,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
-from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.random import Random
 from flagtorch.priors.agreement import Adjustment, adjustment_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy

@@ -10,13 +10,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
-from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.numerics.gaussians import Gaussians
-from flagtorch.numerics.warp import Warp
 from flagtorch.priors.hierarchy import LEAST_GROUPS, find_hierarchy, is_scarce
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.tilted import MOST_DRAWS, Tilted
+from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
 EDGE = 1.1  # times the edge of the noise's eigenvalues (Marchenko and Pastur)

@@ -52,7 +52,7 @@ def _across_regions(best: Regions, draws: Draws) -> Pins | None:
     mean, covariance = linalg.moments(points := draws.even_points(MOST_DRAWS))
     factor, rng = linalg.cholesky(covariance), Random(0, points.device)
     white = linalg.whiten(points, mean, factor)
-    region = best.regions.assign(best.warp.forward(points), rng)
+    region = best.regions.assign(best.warp(points), rng)
     kept = (sizes := torch.bincount(region)) > DRAWS_A_DIMENSION * draws.dim
     if not kept.any():
         return None

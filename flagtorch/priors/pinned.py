@@ -11,8 +11,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
-from flagtorch.numerics.broad_mixture import BroadMixture
 from flagtorch.priors.interface import Known, Scored, Split
 from flagtorch.priors.pin_search import MOST_DRAWS, thin_pins
 from flagtorch.priors.pins import STEP, Pins

@@ -9,10 +9,10 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.warp import Warp, grow_warp
 from flagtorch.priors.bandwidth import choose_bandwidth, kept_detail
 from flagtorch.priors.interface import Candidate, Options, Prior, Scored, Split
 from flagtorch.priors.kernels import Partition
+from flagtorch.transforms.warp import Warp, grow_warp
 from flagtorch.variables.draws import Draws
 
 MOST_REGIONS = 64  # finer detail is left to the anchors
@@ -38,6 +38,10 @@ class Regions(Candidate):
         return cls(Warp(), Gaussians.single(draws.points, draws.weights))
 
     @property
+    def label(self) -> str:
+        return f"{len(self.regions)} Gaussian region(s)" + ", warped" * bool(self.warp)
+
+    @property
     def correction(self) -> None:
         return None
 
@@ -45,32 +49,32 @@ class Regions(Candidate):
         return self.regions_log_prob(points)
 
     def sample(self, count: int, rng: Random) -> Tensor:
-        return self.warp.inverse(self.regions.sample(count, rng))
+        return self.warp.inv(self.regions.sample(count, rng))
 
     def refitted(self, draws: Draws, chosen: bool) -> "Regions":
         if len(self.regions) > 1:
-            fitter = MixtureFitter(draws.moved(self.warp.forward(draws.points)))
+            fitter = MixtureFitter(draws.moved(self.warp(draws.points)))
             return Regions(self.warp, fitter.refine(self.regions, iterations=4 if chosen else 2))
         warp = self.warp.refitted(draws) if chosen else self.warp
-        return Regions(warp, Gaussians.single(warp.forward(draws.points), draws.weights))
+        return Regions(warp, Gaussians.single(warp(draws.points), draws.weights))
 
     def prior(self, draws: Draws, options: Options) -> Prior:
         """With no holder to choose it for, the default bandwidth is 1."""
         warp, approximate = self.warp, options.approximate
-        warped = draws.moved(warp.forward(draws.points))
+        warped = draws.moved(warp(draws.points))
         # With a fixed seed, so that `combine` can make the very same density again.
         partition = Partition.of(warped, self.regions, Random(0, draws.points.device))
         h = options.kernel.bandwidth
         if h is None:
             h = choose_bandwidth(partition, lambda m: approximate(m, warp)) if approximate else 1.0
-        text = f"{len(partition.parts)} Gaussian region(s)" + (", warped" if warp else "")
-        text += ", with a kernel at each draw" if h < 1 else ""
+        smooth = Regions(warp, partition.parts)
+        text = smooth.label + ", with a kernel at each draw" * (h < 1)
         settings = {"kernel": self.name, "prior": text, "bandwidth": h}
         settings |= {"regions": len(partition.parts), "warp_layers": len(warp)}
         return Prior(
             mixture=partition.shrunk(h, options.keep_anchors),
             draws=warped,
-            smooth=Regions(warp, partition.parts),
+            smooth=smooth,
             settings=settings,
             alternative_weight=1 - kept_detail(h),
         )
@@ -95,7 +99,7 @@ def fit_regions(split: Split) -> list[Scored]:
 def _mixtures(split: Split, warp: Warp) -> list[Scored]:
     """Double the regions until that stops paying, or up to the number asked for."""
     train, asked = split.train, split.kernel.regions
-    fitter = MixtureFitter(train.moved(warp.forward(train.points)))
+    fitter = MixtureFitter(train.moved(warp(train.points)))
     if asked is not None:
         *_, parts = fitter.doublings(2 * asked - 1)
         largest = parts.subset(parts.weights.argsort(descending=True)[:asked])

@@ -11,6 +11,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.priors.interface import LEAST_LOG_PROB, Standalone
 from flagtorch.variables.draws import Draws
 
@@ -92,8 +93,8 @@ class Tilted(Standalone):
         )
         noise = self._log_ratio(noise_of(self.envelope, judges.points))
         noise = noise.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB).clamp(max=log_cap)
-        total = float(noise.logsumexp(0)) - math.log(len(noise))
-        if linalg.effective_count(noise.softmax(0)) < LEAST_WEIGHTS:
+        total = (weights := Weights(noise)).log_mean
+        if weights.effective_size < LEAST_WEIGHTS:
             fit = Contrast.of(judges.weights, len(noise)).fit(torch.cat([real, noise]))
             total = max(total, -float(fit.coefficients[0]))
         return replace(self, log_cap=log_cap, log_normaliser=total)

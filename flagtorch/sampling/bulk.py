@@ -6,13 +6,12 @@ its weight says, give or take one. Once shuffled, two proposals of a chain depen
 only through not being the same one, which is of order 1 / draws.
 """
 
-import math
 from dataclasses import replace
 
 import torch
 
-from flagtorch.numerics.linalg import effective_count
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.state import State, Target, accepts
@@ -45,7 +44,6 @@ def run_in_bulk(
         before, proposed = index[sweep - 1], index[sweep]
         accepted = accepts(log_weights[proposed] - log_weights[before], rng)
         index[sweep] = torch.where(accepted, proposed, before)
-    fresh = log_weights[chains:]
-    sound = effective_count(fresh.softmax(0)) > EVIDENCE_FRACTION * len(fresh)
-    evidence = float(fresh.logsumexp(0)) - math.log(len(fresh)) if sound else None
+    fresh = Weights(log_weights[chains:])
+    evidence = fresh.log_mean if fresh.relative_size > EVIDENCE_FRACTION else None
     return replace(trace, shuffled=True), rows.take(index[-1]), evidence

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 
@@ -11,20 +10,18 @@ from flagtorch.diagnostics.convergence import MANY_CHAINS
 from flagtorch.errors import FlagtorchError, require_count, require_positive
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
-from flagtorch.sampling.bulk import EVIDENCE_FRACTION, run_in_bulk
+from flagtorch.sampling.bulk import EVIDENCE_FRACTION
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import GraphMove
-from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
-from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, Schedule, decorrelate, drift
+from flagtorch.sampling.run import Length, Run, run_chains
+from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, Schedule, Sweeps, decorrelate, drift
 from flagtorch.sampling.state import Move, State, Target
 from flagtorch.sampling.tempering import IMPORTANCE_DRAWS, Start, importance_start
-from flagtorch.sampling.trace import Trace
 from flagtorch.sampling.tuning import Tuner
 
 CHAINS = (1024, 16384)  # enough to hide Python's overhead, and few enough to stay in the cache
 DRAWS_A_CHAIN = 12  # at least, between those bounds, so that the warm-up is a small part
-NEARLY = 0.9  # of the effective size aimed for; the estimate's noise must not double the run
 FORGOTTEN = 0.05  # a correlation with the starts at which the warm-up is over
 FAST_MIXING = 4  # evaluations a chain to reach that, which a finer fit could not improve on
 SLOW_SWEEPS = 6  # more sweeps than these, even after a finer fit, point to stuck chains
@@ -32,21 +29,6 @@ REFIT_DRAWS = 12_000  # enough for the most components of a fitted proposal
 REFIT_SWEEPS = 4  # at most, between two of a chain's draws for that fit
 MOST_REFITS = 2  # a third has nothing new to go on
 MOST_ROUNDS = 12  # of warm-up, while the chains drift
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """What the chains drew, and how well."""
-
-    trace: Trace
-    last: State
-    log_evidence: float
-    effective_size: float
-    rhat: float
-    drift: float
-    settings: dict[str, Any]
-    aim: float = 0.0  # the effective share of the draws that was sought
-    checks: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -72,43 +54,21 @@ class AutoSampler:
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
         state, schedule = self._warm_up(start, target, tuner, rng)
-        first = state
         most = max(1, int(self.budget / schedule.cost))
         # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
         state, thin = decorrelate(state, schedule, target, rng, level, most)
-        length = max(math.ceil(draws / len(state)), 2)
-        move, evidence = schedule.moves[0], None
-        if thin == 1 and len(schedule.moves) == 1 and isinstance(move, GuidedMove):
-            trace, state, evidence = run_in_bulk(move, state, target, length, rng)
-        else:
-            trace = Trace.blank(state, length)
-            trace.write(0, state)
-            state = trace.fill(1, schedule.onward(state, target, rng), thin)
-        while True:
-            size, rhat = trace.summary(target.density.continuous)
-            if size >= NEARLY * self.share * trace.index.numel() or 2 * thin > most:
-                break
-            # Keep every other draw and run as long again.
-            trace, thin = trace.halved(), 2 * thin
-            state = trace.fill(length // 2, schedule.onward(state, target, rng), thin)
-        if evidence is None:
+
+        def log_evidence() -> float:
             best = schedule.importance
-            check = best and importance_start(
+            again = best and importance_start(
                 best, target, IMPORTANCE_DRAWS, rng, EVIDENCE_FRACTION
             )
-            evidence = (check or start).log_evidence
-        settings = {"sampler": "auto", **_describe(schedule, len(state), start), "thin": thin}
-        return Run(
-            trace=trace,
-            last=state,
-            log_evidence=evidence,
-            effective_size=size,
-            rhat=rhat,
-            drift=drift(first, state),
-            settings=settings,
-            aim=self.share,
-        )
+            return (again or start).log_evidence
+
+        length = Length(max(math.ceil(draws / len(state)), 2), thin, most, self.share)
+        run = run_chains(schedule, state, target, length, log_evidence, rng)
+        return run.described(sampler="auto", temperatures=start.temperatures)
 
     def _warm_up(
         self, start: Start, target: Target, tuner: Tuner, rng: Random
@@ -178,27 +138,16 @@ class GraphSampler:
         schedule = Schedule(moves)
         chains = min(self.chains, draws)
         state = start.state.take(rng.permutation(len(start.state))[:chains].sort().values)
+        sweeps = Sweeps(schedule, state, target, rng)
         with progress("warm-up", total=self.warmup) as bar:
             for _ in range(self.warmup):
-                state = schedule.sweep(state, target, rng)
+                next(sweeps)
                 bar.update()
-        length = max(math.ceil(draws / chains), 2)
-        trace = Trace.blank(state, length)
-        first, state = state, trace.fill(0, schedule.onward(state, target, rng), 1)
-        size, rhat = trace.summary(target.density.continuous)
-        settings = {"sampler": "graph", **_describe(schedule, chains, start)}
-        settings |= {"refresh": self.refresh, "proposal_scale": self.proposal_scale}
-        return Run(
-            trace=trace,
-            last=state,
-            log_evidence=start.log_evidence,
-            effective_size=size,
-            rhat=rhat,
-            drift=drift(first, state),
-            settings=settings,
+        length = Length(max(math.ceil(draws / chains), 2))
+        run = run_chains(schedule, next(sweeps), target, length, lambda: start.log_evidence, rng)
+        return run.described(
+            sampler="graph",
+            temperatures=start.temperatures,
+            refresh=self.refresh,
+            proposal_scale=self.proposal_scale,
         )
-
-
-def _describe(schedule: Schedule, chains: int, start: Start) -> dict[str, Any]:
-    names = dict.fromkeys(move.name for move in schedule.moves)
-    return {"moves": ", ".join(names), "chains": chains, "temperatures": start.rises}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -24,20 +25,33 @@ class Schedule:
 
     moves: tuple[Move, ...]
     importance: IndependentMove | None = None  # the best, whose weights give the evidence
+    in_turn: bool = False  # whether each sweep has only the next one of the moves
 
     @property
     def cost(self) -> float:
-        return sum(move.cost for move in self.moves)
+        """Return the likelihood evaluations of a chain in one sweep."""
+        return sum(move.cost for move in self.moves) / (len(self.moves) if self.in_turn else 1)
 
-    def onward(self, state: State, target: Target, rng: Random) -> Iterator[State]:
-        """The state after each further sweep."""
-        while True:
-            yield (state := self.sweep(state, target, rng))
 
-    def sweep(self, state: State, target: Target, rng: Random) -> State:
-        for move in self.moves:
-            state, _ = step(move, state, target, rng)
-        return state
+class Sweeps(Iterator[State]):
+    """The state after each further sweep, with a count of the divergent trajectories."""
+
+    def __init__(self, schedule: Schedule, state: State, target: Target, rng: Random) -> None:
+        self.state, self.target, self.rng = state, target, rng
+        each = [(move,) for move in schedule.moves] if schedule.in_turn else [schedule.moves]
+        self.sweeps, self.trajectories = cycle(each), 0
+        self.divergences: Tensor | int = 0
+
+    def __next__(self) -> State:
+        for move in next(self.sweeps):
+            self.state, info = step(move, self.state, self.target, self.rng)
+            if info.divergent is not None:
+                self.trajectories += len(info.divergent)
+                self.divergences = self.divergences + info.divergent.sum()
+        return self.state
+
+    def divergent_share(self) -> float:
+        return float(self.divergences) / max(self.trajectories, 1)
 
 
 def _watched(state: State) -> Tensor:
@@ -75,9 +89,7 @@ def decorrelate(
     state: State, schedule: Schedule, target: Target, rng: Random, level: float, most: int
 ) -> tuple[State, int]:
     """Sweep until the chains' correlation with their start falls to `level`, or `most` times."""
-    start, sweeps = state, 0
-    while sweeps < max(most, 1):
-        state, sweeps = schedule.sweep(state, target, rng), sweeps + 1
-        if correlation(start, state) <= level:
-            break
-    return state, sweeps
+    sweeps, count = Sweeps(schedule, state, target, rng), 1
+    while correlation(state, next(sweeps)) > level and count < most:
+        count += 1
+    return sweeps.state, count

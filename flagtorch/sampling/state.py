@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -47,7 +47,7 @@ class Score(NamedTuple):
     """What `move` worked out for each chain, so that its next step need not do so again."""
 
     move: object
-    values: Tensor
+    values: Any  # a tensor with one row a chain, or a named tuple of such
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,21 @@ class Proposal(NamedTuple):
     anchor: Tensor
     log_factor: Tensor  # the Hastings ratio and the kernel prior's ratio; the model's is left out
     terms: Tensor | None = None  # given when the move has them already
-    scores: tuple[Tensor, Tensor] | None = None  # to remember: of the state and of the proposal
+    scores: tuple[Any, Any] | None = None  # to remember: of the state and of the proposal
+    divergent: Tensor | None = None  # whether each Hamiltonian trajectory diverged
+
+
+class Info(NamedTuple):
+    """What happened to each chain in one step."""
+
+    accepted: Tensor
+    log_ratio: Tensor
+    divergent: Tensor | None
+
+    @property
+    def acceptance(self) -> Tensor:
+        """Return each chain's probability of accepting."""
+        return self.log_ratio.clamp(max=0).exp().nan_to_num(0.0)
 
 
 class Move(Protocol):
@@ -124,21 +138,27 @@ def accepts(log_ratio: Tensor, rng: Random) -> Tensor:
     return rng.uniform(len(log_ratio)).log() < log_ratio
 
 
-def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, Tensor]:
-    """One Metropolis-Hastings step of every chain. Returns the state and who accepted."""
-    position, anchor, log_factor, terms, scores = move.propose(state, target, rng)
+def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, Info]:
+    """Take one Metropolis-Hastings step of every chain. Nothing is read back from the device."""
+    position, anchor, log_factor, terms, scores, divergent = move.propose(state, target, rng)
     if terms is None:
         terms = target.density.evaluate(position)
     log_ratio = log_factor + target.weigh(terms) - target.weigh(state.terms)
     accepted = accepts(log_ratio, rng)
-    rows = accepted[:, None]
     moved = State(
-        torch.where(rows, position, state.position),
-        torch.where(accepted, anchor, state.anchor),
-        torch.where(rows, terms, state.terms),
-        scores and Score(move, torch.where(accepted, scores[1], scores[0])),
+        by_chain(accepted, position, state.position),
+        by_chain(accepted, anchor, state.anchor),
+        by_chain(accepted, terms, state.terms),
+        scores and Score(move, by_chain(accepted, scores[1], scores[0])),
     )
-    return moved, accepted
+    return moved, Info(accepted, log_ratio, divergent)
+
+
+def by_chain(mask: Tensor, new: Any, old: Any) -> Any:
+    """Take each chain's row from `new` where the mask is set, through any named tuple."""
+    if isinstance(new, Tensor):
+        return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
+    return type(new)(*(by_chain(mask, *pair) for pair in zip(new, old, strict=True)))
 
 
 def with_leading(position: Tensor, leading: Tensor) -> Tensor:

@@ -7,26 +7,28 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
-from flagtorch.numerics.linalg import TINY, effective_count
+from flagtorch.numerics.linalg import TINY
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, decorrelate, drift
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tuning import Tuner
 
-KEPT_FRACTION = 0.5  # of the effective size, at each rise in temperature
+KEPT_FRACTION = 0.5  # of the effective size, at each step
 EVEN_FRACTION = 0.88  # weights so even leave nothing for tuning to gain
 START_FRACTION = 0.2  # of the weights that must count, for starts that need no tempering
 IMPORTANCE_DRAWS = 4096  # enough for a log evidence within about 0.01 where most weights count
-MOST_RISES = 400  # crosses any likelihood that float64 can hold, unless the chains are stuck
+MOST_TEMPERATURES = 400  # crosses any likelihood that float64 can hold, unless the chains are stuck
 MOST_ROUNDS = 100  # of moves at one temperature
-EVALUATIONS_A_RISE = 60  # a chain, at most
+EVALUATIONS_A_ROUND = 60  # a chain, at most
+MOST_EVALUATIONS = 20_000  # a chain, at all temperatures together
 ALMOST_ONE = 1 - 1e-12  # a last temperature at which no Gibbs update or graph is called on
 # Batches are drawn from the prior until one chain in so many has a likelihood, or so many times.
 ALIVE_ONE_IN, MOST_BATCHES = 8, 16
 RUNAWAY = 1e20  # times the prior's furthest draw; moments of the chains overflow not far beyond
-BISECTIONS = 18  # of the log rise, which finds the rise to 0.3%
+BISECTIONS = 18  # of the log increment, which finds that to 0.3%
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class Start:
 
     state: State
     log_evidence: float
-    rises: int
+    temperatures: int
     arrived: bool = True
     guide: IndependentMove | None = None  # the move that made them, if it needs no tuning
 
@@ -45,50 +47,66 @@ class Start:
         return replace(self, state=self.state.take(index))
 
 
-def temper(target: Target, chains: int, tuner: Tuner, rng: Random) -> Start:
-    """Sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way."""
-    state = from_prior(target, chains, rng, target.density.continuous + 2)
-    temperature, log_evidence, rises, settled = 0.0, 0.0, 0, True
-    reach = RUNAWAY * (1 + state.position.nan_to_num(0.0, 0.0, 0.0).abs().amax(0))
+def temper(
+    target: Target, chains: int, tuner: Tuner, rng: Random, budget: float = MOST_EVALUATIONS
+) -> Start:
+    """Run sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way.
+
+    If the moves use up `budget` evaluations a chain, the last step goes straight to t = 1, and the
+    start has not `arrived`.
+    """
+    state = from_prior(target, chains, rng, min(target.density.continuous + 2, chains // 2))
+    temperature, log_evidence, count, settled, reach = 0.0, 0.0, 0, True, reach_of(state)
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
-            rises += 1
+            count += 1
             log_likelihood = state.log_likelihood.where(state.terms.isfinite().all(1), -math.inf)
-            left = 1 - temperature
-            rise = left if rises == MOST_RISES else _largest_rise(log_likelihood, left)
-            temperature = 1.0 if rise == left else temperature + rise
-            log_weights = rise * log_likelihood
-            log_evidence += float(log_weights.logsumexp(0)) - math.log(len(state))
-            state = state.take(rng.resample(log_weights.softmax(0), chains))
+            left, given_up = 1 - temperature, count == MOST_TEMPERATURES or budget <= 0
+            increment = left if given_up else _largest_increment(log_likelihood, left)
+            temperature = 1.0 if increment == left else temperature + increment
+            weights = Weights(increment * log_likelihood)
+            log_evidence += weights.log_mean
+            state = state.take(rng.resample(weights.normalised, chains))
             current = target.at(min(temperature, ALMOST_ONE))
-            state, settled = _settle(state, current, reach, tuner, rng)
+            state, settled, budget = _settle(state, current, reach, budget, tuner, rng)
             bar.update()
-    return Start(
-        state=state, log_evidence=log_evidence, rises=rises, arrived=settled and rises < MOST_RISES
-    )
+    arrived = settled and not given_up
+    return Start(state=state, log_evidence=log_evidence, temperatures=count, arrived=arrived)
+
+
+def reach_of(prior: State) -> Tensor:
+    """Return, for each column, a size that no proper posterior's draws come near."""
+    return RUNAWAY * (1 + prior.position.nan_to_num(0.0, 0.0, 0.0).abs().amax(0))
+
+
+def require_within(reach: Tensor, state: State, target: Target) -> None:
+    if (gone := state.position.abs().amax(0) / reach).max() > 1:
+        raise FlagtorchError(
+            f"The chains ran off without end in {target.density.labels[int(gone.argmax())]!r}, "
+            "so the posterior seems to be improper. Check the sign of each factor and log "
+            "likelihood, and give that variable a prior with lighter tails."
+        )
 
 
 def _settle(
-    state: State, target: Target, reach: Tensor, tuner: Tuner, rng: Random
-) -> tuple[State, bool]:
-    """Move the particles, and tune again for as long as they drift.
+    state: State, target: Target, reach: Tensor, budget: float, tuner: Tuner, rng: Random
+) -> tuple[State, bool, float]:
+    """Move the particles, and tune again for as long as they drift. Return what budget is left.
 
     Weights cannot see mass where there are no particles. A regression with unknown noise and a
     wide prior has such a stretch, where the bulk jumps from large noise to small.
     """
     for attempt in range(MOST_ROUNDS):
         before, schedule = state, tuner.tune(state, target, with_steps=attempt > 0)
-        most = math.ceil(EVALUATIONS_A_RISE / schedule.cost)
-        state, _ = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, most)
-        if (gone := state.position.abs().amax(0) / reach).max() > 1:
-            raise FlagtorchError(
-                f"The chains ran off without end in {target.density.labels[int(gone.argmax())]!r}, "
-                "so the posterior seems to be improper. Check the sign of each factor and log "
-                "likelihood, and give that variable a prior with lighter tails."
-            )
+        most = math.ceil(EVALUATIONS_A_ROUND / schedule.cost)
+        state, sweeps = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, most)
+        require_within(reach, state, target)
+        budget -= sweeps * schedule.cost
         if drift(before, state) < (0.0 if attempt else SETTLED):
-            return state, True
-    return state, False
+            return state, True, budget
+        if budget <= 0:
+            break
+    return state, False, budget
 
 
 def importance_start(
@@ -99,16 +117,13 @@ def importance_start(
         return None
     count = max(chains, IMPORTANCE_DRAWS)
     state, log_weights = move.weighted(count, target, rng)
-    weights = log_weights.softmax(0)
-    if not (found := effective_count(weights) / count) > least:
+    if not (weights := Weights(log_weights)).relative_size > least:
         return None
-    log_evidence = float(log_weights.logsumexp(0)) - math.log(count)
-    guide = move if found > EVEN_FRACTION else None
     return Start(
-        state=state.take(rng.resample(weights, chains)),
-        log_evidence=log_evidence,
-        rises=0,
-        guide=guide,
+        state=state.take(rng.resample(weights.normalised, chains)),
+        log_evidence=weights.log_mean,
+        temperatures=0,
+        guide=move if weights.relative_size > EVEN_FRACTION else None,
     )
 
 
@@ -130,13 +145,13 @@ def from_prior(target: Target, chains: int, rng: Random, least: int) -> State:
     return State.join(batches)
 
 
-def _largest_rise(log_likelihood: Tensor, left: float) -> float:
-    """The greatest rise in temperature, up to `left`, that keeps enough effective size."""
+def _largest_increment(log_likelihood: Tensor, left: float) -> float:
+    """Find the greatest increment of t, up to `left`, that keeps enough effective size."""
     values = log_likelihood[log_likelihood.isfinite()]
     values = values - values.max()
 
-    def holds(rise: float) -> bool:
-        return effective_count(torch.exp(rise * values)) >= KEPT_FRACTION * len(values)
+    def holds(increment: float) -> bool:
+        return Weights(increment * values).relative_size >= KEPT_FRACTION
 
     if holds(left):
         return left

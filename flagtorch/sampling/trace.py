@@ -33,15 +33,19 @@ class Trace:
         rows = slice(sweep * len(state), (sweep + 1) * len(state))
         self.position[rows], self.anchor[rows] = state.position, state.anchor
 
-    def fill(self, first: int, sweeps: Iterator[State], thin: int) -> State:
-        """Write every `thin`-th sweep from slot `first` on, and return the last."""
+    def fill(self, first: int, sweeps: Iterator[State], thin: int) -> None:
+        """Write every `thin`-th sweep from slot `first` on."""
         with progress("sampling", total=len(self.index) - first) as bar:
             for slot in range(first, len(self.index)):
                 for _ in range(thin):
                     state = next(sweeps)
                 self.write(slot, state)
                 bar.update()
-        return state
+
+    def by_chain(self, count: int) -> Tensor:
+        """Return the places in `index` of the first `count` draws, each chain's side by side."""
+        places = torch.arange(self.index.numel(), device=self.index.device).view_as(self.index).T
+        return places[places < count]
 
     def halved(self) -> "Trace":
         """Every other sweep, with room for as many sweeps as before."""

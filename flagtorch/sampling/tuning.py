@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.noncentring import NonCentring, fit_noncentring, refit_noncentring
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves import (
     carry,
@@ -30,6 +29,7 @@ from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Role
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
 from flagtorch.sampling.schedule import Schedule
 from flagtorch.sampling.state import Move, State, Target, step, with_leading
+from flagtorch.transforms.noncentring import NonCentring, fit_noncentring, refit_noncentring
 
 # Within a role, moves are tried in this order.
 MOVES = [
@@ -135,7 +135,7 @@ class Tuner:
             moves = self._supplement(best, context)
         if target.temperature == 1:
             found = context.noncentring or self._funnel(context.sample, target)
-            covered = any("non-centred" in move.name for move in moves)
+            covered = any(getattr(move, "noncentred", False) for move in moves)
             if found and (not covered or (found.narrowing > funnel.DEEP).any()):
                 moves += _offered(Role.FUNNEL, replace(context, funnel=found))
         return Schedule((*moves, *_offered(Role.DISCRETE, context)), importance)
@@ -191,10 +191,10 @@ class Tuner:
     def _try(self, move: Move, context: Context) -> Trial:
         state, dim = context.state, context.target.density.continuous
         chains = state.take(slice(None, None, max(1, len(state) // TRIAL_CHAINS)))
-        moved, accepted = step(move, chains, context.target, self.rng)
+        moved, info = step(move, chains, context.target, self.rng)
         jumps = (moved.position - chains.position)[:, :dim].square().mean(0)
         jumps = jumps / (2 * state.position[:, :dim].var(0)).clamp(min=linalg.TINY)
-        acceptance = float(accepted.double().mean())
+        acceptance = float(info.accepted.double().mean())
         return Trial(move=move, acceptance=acceptance, jumps=jumps[context.first :])
 
     def _best_independent(self, context: Context) -> Trial:

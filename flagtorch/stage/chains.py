@@ -1,6 +1,7 @@
 """Step 3: bring the chains to the posterior, and run them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,19 +15,21 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
 from flagtorch.priors.kernels import OrdinaryKernel
 from flagtorch.priors.walls import Walls
-from flagtorch.sampling.mixture import KernelMixture
+from flagtorch.sampling.long_chains import run_long_chains
 from flagtorch.sampling.neighbors import Neighbors
-from flagtorch.sampling.samplers import Run
+from flagtorch.sampling.run import Run
+from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import Start, importance_start, temper
 from flagtorch.sampling.tuning import Tuner
-from flagtorch.stage.ordering import log_orders, ordered_start
-from flagtorch.stage.prior import Choice, is_wide, particle_count, speed_up, target_of
+from flagtorch.sampling.windows import Hooks, warm_up
+from flagtorch.stage.ordering import Relabeller, log_orders, ordered_start
+from flagtorch.stage.plan import Initialiser, Plan
+from flagtorch.stage.prior import Choice
 from flagtorch.stage.request import Request
-from flagtorch.stage.wide import warmed_up
+from flagtorch.stage.view import View
 from flagtorch.verdict.rounding import Rounding, held_by_rounding
 
-DISTINCT_STARTS = 2048  # further chains start from copies, which the warm-up parts
 NEIGHBORS = (2, 32)  # the paper's sqrt(B), within what connects a graph and what fits in memory
 MOST_FENCES = 2
 AT_A_FENCE = 0.002  # a share of the chains that shows true mass beyond it
@@ -38,7 +41,7 @@ class Chains:
     """A finished run. It holds nothing as large as the prior's anchors."""
 
     run: Run
-    view: Problem  # in the coordinates of the run
+    view: View  # in the coordinates of the run
     anchored: bool  # whether each draw descends from one of the reservoir's
     arrived: bool  # whether the warm-up reached the posterior
     failed: float  # the share of the run's calls of one draw that failed
@@ -51,16 +54,20 @@ class Chains:
         return self.view.unconstrained(self.run.last.position)
 
 
-def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
-    """Chains that rounding error holds are run again, behind a wall that keeps them from it."""
-    problem = problem.within(choice.walls if choice.cut else None)
-    chains, fences = _run(request, problem, choice, rng), list[Walls]()
-    while found := _rounding(problem, chains, choice):
+def sample(request: Request, problem: Problem, plan: Plan, choice: Choice, rng: Random) -> Chains:
+    """Run the chains.
+
+    If some get stuck where the log likelihood is only rounding error, truncate that region and run
+    again.
+    """
+    view = View.of(problem).within(choice.walls if plan.cut else None)
+    chains, fences = _run(request, view, plan, choice, rng), list[Walls]()
+    while found := _rounding(view, chains, choice):
         if found.wall is None or len(fences) == MOST_FENCES:
             return replace(chains, noisy=found.column)
         fences.append(found.wall)
-        problem = problem.within(found.wall)
-        chains = _run(request, problem, replace(choice, guide=None), rng)
+        view = view.within(found.wall)
+        chains = _run(request, view, plan, replace(choice, guide=None), rng)
     for fence in fences:
         # In these chains' own spread. Those that ran away had a far wider one.
         heights = fence.heights(chains.some_points())
@@ -70,31 +77,30 @@ def sample(request: Request, problem: Problem, choice: Choice, rng: Random) -> C
     return chains
 
 
-def _rounding(problem: Problem, chains: Chains, choice: Choice) -> Rounding | None:
+def _rounding(view: View, chains: Chains, choice: Choice) -> Rounding | None:
     def from_prior() -> Tensor:
-        rng, count = Random(0, problem.discrete_bounds.device), CHAINS_FOR_MEDIAN
+        rng, count = Random(0, view.device), CHAINS_FOR_MEDIAN
         theta = choice.prior.real_draws().even_points(count) if choice.prior else None
-        return problem.complete(rng.normal(count, 0) if theta is None else theta, rng)
+        return view.complete(rng.normal(count, 0) if theta is None else theta, rng)
 
     def log_likelihood(rows: Tensor) -> Tensor:
-        return problem.evaluate(rows, steady=True)[:, 1]
+        return view.evaluate(rows, steady=True)[:, 1]
 
-    return held_by_rounding(log_likelihood, chains.some_points(), problem.continuous, from_prior)
+    return held_by_rounding(log_likelihood, chains.some_points(), view.continuous, from_prior)
 
 
-def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Chains:
-    prior = choice.prior
-    view = problem.seen_through(prior.warp, prior.smooth.correction) if prior else problem
-    view = view.under(prior.standalone) if prior and prior.standalone else view
-    target = target_of(request, view, prior.mixture if prior else KernelMixture.empty(rng.device))
+def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) -> Chains:
+    prior, problem = choice.prior, view.likelihood
+    view = view.with_prior(prior) if prior else view
+    target = view.target(prior.mixture if prior else None, request.gibbs)
     graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
     symmetry = None
-    if is_wide(request, problem):
-        arrived, draw = warmed_up(request, view, target, rng)
+    if plan.initialiser is Initialiser.WINDOWS:
+        arrived, draw = _warmed_up(request, view, target, rng)
     else:
         start = _start(request, view, target, choice, rng)
-        if prior is None:
-            view, start, symmetry = ordered_start(request, view, start)
+        if prior is None and plan.may_order:
+            view, start, symmetry = ordered_start(view, start)
             target = replace(target, density=view)
         tuner, arrived = Tuner(rng, graph, require_graph=request.graph is not None), start.arrived
         draw = partial(request.sampler.run, start, target, request.num_draws, tuner, rng)
@@ -113,21 +119,39 @@ def _run(request: Request, problem: Problem, choice: Choice, rng: Random) -> Cha
     )
 
 
-def _start(request: Request, view: Problem, target: Target, choice: Choice, rng: Random) -> Start:
-    """By importance sampling if the pilot's guide is good enough, and by tempering otherwise."""
-    chains = request.sampler.chain_count(request.num_draws)
+def _start(request: Request, view: View, target: Target, choice: Choice, rng: Random) -> Start:
+    """Start by importance sampling if the pilot's guide is good enough, and else by tempering."""
+    chains, prior = request.sampler.chain_count(request.num_draws), choice.prior
     if choice.guide and (start := importance_start(choice.guide, target, chains, rng)):
         return start
-    particles = max(particle_count(view, choice.prior), min(chains, DISTINCT_STARTS))
-    start = temper(target, particles, Tuner(rng), rng)
+    dim = view.continuous - (prior.draws.dim - prior.free_dim if prior else 0)
+    start = temper(target, request.settings.starts(dim, chains), Tuner(rng), rng)
     if choice.guide is None:
-        speed_up(request, view, start.state.position)
-        if view.model.hidden:  # their integrals now come from another rule
-            start = replace(
-                start,
-                state=replace(start.state, terms=view.evaluate(start.state.position), score=None),
-            )
+        view.speed_up(start.state.position, request.num_draws)
+        if view.likelihood.model.hidden:  # their integrals now come from another rule
+            terms = view.evaluate(start.state.position)
+            start = replace(start, state=replace(start.state, terms=terms, score=None))
     return start.resampled(chains, rng)
+
+
+def _warmed_up(
+    request: Request, view: View, target: Target, rng: Random
+) -> tuple[bool, Callable[[], Run]]:
+    """Warm up long chains. Return whether they came to rest, and the function that runs them on."""
+    relabeller, settings = Relabeller(view.likelihood), request.settings.long_chains
+    speed_up = partial(view.speed_up, draws=request.num_draws)
+    hooks = Hooks(inherited=view.fitted, speed_up=speed_up, relabelled=relabeller)
+    warm = warm_up(target, hooks, settings, rng)
+
+    def draw() -> Run:
+        assert isinstance(request.sampler, AutoSampler)
+        run = run_long_chains(warm, target, request.sampler, request.num_draws, settings, rng)
+        if (symmetry := relabeller.symmetry) is None:
+            return run
+        run = run.described(labels=f"one order of {symmetry.count} components")
+        return replace(run, log_evidence=run.log_evidence + log_orders(symmetry))
+
+    return warm.arrived, draw
 
 
 class _LazyGraph:
@@ -147,7 +171,7 @@ class _LazyGraph:
 
     def _anchors(self) -> Anchors:
         problem, draws = self.problem, self.prior.draws
-        points = self.prior.warp.inverse(draws.points)
+        points = self.prior.warp.inv(draws.points)
 
         def log_likelihood() -> Tensor:
             return problem.evaluate(problem.complete(points, self.rng))[:, 1]

@@ -36,7 +36,7 @@ MOST_FIRST_ROUND = 400
 # The next round is chosen once this share of the last has finished, so that a pool never idles.
 AWAITED = 0.6
 # A round's temperature at most, so that it reaches into the posterior's tails; and the last one's.
-HOTTEST = (0.4, 0.8)
+HOTTEST, LAST_HOTTEST = 0.4, 0.8
 PLAINLY_ENOUGH = (1000, 0.02)  # after so many calls, so small an error in the log ends the rounds
 SOME_DRAWS = 4000
 WORTH_MORE = 0.03  # an error of the surrogate at which any calls that are left go into weights
@@ -91,7 +91,7 @@ def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outco
     scout, design = Scout(request, problem), _Design(problem, rng.uniform(0))
     emulator = None
     for number, end in enumerate(ends := _round_ends(total - held)):
-        hottest = HOTTEST[end == ends[-1]]
+        hottest = LAST_HOTTEST if end == ends[-1] else HOTTEST
         while (size := min(end - len(design.points), left() - held)) > 0:
             emulator = design.fit(emulator, rounds) if number else None
             if (
@@ -203,11 +203,8 @@ def _checked(
         more = torch.cat([found.log_weights, misses(order[count:most])])
         found = held_out(columns[order[:most]], more)
     before, size = outcome.findings, found.kept * len(found.log_weights)
-    use = (
-        "reweighted by"
-        if found.error > NOISE / math.sqrt(max(size, 1)) and most > count
-        else "checked on"
-    )
+    reweight = found.error > NOISE / math.sqrt(max(size, 1)) and most > count
+    use = "reweighted by" if reweight else "checked on"
     text = f"a Gaussian process of {fitted:,} calls, {use} {len(found.log_weights):,} others"
     cramped = float((emulator.caution(columns[order[:SOME_DRAWS]]) > 0).double().mean())
     cramped += emulator.walled_off
@@ -218,7 +215,7 @@ def _checked(
         settings=before.settings | {"surrogate": text},
         checks=before.checks | found.figures() | {"lost_to_failures": lost, "at_reach": cramped},
     )
-    if use == "checked on":
+    if not reweight:
         doubts, error = [*findings.doubts, found.doubt], math.hypot(before.error, found.error)
         return replace(outcome, findings=replace(findings, doubts=doubts, error=error))
     size = 1 / (1 / size + 1 / before.effective_size)

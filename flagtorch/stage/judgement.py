@@ -1,14 +1,16 @@
 """Step 4: question the run and its prior."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
 
 from flagtorch.models.problem import Problem
 from flagtorch.priors.interface import PLAIN
+from flagtorch.sampling.run import Run
 from flagtorch.stage.chains import Chains
+from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import Reweighted
@@ -16,6 +18,7 @@ from flagtorch.verdict import fits, sensitivity
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.doubts import (
     MOST_RHAT,
+    divergence_doubt,
     failure_doubt,
     forbidden_doubt,
     rounding_doubt,
@@ -50,41 +53,60 @@ def _factor(problem: Problem, choice: Choice) -> sensitivity.Factor:
     )
 
 
-def judge(request: Request, problem: Problem, choice: Choice, chains: Chains) -> Findings:
-    run, count, prior = chains.run, request.num_draws, choice.prior
+def of_run(run: Run, count: int, arrived: bool) -> Findings:
+    """Judge the chains alone, of whose draws `count` are kept."""
     size = run.effective_size * count / run.trace.index.numel()
-    doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, chains.arrived))
+    doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, arrived))
+    doubts.append(divergence_doubt(run.divergent))
+    checks = {"chain_drift": max(run.drift, 0.0), "divergent": run.divergent} | run.checks
+    return Findings(
+        log_evidence=run.log_evidence,
+        effective_size=size,
+        rhat=min(run.rhat, MOST_RHAT),
+        error=0.0,
+        doubts=doubts,
+        settings=run.settings,
+        checks=checks,
+    )
+
+
+def judge(
+    request: Request, problem: Problem, plan: Plan, choice: Choice, chains: Chains
+) -> Findings:
+    run, prior = chains.run, choice.prior
+    alone = of_run(run, request.num_draws, chains.arrived)
+    doubts, checks = list(alone.doubts), dict(alone.checks)
     doubts.append(failure_doubt(chains.failed))
     if chains.noisy is not None:
         name = problem.labels[chains.noisy]
         doubts.append(rounding_doubt(None if name in request.local else name))
     found, settings, evidence = None, {"kernel": "none"}, run.log_evidence
-    checks = {"chain_drift": max(run.drift, 0.0)} | run.checks
     if prior is not None:
         theta = run.trace.position[:, : problem.inherited]
         factor = _factor(problem, choice)
         found = sensitivity.of_chains(factor, theta, run.trace.anchor, run.trace.index.T)
-        doubts += fits.fit_doubts(found, fits.UPDATE if choice.free else fits.UPDATE_AS_ASKED)
+        doubts += fits.fit_doubts(found, fits.UPDATE if plan.may_reweight else fits.AS_ASKED)
         settings, checks = prior.settings | choice.remarks, checks | found.figures()
-    if choice.walls and choice.trial and choice.cut:
+    if choice.walls and choice.trial and plan.cut:
         evidence -= math.log(choice.trial.inside)
         settings["prior"] += f", cut at {len(choice.walls)} wall(s)"
     elif choice.walls:
         checks["forbidden"] = 1 - float(choice.walls.allow(chains.some_points()).double().mean())
         doubts.append(forbidden_doubt(checks["forbidden"]))
-    return Findings(
+    return replace(
+        alone,
         log_evidence=evidence,
-        effective_size=size,
-        rhat=min(run.rhat, MOST_RHAT),
         error=found.error if found else 0.0,
         doubts=doubts,
-        settings=settings | chains.graph_settings | run.settings,
+        settings=settings | chains.graph_settings | run.settings | {"plan": str(plan)},
         checks=checks | choice.checks,
         prior_probes=choice.probes,
     )
 
 
-def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Tensor) -> Findings:
+def judge_weights(
+    problem: Problem, plan: Plan, choice: Choice, found: Reweighted, rows: Tensor
+) -> Findings:
     """For real draws that were resampled at `rows`, in place of a run."""
     assert choice.prior is not None
     size, points = min(found.effective, len(rows)), found.position[rows, : problem.inherited]
@@ -92,6 +114,7 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
     settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
     settings |= {"prior": f"the draws themselves, reweighted, since {why}"} | choice.remarks
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
+    settings["plan"] = str(plan)
     figures = sensitivity.of_reweighting(_factor(problem, choice), points, size).figures()
     return Findings(
         log_evidence=found.log_evidence,
@@ -100,5 +123,5 @@ def judge_weights(problem: Problem, choice: Choice, found: Reweighted, rows: Ten
         error=0.0,
         doubts=[weights_doubt(size)],
         settings=settings,
-        checks={"chain_drift": 0.0} | figures | choice.checks,
+        checks={"chain_drift": 0.0, "divergent": 0.0} | figures | choice.checks | found.figures,
     )

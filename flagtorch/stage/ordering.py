@@ -3,37 +3,33 @@
 import math
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from flagtorch.models.problem import Problem
 from flagtorch.models.relabelling import Ordering, Symmetry
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.state import State
 from flagtorch.sampling.tempering import Start
 from flagtorch.stage.request import Request
+from flagtorch.stage.view import View
 
 MARK = "components"  # in a stage's settings: how many, if its draws have every order alike
-
-
-def _may_order(request: Request, problem: Problem) -> bool:
-    plain = problem.width == problem.continuous and not (problem.skipped or request.gibbs)
-    return plain and not (request.max_evaluations or problem.model.counts_calls)
 
 
 def log_orders(symmetry: Symmetry | None) -> float:
     return math.lgamma(symmetry.count + 1) if symmetry else 0.0
 
 
-def ordered_start(
-    request: Request, problem: Problem, start: Start
-) -> tuple[Problem, Start, Symmetry | None]:
-    """A first stage's particles sorted, and the problem with walls that keep them so."""
-    rows = start.state.position
-    ordering = Ordering.find(problem, rows) if _may_order(request, problem) else None
+def ordered_start(view: View, start: Start) -> tuple[View, Start, Symmetry | None]:
+    """Sort a first stage's particles, and add the walls that keep them sorted."""
+    ordering = Ordering.find(view.likelihood, rows := start.state.position)
     if ordering is None or not (rows := ordering.sorted(rows)).isfinite().all():
-        return problem, start, None
-    problem = problem.within(ordering.walls(rows))
-    state = State(rows, start.state.anchor, problem.evaluate(rows))
+        return view, start, None
+    view = view.within(ordering.walls(rows))
+    state = State(rows, start.state.anchor, view.evaluate(rows))
     evidence = start.log_evidence - log_orders(ordering.symmetry)
-    return problem, replace(start, state=state, log_evidence=evidence), ordering.symmetry
+    return view, replace(start, state=state, log_evidence=evidence), ordering.symmetry
 
 
 def ordered_prior(
@@ -42,7 +38,7 @@ def ordered_prior(
     """The reservoir sorted, if its stage gave it every order and this model is symmetric too."""
     prior = request.prior
     count = request.history[-1].settings.get(MARK) if request.history else None
-    if prior is None or not count or request.widen != 1 or not _may_order(request, problem):
+    if prior is None or not count:
         return request, None
     rows = problem.complete(problem.unconstrain({name: prior[name] for name in prior}), rng)
     ordering = Ordering.find(problem, rows)
@@ -53,3 +49,20 @@ def ordered_prior(
         return request, None
     prior = replace(prior, draws={name: values[name] for name in prior})
     return replace(request, prior=prior), ordering.symmetry
+
+
+class Relabeller:
+    """Gives long chains one order of the components, once it has found that a model has several."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.symmetry: Symmetry | None = None
+        self.searched = problem.inherited > 0  # a reservoir's draws have fixed the order already
+
+    def __call__(self, seen: Tensor, now: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not self.searched:
+            self.symmetry, self.searched = Symmetry.find(self.problem, now), True
+        if self.symmetry is None:
+            return None
+        rows = self.symmetry.matched(torch.cat([seen.flatten(0, 1), now]), seen[0])
+        return rows[: -len(now)].view_as(seen), rows[-len(now) :]

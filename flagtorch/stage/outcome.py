@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.samplers import GraphSampler
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.request import Request
+from flagtorch.stage.view import View
 
 LEAST_CHUNK_ROWS = 4096  # a model's transforms have more overhead than plain arithmetic
 NEGLIGIBLE_WEIGHT = 0.01  # a part of a mixture with less cannot spoil it, so its doubts are dropped
@@ -36,13 +36,12 @@ def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
     if chains.anchored and not by_chain:
         order = memory.stable_order(trace.anchor[trace.index.flatten()[:count]])
     else:
-        order = torch.arange(trace.index.numel(), device=trace.index.device).view_as(trace.index).T
-        order = order[order < count]
+        order = trace.by_chain(count)
     return trace.index.flatten()[order], order % trace.index.shape[1] if by_chain else None
 
 
 def named_draws(
-    request: Request, view: Problem, position: Tensor, index: Tensor, rng: Random
+    request: Request, view: View, position: Tensor, index: Tensor, rng: Random
 ) -> dict[str, Tensor]:
     """Named values of the rows at `index`, without a second copy of the whole run."""
     values: dict[str, Tensor] = {}
@@ -50,8 +49,8 @@ def named_draws(
     for first in range(0, len(index), size):
         rows = position.index_select(0, index[first : first + size])
         found = view.constrain(rows)
-        if request.keep_local and view.model.hidden:
-            found |= view.model.draw_hidden(view.model_columns(rows), rng)
+        if request.keep_local and (model := view.likelihood.model).hidden:
+            found |= model.draw_hidden(view.model_columns(rows), rng)
         for name, part in found.items():
             if name in request.local and not request.keep_local:
                 continue

@@ -13,10 +13,12 @@ from flagtorch.stage.chains import sample
 from flagtorch.stage.judgement import Findings, judge, judge_weights
 from flagtorch.stage.ordering import MARK, ordered_prior
 from flagtorch.stage.outcome import Outcome, kept_rows, named_draws
+from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice, choose_prior
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.steadying import steadied, steadying_draws
+from flagtorch.stage.view import View
 
 LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats chains that hardly move
 ERROR_OF_GAP = 0.7  # in standard deviations, at least; reweighting serves if its noise is less
@@ -24,23 +26,22 @@ STUCK = 0.06  # an effective fraction of the draws at which the chains have hard
 
 
 def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
-    request, symmetry = ordered_prior(request, problem, rng)
-    choice = choose_prior(request, problem, rng)
-    if choice.free and choice.trial and not choice.faithful:
+    """Plan, choose the prior, sample and judge. The report's settings say what was planned."""
+    plan = request.plan(problem)
+    request, symmetry = ordered_prior(request, problem, rng) if plan.may_order else (request, None)
+    choice = choose_prior(request, problem, plan, rng)
+    if plan.may_reweight and choice.trial and not choice.faithful:
         least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
-        if outcome := _by_weights(request, problem, choice, least, symmetry, rng):
+        if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
-    chains = sample(request, problem, choice, rng)
-    findings = judge(request, problem, choice, chains)
-    if (
-        choice.prior
-        and choice.prior.standalone
-        and findings.effective_size < STUCK * request.num_draws
-    ):
+    chains = sample(request, problem, plan, choice, rng)
+    findings = judge(request, problem, plan, choice, chains)
+    stuck = findings.effective_size < STUCK * request.num_draws
+    if plan.may_reweight and stuck and choice.prior and choice.prior.standalone:
         least = max(findings.effective_size, LEAST_WEIGHTS)
-        if outcome := _by_weights(request, problem, choice, least, symmetry, rng):
+        if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
-    earlier = steadying_draws(request, choice)
+    earlier = steadying_draws(choice, request.num_draws) if plan.may_calibrate else None
     del choice  # the result takes the anchors' memory
     rows, chain = kept_rows(request, chains)
     if earlier is not None:
@@ -52,7 +53,7 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
 
 def _outcome(
     request: Request,
-    view: Problem,
+    view: View,
     position: Tensor,
     rows: Tensor,
     found: Findings,
@@ -61,9 +62,10 @@ def _outcome(
 ) -> Outcome:
     if symmetry is not None:
         position = symmetry.shuffled(view.unconstrained(position[rows]), rng)
-        view, rows = symmetry.problem, torch.arange(len(rows), device=rng.device)
+        view, rows = View.of(symmetry.problem), torch.arange(len(rows), device=rng.device)
         found = replace(found, settings=found.settings | {MARK: symmetry.count})
-    columns = view.model_columns(position[rows]) if isinstance(view.model, EmulatedModel) else None
+    emulated = isinstance(view.likelihood.model, EmulatedModel)
+    columns = view.model_columns(position[rows]) if emulated else None
     values = named_draws(request, view, position, rows, rng)
     return Outcome(values=values, chains=None, findings=found, columns=columns)
 
@@ -71,6 +73,7 @@ def _outcome(
 def _by_weights(
     request: Request,
     problem: Problem,
+    plan: Plan,
     choice: Choice,
     least: float,
     symmetry: Symmetry | None,
@@ -82,5 +85,5 @@ def _by_weights(
     if not found.effective >= least:
         return None
     rows = rng.resample(found.weights, request.num_draws)
-    findings = judge_weights(problem, choice, found, rows)
-    return _outcome(request, problem, found.position, rows, findings, symmetry, rng)
+    findings = judge_weights(problem, plan, choice, found, rows)
+    return _outcome(request, View.of(problem), found.position, rows, findings, symmetry, rng)

@@ -1,20 +1,17 @@
 """Step 2: choose the prior. A pilot run shows where it has to be good."""
 
-import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
-from flagtorch.models.interface import WIDE, Model
+from flagtorch.models.interface import Model
 from flagtorch.models.own_prior import known_of
 from flagtorch.models.problem import Problem
-from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.warp import Warp
 from flagtorch.priors.choice import compare, paper_prior, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
@@ -25,18 +22,17 @@ from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
-from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.sampling.state import State, Target
-from flagtorch.sampling.surrogate import CHAINS_PER_TERM, Surrogate, fit_surrogate
+from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.plan import Family, Initialiser, Plan
 from flagtorch.stage.request import Request
 from flagtorch.stage.trial import Trial, Witnesses
+from flagtorch.stage.view import View
+from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
-PARTICLES = (1024, 4096)  # enough to find the modes, and few beside the run itself
-QUADRATIC_PARTICLES = 2048  # at most for a quadratic fit, which serves up to 35 dimensions
-PARTICLES_A_DIMENSION = 16  # for a covariance
 SCOUTS = 1024
 
 
@@ -45,9 +41,7 @@ class Choice:
     prior: Prior | None  # None for the model's own
     guide: GuidedMove | None = None  # fitted to the pilot, if there was one
     trial: Trial | None = None
-    free: bool = False  # whether the user left the prior and the sampler to be chosen
     walls: Walls | None = None  # at which the reservoir's draws stop
-    cut: bool = False  # whether the prior ends at them, as all but the paper's kernels do
     remarks: dict[str, str] = field(default_factory=dict)
     probes: list[float] = field(default_factory=list)  # by which `combine` confirms the prior
 
@@ -62,62 +56,60 @@ class Choice:
         return {"likelihood_gap": self.trial.likelihood_gap, "shape_gap": self.trial.fidelity.gap}
 
 
-def choose_prior(request: Request, problem: Problem, rng: Random) -> Choice:
+def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) -> Choice:
+    """Fit the planned family to the reservoir, and test the fit against the draws."""
     if request.prior is None:
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
     witnesses = Witnesses(problem, draws, known_of(problem, draws.points), rng)
-    walls = find_walls(draws) if request.widen == 1 else None
+    walls = find_walls(draws) if plan.tested else None
+    # Values of a fit would give away any bounds of a support, and those may come from the data.
+    private = any(problem.kinds.get(name) == "bounded" for name in request.prior)
 
     def tried(choice: Choice) -> Choice:
         assert choice.prior is not None
-        # Widened draws are not where the model's prior or any pin would have them.
-        trial = witnesses.tried(choice.prior, walls) if request.widen == 1 else None
-        # The values would give away any bounds of a support, and those may come from the data.
-        private = any(problem.kinds.get(name) == "bounded" for name in request.prior or ())
         return replace(
             choice,
-            trial=trial,
+            trial=witnesses.tried(choice.prior, walls) if plan.tested else None,
             walls=walls,
-            cut=isinstance(request.kernel, LocalKernel),
             probes=[] if private else probe_values(choice.prior.smooth, probe_points(draws)),
         )
 
     if not isinstance(request.kernel, LocalKernel):
         return tried(Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng)))
-    options, view = (
-        Options(kernel=request.kernel, keep_anchors=request.wants_graph),
-        problem.within(walls),
-    )
-    if not (options.free and isinstance(request.sampler, AutoSampler) and request.widen == 1):
-        return tried(_mixture_prior(request, view, draws, compare(draws, options), options, rng))
+    options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
+    mixture = partial(_mixture_prior, request, View.of(problem).within(walls), plan, draws, rng)
+    if plan.family is Family.REGIONS:
+        return tried(mixture(compare(draws, options).mixtures(), options))
     options = replace(options, known=witnesses.known)
     scores, choice = compare(draws, options), None
     if isinstance(best := scores.rank(None, rng).chosen, Standalone):
         choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options)))
     if choice is None or not choice.faithful:
-        other = tried(_mixture_prior(request, view, draws, scores.mixtures(), options, rng))
+        other = tried(mixture(scores.mixtures(), options))
         choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
     if choice.prior and len(request.history) <= 1:
         witnesses.notice_same_data(choice.prior)
-    remarks = scores.remarks
+    remarks = scores.remarks | ({} if private else {"rivals": scores.describe()})
     if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
         notice(f"The draws' log densities were {remarks['log_density']}.")
-    return replace(choice, remarks=remarks, free=True)
+    return replace(choice, remarks=remarks)
 
 
 def _mixture_prior(
     request: Request,
-    problem: Problem,
+    view: View,
+    plan: Plan,
     draws: Draws,
+    rng: Random,
     scores: HeldOutScores,
     options: Options,
-    rng: Random,
 ) -> Choice:
-    if is_wide(request, problem):
+    """Choose among mixtures, and their bandwidth, for the place that a pilot run finds."""
+    if plan.initialiser is Initialiser.WINDOWS:
         return Choice(prior=ranked_prior(scores.rank(None, rng), draws, options))
-    pilot = _Pilot(request, problem, scores.rank(None, rng).chosen, rng)
+    pilot = _Pilot(request, view, scores.rank(None, rng).chosen, rng)
     ranking = scores.rank(pilot.points[:, : draws.dim], rng)
     options = replace(
         options,
@@ -130,42 +122,13 @@ def _mixture_prior(
     return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
 
 
-def is_wide(request: Request, problem: Problem) -> bool:
-    """Whether a few long chains will do better than thousands that are tempered."""
-    if problem.continuous - problem.inherited <= WIDE or problem.width > problem.continuous:
-        return False
-    sampler = request.sampler
-    free = request.kernel == LocalKernel() and not (request.graph or request.gibbs)
-    return (
-        free and isinstance(sampler, AutoSampler) and not sampler.chains and problem.differentiable
-    )
-
-
-def particle_count(problem: Problem, prior: Prior | None = None) -> int:
-    dim = problem.continuous - (prior.draws.dim - prior.free_dim if prior else 0)
-    quadratic = min(CHAINS_PER_TERM * linalg.feature_count(dim), QUADRATIC_PARTICLES)
-    needed = max(quadratic, PARTICLES_A_DIMENSION * dim)
-    return min(max(PARTICLES[0], 2 ** math.ceil(math.log2(needed))), PARTICLES[1])
-
-
-def target_of(request: Request, view: Problem, mixture: KernelMixture) -> Target:
-    return Target(mixture, view, gibbs=view.gibbs(request.gibbs) if request.gibbs else None)
-
-
-def speed_up(request: Request, view: Problem, position: Tensor) -> None:
-    """Let the model prepare for the run, once some chains have reached the posterior."""
-    view.model.speed_up(view.model_columns(position), 2 * request.num_draws)
-
-
 def _tempered(
-    request: Request, problem: Problem, first: Candidate | None, count: int, rng: Random
-) -> tuple[Problem, State]:
-    """Particles under that candidate or the model's own prior, with the view that they are in."""
-    view = problem.seen_through(first.warp, first.correction) if first else problem
-    mixture = (
-        KernelMixture.of_gaussians(first.regions) if first else KernelMixture.empty(rng.device)
-    )
-    return view, temper(target_of(request, view, mixture), count, Tuner(rng), rng).state
+    request: Request, view: View, first: Candidate | None, count: int, rng: Random
+) -> tuple[View, State]:
+    """Temper particles under that candidate or the model's own prior. Return their view too."""
+    view = view.seen_through(first.warp, first.correction) if first else view
+    mixture = KernelMixture.of_gaussians(first.regions) if first else None
+    return view, temper(view.target(mixture, request.gibbs), count, Tuner(rng), rng).state
 
 
 class Scout:
@@ -194,19 +157,21 @@ class Scout:
     def tempered(self, model: Model, temperature: float, count: int, rng: Random) -> Tensor:
         """Twice `count` rows or more, of which some repeat."""
         first, walls = self._fit
-        problem = self.problem.with_model(model, temperature).within(walls)
-        count = max(2 * count, SCOUTS, PARTICLES_A_DIMENSION * problem.continuous)
-        view, state = _tempered(self.request, problem, first, count, rng)
+        view = View.of(self.problem.with_model(model, temperature)).within(walls)
+        count = max(
+            2 * count, SCOUTS, self.request.settings.particles_a_dimension * view.continuous
+        )
+        view, state = _tempered(self.request, view, first, count, rng)
         return view.model_columns(state.position)
 
 
 class _Pilot:
     """Tempered particles under the candidate with the best overall fit."""
 
-    def __init__(self, request: Request, problem: Problem, first: Candidate, rng: Random) -> None:
-        view, state = _tempered(request, problem, first, particle_count(problem), rng)
-        speed_up(request, view, state.position)
-        self.problem, self.rng = problem, rng
+    def __init__(self, request: Request, view: View, first: Candidate, rng: Random) -> None:
+        self.view, self.rng, count = view, rng, request.settings.particles(view.continuous)
+        view, state = _tempered(request, view, first, count, rng)
+        view.speed_up(state.position, request.num_draws)
         self.points = view.unconstrained(state.position)
         self.terms = None if first.correction else state.terms  # the model's own, if known
         self.fitted: Surrogate | None = None
@@ -214,8 +179,8 @@ class _Pilot:
     def surrogate(self, mixture: KernelMixture, warp: Warp, candidate: Candidate) -> Surrogate:
         """Every bandwidth has the same regions, so the first fit serves all."""
         if self.fitted is None:
-            view = self.problem.seen_through(warp, candidate.correction)
-            theta = warp.forward(self.points[:, : mixture.dim])
+            view = self.view.seen_through(warp, candidate.correction)
+            theta = warp(self.points[:, : mixture.dim])
             position = torch.cat([theta, self.points[:, mixture.dim :]], 1)
             region = mixture.regions.assign(theta, self.rng)
             terms = self.terms

@@ -18,10 +18,10 @@ from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.lineage import main_line
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
-
-LEAST_CALLS, CALLS_A_DRAW = 30_000, 3  # that an easy stage takes, with some to spare
+from flagtorch.stage.plan import Facts, Plan, Settings, plan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +50,7 @@ class Request:
     max_evaluations: int | None = None
     resume: PathLike | None = None
     ledger: Ledger = field(default_factory=Ledger.unlimited)  # opened as the stage begins
+    settings: Settings = field(default_factory=Settings)
 
     @property
     def history(self) -> tuple[Report, ...]:
@@ -64,8 +65,7 @@ class Request:
     @property
     def affords_chains(self) -> bool:
         """Whether chains on the likelihood itself could finish within the cap."""
-        least = LEAST_CALLS + CALLS_A_DRAW * self.num_draws
-        return self.max_evaluations is None or self.max_evaluations >= least
+        return self.settings.affords_chains(self.max_evaluations, self.num_draws)
 
     @property
     def one_by_one(self) -> bool:
@@ -111,6 +111,27 @@ class Request:
                     f"{number}), so its data would count twice. Start from the reservoir before "
                     "that stage, or use another name if these are new data."
                 )
+
+    def plan(self, problem: Problem) -> Plan:
+        local, auto = isinstance(self.kernel, LocalKernel), isinstance(self.sampler, AutoSampler)
+        facts = Facts(
+            draws=self.num_draws,
+            reservoir=self.prior is not None,
+            own=problem.continuous - problem.inherited,
+            discrete=problem.width > problem.continuous,
+            carried=problem.skipped > 0,
+            differentiable=problem.differentiable,
+            scarce_calls=bool(self.max_evaluations or problem.model.counts_calls),
+            earlier_stages=len(main_line(self.history)),
+            paper_kernel=not local,
+            set_kernel=local and self.kernel != LocalKernel(),
+            graph=self.graph is not None,
+            graph_sampler=not auto,
+            set_chains=auto and self.sampler.chains is not None,
+            gibbs=bool(self.gibbs),
+            widened=self.widen != 1,
+        )
+        return plan(facts, self.settings)
 
     def default_device(self) -> torch.device:
         held = [self.prior.device] if self.prior else []

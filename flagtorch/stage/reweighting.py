@@ -8,6 +8,7 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.variables.draws import Draws
 
 
@@ -18,6 +19,11 @@ class Reweighted:
     log_evidence: float
     kept: float  # the fraction of the draws' effective size
     effective: float
+    merged: Weights  # one for each of the reservoir's draws
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return self.merged.figures()
 
 
 def reweighted(problem: Problem, draws: Draws, wanted: int, rng: Random) -> Reweighted:
@@ -26,17 +32,14 @@ def reweighted(problem: Problem, draws: Draws, wanted: int, rng: Random) -> Rewe
     position = problem.complete(draws.points.repeat_interleave(repeats, 0), rng)
     log_weights = (draws.weights / repeats).log().repeat_interleave(repeats)
     log_weights = log_weights + problem.evaluate(position)[:, 1]
-    weights = log_weights.softmax(0).nan_to_num(0.0)
-    merged = weights.view(-1, repeats).sum(1)
-    kept = (
-        linalg.effective_count(merged) / linalg.effective_count(draws.weights)
-        if merged.any()
-        else 0.0
-    )
+    weights = Weights(log_weights)
+    merged = Weights(log_weights.view(-1, repeats).logsumexp(1))  # of each draw, over its repeats
+    kept = merged.effective_size / linalg.effective_count(draws.weights)
     return Reweighted(
         position=position,
-        weights=weights,
-        log_evidence=float(log_weights.logsumexp(0)),
+        weights=weights.normalised,
+        log_evidence=weights.log_mean + math.log(len(weights)),
         kept=kept,
         effective=kept * draws.effective,
+        merged=merged,
     )

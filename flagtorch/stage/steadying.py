@@ -13,34 +13,25 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.random import Random
-from flagtorch.reservoir.lineage import main_line
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.prior import Choice
-from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.variables.draws import Draws
 
-LONG_RELAY = 4  # earlier stages; the noise of fewer is not worth a second pass of the likelihood
 MOST_NOISE = 0.5  # the reweighting's variance, relative to that of fresh draws
-LEAST_DRAWS = 1000
-SLIGHT_NOISE = 0.007  # standard deviations, of all stages together, that are left alone
 
 
 def _added_variance(kept: float, draws: Draws) -> float:
     return (1 / kept - 1) / draws.effective if kept > 0 else math.inf
 
 
-def steadying_draws(request: Request, choice: Choice) -> Draws | None:
-    """The reservoir's draws, if a trial on a few of them says that this stage can use them."""
+def steadying_draws(choice: Choice, count: int) -> Draws | None:
+    """Return the reservoir's draws, if a trial on a few says that they can calibrate `count`."""
     prior, trial = choice.prior, choice.trial
-    if prior is None or trial is None or prior.standalone or not choice.free:
+    if prior is None or trial is None or prior.standalone:
         return None
-    if (
-        len(main_line(request.history)) < max(LONG_RELAY, SLIGHT_NOISE**2 * request.num_draws)
-        or request.num_draws < LEAST_DRAWS
-        or _added_variance(trial.kept, prior.draws) > MOST_NOISE / request.num_draws
-    ):
+    if _added_variance(trial.kept, prior.draws) > MOST_NOISE / count:
         return None
     return prior.real_draws()
 
@@ -55,9 +46,9 @@ def steadied(
     fresh, earlier = chains.run.trace.position[rows, : draws.dim], known.position[:, : draws.dim]
     # A warp is fitted to the tails' noise as well, which would then pass for their true shape.
     if plain := nearly_normal(earlier):
-        fresh = chains.view.warp.inverse(fresh)
+        fresh = chains.view.warp.inv(fresh)
     else:
-        earlier = chains.view.warp.forward(earlier)
+        earlier = chains.view.warp(earlier)
     rows = rows[calibrated(fresh, earlier, known.weights, rng, plain)]
     return rows, replace(
         findings,

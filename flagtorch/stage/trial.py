@@ -10,6 +10,7 @@ from torch import Tensor
 from flagtorch.models.problem import Problem, nan_error
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
 from flagtorch.priors.choice import FOLDS
 from flagtorch.priors.interface import Known, Prior
 from flagtorch.priors.pins import steadiest_quadratic
@@ -101,7 +102,7 @@ class Witnesses:
         return Trial(
             fidelity=max(found, key=lambda each: each.gap / each.limit),
             likelihood_gap=float(distances(real[:, :1], fitted[:, :1])),
-            kept=linalg.effective_count(real[:, 0].softmax(0)) / len(real),
+            kept=Weights(real[:, 0]).relative_size,
             inside=max(float(inside.double().mean()), 1 / count),
         )
 

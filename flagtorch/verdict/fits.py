@@ -39,7 +39,7 @@ UPDATE = Wording(
     shape=f"{_LOST}{{gap}}. Too few of the draws fit the new data to reweight them. {MORE_DRAWS} "
     "or with log densities, or share the few quantities that the old data pin.",
 )
-UPDATE_AS_ASKED = UPDATE._replace(
+AS_ASKED = UPDATE._replace(
     shape=f"{_LOST}{{gap}}. Leave the kernel, the graph and the sampler to be chosen."
 )
 COMBINATION = Wording(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics.weights import Weights
 from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.shifts import Points
@@ -54,14 +54,14 @@ def held_out(points: Tensor, log_weights: Tensor) -> HeldOut:
         return HeldOut(
             log_weights=log_weights, weights=even, log_mean=0.0, kept=0.0, error=1.0, worst=1.0
         )
-    log_mean = float(known.logsumexp(0)) - math.log(len(known))
+    log_mean = Weights(known).log_mean
     filled = log_weights.nan_to_num(log_mean, neginf=-math.inf)
-    shift, weights = Points(points).shift([filled]), filled.softmax(0)
+    shift, weights = Points(points).shift([filled]), Weights(filled)
     return HeldOut(
         log_weights=log_weights,
-        weights=weights,
+        weights=weights.normalised,
         log_mean=log_mean,
-        kept=linalg.effective_count(weights) / len(weights),
+        kept=weights.relative_size,
         error=shift.typical,
         worst=shift.worst,
     )

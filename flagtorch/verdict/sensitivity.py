@@ -114,7 +114,7 @@ def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
     fits, misfit, refits = [], 0.0, 0
     for factor in factors:
         prior, own = factor.prior, points[:, factor.columns]
-        changes, value = refit_changes(prior, prior.warp.forward(own)), prior.smooth.log_prob(own)
+        changes, value = refit_changes(prior, prior.warp(own)), prior.smooth.log_prob(own)
         refits = max(refits, len(changes))
         for total, change in zip(halves, changes, strict=False):
             total += change
@@ -142,12 +142,12 @@ def of_chains(factor: Factor, theta: Tensor, anchor: Tensor, rows: Tensor) -> Se
     `rows` is [chains, draws], and picks from `anchor` and from `theta`, which is warped.
     """
     prior = factor.prior
-    found = measure([factor], prior.warp.inverse(theta[_some(rows, POSTERIOR_DRAWS)]))
+    found = measure([factor], prior.warp.inv(theta[_some(rows, POSTERIOR_DRAWS)]))
     if not prior.anchored:
         return found
     many, thinned = _some(rows, SHIFT_DRAWS), rows[:, :: max(1, rows.numel() // ANCHOR_DRAWS)]
     masks = _halves(prior.draws)[:, prior.draws.block[anchor[many]]]
-    sample = Points(prior.warp.inverse(theta.index_select(0, many)))
+    sample = Points(prior.warp.inv(theta.index_select(0, many)))
     half = sample.shift(torch.where(masks, 0.0, -math.inf).double().unbind())
     anchors = _effective_anchors(anchor[thinned], prior.draws)
     return replace(found, half=max(found.half, half), anchors=anchors)
@@ -197,7 +197,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor) -> Support:
     """Count the effective draws beyond the posterior's median, in each column and by density."""
     prior = factor.prior
     sample = prior.draws.thinned(SUPPORT_DRAWS)
-    draws = prior.warp.inverse(sample.points)
+    draws = prior.warp.inv(sample.points)
     above, heights = (
         sample.weights @ (draws > median(points)).double(),
         prior.smooth.log_prob(draws),

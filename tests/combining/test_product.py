@@ -11,14 +11,14 @@ import torch
 import flagtorch
 from experiments import imported_cases
 from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
-from flagtorch.combining.bridge import Bridge
 from flagtorch.combining.product import Product
 from flagtorch.combining.sites import Site
-from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.priors.choice import compare
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.sampling import product as sampling
 from flagtorch.variables.draws import Draws
 from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
 from tests.helpers import assert_groups, assert_like, assert_moments, exact_groups, tensor
@@ -150,7 +150,8 @@ def test_a_deep_funnel_of_many_groups(doubles):
 def test_chains_cannot_gain_by_rounding():
     """Far out, the start and the rest cancel, and would leave a log density of 0."""
     start = BroadMixture.fit(torch.randn(400, 2).double(), 1)
-    bridge = Bridge(["x", "x"], start, lambda x: x.new_full((len(x),), -50.0), math.inf)
+    bare = sampling.Product(labels=["x", "x"], fitted=2, device=torch.device("cpu"))
+    bridge = bare.bridged(start.log_prob, start.sample, lambda x: x.new_full((len(x),), -50.0))
     near, far = bridge.evaluate(tensor([[1.0, 1.0], [1e30, 0.0]])).sum(1)
     assert near == pytest.approx(-50) and far <= -50
 

@@ -52,7 +52,7 @@ def test_the_density_of_every_support_is_flagtorchs_own(prior, language):
     x = 0.5 * np.random.default_rng(0).normal(size=len(mixture.centre))
     density, *values = (torch.tensor(np.array(each)) for each in language(prior, x))
     warped = torch.tensor(mixture.centre + mixture.spread @ x)[None]
-    expected = exported.static.constrain(exported.fit.warp.inverse(warped))
+    expected = exported.static.constrain(exported.fit.warp.inv(warped))
     for value, own in zip(values, expected.values(), strict=True):
         assert torch.allclose(value, own[0])
     stretch = np.linalg.slogdet(mixture.spread)[1]

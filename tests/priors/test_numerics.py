@@ -5,19 +5,20 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flagtorch.numerics.broad_mixture import BroadMixture
+from flagtorch.densities.broad_mixture import BroadMixture
+from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
-from flagtorch.numerics.noncentring import NonCentredDensity, fit_noncentring
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, is_dense
 from flagtorch.priors.pins import rough_pins, steadiest_quadratic
 from flagtorch.sampling.alone import bare_target
 from flagtorch.sampling.moves.fitted import FittedMove
 from flagtorch.sampling.moves.funnel import FunnelMove
-from flagtorch.sampling.moves.hamiltonian import NonCentredMove
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.state import State, Target, step
+from flagtorch.transforms.noncentring import fit_noncentring
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.fidelity import fidelity
 from tests.helpers import assert_moments
@@ -151,8 +152,8 @@ class Funnel:
     def check(self, move):
         state, rate = self.state, 0.0
         for _ in range(15):
-            state, accepted = step(move, state, self.target, self.rng)
-            rate += accepted.double().mean() / 15
+            state, info = step(move, state, self.target, self.rng)
+            rate += info.accepted.double().mean() / 15
         assert rate > 0.1
         assert_moments(self.white(state.position), torch.zeros(22), torch.ones(22), len(state))
 
@@ -177,18 +178,18 @@ def test_non_centring_holds_far_down_a_neck(seed, monkeypatch):
 
     def miss():
         fitted = fit_noncentring(lambda x: gradient_of(log_density, x), seen)
-        found, log_volume = fitted.standardised(deep)
+        found, log_det = fitted.standardised(deep)
         back, again = fitted.placed(deep[:, :2], found)
-        assert back.allclose(deep) and again.allclose(log_volume)
+        assert back.allclose(deep) and again.allclose(-log_det)
         return (found - u).abs().max()
 
     assert miss() < 0.05
-    monkeypatch.setattr("flagtorch.numerics.noncentring.fit_neck", lambda *given: None)
+    monkeypatch.setattr("flagtorch.transforms.noncentring.fit_from_curvature", lambda *given: None)
     assert miss() > 5
 
 
 MOVES = {
-    "hamiltonian": lambda f: NonCentredMove(f.noncentring, 0.6),
+    "hamiltonian": lambda f: HamiltonianMove(f.noncentring, 0.6),
     "fitted": lambda f: FittedMove(NonCentredDensity.around(f.noncentring, f.state.position, 2)),
 }
 
@@ -204,7 +205,7 @@ def test_non_centred_moves_keep_a_funnel_and_lose_it_without_their_ratio(name):
 
 ON_META = {
     "funnel": lambda f: FunnelMove(f, f.factor),
-    "hamiltonian": lambda f: NonCentredMove(f, 0.6),
+    "hamiltonian": lambda f: HamiltonianMove(f, 0.6),
 }
 
 
@@ -215,5 +216,5 @@ def test_a_non_centred_step_reads_nothing_back(name):
     parts = ON_META[name](funnel.noncentring), funnel.state, funnel.target.prior
     (move, state, prior), density = map(to_meta, parts), MetaDensity()
     density.continuous = 22
-    moved, accepted = step(move, state, Target(prior, density), Random(0, "meta"))
-    assert moved.position.is_meta and moved.position.shape == (300, 22) and accepted.is_meta
+    moved, info = step(move, state, Target(prior, density), Random(0, "meta"))
+    assert moved.position.is_meta and moved.position.shape == (300, 22) and info.accepted.is_meta

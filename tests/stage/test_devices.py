@@ -18,6 +18,11 @@ from experiments.cases import randn
 from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel, runtime
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import deterministic, median, median_by_sorting
+from flagtorch.sampling.windows import LongChainSettings, Window
+from flagtorch.stage.plan import Settings
+from flagtorch.stage.request import Request
+from flagtorch.stage.steps import run_stage
+from flagtorch.stage.transfer import as_names
 from tests.helpers import assert_moments, location_model, tensor
 
 FACTORIES = {torch.arange, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
@@ -160,7 +165,7 @@ def test_nor_by_another_family_of_priors(doubles, name, monkeypatch):
 
 
 def _locals(case):
-    return case.model, case.data, {"local": case.local, "keep_local": True}
+    return case.model, case.data, {"local": as_names(case.local), "keep_local": True}
 
 
 def _capped():
@@ -181,11 +186,17 @@ PATHS = {
 
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize("name", PATHS)
-def test_nor_by_many_locals_or_a_surrogate(name, monkeypatch):
-    short = {"run.LEAST_BUDGETED": 1, "run.ANNEALING_STEPS": 2, "warmup.WINDOWS": ((8, 2),) * 5}
-    for path, value in (short | {"run.LEAST_LENGTH": 16, "warmup.MOST_REPEATS": 0}).items():
-        monkeypatch.setattr(f"flagtorch.sampling.wide.{path}", value)
+def test_nor_by_many_locals_or_a_surrogate(name):
+    short = LongChainSettings(
+        windows=(Window(8, 2),) * 5,
+        most_repeats=0,
+        least_length=16,
+        least_budgeted=1,
+        temperatures=2,
+    )
     model, data, options = PATHS[name]()
+    settings = Settings(long_chains=short)
+    request = Request(model=model, data=data, num_draws=500, settings=settings, **options)
     with Strays(Path(flagtorch.__file__).parent) as strays:
-        flagtorch.fit(model, data, num_draws=500, seed=0, **options)
+        run_stage(request, seed=0, device=None, distributed=None)
     assert not strays.lines

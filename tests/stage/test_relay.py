@@ -6,6 +6,7 @@ import torch
 import flagtorch
 from experiments.cases import randn
 from flagtorch.stage import steadying
+from flagtorch.stage.plan import Settings
 from tests.helpers import assert_moments, location_model
 
 DRAWS, STAGES, NOISE = 2000, 60, 40.0
@@ -18,9 +19,9 @@ def check_relay():
     for row in y:
         data = {"y": row, "noise": NOISE}
         result = flagtorch.update(result, location_model, data, num_draws=DRAWS, seed=0)
-        if len(result.history) == steadying.LONG_RELAY:
+        if len(result.history) == Settings().long_relay:
             x = result["x"].double()
-    later = y[steadying.LONG_RELAY :] / NOISE**2
+    later = y[Settings().long_relay :] / NOISE**2
     precision = x.T.cov().inverse()
     covariance = (precision + len(later) / NOISE**2 * torch.eye(3)).inverse()
     mean = covariance @ (precision @ x.mean(0) + later.sum(0))

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import flagtorch
 from experiments.cases import randn
-from flagtorch.numerics.preconditioning import Preconditioner
-from flagtorch.sampling.wide.tails import Tails, fit_tails
+from flagtorch.transforms.affine import LowRank
+from flagtorch.transforms.tails import Tails, fit_tails
 from tests.helpers import assert_moments, size_of, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*an element for each observed row")
@@ -77,7 +77,7 @@ def test_only_a_long_tail_is_shortened_and_by_a_bijection(seed, rate):
     points = torch.stack([randn(200), gamma.sample((200,)).log()], 1)
     tails = fit_tails(lambda x: rate * x[:, 1] - x[:, 1].exp() - x[:, 0] ** 2 / 2, points)
     assert tails.columns.tolist() == [1] and tails.rates[0] > 100 * tails.rates[1]
-    rows = tails.forward(points).requires_grad_()
+    rows = tails(points).requires_grad_()
     back, log_volume = tails.inverse(rows)
     assert torch.allclose(back, points)
     assert torch.allclose(torch.autograd.grad(back.sum(), rows)[0].log().sum(1), log_volume)
@@ -86,7 +86,7 @@ def test_only_a_long_tail_is_shortened_and_by_a_bijection(seed, rate):
 def test_the_preconditioner_whitens_a_normal_target_from_few_draws():
     factor = torch.eye(6).double() + 3 * torch.outer(*[randn(6)] * 2)
     white = randn(4, 20, 6)
-    linear = Preconditioner.fit(white @ factor, -white @ factor.inverse(), low_rank=True)
-    mapped = linear.forward(factor) - linear.forward(0 * factor)
+    linear = LowRank.fit(white @ factor, -white @ factor.inverse(), low_rank=True)
+    mapped = linear(factor) - linear(0 * factor)
     assert torch.linalg.svdvals(mapped).log().abs().max() < 0.27  # what it may leave alone
-    assert torch.allclose(linear.inverse(linear.forward(factor)), factor)
+    assert torch.allclose(linear.inv(linear(factor)), factor)

@@ -13,14 +13,15 @@ import flagtorch
 from experiments.cases import randn, vector
 from flagtorch import LocalKernel, Reservoir, ShrinkageKernel, VerdictWarning
 from flagtorch.models.binding import bind
-from flagtorch.numerics.noncentring import fit_noncentring
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.numerics.warp import grow_warp
 from flagtorch.priors.walls import find_walls
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.funnel import FunnelMove
 from flagtorch.sampling.state import State, Target, step
+from flagtorch.stage.view import View
+from flagtorch.transforms.noncentring import fit_noncentring
+from flagtorch.transforms.warp import grow_warp
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.shifts import Points
 from tests.helpers import SIGMAS, assert_like, assert_moments, location_model, size_of, tensor
@@ -178,11 +179,11 @@ def test_a_warp_that_overflows_is_not_blamed_on_the_model():
     z = randn(4000, 2)
     z[:, 1] *= z[:, 0].exp()
     warp = grow_warp(*(Sample.even(half, 2000) for half in z.chunk(2)))
-    view = bind(model, {}, Reservoir.from_draws({"x": z})).seen_through(warp)
+    view = View.of(bind(model, {}, Reservoir.from_draws({"x": z}))).seen_through(warp)
     position = tensor([[0.0, 0.0], [1e6, 1.0]])
-    assert not warp.inverse(position)[1].isfinite().all()
+    assert not warp.inv(position)[1].isfinite().all()
     assert view.evaluate(position)[:, 1].isfinite().tolist() == [True, False]
-    assert view.count.nans == 0
+    assert view.likelihood.count.nans == 0
 
 
 def test_losing_one_far_draw_is_no_shift_of_the_posterior():

@@ -12,7 +12,7 @@ import numpy as np
 
 from flagtorch.models.portable import Portable
 from flagtorch.numerics import linalg
-from flagtorch.numerics.warp import Layer
+from flagtorch.transforms.warp import Layer
 from flagtorch.variables.box import BoxTransform, box_of
 from flagtorch.variables.layout import Variable
 

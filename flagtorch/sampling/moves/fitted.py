@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from flagtorch.numerics.broad_mixture import BroadMixture
-from flagtorch.numerics.noncentring import NonCentredDensity
+from flagtorch.densities.broad_mixture import BroadMixture
+from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Offer, Role
@@ -21,7 +21,14 @@ class FittedMove(IndependentMove):
     """For a tractable prior: the anchor is drawn exactly, so it drops out of the ratio."""
 
     density: BroadMixture | NonCentredDensity
-    name: str = "fitted"
+
+    @property
+    def noncentred(self) -> bool:
+        return isinstance(self.density, NonCentredDensity)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "non-centred fitted" if self.noncentred else "fitted"
 
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
         columns = self.density.sample(count, rng)
@@ -45,7 +52,7 @@ def _build(context: Context) -> list[FittedMove]:
     moves = []
     if context.noncentring:
         density = NonCentredDensity.around(context.noncentring, points, most)
-        moves.append(FittedMove(density, "non-centred fitted"))
+        moves.append(FittedMove(density))
     if target.prior.tractable and context.dense:
         moves.append(FittedMove(BroadMixture.fit(points, most)))
     return moves

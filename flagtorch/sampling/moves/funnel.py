@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from flagtorch.numerics.noncentring import NonCentring
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
+from flagtorch.transforms.noncentring import NonCentring
 
 # The narrowing from which a column acts on the groups; and from which the neck is so long that
 # even non-centred proposals are too thin in it.
@@ -49,7 +49,7 @@ class FunnelMove:
             )
         else:
             ratio = target.log_prior_ratio(state, position, anchor)
-        return Proposal(position, anchor, ratio + after - before)
+        return Proposal(position, anchor, ratio + before + after)
 
 
 def _build(context: Context) -> list[FunnelMove]:

@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.noncentring import NonCentring
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target
+from flagtorch.transforms.noncentring import NonCentring
 
 # Efficiency is half the mean squared jump, in variances, for each likelihood evaluation. An
 # independent draw from the target has 1.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
+from flagtorch.transforms.base import Transform
 
 FAR = 16  # core deviations, at which a normal's log density has fallen by 128
 STEEP = 32  # a tail that has fallen by less there is shortened, and the more so the less it fell
@@ -19,7 +20,7 @@ COLUMNS_A_BATCH = 64
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tails:
+class Tails(Transform):
     """x = middle + scale sinh(a u) / a in some columns, with a rate a for each side."""
 
     columns: Tensor
@@ -30,18 +31,19 @@ class Tails:
     def _rate(self, offsets: Tensor) -> Tensor:
         return self.rates[0].where(offsets < 0, self.rates[1])
 
-    def forward(self, points: Tensor) -> Tensor:
-        offsets = (points[:, self.columns] - self.middle) / self.scale
-        rate = self._rate(offsets)
-        return points.index_copy(1, self.columns, (rate * offsets).asinh() / rate)
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = (x[:, self.columns] - self.middle) / self.scale
+        sinh = (rate := self._rate(offsets)) * offsets
+        slopes = self.scale * (1 + sinh.square()).sqrt()
+        return x.index_copy(1, self.columns, sinh.asinh() / rate), -slopes.log().sum(1)
 
-    def inverse(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        own = rows.index_select(1, self.columns)
+    def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        own = z.index_select(1, self.columns)
         rate = self._rate(own)
         up = (rate * own).exp()
         points = torch.addcmul(self.middle, self.scale / (2 * rate), up - 1 / up)
         slopes = self.scale / 2 * (up + 1 / up)
-        return rows.index_copy(1, self.columns, points), slopes.log().sum(1)
+        return z.index_copy(1, self.columns, points), slopes.log().sum(1)
 
 
 def fit_tails(log_density: Callable[[Tensor], Tensor], points: Tensor) -> Tails | None:

@@ -10,7 +10,7 @@ from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random, locate
 from flagtorch.numerics.sample import Sample
-from flagtorch.numerics.warp import Warp, grow_warp
+from flagtorch.transforms.warp import Warp, grow_warp
 
 LEAST_GAIN = 0.01  # in mean log density; less would not show in an acceptance rate
 # Each copy is stretched by so many times 1 / sqrt(d), the relative thickness of a Gaussian's shell.
@@ -35,7 +35,7 @@ class BroadMixture:
         found: list[tuple[float, BroadMixture]] = []
         for warp in [Warp(), grown] if grown else [grown]:
             best = -math.inf
-            fitter = MixtureFitter(train.moved(warp.forward(train.points)))
+            fitter = MixtureFitter(train.moved(warp(train.points)))
             for parts in fitter.doublings(most, iterations=12):
                 mixture = cls(parts, warp)
                 score = float(mixture.log_prob(held.points).mean().nan_to_num(-math.inf))
@@ -43,19 +43,19 @@ class BroadMixture:
                     break
                 found.append((best := score, mixture))
         mixture = max(found, key=lambda entry: entry[0])[1]
-        whole = Sample.even(mixture.warp.forward(points), len(points) / 2)
+        whole = Sample.even(mixture.warp(points), len(points) / 2)
         return cls(MixtureFitter(whole).refine(mixture.parts, 2), mixture.warp)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        warped, log_slope = self.warp.with_log_slope(points)
+        warped, log_det = self.warp.forward(points)
         distances = self.parts.squared_distances(warped).T
         offsets = self.weights.log() - points.shape[1] * self.stretches.log()
         terms = (self.parts.log_heights + offsets[:, None])[:, :, None]
         terms = terms - distances * (0.5 / self.stretches.square())[:, None, None]
-        return linalg.log_sum_exp(terms.flatten(0, 1), 0) + log_slope
+        return linalg.log_sum_exp(terms.flatten(0, 1), 0) + log_det
 
     def sample(self, count: int, rng: Random) -> Tensor:
         uniform, noise = rng.spread(count, self.parts.means.shape[1])
         index = locate(torch.outer(self.weights, self.parts.weights).flatten().cumsum(0), uniform)
         noise *= self.stretches[index // len(self.parts), None]
-        return self.warp.inverse(self.parts.place(index % len(self.parts), noise))
+        return self.warp.inv(self.parts.place(index % len(self.parts), noise))

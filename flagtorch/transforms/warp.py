@@ -16,6 +16,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.repeatable import label_sums
 from flagtorch.numerics.sample import Sample
+from flagtorch.transforms.base import Composed, Transform
 
 MOST_LAYERS = 6  # each is one more pass over the draws
 LEAST_GAIN = 1e-3  # in mean log density; a layer that gains less changes no posterior
@@ -60,7 +61,7 @@ def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layer:
+class Layer(Transform):
     """All matrices are d by d; the driver's row and column are those of the identity."""
 
     driver: int
@@ -91,17 +92,24 @@ class Layer:
         s = residual[:, self.driver].clone()
         return (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis, s
 
-    def forward(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Tensor:
         y, s = self._scaled(x)
         y[:, self.driver] = _curve(s, self.shape)[0]
         return y
 
-    def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_det(self, s: Tensor, of_curve: Tensor) -> Tensor:
+        return of_curve - self.deviation.log() - s * self.growth.sum()
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, s = self._scaled(x)
         y[:, self.driver], log_slope = _curve(s, self.shape)
-        return y, log_slope() - self.deviation.log() - s * self.growth.sum()
+        return y, self._log_det(s, log_slope())
 
-    def inverse(self, y: Tensor) -> Tensor:
+    def inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        s = _inverse_curve(y[:, self.driver], self.shape)
+        return self.inv(y), -self._log_det(s, _curve(s, self.shape)[1]())
+
+    def inv(self, y: Tensor) -> Tensor:
         s = _inverse_curve(y[:, self.driver], self.shape)
         residual = (y @ self.basis).mul_(torch.outer(s, self.growth).exp_())
         residual[:, self.driver] = s
@@ -109,40 +117,16 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Warp:
+class Warp(Composed):
+    """Layers that were fitted to draws alone, with no gradient."""
+
     layers: tuple[Layer, ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.layers)
-
-    def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        total = x.new_zeros(len(x))
-        for layer in self.layers:
-            x, log_slope = layer.with_log_slope(x)
-            total += log_slope
-        return x, total
-
-    def forward(self, x: Tensor) -> Tensor:
-        def apply(part: Tensor) -> Tensor:
-            for layer in self.layers:
-                part = layer.forward(part)
-            return part
-
-        return linalg.map_rows(apply, x) if self else x
-
-    def inverse(self, y: Tensor) -> Tensor:
-        def undo(part: Tensor) -> Tensor:
-            for layer in reversed(self.layers):
-                part = layer.inverse(part)
-            return part
-
-        return linalg.map_rows(undo, y) if self else y
 
     def refitted(self, draws: Sample) -> "Warp":
         """The same drivers, fitted to other draws."""
         layers: list[Layer] = []
         for old in self.layers:
-            draws = draws.moved(Warp(tuple(layers[-1:])).forward(draws.points))
+            draws = draws.moved(Warp(tuple(layers[-1:]))(draws.points))
             layers.append(_fit_layer(draws, old.driver))
         return Warp(tuple(layers))
 
@@ -167,8 +151,8 @@ def grow_warp(train: Sample, held: Sample) -> Warp:
             layer = _fit_layer(train, int(expected.argmax()))
         except torch.linalg.LinAlgError:  # the points are copies of a few
             break
-        fitted, (tested, log_slope) = layer.forward(train.points), layer.with_log_slope(held.points)
-        gains = scores(fitted, tested) + log_slope - scores(train.points, held.points)
+        fitted, (tested, log_det) = layer(train.points), layer.forward(held.points)
+        gains = scores(fitted, tested) + log_det - scores(train.points, held.points)
         gain = held.weights @ gains
         clipped = (gains - gain).clamp(-GAIN_CLIP, GAIN_CLIP)
         noise = (held.weights @ clipped.square() / held.effective).sqrt()

@@ -3,7 +3,7 @@
 Given the shared columns h, a group's column is m(h) + s(h) u, with u close to a standard normal.
 m and s are fitted so that the gradient in u is close to -u, which is the Fisher divergence. For
 normal groups that has no Monte Carlo noise, so a thousand points do for a thousand groups.
-No such regression holds down the neck of a funnel, so a `Centring` takes that out first.
+No such regression holds down the neck of a funnel, so a `PartialNonCentring` takes that out first.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,9 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.broad_mixture import BroadMixture
-from flagtorch.numerics.centring import Centring, Gradient, fit_neck
-from flagtorch.numerics.gaussians import LOG_SQRT_2PI
-from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, curvature, links_of
+from flagtorch.transforms.base import Transform
+from flagtorch.transforms.partial import Gradient, PartialNonCentring, fit_from_curvature
 
 MOST_SCALES = 3  # shared columns that may act on the groups in a curved way
 ITERATIONS = 5
@@ -44,11 +42,11 @@ def _features(white: Tensor, scales: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonCentring:
+class NonCentring(Transform):
     """Its coordinates are the whitened shared columns, then each group column's u."""
 
     pattern: Pattern
-    neck: Centring | None
+    neck: PartialNonCentring | None
     mean: Tensor  # of the shared columns
     factor: Tensor
     scales: Tensor  # places among the shared columns
@@ -63,11 +61,11 @@ class NonCentring:
     ) -> "NonCentring":
         """`precision` is minus the Hessian at the first of the points."""
         gradient = slopes(points).nan_to_num(0.0, 0.0, 0.0)
-        if neck := fit_neck(pattern, slopes, points):
+        if neck := fit_from_curvature(pattern, slopes, points):
             stretch = torch.ones_like(points).index_copy_(
                 1, neck.groups, neck.given(points)[1].sqrt()
             )
-            points, gradient = neck.forward(points), gradient * stretch
+            points, gradient = neck(points), gradient * stretch
             precision = (
                 precision * stretch[0] * stretch[0, :, None] if len(precision) else precision
             )
@@ -133,31 +131,29 @@ class NonCentring:
         return points
 
     def standardised(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """u, and the log volume that a unit of it takes."""
+        """Return the groups' u, and log |du/dx|."""
         centre, log_scale = self._given(points[:, self.pattern.shared])
-        log_volume = log_scale.sum(1)
-        if self.neck:
-            points, more = self.neck.standardised(points)
-            log_volume = log_volume + more
+        points, more = self.neck.forward(points) if self.neck else (points, 0.0)
         own = _mixed(points[:, self.pattern.groups], self.shear)
-        return (own - centre) * (-log_scale).exp(), log_volume
+        return (own - centre) * (-log_scale).exp(), more - log_scale.sum(1)
 
     def placed(self, shared: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of `standardised`, with the same log volume."""
+        """Undo `standardised`: return x, and log |dx/du|."""
         centre, log_scale = self._given(shared)
         groups = _mixed(torch.addcmul(centre, log_scale.exp(), u), self.unshear)
         points = self._joined(shared, groups)
         points, more = self.neck.inverse(points) if self.neck else (points, 0.0)
         return points, log_scale.sum(1) + more
 
-    def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        u, log_volume = self.standardised(points)
-        white = linalg.whiten(points[:, self.pattern.shared], self.mean, self.factor)
-        return torch.cat([white, u], 1), log_volume
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        u, log_det = self.standardised(x)
+        white = linalg.whiten(x[:, self.pattern.shared], self.mean, self.factor)
+        return torch.cat([white, u], 1), log_det - linalg.log_diagonal(self.factor)
 
-    def inverse(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        white, u = coordinates.tensor_split([len(self.mean)], 1)
-        return self.placed(self.mean + white @ self.factor.T, u)
+    def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        white, u = z.tensor_split([len(self.mean)], 1)
+        x, log_det = self.placed(self.mean + white @ self.factor.T, u)
+        return x, log_det + linalg.log_diagonal(self.factor)
 
 
 def fit_noncentring(
@@ -200,31 +196,3 @@ def _shears(pattern: Pattern, precision: Tensor) -> tuple[Mixing | None, ...]:
     unit = factor / factor.diagonal(dim1=1, dim2=2)[:, None, :]
     inverse = linalg.invert_lower(unit)
     return tuple(map(pattern.by_column, (unit.mT, inverse.mT, inverse)))
-
-
-@dataclass(frozen=True)
-class NonCentredDensity:
-    """A mixture for the shared columns, and standard normals for u."""
-
-    noncentring: NonCentring
-    shared: BroadMixture | None
-
-    @classmethod
-    def around(cls, noncentring: NonCentring, points: Tensor, most: int) -> "NonCentredDensity":
-        shared = points[:, noncentring.pattern.shared]
-        return cls(noncentring, BroadMixture.fit(shared, most) if shared.shape[1] else None)
-
-    def log_prob(self, points: Tensor) -> Tensor:
-        def of_groups(part: Tensor) -> Tensor:
-            u, log_volume = self.noncentring.standardised(part)
-            return -0.5 * linalg.squared_norm(u) - log_volume - u.shape[1] * LOG_SQRT_2PI
-
-        total = linalg.map_rows(of_groups, points)
-        shared = points[:, self.noncentring.pattern.shared]
-        return total + self.shared.log_prob(shared) if self.shared else total
-
-    def sample(self, count: int, rng: Random) -> Tensor:
-        u = rng.spread(count, len(self.noncentring.pattern.groups))[1]
-        return self.noncentring.placed(
-            self.shared.sample(count, rng) if self.shared else u[:, :0], u
-        )[0]

@@ -1,0 +1,1 @@
+"""Plain densities with heavy tails, which serve as proposals and as envelopes."""

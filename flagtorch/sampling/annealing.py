@@ -1,0 +1,50 @@
+"""Estimate the evidence of chains that were not tempered.
+
+Annealing from a standard normal to the posterior errs low, and annealing back errs high (Grosse,
+Ghahramani and Adams, "Sandwiching the Marginal Likelihood Using Bidirectional Monte Carlo", 2015).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from flagtorch.numerics import linalg
+from flagtorch.numerics.gaussians import LOG_SQRT_2PI
+from flagtorch.numerics.random import Random
+from flagtorch.numerics.weights import Weights
+from flagtorch.sampling.leapfrog import Point, trajectory
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
+from flagtorch.sampling.state import State, Target, accepts, by_chain
+
+STEPS = 3  # of a trajectory
+
+
+def log_evidence(
+    move: HamiltonianMove, state: State, target: Target, temperatures: int, rng: Random
+) -> tuple[float, float]:
+    """Return the middle of the two estimates, and its error. The move has one step size."""
+    z, count = move.point(state, target).z, len(state)
+    potential = move.potential(State.join([state, state]), target)
+    point = potential.at(torch.cat([rng.normal(*z.shape), z]))
+    beta = torch.arange(2, device=rng.device).double().repeat_interleave(count)
+    increment, work = (1 - 2 * beta) / temperatures, torch.zeros_like(beta)
+
+    def log_normal(at: Point) -> Tensor:
+        return -0.5 * linalg.squared_norm(at.z) - z.shape[1] * LOG_SQRT_2PI
+
+    def annealed(at: Point) -> Tensor:
+        return log_normal(at) + beta * (at.log_density - log_normal(at))
+
+    def force(at: Point) -> Tensor:
+        return (-at.z).lerp(at.force, beta[:, None])
+
+    for _ in range(temperatures):
+        work, beta = work + increment * (point.log_density - log_normal(point)), beta + increment
+        end, fall, _ = trajectory(potential, point, move.size, STEPS, rng, force)
+        point = by_chain(accepts(fall + annealed(end) - annealed(point), rng), end, point)
+    there, back = map(Weights, work.nan_to_num(-math.inf, neginf=-math.inf).view(2, count))
+    high = -back.log_mean
+    low = there.log_mean if math.isfinite(there.log_mean) else high
+    noise = sum(1 / (way.effective_size or count) - 1 / count for way in (there, back))
+    return (low + high) / 2, math.sqrt((high - low) ** 2 + max(noise, 0)) / 2

@@ -1,0 +1,85 @@
+"""The one run loop: draw from chains that are warmed up, and thin them until they suffice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from flagtorch.diagnostics.convergence import AGREED
+from flagtorch.numerics.random import Random
+from flagtorch.sampling.bulk import run_in_bulk
+from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.schedule import Schedule, Sweeps, drift
+from flagtorch.sampling.state import State, Target
+from flagtorch.sampling.trace import Trace
+
+NEARLY = 0.9  # of the effective size aimed for; the estimate's noise must not double the run
+
+
+class Length(NamedTuple):
+    """How long the chains run."""
+
+    draws: int  # of each chain
+    thin: int = 1  # sweeps between two draws, at first
+    most_thin: float = 1
+    aim: float = 0.0  # the relative effective size that is sought
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What the chains drew, and how well."""
+
+    trace: Trace
+    last: State
+    log_evidence: float
+    effective_size: float
+    rhat: float
+    drift: float
+    divergent: float  # the share of the Hamiltonian trajectories
+    aim: float
+    settings: dict[str, Any]
+    checks: dict[str, float] = field(default_factory=dict)
+
+    def described(self, **settings: Any) -> "Run":
+        return replace(self, settings=settings | self.settings)
+
+
+def run_chains(
+    schedule: Schedule,
+    first: State,
+    target: Target,
+    length: Length,
+    log_evidence: Callable[[], float],
+    rng: Random,
+) -> Run:
+    """Draw, and then double the thinning until the chains agree and have the effective size.
+
+    `first` is the first draw. `log_evidence` is called unless the run itself gives that.
+    """
+    thin, evidence, (move, *others) = length.thin, None, schedule.moves
+    sweeps = Sweeps(schedule, first, target, rng)
+    if thin == 1 and not others and isinstance(move, GuidedMove):
+        trace, sweeps.state, evidence = run_in_bulk(move, first, target, length.draws, rng)
+    else:
+        trace = Trace.blank(first, length.draws)
+        trace.write(0, first)
+        trace.fill(1, sweeps, thin)
+    while True:
+        size, rhat = trace.summary(target.density.continuous)
+        enough = size >= NEARLY * length.aim * trace.index.numel() and rhat <= AGREED
+        if enough or 2 * thin > length.most_thin:
+            break
+        # Keep every other draw and run as long again.
+        trace, thin = trace.halved(), 2 * thin
+        trace.fill(length.draws // 2, sweeps, thin)
+    names = dict.fromkeys(move.name for move in schedule.moves)
+    return Run(
+        trace=trace,
+        last=sweeps.state,
+        log_evidence=log_evidence() if evidence is None else evidence,
+        effective_size=size,
+        rhat=rhat,
+        drift=drift(first, sweeps.state),
+        divergent=sweeps.divergent_share(),
+        aim=length.aim,
+        settings={"moves": ", ".join(names), "chains": len(first), "thin": thin},
+    )

@@ -1,0 +1,1 @@
+"""Bijections that take a density nearer to a standard normal."""
