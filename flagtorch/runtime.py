@@ -14,6 +14,7 @@ from flagtorch.exclusion import exclusive
 from flagtorch.numerics import memory
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import deterministic
+from flagtorch.progress import clock
 
 
 def resolve_device(device: torch.device | str | None, default: torch.device) -> torch.device:
@@ -58,6 +59,7 @@ def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
     gpus = [device.index] if device.type == "cuda" else []
     with (
         exclusive(),
+        clock(),
         torch.random.fork_rng(devices=gpus),
         torch.inference_mode(False),
         torch.no_grad(),

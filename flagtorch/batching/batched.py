@@ -82,6 +82,25 @@ class _DetachedData(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+class _NanOnFailure(TorchFunctionMode):
+    """A matrix that cannot be factored gives NaN in its own row, and does not stop the others."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func not in (torch.linalg.cholesky, torch.linalg.inv):
+            return func(*args, **(kwargs or {}))
+        quiet = torch.linalg.cholesky_ex if func is torch.linalg.cholesky else torch.linalg.inv_ex
+        result, failed = quiet(*args, **(kwargs or {}))
+        return result.where(failed[..., None, None] == 0, torch.nan)
+
+
+def _forgiving(single: Function) -> Function:
+    def forgiving(row: Tensor) -> Tensor:
+        with _NanOnFailure():
+            return single(row)
+
+    return forgiving
+
+
 def _ways(single: Function) -> list[Function]:
     """The function itself, and with more and more help to get through vmap."""
 
@@ -147,9 +166,11 @@ class Batched:
         self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
         self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
+        self.forgiving: Function | None = None  # takes its place once a factorisation has failed
         for function in _ways(single):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
+                    self.forgiving = over_rows(_forgiving(function))
                     return
                 self.failure = "its batched result differs from the plain one."
             except Exception as error:
@@ -245,4 +266,11 @@ class Batched:
         return result[:count]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        return linalg.map_chunks(self._chunk, rows, self.rows)
+        try:
+            return linalg.map_chunks(self._chunk, rows, self.rows)
+        except torch.linalg.LinAlgError:
+            if self.forgiving is None:
+                raise
+        self.mapped, self.forgiving, self.quickest = self.forgiving, None, {}
+        self.tapes, self.replays = None if self.tapes is None else {}, Counter()
+        return self(rows)

@@ -22,7 +22,7 @@ from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
-from flagtorch.progress import progress
+from flagtorch.progress import phase, progress
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.report import Report
@@ -71,11 +71,14 @@ class Combination:
         notice_other_links([reservoir.history for reservoir in reservoirs])
         check_meanings(self.parts, space.problem.model, order.parent)
         self.redrawn: set[Part] = set()
+        phase("fitting the parts")
         self.product = self._fitted()
         self.sites = dict(zip(self.parts, self.product.sites, strict=True))
+        phase("running the chains")
         self.points, chains = self.product.sample(order.num_draws, order.sampler, rng)
         names = {site: part.name for part, site in self.sites.items()}
         names |= {self.product.parent: "the parent"} if self.product.parent else {}
+        phase("judging the result")
         self.findings, self.beyond = judged(self.product, self.points, chains, names, rng)
         doubts = [*self.findings.doubts, *centring_doubts(self.product, self.points)]
         self.findings = replace(self.findings, doubts=doubts)

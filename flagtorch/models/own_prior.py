@@ -11,12 +11,15 @@ from flagtorch.numerics import linalg
 from flagtorch.priors.interface import Known
 from flagtorch.variables.labelling import absent_name
 
+TURN_ELEMENTS = 8192  # of one row's turns, in a run of the model
 
-class _Turn(NamedTuple):
-    """Absent groups that take the places of the model's own, all in one run of the model."""
 
-    sources: Tensor  # among the inherited columns
-    places: Tensor  # among the model's
+class _Turns(NamedTuple):
+    """Absent groups take the places of the model's own in turn, as further rows of one batch."""
+
+    columns: Tensor  # [turns, the model's columns]: which of a row's stands in each place
+    sources: Tensor  # the absent groups' columns, among the inherited ones
+    places: Tensor  # where each of those stands in `columns`, flattened
 
 
 class OwnPrior:
@@ -48,16 +51,17 @@ class OwnPrior:
         own = position[:, self.skipped :]
         terms = self._of_model(own)[:, :, : len(self.variable) - self.skipped]
         total = torch.nn.functional.pad(terms, (self.skipped, 0)) if self.skipped else terms
-        for sources, places in self.turns:
-            terms = self._of_model(own.index_copy(1, places, position[:, sources]))
-            total = total.index_copy(2, sources, terms[:, :, places])
+        for columns, sources, places in self.turns:
+            rows = position.index_select(1, columns.flatten()).view(-1, columns.shape[1])
+            terms = self._of_model(rows).view(len(own), len(columns), 2, -1).transpose(1, 2)
+            total = total.index_copy(2, sources, terms.flatten(2).index_select(2, places))
         return total
 
     def __call__(self, theta: Tensor) -> Tensor:
         return linalg.map_rows(lambda part: self.by_column(self.filled(part)) @ self.members, theta)
 
 
-def _turns(problem: Problem, like: Tensor) -> list[_Turn]:
+def _turns(problem: Problem, like: Tensor) -> list[_Turns]:
     layout, taken = problem.model.layout, Counter[int]()
     columns = layout.split(torch.arange(layout.width, device=like.device), raw=True)
     turns: list[list[tuple[int, int]]] = []
@@ -70,7 +74,16 @@ def _turns(problem: Problem, like: Tensor) -> list[_Turn]:
             turns += [[]] if taken[place] == len(turns) else []
             turns[taken[place]].append((source, place))
             taken[place] += 1
-    return [_Turn(*like.new_tensor(pairs, dtype=torch.long).T) for pairs in turns]
+    size = max(1, TURN_ELEMENTS // max(layout.width, 1))
+    return [_stacked(problem, turns[i : i + size], like) for i in range(0, len(turns), size)]
+
+
+def _stacked(problem: Problem, turns: list[list[tuple[int, int]]], like: Tensor) -> _Turns:
+    width = problem.model.layout.width
+    pairs = [(source, n * width + place) for n, turn in enumerate(turns) for source, place in turn]
+    sources, places = like.new_tensor(pairs, dtype=torch.long).T
+    own = torch.arange(problem.skipped, problem.width, device=like.device).repeat(len(turns))
+    return _Turns(own.index_copy(0, places, sources).view(-1, width), sources, places)
 
 
 def known_of(problem: Problem, like: Tensor) -> Known:

@@ -23,6 +23,7 @@ from flagtorch.variables.draws import Draws
 
 # Stands for the log of zero where a density is averaged, so that the mean stays a number.
 LEAST_LOG_PROB = -1e30
+SAME_LOG_PRIOR = 1e-6
 # Every report of an update has these settings. A prior without anchors or regions has these values.
 PLAIN: dict[str, Any] = {"bandwidth": 1.0, "regions": 1, "warp_layers": 0}
 
@@ -39,6 +40,12 @@ class Known:
 
     def log_prior(self, points: Tensor) -> Tensor:
         return self.terms(points).sum((1, 2))
+
+    def links_variables(self, points: Tensor) -> bool:
+        """Say whether the widest variable's prior depends on the others, as in a hierarchy."""
+        widest = self.variable.bincount().argmax()
+        pair = points[[0, -1]].where(self.variable != widest, points[0])
+        return not self.terms(pair)[:, 0, widest].diff().abs() < SAME_LOG_PRIOR
 
     def wording(self, points: Tensor) -> str:
         return "the model's prior" if self.terms(points[:1])[:, 0].any() else "a flat prior"

@@ -32,9 +32,11 @@ def run_long_chains(
     sweeps = Sweeps(schedule, state, target, rng)
     for _ in range(PARTING * (copies > 1)):
         state = next(sweeps)
+    # Chains that never came to rest are unreliable however long they run.
+    budget = sampler.budget * max(settings.least_budgeted / draws, 1) if warm.arrived else 0
     length = Length(
         draws=max(math.ceil(draws / len(state)), settings.least_length),
-        most_thin=sampler.budget * max(settings.least_budgeted / draws, 1) / schedule.cost,
+        most_thin=budget / schedule.cost,
         aim=min(sampler.share, settings.enough / draws),
     )
     evidence, error = annealing.log_evidence(

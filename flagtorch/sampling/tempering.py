@@ -12,6 +12,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
 from flagtorch.sampling.moves.independent import IndependentMove
+from flagtorch.sampling.propriety import Propriety
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, decorrelate, drift
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tuning import Tuner
@@ -27,7 +28,6 @@ MOST_EVALUATIONS = 20_000  # a chain, at all temperatures together
 ALMOST_ONE = 1 - 1e-12  # a last temperature at which no Gibbs update or graph is called on
 # Batches are drawn from the prior until one chain in so many has a likelihood, or so many times.
 ALIVE_ONE_IN, MOST_BATCHES = 8, 16
-RUNAWAY = 1e20  # times the prior's furthest draw; moments of the chains overflow not far beyond
 BISECTIONS = 18  # of the log increment, which finds that to 0.3%
 
 
@@ -55,8 +55,8 @@ def temper(
     If the moves use up `budget` evaluations a chain, the last step goes straight to t = 1, and the
     start has not `arrived`.
     """
-    state = from_prior(target, chains, rng, min(target.density.continuous + 2, chains // 2))
-    temperature, log_evidence, count, settled, reach = 0.0, 0.0, 0, True, reach_of(state)
+    state = from_prior(target, chains, rng, target.density.continuous + 2)
+    temperature, log_evidence, count, settled, propriety = 0.0, 0.0, 0, True, Propriety(state)
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
             count += 1
@@ -68,28 +68,14 @@ def temper(
             log_evidence += weights.log_mean
             state = state.take(rng.resample(weights.normalised, chains))
             current = target.at(min(temperature, ALMOST_ONE))
-            state, settled, budget = _settle(state, current, reach, budget, tuner, rng)
+            state, settled, budget = _settle(state, current, propriety, budget, tuner, rng)
             bar.update()
     arrived = settled and not given_up
     return Start(state=state, log_evidence=log_evidence, temperatures=count, arrived=arrived)
 
 
-def reach_of(prior: State) -> Tensor:
-    """Return, for each column, a size that no proper posterior's draws come near."""
-    return RUNAWAY * (1 + prior.position.nan_to_num(0.0, 0.0, 0.0).abs().amax(0))
-
-
-def require_within(reach: Tensor, state: State, target: Target) -> None:
-    if (gone := state.position.abs().amax(0) / reach).max() > 1:
-        raise FlagtorchError(
-            f"The chains ran off without end in {target.density.labels[int(gone.argmax())]!r}, "
-            "so the posterior seems to be improper. Check the sign of each factor and log "
-            "likelihood, and give that variable a prior with lighter tails."
-        )
-
-
 def _settle(
-    state: State, target: Target, reach: Tensor, budget: float, tuner: Tuner, rng: Random
+    state: State, target: Target, propriety: Propriety, budget: float, tuner: Tuner, rng: Random
 ) -> tuple[State, bool, float]:
     """Move the particles, and tune again for as long as they drift. Return what budget is left.
 
@@ -100,7 +86,7 @@ def _settle(
         before, schedule = state, tuner.tune(state, target, with_steps=attempt > 0)
         most = math.ceil(EVALUATIONS_A_ROUND / schedule.cost)
         state, sweeps = decorrelate(state, schedule, target, rng, LOOSELY_MIXED, most)
-        require_within(reach, state, target)
+        propriety.require(before, state, target)
         budget -= sweeps * schedule.cost
         if drift(before, state) < (0.0 if attempt else SETTLED):
             return state, True, budget
@@ -136,7 +122,7 @@ def from_prior(target: Target, chains: int, rng: Random, least: int) -> State:
         position = target.density.complete(theta, rng)
         batches.append(State(position, anchor, target.density.evaluate(position)))
         alive += int(batches[-1].terms.isfinite().all(1).sum())
-    if alive < least:
+    if alive < min(least, chains // ALIVE_ONE_IN):
         raise FlagtorchError(
             f"The likelihood is zero or NaN for {'every' if alive == 0 else 'nearly every'} "
             f"draw from the prior ({len(batches) * chains:,} tried). Check that the data lie in "

@@ -19,9 +19,10 @@ from flagtorch.numerics.repeatable import median
 from flagtorch.progress import progress
 from flagtorch.sampling.leapfrog import Point, Potential, steps_to_turn
 from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
+from flagtorch.sampling.propriety import Propriety
 from flagtorch.sampling.schedule import Schedule
-from flagtorch.sampling.state import State, Target, step
-from flagtorch.sampling.tempering import from_prior, reach_of, require_within
+from flagtorch.sampling.state import Proposal, State, Target, step
+from flagtorch.sampling.tempering import from_prior
 from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.base import Composed, Transform
 from flagtorch.transforms.partial import fit_from_prior
@@ -33,6 +34,7 @@ FIRST_SIZE = 0.1
 EARLY_ADAPTATION, SETTLED_ADAPTATION = 1.5, 0.5
 # The parts of the way to a turn that successive trajectories go, so that no length resonates.
 LENGTHS = (0.6, 0.37, 0.83, 0.26, 0.71, 0.49, 0.94)
+FAR = 10.0  # a gain in log density for each column, where a move in the typical set gains under 1
 BEHIND = 3.0  # a chain's log densities are so many deviations below the better ones', if it is lost
 CRAWLING = 0.3  # of the median step size
 STILL = 0.5  # deviations by which the mean log density may move over a window
@@ -90,16 +92,32 @@ class Warm:
         return Schedule(tuple(replace(self.move, steps=n) for n in self.lengths), in_turn=True)
 
 
+class _Approaching(HamiltonianMove):
+    """For the warm-up alone: a trajectory that gains far more than chance allows is accepted.
+
+    The leapfrog's error grows with the distance from the posterior. Chains that start far from it
+    would refuse all but tiny steps, and never arrive.
+    """
+
+    def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        proposal = super().propose(state, target, rng)
+        assert proposal.scores is not None
+        start, end = proposal.scores
+        far = end.log_density - start.log_density > FAR * start.z.shape[1]
+        return proposal._replace(log_factor=proposal.log_factor.masked_fill(far, torch.inf))
+
+
 def warm_up(target: Target, hooks: Hooks, settings: LongChainSettings, rng: Random) -> Warm:
     """Start the chains near the prior's middle, and adapt until they rest or the windows end."""
-    warm, reach = _first_chains(target, hooks.inherited, settings, rng)
+    warm, propriety = _first_chains(target, hooks.inherited, settings, rng)
     windows = (*settings.windows, *settings.windows[-1:] * settings.most_repeats)
     with progress("warm-up", sum(window.trajectories for window in settings.windows)) as bar:
         for number, window in enumerate(windows):
             settled = number >= settings.first_settled
             rate = SETTLED_ADAPTATION if settled else EARLY_ADAPTATION
+            before = warm.state
             warm, seen = _window(warm, target, window.trajectories, rate, bar.update, rng)
-            require_within(reach, warm.state, target)
+            propriety.require(before, warm.state, target)
             early, late = (half.mean(1) for half in seen.log_density.chunk(2, 1))
             still = bool((late - early).median().abs() < STILL * seen.log_density.std(1).median())
             lost = _lost(seen, warm.sizes) & settled
@@ -130,8 +148,8 @@ def _potential(target: Target, transform: Transform, position: Tensor) -> Potent
 
 def _first_chains(
     target: Target, inherited: int, settings: LongChainSettings, rng: Random
-) -> tuple[Warm, Tensor]:
-    """Start columns with a wide prior within a unit of its middle. Also return their reach."""
+) -> tuple[Warm, Propriety]:
+    """Start the chains. A column with a wide prior starts within a unit of its middle."""
     drawn = from_prior(target, PRIOR_DRAWS, rng, least=1)
     rows = drawn.position[drawn.terms.isfinite().all(1)]
     middle = median(rows)
@@ -144,7 +162,7 @@ def _first_chains(
     scale = (spread.clamp(max=1) / slopes).sqrt().minimum(spread)
     sizes = torch.full_like(rows[:, 0], FIRST_SIZE)
     move = HamiltonianMove(LowRank.diagonal(middle, scale), sizes, settings.windows[0].most_steps)
-    return Warm(state=_state(target, rows), move=move), reach_of(drawn)
+    return Warm(state=_state(target, rows), move=move), Propriety(drawn)
 
 
 def _window(
@@ -153,7 +171,7 @@ def _window(
     """Run one window. Return its later points too, as [chains, draws, ...]."""
     state, move, points = warm.state, warm.move, []
     for steps in islice(cycle(warm.lengths), count):
-        state, info = step(replace(move, steps=steps), state, target, rng)
+        state, info = step(_Approaching(move.transform, move.size, steps), state, target, rng)
         move = move.adapted(info.acceptance, rate)
         points.append(move.point(state, target))
         tick()

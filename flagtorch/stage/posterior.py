@@ -9,6 +9,7 @@ from flagtorch.models.emulated import EmulatedModel
 from flagtorch.models.problem import Problem
 from flagtorch.models.relabelling import Symmetry
 from flagtorch.numerics.random import Random
+from flagtorch.progress import phase
 from flagtorch.stage.chains import sample
 from flagtorch.stage.judgement import Findings, judge, judge_weights
 from flagtorch.stage.ordering import MARK, ordered_prior
@@ -29,12 +30,15 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     """Plan, choose the prior, sample and judge. The report's settings say what was planned."""
     plan = request.plan(problem)
     request, symmetry = ordered_prior(request, problem, rng) if plan.may_order else (request, None)
+    phase("fitting the prior")
     choice = choose_prior(request, problem, plan, rng)
     if plan.may_reweight and choice.trial and not choice.faithful:
         least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
+    phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)
+    phase("judging the result")
     findings = judge(request, problem, plan, choice, chains)
     stuck = findings.effective_size < STUCK * request.num_draws
     if plan.may_reweight and stuck and choice.prior and choice.prior.standalone:

@@ -14,7 +14,7 @@ from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, paper_prior, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
+from flagtorch.priors.interface import Candidate, Known, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.priors.probes import probe_points, probe_values
@@ -32,8 +32,10 @@ from flagtorch.stage.trial import Trial, Witnesses
 from flagtorch.stage.view import View
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
+from flagtorch.verdict.checks import DRAWS_A_PARAMETER
 
 SCOUTS = 1024
+SLOW_COLUMNS = 50  # with fewer, the verdict itself comes within seconds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +63,9 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if request.prior is None:
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
-    witnesses = Witnesses(problem, draws, known_of(problem, draws.points), rng)
+    known = known_of(problem, draws.points)
+    _notice_few_draws(draws, known, plan)
+    witnesses = Witnesses(problem, draws, known, rng)
     walls = find_walls(draws) if plan.tested else None
     # Values of a fit would give away any bounds of a support, and those may come from the data.
     private = any(problem.kinds.get(name) == "bounded" for name in request.prior)
@@ -81,7 +85,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     mixture = partial(_mixture_prior, request, View.of(problem).within(walls), plan, draws, rng)
     if plan.family is Family.REGIONS:
         return tried(mixture(compare(draws, options).mixtures(), options))
-    options = replace(options, known=witnesses.known)
+    options = replace(options, known=known)
     scores, choice = compare(draws, options), None
     if isinstance(best := scores.rank(None, rng).chosen, Standalone):
         choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options)))
@@ -95,6 +99,20 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
         notice(f"The draws' log densities were {remarks['log_density']}.")
     return replace(choice, remarks=remarks)
+
+
+def _notice_few_draws(draws: Draws, known: Known, plan: Plan) -> None:
+    """Say before the long work what the sizes show already. A hierarchy needs far fewer draws."""
+    if DRAWS_A_PARAMETER.level(draws.effective / draws.dim) < 2 or draws.dim < SLOW_COLUMNS:
+        return
+    if plan.family is Family.BEST and known.links_variables(draws.points):
+        return
+    unless = ", unless the old data informed only a few directions or separate groups"
+    notice(
+        f"The reservoir is worth {draws.effective:,.0f} independent draws for {draws.dim:,} "
+        f"parameters, so the result will be unreliable{unless * (plan.family is Family.BEST)}. "
+        f"Ask for {DRAWS_A_PARAMETER.doubtful * draws.dim:,.0f} or more, or share fewer parameters."
+    )
 
 
 def _mixture_prior(

@@ -16,6 +16,7 @@ from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
 from flagtorch.models.interface import NotIntegrable
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
+from flagtorch.progress import phase
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import Processes, under_torchrun
 from flagtorch.sampling.samplers import AutoSampler
@@ -55,6 +56,7 @@ def run_stage(
 
 
 def _stage(request: Request, processes: Processes | None, rng: Random) -> Reservoir:
+    phase("checking the model")
     placed = replace(request, prior=request.prior.to(rng.device)) if request.prior else request
     problem = bound_problem(placed, rng.device, processes)
     for text in problem.model.notices:
