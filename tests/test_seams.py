@@ -17,7 +17,7 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sample import Sample
 from flagtorch.priors import choice
-from flagtorch.priors.interface import Candidate
+from flagtorch.priors.interface import Candidate, Fits
 from flagtorch.sampling import tuning
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import Offer, Role
@@ -51,7 +51,7 @@ class Laplace(Candidate):
 
 @pytest.fixture
 def laplace_draws(monkeypatch):
-    families = [*choice.FAMILIES, lambda split: [split.score(Laplace(split.train))]]
+    families = [*choice.FAMILIES, lambda split: Fits([split.score(Laplace(split.train))])]
     monkeypatch.setattr(choice, "FAMILIES", families)
     return Reservoir.from_draws({"x": torch.distributions.Laplace(0, 1).sample((20_000, 1))})
 

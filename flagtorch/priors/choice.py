@@ -1,5 +1,6 @@
 """Fit every family of priors, and turn the candidate that is chosen into the prior."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.hierarchy import fit_hierarchy
-from flagtorch.priors.interface import Family, Options, Prior, Split, Standalone
+from flagtorch.priors.interface import Family, Options, Prior, Scored, Split, Standalone
 from flagtorch.priors.kernels import (
     LocalKernel,
     OrdinaryKernel,
@@ -57,11 +58,9 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             kernel=options.kernel,
             known=options.known,
             base=options.base,
-            remarks=remarks,
         )
-        for family in FAMILIES if options.free else [fit_regions]:
-            split.found.extend(family(split))
-        if scored := split.found:
+        scored, remarks = _fit_families(FAMILIES if options.free else [fit_regions], split)
+        if scored:
             if all(isinstance(entry.candidate, Standalone) for entry in scored):
                 scored.append(split.score(Regions.gaussian(split.train)))
             scored.sort(key=lambda entry: entry.candidate.complexity)
@@ -73,6 +72,19 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
         kernel=options.kernel,
     )
     return HeldOutScores([whole.score(Regions.gaussian(draws))], whole.held, remarks)
+
+
+def _fit_families(families: Sequence[Family], split: Split) -> tuple[list[Scored], dict[str, str]]:
+    """Fit each family in turn. It sees the earlier ones' scores, so that it can give up early."""
+    scored, remarks = list[Scored](), dict[str, str]()
+    for family in families:
+        fits = family(replace(split, earlier=tuple(scored)))
+        if rescore := fits.rescore:
+            scored = [
+                rescore(s.candidate) if isinstance(s.candidate, Standalone) else s for s in scored
+            ]
+        scored, remarks = [*scored, *fits.scored], {**remarks, **fits.remarks}
+    return scored, remarks
 
 
 def ranked_prior(ranking: Ranking, draws: Draws, options: Options) -> Prior:

@@ -7,7 +7,6 @@ numbers a group, where a covariance would take one for every other group.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, is_dense, links_of
-from flagtorch.priors.interface import Known, Scored, Split
+from flagtorch.priors.interface import Fits, Known, Split
 from flagtorch.priors.score_matching import GroupFit, Matching
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Form, Terms
@@ -194,14 +193,9 @@ def _search(split: Split) -> Hierarchy | None:
     )
 
 
-_FOUND: WeakKeyDictionary[Split, Hierarchy | None] = WeakKeyDictionary()
-
-
 def find_hierarchy(split: Split) -> Hierarchy | None:
-    """Searched for once, since the log densities use it too."""
-    if split not in _FOUND:
-        _FOUND[split] = _search(split)
-    return _FOUND[split]
+    """Search for groups and their hyperparameters. Three families use the result."""
+    return split.once(_search)
 
 
 def describe(terms: Terms, known: Known) -> str:
@@ -225,10 +219,10 @@ def _fit(known: Known, found: Hierarchy, draws: Draws) -> Form:
     return replace(form, of_shared=fit.coefficients[1:])
 
 
-def fit_hierarchy(split: Split) -> list[Scored]:
+def fit_hierarchy(split: Split) -> Fits:
     found = find_hierarchy(split)
     if found is None or split.known is None or found.misfit > MOST_MISFIT:
-        return []
+        return Fits()
     refit, shape = partial(_fit, split.known, found), describe(found.terms, split.known)
     candidate = Tilted(
         name="model prior",
@@ -240,4 +234,4 @@ def fit_hierarchy(split: Split) -> list[Scored]:
         terms=found.terms.count,
         misfit=found.misfit,
     )
-    return [split.score(candidate.normalised(split.held))]
+    return Fits([split.score(candidate.normalised(split.held))])

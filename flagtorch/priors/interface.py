@@ -6,9 +6,9 @@ it stands alone, and is sampled as a model's own prior would be.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -20,6 +20,8 @@ from flagtorch.sampling.conjugate import ApproximatePosterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
+
+Result = TypeVar("Result")
 
 # Stands for the log of zero where a density is averaged, so that the mean stays a number.
 LEAST_LOG_PROB = -1e30
@@ -215,14 +217,27 @@ class Split:
     kernel: LocalKernel  # the user's wishes
     known: Known | None = None
     base: Callable[[Tensor], Tensor] | None = None
-    # Why something that came with the draws could not be used. It goes into the report's settings.
-    remarks: dict[str, str] = field(default_factory=dict)
-    found: list[Scored] = field(default_factory=list)  # by the families listed earlier
+    earlier: Sequence[Scored] = ()  # the candidates of the families before, to compete with
+    _results: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def once(self, search: Callable[["Split"], Result]) -> Result:
+        """Run a search that several families need, or return its earlier result."""
+        if search not in self._results:
+            self._results[search] = search(self)
+        return self._results[search]
 
     def score(self, candidate: Candidate) -> Scored:
         log_probs = candidate.log_prob(self.held.points)
         return Scored(candidate, log_probs, float(self.held.weights @ log_probs))
 
 
-# A family fits any number of candidates: none, if these draws do not suit it.
-Family = Callable[[Split], list[Scored]]
+class Fits(NamedTuple):
+    """What one family made of the draws. It has no candidates if they do not suit it."""
+
+    scored: Sequence[Scored] = ()
+    remarks: Mapping[str, str] = {}  # for the report's settings: what could not be used, and why
+    # If its scores are not mean log densities: puts a rival that is no mixture on their scale.
+    rescore: Callable[[Candidate], Scored] | None = None
+
+
+Family = Callable[[Split], Fits]

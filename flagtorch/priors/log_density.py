@@ -17,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.agreement import Adjustment, adjustment_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
-from flagtorch.priors.interface import Known, Scored, Split
+from flagtorch.priors.interface import Fits, Known, Split
 from flagtorch.priors.regression import Regression, Surface, spread
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Terms
@@ -223,10 +223,9 @@ def _candidate(split: Split, known: Known) -> Tilted | str:
     ).normalised(split.held)
 
 
-def fit_log_density(split: Split) -> list[Scored]:
+def fit_log_density(split: Split) -> Fits:
     if split.train.log_density is None or split.known is None:
-        return []
+        return Fits()
     if isinstance(found := _candidate(split, split.known), str):
-        split.remarks["log_density"] = f"not used: {found}"
-        return []
-    return [split.score(found)]
+        return Fits(remarks={"log_density": f"not used: {found}"})
+    return Fits([split.score(found)])

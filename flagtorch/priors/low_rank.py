@@ -14,7 +14,7 @@ from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.priors.hierarchy import LEAST_GROUPS, find_hierarchy, is_scarce
-from flagtorch.priors.interface import Known, Scored, Split
+from flagtorch.priors.interface import Fits, Known, Split
 from flagtorch.priors.tilted import MOST_DRAWS, Tilted
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
@@ -56,15 +56,15 @@ class _LowRank:
         return BroadMixture(white.affine(self.factor, self.mean), Warp())
 
 
-def fit_low_rank(split: Split) -> list[Scored]:
+def fit_low_rank(split: Split) -> Fits:
     known, train = split.known, split.train
     if known is None or not LEAST_GROUPS <= train.dim < train.effective / 2 or not is_scarce(split):
-        return []
+        return Fits()
     if (found := find_hierarchy(split)) and found.terms.count < 4 * train.dim and not found.misfit:
-        return []
+        return Fits()
     form = _LowRank(known, train)
     if not form.fits or 2 * (rank := len(form.shares)) > train.dim:
-        return []
+        return Fits()
     candidate = Tilted(
         name="low rank",
         description=f"{known.wording(train.points)} times a likelihood of {rank} direction(s)",
@@ -76,4 +76,4 @@ def fit_low_rank(split: Split) -> list[Scored]:
         misfit=0.0,
         simplicity=0.75,
     )
-    return [split.score(candidate.normalised(split.held))]
+    return Fits([split.score(candidate.normalised(split.held))])

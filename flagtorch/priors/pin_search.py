@@ -91,7 +91,7 @@ def _promising(rough: Pins, held: Draws) -> Pins:
 
 
 def _tightest(held: Draws, *trials: Pins) -> Pins:
-    """Of equals, the first."""
+    """Return the pins that are tightest on held-out draws, preferring the earlier trials."""
     scores = [
         float((pins.tightness(held)[0] / PROMISING).prod()) / TIGHTER**place if pins else 1.0
         for place, pins in enumerate(trials)
@@ -101,12 +101,12 @@ def _tightest(held: Draws, *trials: Pins) -> Pins:
 
 def _starts(split: Split) -> Iterator[Pins]:
     """Rough pins. Every update asks, so there are none unless a quick look shows a thin shape."""
-    mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
+    mixtures = [entry for entry in split.earlier if isinstance(entry.candidate, Regions)]
     train, dim = split.train, split.train.dim
     affordable = min(MOST_FEATURES, train.effective / DRAWS_A_FEATURE[0])
     if not mixtures or dim < 2 or linalg.feature_count(dim) > affordable:
         return
-    leader, best = (max(some, key=lambda s: s.mean).candidate for some in (split.found, mixtures))
+    leader, best = (max(some, key=lambda s: s.mean).candidate for some in (split.earlier, mixtures))
     if isinstance(leader, Standalone) and (leader.exact or split.base):
         return
     assert isinstance(best, Regions)
@@ -121,14 +121,15 @@ def _starts(split: Split) -> Iterator[Pins]:
     yield from filter(None, (_tightest(held, *found), across))
 
 
+def can_learn() -> bool:
+    return importlib.util.find_spec("lightning") is not None
+
+
 def thin_pins(split: Split) -> Iterator[Pins]:
-    """From each start in turn: with a latent layer if that is tighter, and only the thin pins."""
+    """Yield each start's thin pins, which may be none. A latent layer is added if it helps."""
     for pins in _starts(split):
         train, held = split.train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS)
-        if importlib.util.find_spec("lightning"):
+        if can_learn():
             pins = _tightest(held, pins, _with_encoder(pins, train, held).refitted(train))
-        else:
-            split.remarks["thin_shape"] = "only partly learned, without the embeddings extra"
         ratios, pins = pins.tightness(held)
-        if (thin := ratios < THIN).any():
-            yield replace(pins, weights=pins.weights[:, thin])
+        yield replace(pins, weights=pins.weights[:, ratios < THIN])

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
-from flagtorch.priors.interface import Known, Scored, Split
-from flagtorch.priors.pin_search import MOST_DRAWS, thin_pins
+from flagtorch.priors.interface import Fits, Known, Scored, Split
+from flagtorch.priors.pin_search import MOST_DRAWS, can_learn, thin_pins
 from flagtorch.priors.pins import STEP, Pins
 from flagtorch.priors.tilted import Tilted
 from flagtorch.variables.draws import Draws
@@ -140,12 +140,16 @@ def _candidate(known: Known, pins: Pins, train: Draws) -> Tilted:
     )
 
 
-def fit_pinned(split: Split) -> list[Scored]:
-    """Another start is tried only while the other families fit better."""
-    found: list[Scored] = []
-    if (known := split.known) is not None:
-        for pins in thin_pins(split):
-            found.append(split.score(_candidate(known, pins, split.train).normalised(split.held)))
-            if found[-1].mean > max(entry.mean for entry in split.found):
+def fit_pinned(split: Split) -> Fits:
+    """Fit from one start, and from another only while the other families fit better."""
+    found, remarks = list[Scored](), dict[str, str]()
+    for pins in thin_pins(split) if split.known else ():
+        assert split.known is not None
+        if not can_learn():
+            remarks["thin_shape"] = "only partly learned, without the embeddings extra"
+        if pins:
+            candidate = _candidate(split.known, pins, split.train).normalised(split.held)
+            found.append(split.score(candidate))
+            if found[-1].mean > max(entry.mean for entry in split.earlier):
                 break
-    return found
+    return Fits(found, remarks)

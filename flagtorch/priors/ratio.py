@@ -6,7 +6,7 @@ likelihood is fitted by noise-contrastive estimation against the best mixture.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from torch.nn.functional import logsigmoid
 from flagtorch.numerics import linalg
 from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.random import Random
-from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Scored, Split, Standalone
+from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Fits, Scored, Split, Standalone
 from flagtorch.priors.regions import FEW_DIMENSIONS, LEAST_GAIN, Regions
 from flagtorch.priors.tilted import LogDensity
 from flagtorch.variables.draws import Draws
@@ -220,12 +220,12 @@ class Ratio(Standalone):
         return list((self.basis.features(theta) @ changes).T)
 
 
-def fit_ratio(split: Split) -> list[Scored]:
+def fit_ratio(split: Split) -> Fits:
     """The quadratic; then each kind of further term, and more if a like gain might then win."""
-    mixtures = [entry for entry in split.found if isinstance(entry.candidate, Regions)]
-    exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.found)
+    mixtures = [entry for entry in split.earlier if isinstance(entry.candidate, Regions)]
+    exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.earlier)
     if (base := split.base) is None or not mixtures or exact:
-        return []
+        return Fits()
     train, best = split.train, max(mixtures, key=lambda entry: entry.mean)
     fits, found = list[Ratio](), list[Scored]()
 
@@ -248,21 +248,18 @@ def fit_ratio(split: Split) -> list[Scored]:
 
     plain = score(Form())
     if not found or (plain < best.mean - HOPELESS and train.dim > FEW_DIMENSIONS):
-        return found
+        return Fits(found)
     # The contrast saturates where the mixture is poor, so rivals must be scored in the same way.
-    split.found[:] = [
-        _scored(s.candidate, best, split) if isinstance(s.candidate, Standalone) else s
-        for s in split.found
-    ]
+    rescore = partial(_scored, mixture=best, split=split)
     score(Form(skewed=True))
     gaussian = mixtures[0].mean if not mixtures[0].candidate.warp else -math.inf
     if min(plain, gaussian) > best.mean - LEAST_GAIN / 2:
-        return found  # nothing points to any other shape
+        return Fits(found, rescore=rescore)  # nothing points to any other shape
     if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
         score(Form(knots=KNOTS[1]))
     if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):
         score(Form(knots=KNOTS[0], cubic=True))
-    return found
+    return Fits(found, rescore=rescore)
 
 
 def _scored(ratio: Candidate, mixture: Scored, split: Split) -> Scored:

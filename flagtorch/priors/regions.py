@@ -10,7 +10,7 @@ from flagtorch.numerics.em import MixtureFitter
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.bandwidth import choose_bandwidth, kept_detail
-from flagtorch.priors.interface import Candidate, Options, Prior, Scored, Split
+from flagtorch.priors.interface import Candidate, Fits, Options, Prior, Scored, Split
 from flagtorch.priors.kernels import Partition
 from flagtorch.transforms.warp import Warp, grow_warp
 from flagtorch.variables.draws import Draws
@@ -83,17 +83,17 @@ class Regions(Candidate):
         return [fit.log_prob(theta) for fit in MixtureFitter(draws).refits(self.regions, masks)]
 
 
-def fit_regions(split: Split) -> list[Scored]:
+def fit_regions(split: Split) -> Fits:
     train, kernel = split.train, split.kernel
     if split.effective < DRAWS_A_DIMENSION * (train.dim + 2):
-        return []
+        return Fits()
     warped = kernel.regions is None if kernel.warp is None else kernel.warp
     warp = grow_warp(train, split.held) if warped else Warp()
     found = _mixtures(split, warp)
     if warp and (len(found) > 2 or train.dim <= FEW_DIMENSIONS):
         if found[0].mean - split.score(Regions.gaussian(train)).mean > STRONG_WARP:
             found += _mixtures(split, Warp())
-    return found
+    return Fits(found)
 
 
 def _mixtures(split: Split, warp: Warp) -> list[Scored]:
