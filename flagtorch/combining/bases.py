@@ -71,15 +71,18 @@ class Start:
         """Make a holder's fit again. A part is that fit times a likelihood, so it is divided out.
 
         The stage's probe values pick the candidate, and confirm it. Without them its settings
-        name the likeliest one, which another release may have fitted differently.
+        name the likeliest one, which is confirmed only if the very same code fitted it.
         """
         settings, points = stage.settings if stage else {}, probes.probe_points(self.draws)
         smooth = settings.get("bandwidth") == 1 and "calibrated" not in settings
         named = sorted(self.candidates, key=lambda candidate: _distance(candidate, settings))
         named = [candidate for candidate in named if _distance(candidate, settings) < 1]
         if stage is None or len(stage.prior_probes) != len(points):
-            best = named[0] if named else self.scores.rank(None, self.rng).chosen
-            return Recovered(self._final(best), None, smooth)
+            best = self._final(named[0] if named else self.scores.rank(None, self.rng).chosen)
+            words = best.description if isinstance(best, Standalone) else best.label
+            same = settings.get(probes.FITTED_BY) == probes.fitting_code()
+            same = same and str(settings.get("prior")).startswith(words)
+            return Recovered(best, 0.0 if same else None, smooth)
         gap = partial(probes.discrepancy, points=points, recorded=stage.prior_probes)
         nearest = sorted(self.candidates, key=gap)[:NEAREST]
         for candidate in (tried := [*named, *nearest]):

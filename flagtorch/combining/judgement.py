@@ -60,7 +60,7 @@ def _wording(product: Product) -> Wording:
         return COMBINATION
     more = (
         f" The prior that {count} part(s) began from could not be confirmed, which counts in this "
-        "figure. Let their holders update again with this release, and give combine their model."
+        "figure. Give combine the holders' model, and use one release of flagtorch throughout."
     )
     return COMBINATION._replace(other=COMBINATION.other + more)
 

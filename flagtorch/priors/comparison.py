@@ -44,9 +44,16 @@ class HeldOutScores:
         )
 
     def describe(self) -> str:
-        """List the best candidates, each with its mean held-out log density less the best one's."""
-        ranked = sorted(self.scored, key=lambda entry: -entry.mean)[:MOST_DESCRIBED]
-        return "; ".join(f"{s.candidate.label}: {s.mean - ranked[0].mean:.3f}" for s in ranked)
+        """List the candidates from the best down, each mixture with its score less the best one's.
+
+        The others' scores would give away the model's prior, which may come from a holder's rows.
+        """
+        ranked = sorted(self.scored, key=lambda entry: -entry.mean)
+        best = max(entry.mean for entry in self.mixtures().scored)
+        return "; ".join(
+            s.candidate.label + f": {s.mean - best:.3f}" * (not isinstance(s.candidate, Standalone))
+            for s in ranked[:MOST_DESCRIBED]
+        )
 
     def rank(self, posterior: Tensor | None, rng: Random, times: float = 1.0) -> Ranking:
         """The simplest candidate within a standard error of the best, and those close to it.

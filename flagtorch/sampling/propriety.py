@@ -30,7 +30,7 @@ class Propriety:
             raise FlagtorchError(
                 f"The chains ran off without end in {target.density.labels[column]!r}, so the "
                 "posterior seems to be improper. Check the sign of each factor and log likelihood, "
-                "and give that variable a prior with lighter tails."
+                "and the scale of the data, and give that variable a prior with lighter tails."
             )
 
     def _endless_slope(self, before: State, after: State, target: Target) -> int | None:

@@ -50,10 +50,12 @@ def run_chains(
     length: Length,
     log_evidence: Callable[[], float],
     rng: Random,
+    warm: State | None = None,
 ) -> Run:
     """Draw, and then double the thinning until the chains agree and have the effective size.
 
     `first` is the first draw. `log_evidence` is called unless the run itself gives that.
+    Drift is measured from `warm`, an earlier state after the warm-up, or else from `first`.
     """
     thin, evidence, (move, *others) = length.thin, None, schedule.moves
     sweeps = Sweeps(schedule, first, target, rng)
@@ -78,7 +80,7 @@ def run_chains(
         log_evidence=log_evidence() if evidence is None else evidence,
         effective_size=size,
         rhat=rhat,
-        drift=drift(first, sweeps.state),
+        drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
         aim=length.aim,
         settings={"moves": ", ".join(names), "chains": len(first), "thin": thin},

@@ -53,11 +53,11 @@ class AutoSampler:
         return self.chains or min(max(wanted, CHAINS[0]), CHAINS[1])
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
-        state, schedule = self._warm_up(start, target, tuner, rng)
+        warm, schedule = self._warm_up(start, target, tuner, rng)
         most = max(1, int(self.budget / schedule.cost))
         # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
-        state, thin = decorrelate(state, schedule, target, rng, level, most)
+        state, thin = decorrelate(warm, schedule, target, rng, level, most)
 
         def log_evidence() -> float:
             best = schedule.importance
@@ -67,7 +67,7 @@ class AutoSampler:
             return (again or start).log_evidence
 
         length = Length(max(math.ceil(draws / len(state)), 2), thin, most, self.share)
-        run = run_chains(schedule, state, target, length, log_evidence, rng)
+        run = run_chains(schedule, state, target, length, log_evidence, rng, warm)
         return run.described(sampler="auto", temperatures=start.temperatures)
 
     def _warm_up(

@@ -61,8 +61,9 @@ def temper(
         while temperature < 1:
             count += 1
             log_likelihood = state.log_likelihood.where(state.terms.isfinite().all(1), -math.inf)
-            left, given_up = 1 - temperature, count == MOST_TEMPERATURES or budget <= 0
-            increment = left if given_up else _largest_increment(log_likelihood, left)
+            increment = _largest_increment(log_likelihood, left := 1 - temperature)
+            given_up = increment < left and (count == MOST_TEMPERATURES or budget <= 0)
+            increment = left if given_up else increment
             temperature = 1.0 if increment == left else temperature + increment
             weights = Weights(increment * log_likelihood)
             log_evidence += weights.log_mean

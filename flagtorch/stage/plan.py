@@ -104,7 +104,8 @@ class Plan:
         """It has no sizes in it, since those of local variables would count a holder's rows."""
         steps = (self.family, self.why_family), (self.initialiser, self.why_initialiser)
         text = "; ".join(step.value + f", since {why}" * bool(why) for step, why in steps)
-        return text + "; reweighting if that fails" * self.may_reweight
+        text += "; reweighting if that fails" * self.may_reweight
+        return text + "; calibration if the update is small" * self.may_calibrate
 
 
 def plan(facts: Facts, settings: Settings) -> Plan:
@@ -118,9 +119,8 @@ def plan(facts: Facts, settings: Settings) -> Plan:
         why_initialiser=why_initialiser,
         # Widened draws are not where the model's prior or any constraint would have them.
         tested=family is not Family.MODEL and not facts.widened,
-        may_order=not (
-            facts.discrete or facts.carried or facts.gibbs or facts.scarce_calls or facts.widened
-        ),
+        may_order=not (facts.discrete or facts.carried or facts.gibbs or facts.scarce_calls)
+        and not (facts.widened and facts.reservoir),
         may_calibrate=family is Family.BEST
         and facts.earlier_stages >= long_relay
         and facts.draws >= settings.least_calibrated,
@@ -147,8 +147,6 @@ def _family(facts: Facts) -> tuple[Family, str]:
 
 
 def _initialiser(facts: Facts, settings: Settings) -> tuple[Initialiser, str]:
-    if facts.own <= settings.most_tempered_columns:
-        return Initialiser.TEMPERING, ""
     kernel = facts.paper_kernel or facts.set_kernel
     why = _first(
         {
@@ -158,6 +156,6 @@ def _initialiser(facts: Facts, settings: Settings) -> tuple[Initialiser, str]:
             "the sampler was set": facts.graph_sampler or facts.set_chains,
         }
     )
-    if why:
+    if why or facts.own <= settings.most_tempered_columns:
         return Initialiser.TEMPERING, why
     return Initialiser.WINDOWS, f"over {settings.most_tempered_columns} columns are not inherited"

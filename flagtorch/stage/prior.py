@@ -17,7 +17,7 @@ from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.interface import Candidate, Known, Options, Prior, Standalone
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
-from flagtorch.priors.probes import probe_points, probe_values
+from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
 from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
@@ -67,13 +67,16 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     _notice_few_draws(draws, known, plan)
     witnesses = Witnesses(problem, draws, known, rng)
     walls = find_walls(draws) if plan.tested else None
-    # Values of a fit would give away any bounds of a support, and those may come from the data.
-    private = any(problem.kinds.get(name) == "bounded" for name in request.prior)
+    # A fit's values would give away a support's bounds or the model's prior, if it uses those.
+    # Either may have been computed from the holder's rows.
+    bounded = any(problem.kinds.get(name) == "bounded" for name in request.prior)
 
     def tried(choice: Choice) -> Choice:
         assert choice.prior is not None
+        private = bounded or choice.prior.standalone is not None
         return replace(
             choice,
+            remarks={FITTED_BY: fitting_code()} if private else {},
             trial=witnesses.tried(choice.prior, walls) if plan.tested else None,
             walls=walls,
             probes=[] if private else probe_values(choice.prior.smooth, probe_points(draws)),
@@ -94,7 +97,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
     if choice.prior and len(request.history) <= 1:
         witnesses.notice_same_data(choice.prior)
-    remarks = scores.remarks | ({} if private else {"rivals": scores.describe()})
+    remarks = choice.remarks | scores.remarks | ({} if bounded else {"rivals": scores.describe()})
     if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
         notice(f"The draws' log densities were {remarks['log_density']}.")

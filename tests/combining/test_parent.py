@@ -91,4 +91,28 @@ def test_no_probe_values_are_stored_under_bounds_that_may_come_from_the_data():
         pyro.sample("y", dist.Normal(pyro.sample("x", dist.Uniform(-5.0, y + 5)), 1.0), obs=y)
 
     prior = Reservoir.from_draws({"x": torch.randn(2000).clamp(-4, 4)})
-    assert not flagtorch.update(prior, model, (tensor(0.5),), num_draws=500).report.prior_probes
+    report = flagtorch.update(prior, model, (tensor(0.5),), num_draws=500).report
+    assert not report.prior_probes and "rivals" not in report.settings
+
+
+def test_a_fit_that_uses_the_models_prior_is_confirmed_by_its_code_and_shows_no_values():
+    """That prior may be computed from the holder's rows."""
+
+    def model(y, scale=1.0):
+        x = pyro.sample("x", dist.Normal(0.0, scale).expand([20]).to_event(1))
+        pyro.sample("y", dist.Normal(x[0], 2.0), obs=tensor(y))
+
+    z = torch.randn(2000, 20, dtype=torch.float64)
+    parent = Reservoir.from_draws({"x": z - 0.7 * z.mean(1, keepdim=True)})
+    parts = [
+        flagtorch.update(parent, model, (y, scale), num_draws=2000, seed=n)
+        for n, (y, scale) in enumerate([(0.5, 1.0), (-0.5, 1.0), (0.5, 1.01)])
+    ]
+    first, _, other = (part.report for part in parts)
+    assert first.settings["kernel"] == "low rank" and not first.prior_probes
+    assert first.settings["rivals"] == other.settings["rivals"]
+    settings = first.settings | {"fitted_by": "other code"}
+    old = replace(parts[0], history=(replace(first, settings=settings),))
+    for given, unconfirmed in ((parts[:2], 0), ([old, parts[1]], 1)):
+        result = combine(given, model, (0.0,), parent=parent, num_draws=2000, seed=0)
+        assert result.report.checks["unconfirmed_parts"] == unconfirmed
