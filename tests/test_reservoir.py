@@ -52,7 +52,10 @@ def rewritten(reservoir, change):
     "change",
     [
         lambda record: record["history"][1].update(later=[1, "a"]),
-        lambda record: record.update(history_additions=[{}, {"later": [1, "a"]}], unknown=1),
+        lambda record: (
+            record["history_additions"][1].update(later=[1, "a"]),
+            record.update(unknown=1),
+        ),
     ],
 )
 def test_a_later_versions_fields_are_kept(relayed, change):

@@ -15,6 +15,7 @@ from flagtorch.priors.kernels import Partition
 from flagtorch.transforms.warp import Warp, grow_warp
 from flagtorch.variables.draws import Draws
 
+SEED_DRAWS = 4096
 MOST_REGIONS = 64  # finer detail is left to the anchors
 MOST_PARAMETERS = 3200  # of all regions together, which bounds the time of EM
 DRAWS_A_PARAMETER = 2  # effective ones, without which a mixture cannot be fitted
@@ -62,8 +63,10 @@ class Regions(Candidate):
         """With no holder to choose it for, the default bandwidth is 1."""
         warp, approximate = self.warp, options.approximate
         warped = draws.moved(warp(draws.points))
-        # With a fixed seed, so that `combine` can make the very same density again.
-        partition = Partition.of(warped, self.regions, Random(0, draws.points.device))
+        # The seed comes from the draws, so that `combine` can make the very same density again. A
+        # constant would give a lineage the same region all along a relay, and part the regions.
+        seed = int(draws.points[:: max(1, len(draws) // SEED_DRAWS)].sum(1).argmax())
+        partition = Partition.of(warped, self.regions, Random(seed, draws.points.device))
         h = options.kernel.bandwidth
         if h is None:
             h = choose_bandwidth(partition, lambda m: approximate(m, warp)) if approximate else 1.0

@@ -34,16 +34,18 @@ class Propriety:
             )
 
     def _endless_slope(self, before: State, after: State, target: Target) -> int | None:
-        """Follow the fastest drifting column alone, and then all that drift, far out."""
+        """Follow the column that drifts furthest, and then all that drift, far out."""
         a, b = (state.position[:, : target.density.continuous] for state in (before, after))
         moved = (b - a).mean(0)
-        speed = (moved.abs() / torch.minimum(a.std(0), b.std(0))).nan_to_num(0.0)
-        if not len(speed) or not speed.max() > DRIFTING:
+        drifting = moved.abs() > DRIFTING * torch.minimum(a.std(0), b.std(0))
+        if not drifting.any():
             return None
-        fastest = int(speed.argmax())
-        reach = RAY * self.unit[fastest].maximum(b[:, fastest].abs().max()) / moved[fastest].abs()
-        rays = (moved * reach * (speed >= least) for least in (speed.max(), DRIFTING))
-        return fastest if any(_rises(ray, after.take(slice(1)), target) for ray in rays) else None
+        lead = int((drifting * moved.abs() / self.unit[: len(moved)]).argmax())
+        ray = moved * RAY * self.unit[lead].maximum(b[:, lead].abs().max()) / moved[lead].abs()
+        alone, start = torch.arange(len(ray), device=ray.device) == lead, after.take(slice(1))
+        return (
+            lead if any(_rises(ray * mask, start, target) for mask in (alone, drifting)) else None
+        )
 
 
 def _rises(ray: Tensor, start: State, target: Target) -> bool:

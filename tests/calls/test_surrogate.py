@@ -11,6 +11,9 @@ from flagtorch import FlagtorchError, FlagtorchWarning, LogLikelihood, VerdictWa
 from flagtorch.numerics.emulator import Emulator
 from flagtorch.numerics.gaussian_process import GaussianProcess, Settings
 from flagtorch.numerics.random import Random
+from flagtorch.stage import plan
+from flagtorch.stage.request import Request
+from flagtorch.stage.steps import run_stage
 from tests.calls.conftest import Counted
 from tests.calls.simulators import curved, on_grid
 from tests.helpers import assert_moments, size_of, tensor
@@ -85,13 +88,12 @@ def test_a_pyro_model_that_calls_out_stays_under_the_cap(prior):
 
 
 def test_chains_that_run_out_leave_enough_for_a_surrogate(prior, monkeypatch):
-    monkeypatch.setattr("flagtorch.stage.request.LEAST_CALLS", 0)
     for module in ("steps", "emulation"):
         monkeypatch.setattr(f"flagtorch.stage.{module}.MOST_CALLS", 120)
     counted = Counted(lambda theta: curved(theta.T))
-    result = flagtorch.update(
-        prior, LogLikelihood(counted), max_evaluations=6000, num_draws=2000, seed=0
-    )
+    given = {"prior": prior, "model": LogLikelihood(counted), "data": None, "num_draws": 2000}
+    request = Request(**given, max_evaluations=6000, settings=plan.Settings(least_calls=0))
+    result = run_stage(request, seed=0, device=None, distributed=None)
     assert 1000 < sum(map(len, counted.draws)) == result.report.likelihood_evaluations <= 6000
     assert "surrogate" in result.report.settings
     assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))

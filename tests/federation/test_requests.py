@@ -68,7 +68,7 @@ def test_a_holder_sets_its_own_limit(setting, tmp_path):
 
 
 def test_folders_of_the_release_migrate(tmp_path, monkeypatch, capsys):
-    shutil.copytree(Path(__file__).parents[1] / "release" / "stored", tmp_path / "old")
+    shutil.copytree(Path(__file__).parents[1] / "release" / "555187f" / "stored", tmp_path / "old")
     monkeypatch.chdir(tmp_path / "old")
     before = Study(Path("study")).settings
     assert command("study", "migrate", "study") == 0
