@@ -8,13 +8,16 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraint
 # Only the modules that are used get compiled, at their first import, which must then keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest manual lint federation examples stan
+.PHONY: demo test test-slow test-oldest test-newest manual lint federation examples stan
 
 demo: .venv/core
 	$(BIN)/flagtorch demo demo
 
 test: lint
-	$(QUICKLY) $(BIN)/$(PYTEST)
+	$(QUICKLY) $(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: .venv/dev
+	$(QUICKLY) $(BIN)/$(PYTEST) -m slow
 
 # Each downloads gigabytes. uv finds or fetches a Python, unless pyenv has it.
 python = $(lastword $(1) $(wildcard $(HOME)/.pyenv/versions/$(1).*/bin/python))

@@ -25,6 +25,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_demo_and_its_template(tmp_path, capsys, monkeypatch):
     assert command("demo", tmp_path) == 0
     printed = capsys.readouterr().out
@@ -37,6 +38,7 @@ def test_demo_and_its_template(tmp_path, capsys, monkeypatch):
     assert command("demo", tmp_path) == 1 and (tmp_path / "model.py").read_text() == "# mine"
 
 
+@pytest.mark.slow
 def test_heart_study_as_four_commands(shared, tmp_path, monkeypatch):
     write_heart(shared, tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -94,6 +96,7 @@ def test_the_papers_options_and_strict(folder, capsys):
     assert (settings["sampler"], settings["bandwidth"], settings["neighbors"]) == ("graph", 0.3, 4)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy():
     code = (
         "import sys, flagtorch.cli; flagtorch.cli.build_parser();"
@@ -138,6 +141,7 @@ def test_names_stay_text(relayed, tmp_path, capsys):
     assert command("summary", tmp_path / "r") == 0 and "\x1b" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_posterior(folder):
     words = [
         "update",

@@ -112,6 +112,7 @@ def test_under_a_users_trainer(coil, tmp_path):
     assert torch.equal(restored.embed(coil), module.embed(coil)) and restored.trained
 
 
+@pytest.mark.slow
 def test_under_two_process_ddp(coil, tmp_path):
     coil.save(tmp_path / "r")
     (tmp_path / "train.py").write_text(

@@ -39,11 +39,13 @@ def test_theorems(tmp_path):
     assert all(map(int.__le__, results["mixing"]["measured"], results["mixing"]["bound"]))
 
 
+@pytest.mark.slow
 def test_combining(tmp_path):
     row = quick(combining, tmp_path, "--parts", "accuracy")["curved False 0"]
     assert row["combine"] < row["consensus"] / 2
 
 
+@pytest.mark.slow
 def test_the_gpu_part_tells_a_sound_device_from_a_faulty_one(capsys, monkeypatch):
     gpu.report(args := SimpleNamespace(device="cpu", seed=0, quick=True), required=True)
     assert "True | True" in capsys.readouterr().out
@@ -56,6 +58,7 @@ def test_the_gpu_part_tells_a_sound_device_from_a_faulty_one(capsys, monkeypatch
         gpu.report(args, required=True)
 
 
+@pytest.mark.slow
 def test_opioid(tmp_path):
     run = quick(opioid, tmp_path)["d=2 #0"]
     assert run["graph"]["w2"] < 4 * run["floor"]["w2"]
@@ -66,6 +69,7 @@ def test_opioid(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_globem_resumes(shared, tmp_path, monkeypatch):
     advance, stages = globem.Study.advance, []
 
@@ -85,6 +89,7 @@ def test_globem_resumes(shared, tmp_path, monkeypatch):
     assert (tmp_path / "evolution.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 def test_all_forty_globem_participants(shared):
     holders = datasets.globem(shared)
@@ -104,15 +109,18 @@ def test_all_forty_globem_participants(shared):
     )
 
 
+@pytest.mark.slow
 def test_labels(tmp_path):
     assert quick(labels, tmp_path)["in_library 0"][0] < 0.15  # four stages of 1,000 draws
 
 
+@pytest.mark.slow
 def test_imported_draws(shared, tmp_path):
     row = quick(imported, tmp_path)["two_modes auto 0"]
     assert row["prior"] == "log density" and row["error"] < 0.03  # 0.05 without the densities
 
 
+@pytest.mark.slow
 def test_benchmarks_run(shared, tmp_path):
     assert (
         quick(accuracy, tmp_path / "a", "--methods", "auto", "marginals", "resampling")[

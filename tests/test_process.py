@@ -94,6 +94,7 @@ print(*(main(["export", "draws.safetensors", "-o", name]) for name in sys.argv[1
 """
 
 
+@pytest.mark.slow
 @posix
 def test_a_write_that_fails_is_exit_1_and_leaves_no_file(standard, tmp_path):
     standard.save(tmp_path / "draws.safetensors")

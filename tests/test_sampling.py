@@ -110,6 +110,7 @@ def harness(request):
     return Harness(request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MOVES)
 def test_move_keeps_the_posterior(harness, name):
     harness.check(MOVES[name](harness))

@@ -128,6 +128,7 @@ def test_chance_failures_are_reported_and_leave_the_posterior_be(prior):
     assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [150, None])
 def test_failures_that_cut_into_the_posterior_are_doubted(prior, cap):
     with pytest.warns(FlagtorchWarning):

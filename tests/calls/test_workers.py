@@ -54,6 +54,7 @@ def test_a_dask_cluster_changes_no_draw(prior, alone, cluster):
     assert run(prior, curved, pool=cluster)["theta"].equal(alone["theta"])
 
 
+@pytest.mark.slow
 def test_a_dead_process_loses_no_call_and_names_its_draw(prior, tmp_path):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         with pytest.warns(FlagtorchWarning, match=r"at theta=\[-[123]\..*its process ended"):
@@ -65,6 +66,7 @@ def test_a_dead_process_loses_no_call_and_names_its_draw(prior, tmp_path):
     assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))
 
 
+@pytest.mark.slow
 def test_an_interrupted_stage_resumes_to_the_same_draws(prior, alone, tmp_path):
     file = tmp_path / "calls.jsonl"
     with pytest.raises(KeyboardInterrupt) as interrupt:
@@ -139,6 +141,7 @@ model = flagtorch.LogLikelihood(fit, batched=False)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", ["--workers 2", "--scheduler"])
 def test_the_command_spreads_caps_and_keeps_its_calls(
     pool, prior, tmp_path, monkeypatch, capsys, request
@@ -158,6 +161,7 @@ def test_the_command_spreads_caps_and_keeps_its_calls(
     assert 50 < len(Path("calls.jsonl").read_text().splitlines()) <= 60
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named_and_the_finished_calls_stay(prior, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -51,6 +51,7 @@ def test_a_confirmed_fit_raises_no_doubt(parent, children):
     assert_moments(result["x"], *exact(YS, 1.0), 4000 / 6)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_regions_is_confirmed_whatever_the_seeds():
     parent = Reservoir.from_draws({"x": torch.randn(8000, 2) + 3 * torch.randint(2, (8000, 1))})
     parts = updates(parent, 4.0, kernel=flagtorch.LocalKernel(bandwidth=1.0))

@@ -72,6 +72,7 @@ def test_parts_are_no_long_relay(combined):
     assert "calibrated" not in later.report.settings and later.report.checks["relay_drift"] == 0
 
 
+@pytest.mark.slow
 def test_a_parent_and_a_second_round():
     parent = exact_part([0.0, 0.0], 1e3, 8000)
 
@@ -125,6 +126,7 @@ def test_different_groups_and_a_local_with_no_data():
     assert set(result.history[0].marginals) == {"mu", "a[n]", "a[e]"}
 
 
+@pytest.mark.slow
 def test_weak_parts_under_a_funnel(doubles):
     """A mixture misses the funnel's neck in every part, and the misses add up."""
     y, noise = 0.5 + 2 * torch.randn(6, 3), torch.full((3,), 2.0)
@@ -135,6 +137,7 @@ def test_weak_parts_under_a_funnel(doubles):
     assert_like(result, imported_cases.exact_groups(y.mean(0), noise / 6**0.5, 20_000), 6000 / 12)
 
 
+@pytest.mark.slow
 def test_a_deep_funnel_of_many_groups(doubles):
     y, noise = 1 + torch.randn(2, 20), torch.ones(20)
     parts = [Reservoir.from_draws(imported_cases.exact_groups(own, noise, 2500)) for own in y]
@@ -184,6 +187,7 @@ def test_a_parent_with_both_signs_and_parts_with_one():
     assert_moments(combine(parts, parent=parent, **FEW)["x"], *exact([[1.5, 1.5]] * 2, 0.34), 500)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 def test_walls_that_leave_a_corner_or_nothing():
     def boxes(shift):
@@ -202,6 +206,7 @@ def test_the_part_with_too_few_draws_is_named(parts):
         combine(parts | {"north": few}, normal_prior, **FEW)
 
 
+@pytest.mark.slow
 def test_tails_that_do_not_integrate():
     torch.manual_seed(0)
     wider = [Reservoir.from_draws({"x": 1.5 * torch.randn(2000, 2).double()}) for _ in range(3)]

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import httpx
 import psutil
+import pytest
 from flwr.supercore.protobuf.translation import PROTOBUF_REQUEST_TYPES
 
 from experiments.federation import online
@@ -63,6 +64,7 @@ def try_the_door(study, run):
     assert [one.ip for one in listening] == ["127.0.0.1"] * 2
 
 
+@pytest.mark.slow
 def test_a_parallel_study_behind_its_door(tmp_path):
     write_sites(tmp_path, {"a": 0.5, "b": 1.5, "c": 9.0})
     study = scaffold(tmp_path, "abc", "--parallel", "--rounds", 2, "--num-draws", 3000)

@@ -56,6 +56,7 @@ def happened(study, event, holder):
     return sum((e["event"], e["holder"]) == (event, holder) for e in study.events())
 
 
+@pytest.mark.slow
 def test_heart_study_over_tls(shared, tmp_path, caplog):
     write_heart(shared, tmp_path)
     table = pd.read_csv(tmp_path / "va.csv").assign(patient=TEXT_MARKER)
@@ -115,6 +116,7 @@ def kill(process):
     wait_for(lambda: all(map(gone, children)))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="no signal freezes a process here")
 def test_kills_silence_and_withdrawal(tmp_path):
     values = {"a": 0.5, "b": 1.5, "c": -0.4}
@@ -162,6 +164,7 @@ def test_kills_silence_and_withdrawal(tmp_path):
     assert_moments(result["x"], 1.1 / 3, 1 / 3, size_of(result))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 def test_a_million_by_eighteen_gets_through(tmp_path):
     found = run_study(tmp_path, 1, 10**6, 18, seed=0)

@@ -72,6 +72,7 @@ def proxy(monkeypatch):
         yield state
 
 
+@pytest.mark.slow
 def test_a_study_behind_a_proxy_that_resumes_when_its_run_is_ended(tmp_path, proxy):
     write_sites(tmp_path, {"far": 0.5, "near": 1.5})
     study = scaffold(tmp_path, ["far", "near"], "--num-draws", 3000, "--timeout", 100)

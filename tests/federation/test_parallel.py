@@ -40,6 +40,7 @@ def stages_run(holder):
     return (holder.folder / "requests.jsonl").read_text().count('"ran"')
 
 
+@pytest.mark.slow
 def test_late_holders_a_second_round_and_a_withdrawal(setting, capsys):
     study, holders = setting
     with pytest.raises(FlagtorchError, match="ParallelCoordinator"):

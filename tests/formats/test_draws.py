@@ -148,6 +148,7 @@ def test_fitted_prior_is_a_density_on_the_models_scale(kernel):
     )
 
 
+@pytest.mark.slow
 def test_fitted_prior_under_nuts_and_back(standard):
     prior = flagtorch.FittedPrior(standard)
 

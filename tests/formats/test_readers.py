@@ -235,6 +235,7 @@ def test_labels_in_headings(headings, labels):
 LABELS = st.text(st.sampled_from("ab1 ,[]\"='é"), max_size=4).filter(lambda t: "  " not in t)
 
 
+@pytest.mark.slow
 @given(st.lists(LABELS | st.sampled_from("012"), min_size=1, max_size=3, unique=True))
 def test_any_labels_survive_every_export(tmp_path_factory, labels):
     draws = {"a": RNG.normal(size=(4, len(labels), 2)), "site": RNG.normal(size=4)}

@@ -71,6 +71,7 @@ def test_the_readme(tmp_path, monkeypatch):
     assert (abs(beta.mean(0) - scope["effects"]) < 3 * beta.std(0)).all()
 
 
+@pytest.mark.slow
 def test_combining(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = run("docs/combining.md")
@@ -80,6 +81,7 @@ def test_combining(tmp_path, monkeypatch):
     assert not undocumented(scope["again"], *scope["cavities"].values())
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.warns(flagtorch.VerdictWarning, match="the prior and the data conflict") as heard:

@@ -45,6 +45,7 @@ def test_bambis_intercept_is_the_one_that_it_reports():
     assert second.center_predictors and not second.built
 
 
+@pytest.mark.slow
 def test_what_bambi_works_out_from_the_rows_is_noticed():
     model = bambi.Model("y ~ scale(x)", pd.DataFrame({"x": X[:, 0], "y": y}))
     assert "scale()" in bind(model, None).model.notices[0]
@@ -94,6 +95,7 @@ def assert_pooled(result, *tables):
     assert_moments(draws, mean, covariance.diagonal().copy(), size_of(result))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize(
     ("old", "new"), [("ABC", "BC"), ("AB", "CD"), ("ABC", "AC"), ("AB", "ABD")]
@@ -119,6 +121,7 @@ def test_a_predictor_that_its_holder_centred_is_noticed_in_an_update():
     assert "their own mean" in " ".join(bind(model, None, prior).model.notices)
 
 
+@pytest.mark.slow
 def test_a_stage_records_its_reference_level_for_holders_with_an_earlier_one():
     old, new = trial("BC"), trial("ABC", 1)
     first = Reservoir.from_bytes(flagtorch.fit(by_arm(old), num_draws=4000).to_bytes())
@@ -152,6 +155,7 @@ def test_a_reference_level_that_the_labels_leave_open_is_named():
     assert_pooled(result, old, new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ arm * x", "y ~ C(arm) * sex", "y ~ arm + (arm|site)"])
 def test_every_term_of_a_factor_is_coded_as_with_all_the_levels(formula):
     table = trial("ABC").assign(sex=["f", "m"] * 30, site=["p", "q", "r"] * 20)
@@ -217,6 +221,7 @@ def test_a_combination_divides_by_the_prior_at_the_predictors_means():
     )
 
 
+@pytest.mark.slow
 def test_parts_whose_own_priors_are_not_the_models_are_named():
     with pytest.warns(VerdictWarning, match="prior of 'Intercept' is at each holder's own means"):
         combined([20, 18, 22, 25], {"Intercept": normal(2.5), "x": normal(1)})
@@ -224,6 +229,7 @@ def test_parts_whose_own_priors_are_not_the_models_are_named():
         combined([0, 0], {"Intercept": normal(2.5)})
 
 
+@pytest.mark.slow
 def test_the_means_behind_a_logistic_part_are_found_in_spite_of_its_weights():
     x = rng.normal(50, 10, 2000)
     table = pd.DataFrame({"x": x, "y": 1 * (rng.logistic(size=2000) < x / 10 - 7.5)})

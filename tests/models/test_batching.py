@@ -137,6 +137,7 @@ def no_compiler(function, **options):
     return fails
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("compiler", "faster", "adopted"),
     [

@@ -44,6 +44,7 @@ def in_numpyro(prior, x):
         return jax.jit(run)(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("language", [in_pymc, in_numpyro])
 def test_the_density_of_every_support_is_flagtorchs_own(prior, language):
     exported = prior.exported
@@ -106,6 +107,7 @@ def test_the_command_writes_three_files_in_which_names_stay_names(tmp_path, caps
     assert (tmp_path / "prior.R").read_text() == "my own analysis"
 
 
+@pytest.mark.slow
 @given(st.lists(st.text(), max_size=5))
 def test_any_names_become_distinct_identifiers(names):
     found = identifiers(names)

@@ -82,6 +82,7 @@ def assert_relay(name, language):
         assert_moments(draws, exact.mean(0), exact.var(0), size_of(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, language",
     [("constrained", "PyMC"), ("simplex", "PyMC"), ("hierarchy", "NumPyro"), ("mixture", "PyMC")],
@@ -102,6 +103,7 @@ def test_a_relay_that_counts_the_jacobian_twice_is_caught(monkeypatch):
         assert_relay("simplex", "PyMC")
 
 
+@pytest.mark.slow
 @both
 def test_local_effects_are_integrated_out_exactly(language):
     suite = language_cases.build("effects")
@@ -146,6 +148,7 @@ def test_the_command_matches_a_tables_groups_by_label(language, tmp_path):
     assert_groups(Reservoir.load(tmp_path / "new.safetensors"), OLD, NEW)
 
 
+@pytest.mark.slow
 def test_holders_of_a_study_run_a_model_in_pymc(tmp_path):
     write_groups(tmp_path, old=OLD, new=NEW)
     (model := tmp_path / "model.py").write_bytes(source := SOURCES["PyMC"].encode())
@@ -159,6 +162,7 @@ def test_holders_of_a_study_run_a_model_in_pymc(tmp_path):
     assert_groups(study.result(), OLD, NEW)
 
 
+@pytest.mark.slow
 @both
 def test_prediction_draws_new_groups_and_new_data(language):
     data = {"g": np.array([0, 1]), "y": np.zeros(2)}
@@ -195,6 +199,7 @@ def test_a_function_that_hides_its_library_is_recognised_by_a_trial(language):
     assert language_of(hidden, suite.holders[0]).name == f"a {language} model"
 
 
+@pytest.mark.slow
 def test_a_numpyro_that_is_loaded_lazily_is_not_loaded_twice():
     """ArviZ 1 leaves it so."""
     code = """import functools, importlib.util, sys
@@ -208,6 +213,7 @@ assert library_of(functools.partial(lambda lib: lib.factor("x", 0.0), lazy), {})
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 @both
 def test_mistakes_get_the_errors_and_notices_of_pyro(language):
     model, prior = group_model(language), Reservoir.from_draws({"a": torch.randn(50, 2)})

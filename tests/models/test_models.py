@@ -64,6 +64,7 @@ def assert_matches_pyro(model, data):
         assert torch.isclose(value, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_common_likelihoods_are_batched(name):
@@ -135,6 +136,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Singular sample")
 @pytest.mark.parametrize("name", PRIORS)
 def test_supports_and_jacobians(name):

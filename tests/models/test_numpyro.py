@@ -49,6 +49,7 @@ def indexed_by_a_variable(y):
     numpyro.factor("y", y[(x[0] > 0).astype(int)].sum() * x.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [supports, series, indexed_by_a_variable])
 def test_the_density_is_numpyros_own_in_double_precision(model):
     bound = bind(model, {"y": y}).model
@@ -128,6 +129,7 @@ def imputing(known, y):
 IMPUTED = {"known": np.array([1, 1, 0, 1, *[-1] * 14]), "y": y.flatten() + 0.8}
 
 
+@pytest.mark.slow
 def test_a_masked_discrete_site_has_no_prior():
     known, seen, chance = *IMPUTED.values(), 1 / (1 + np.exp(-GRID[:, None]))
     each = chance * (known != 0) * np.exp(seen - 0.5) + (1 - chance) * (known != 1)
@@ -135,6 +137,7 @@ def test_a_masked_discrete_site_has_no_prior():
     assert_on_grid(result, np.log(each).sum(1) - GRID**2 / 12.5)
 
 
+@pytest.mark.slow
 def test_a_masked_site_that_is_only_named_unobserved_has_no_prior():
     def model(y):
         fn = dist.Normal(0.0, jnp.exp(numpyro.sample("x", dist.Normal())))

@@ -90,6 +90,7 @@ def named_axes():
     pmd.Potential("pull", -(level**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [regressions, matrices, bounds, series, selections, named_axes])
 def test_the_density_and_its_gradient_are_pymcs_own(write):
     with pm.Model() as model:
@@ -288,6 +289,7 @@ def test_missing_parts_of_a_joint_normal():
 SPEND, WEEKS = rng.gamma(2, 3, 40), np.arange(1.0, 41)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "by"),
     [

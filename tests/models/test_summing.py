@@ -86,6 +86,7 @@ def chain(y, states):
         pyro.sample(f"y_{t}", dist.Normal(mu * x, 1.0), obs=y[t])
 
 
+@pytest.mark.slow
 @given(st.integers(2, 3), st.integers(1, 4), st.floats(-2, 2))
 def test_a_markov_chain_is_the_sum_over_its_paths(states, steps, mu):
     moves, y, paths = (1 + 3 * torch.eye(states).double()) / (states + 3), Y[:steps], []

@@ -47,6 +47,7 @@ READINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reading", READINGS)
 def test_the_noise_of_the_draws_is_gone(study, reading):
     result = study.update(READINGS[reading](study))
@@ -72,6 +73,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_wrong_densities_are_named_and_change_nothing(study, fault):
@@ -115,6 +117,7 @@ def test_a_fit_that_turns_upward_beyond_the_draws_cannot_draw_the_chains_away():
     assert (result["x"].abs() > 1.2).double().mean() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
     """Their held-out residual is tiny all the same, since few draws lie there."""

@@ -49,6 +49,7 @@ def test_one_gaussian_fails_that(start):
         assert_pooled(updated(start, kernel=GAUSSIAN), start.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [lambda tau: 10.0, lambda tau: 2 * tau])
 def test_draws_from_another_prior_keep_their_own(start, spread):
     def other(y, noise):
@@ -61,6 +62,7 @@ def test_draws_from_another_prior_keep_their_own(start, spread):
     assert_like(result, start.truth, DRAWS / 6)
 
 
+@pytest.mark.slow
 def test_absent_groups_follow_the_shared_parameters():
     noise, labels = torch.full((60,), 0.7), [f"g{i}" for i in range(60)]
     y = 1 + 0.5 * randn(60) + noise * randn(2, 60)
@@ -76,6 +78,7 @@ def test_absent_groups_follow_the_shared_parameters():
     assert_pooled(result, exact_groups(y[0, order], noise[order], 30_000))
 
 
+@pytest.mark.slow
 def test_groups_with_an_intercept_and_log_densities():
     """The effects are tied to the intercept, and all to the noise. The reference is on a grid."""
     count, group = 30, torch.arange(30).repeat(6)

@@ -65,6 +65,7 @@ def without_pins(monkeypatch):
     monkeypatch.setattr(choice, "FAMILIES", [f for f in choice.FAMILIES if f is not fit_pinned])
 
 
+@pytest.mark.slow
 def test_a_quadratic_needs_no_extra(without_lightning):
     result = (sheet := Sheet("product", 1.0)).update()
     assert result.report.settings["kernel"] == "pinned" and result.report.verdict == "ok"
@@ -72,6 +73,7 @@ def test_a_quadratic_needs_no_extra(without_lightning):
     sheet.check(result)
 
 
+@pytest.mark.slow
 def test_a_wave_is_learned_in_a_latent_space():
     result = (sheet := Sheet("wave", 1.0)).update()
     assert "learned in a latent space" in result.report.settings["prior"]
@@ -85,6 +87,7 @@ def test_one_gaussian_loses_it():
         sheet.check(sheet.update(kernel=flagtorch.LocalKernel(1.0, 1, warp=False)))
 
 
+@pytest.mark.slow
 def test_where_no_prior_passes_the_real_draws_are_reweighted(without_pins, tmp_path):
     result = (sheet := Sheet("product", 0.1)).update()
     report = result.report

@@ -110,6 +110,7 @@ def test_a_probability_above_one_is_not_clamped_silently():
         flagtorch.fit(model, {"y": torch.ones(5)}, num_draws=1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [True, False])
 def test_an_improper_posterior_is_named(first):
     def model(y):

@@ -124,6 +124,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_no_tensor_is_left_to_the_default_device(name):
@@ -153,6 +154,7 @@ def _skewed():
 FAMILIES = {"model prior": _hierarchy, "pinned": _shell, "log density": _skewed}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_nor_by_another_family_of_priors(doubles, name, monkeypatch):
@@ -184,6 +186,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize("name", PATHS)
 def test_nor_by_many_locals_or_a_surrogate(name):

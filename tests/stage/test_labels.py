@@ -229,6 +229,7 @@ def test_refusals(first, options, message):
         update(first, **{"model": model} | holder(SECOND) | options)
 
 
+@pytest.mark.slow
 def test_prediction_for_old_and_new_groups(first):
     drawn = flagtorch.predict(first, model, **holder(SECOND), num_draws=1500, seed=0)
     mean, covariance = exact_groups([*SECOND, "east"], FIRST)

@@ -30,6 +30,7 @@ def on_arrays(x, y):
     return -0.5 * (x.astype(float) - y) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [in_pyro, in_pyro_on_arrays, in_numpyro_on_jax, flagtorch.LogLikelihood(on_arrays)]
 )

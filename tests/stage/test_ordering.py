@@ -39,6 +39,7 @@ def first_stage(**data):
     return flagtorch.fit(mixture, {"y": FIRST} | data, keep_local=True, num_draws=6000, seed=0)
 
 
+@pytest.mark.slow
 def test_a_relay_works_on_one_order_and_returns_them_all():
     first = first_stage()
     evidence = assert_on_grid(first, FIRST)
@@ -50,6 +51,7 @@ def test_a_relay_works_on_one_order_and_returns_them_all():
     assert [stage.settings["components"] for stage in both.history] == [3, 3]
 
 
+@pytest.mark.slow
 def test_draws_left_in_one_order_are_caught(monkeypatch):
     monkeypatch.setattr(Symmetry, "shuffled", lambda self, rows, rng: rows)
     with pytest.raises(AssertionError, match="off by"):

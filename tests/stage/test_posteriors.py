@@ -93,6 +93,7 @@ def test_fit_from_a_prior_100000_times_wider():
     assert_moments(result["x"], Y, 1e-8, size_of(result))
 
 
+@pytest.mark.slow
 def test_fit_gets_down_the_funnel_of_a_small_regression():
     X = cases.randn(16, 6)
     y = X @ cases.randn(6) + cases.randn(16)

@@ -29,12 +29,14 @@ def check_relay():
     return result
 
 
+@pytest.mark.slow
 def test_sixty_small_updates_add_less_noise_than_one_sample():
     result = check_relay()
     assert "calibrated" in result.report.settings and result.report.verdict == "ok"
     assert result.weights is None and result.log_density is None
 
 
+@pytest.mark.slow
 def test_that_fails_without_calibration(monkeypatch):
     monkeypatch.setattr(steadying, "calibrated", lambda points, *_: torch.arange(len(points)))
     with pytest.raises(AssertionError, match="standard errors"):

@@ -126,6 +126,7 @@ def test_a_rehearsal_codes_each_part_for_itself(tmp_path, local):
     assert found.error < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 def test_brms_draws_and_new_data_as_they_are(shared, tmp_path):
     (tmp_path / "model.py").write_text(

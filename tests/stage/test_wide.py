@@ -35,6 +35,7 @@ def assert_funnel(result):
     return float(joint.logsumexp(0) + tensor(1e-4).log())
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel():
     result = flagtorch.fit(funnel, {"y": Y}, num_draws=3200, seed=0)
     report = result.report
@@ -42,6 +43,7 @@ def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel():
     assert report.verdict == "ok" and report.settings["moves"] == "non-centred hamiltonian"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
 def test_a_missing_jacobian_is_caught(monkeypatch):
     right = Tails.inverse
@@ -51,6 +53,7 @@ def test_a_missing_jacobian_is_caught(monkeypatch):
         assert_funnel(result)
 
 
+@pytest.mark.slow
 def test_an_update_with_a_walk_of_local_steps():
     def model(y):
         mu = pyro.sample("mu", dist.Normal(0.0, 10.0).expand([2]).to_event(1))

@@ -83,6 +83,7 @@ def test_chains_that_move_together_have_not_arrived():
     assert drift(state(0), state(0)) < CHAIN_DRIFT.doubtful < drift(state(0), state(0.4))
 
 
+@pytest.mark.slow
 def test_the_chosen_kernel_follows_a_curve(shared):
     case = cases.build("saturation", shared)
     halves = [

@@ -148,6 +148,7 @@ def batting(summed):
             pyro.sample("y", dist.Binomial(45, pyro.sample("p", dist.Beta(a, b))), obs=HITS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("summed", [False, True])
 def test_a_heavy_tail_is_reached_and_rounding_holds_no_draw(summed):
     log_size, mean = torch.linspace(0, 16, 800), torch.linspace(0.02, 0.7, 150)[:, None, None]
