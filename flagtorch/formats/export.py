@@ -21,6 +21,18 @@ def spreadsheet_text(name: str) -> str:
     return f"'{name}" if name.lstrip()[:1] in "=+-@" or name[:1] in "\t\r\n" else name
 
 
+def _netcdf(reservoir: Reservoir) -> memoryview:
+    """Build the file in memory, since HDF5 crashes the process if a write to disk fails."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    with h5netcdf.File(content := io.BytesIO(), "w") as root:
+        for node in to_datatree(reservoir).subtree:
+            group = root if node.is_root else root.create_group(node.path)
+            node.to_dataset().dump_to_store(H5NetCDFStore(group))
+    return content.getbuffer()
+
+
 def export(reservoir: Reservoir, path: files.PathLike) -> None:
     """The format follows the ending: .csv, .nc or .safetensors."""
     suffix = Path(path).suffix.lower()
@@ -32,9 +44,7 @@ def export(reservoir: Reservoir, path: files.PathLike) -> None:
         )
     with files.atomic(path) as scratch:
         if suffix == ".nc":
-            # HDF5 crashes the process if a write fails, so it writes to memory.
-            to_datatree(reservoir).to_netcdf(content := io.BytesIO(), engine="h5netcdf")
-            scratch.write_bytes(content.getbuffer())
+            scratch.write_bytes(_netcdf(reservoir))
             return None
         frame = reservoir.to_dataframe()
         headings = [

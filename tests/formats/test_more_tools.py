@@ -247,8 +247,7 @@ def test_a_cosmosis_grid_with_a_long_header():
 
 
 def test_the_data_in_a_workspace_are_not_taken_for_draws():
-    import rdata
-
+    rdata = pytest.importorskip("rdata", minversion="1.0")  # which can write
     data = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]})
     rdata.write_rda("data.RData", {"rows": data, "fit": {"mu": POINTS[:, 0]}})
     with pytest.raises(FlagtorchError, match="Name the one with the draws"):
