@@ -34,7 +34,7 @@ class Run:
     effective_size: float
     rhat: float
     drift: float
-    divergent: float  # the share of the Hamiltonian trajectories
+    divergent: float  # the share of the chains' steps
     aim: float
     settings: dict[str, Any]
     checks: dict[str, float] = field(default_factory=dict)

@@ -39,19 +39,20 @@ class Sweeps(Iterator[State]):
     def __init__(self, schedule: Schedule, state: State, target: Target, rng: Random) -> None:
         self.state, self.target, self.rng = state, target, rng
         each = [(move,) for move in schedule.moves] if schedule.in_turn else [schedule.moves]
-        self.sweeps, self.trajectories = cycle(each), 0
+        self.sweeps, self.steps = cycle(each), 0
         self.divergences: Tensor | int = 0
 
     def __next__(self) -> State:
         for move in next(self.sweeps):
             self.state, info = step(move, self.state, self.target, self.rng)
+            self.steps += len(self.state) * bool(move.cost)
             if info.divergent is not None:
-                self.trajectories += len(info.divergent)
                 self.divergences = self.divergences + info.divergent.sum()
         return self.state
 
     def divergent_share(self) -> float:
-        return float(self.divergences) / max(self.trajectories, 1)
+        """Return the share of the steps that diverged. A swap of anchors counts as none."""
+        return float(self.divergences) / max(self.steps, 1)
 
 
 def _watched(state: State) -> Tensor:

@@ -40,7 +40,7 @@ EFFECTIVE_SIZE = Check(400, 100)  # a mean's error is then 0.05 and 0.1
 SHARE_OF_AIM = Check(0.1, -inf)  # chains so far below the effective size aimed for were stuck
 RHAT = Check(AGREED, 1.1)
 CHAIN_DRIFT = Check(0.1, 0.3)
-DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the Hamiltonian trajectories
+DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the chains' steps
 
 # A density that was fitted to draws.
 SHIFT = Check(0.08, 0.25)

@@ -39,7 +39,7 @@ def sampling_doubts(
 def divergence_doubt(share: float) -> Doubt:
     return checks.DIVERGENT.doubt(
         share,
-        f"{share:.1%} of the Hamiltonian trajectories diverged, so the chains may have missed a "
+        f"{share:.1%} of the chains' steps diverged, so they may have missed a "
         "narrow region, such as the neck of a funnel. Non-centre or reparameterise the model.",
     )
 

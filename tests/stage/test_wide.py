@@ -93,3 +93,16 @@ def test_the_preconditioner_whitens_a_normal_target_from_few_draws():
     mapped = linear(factor) - linear(0 * factor)
     assert torch.linalg.svdvals(mapped).log().abs().max() < 0.27  # what it may leave alone
     assert torch.allclose(linear.inv(linear(factor)), factor)
+
+
+@pytest.mark.slow
+def test_the_verdict_hears_of_divergences():
+    """One column is far narrower on one side, where no step that suits the rest can go."""
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([GROUPS]).to_event(1))
+        pyro.factor("cliff", -1e6 * (x[0] - 1).clamp(min=0) ** 2)
+
+    with pytest.warns(flagtorch.VerdictWarning, match="of the chains' steps diverged"):
+        report = flagtorch.fit(model, num_draws=3200, seed=0).report
+    assert report.checks["divergent"] > 0.005
