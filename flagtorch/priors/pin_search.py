@@ -122,7 +122,7 @@ def _starts(split: Split) -> Iterator[Pins]:
 
 
 def can_learn() -> bool:
-    return importlib.util.find_spec("lightning") is not None
+    return bool(importlib.util.find_spec("lightning"))
 
 
 def thin_pins(split: Split) -> Iterator[Pins]:

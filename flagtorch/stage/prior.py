@@ -76,7 +76,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         private = bounded or choice.prior.standalone is not None
         return replace(
             choice,
-            remarks={FITTED_BY: fitting_code()} if private else {},
+            remarks={FITTED_BY: fitting_code()},
             trial=witnesses.tried(choice.prior, walls) if plan.tested else None,
             walls=walls,
             probes=[] if private else probe_values(choice.prior.smooth, probe_points(draws)),

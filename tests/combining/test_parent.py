@@ -26,8 +26,9 @@ def updates(parent, noise=1.0, ys=YS, **options):
     ]
 
 
-def with_probes(part, probes):
-    return replace(part, history=(*part.history[:-1], replace(part.report, prior_probes=probes)))
+def as_of_an_earlier_release(part):
+    settings = {key: value for key, value in part.report.settings.items() if key != "fitted_by"}
+    return replace(part, history=(replace(part.report, prior_probes=[], settings=settings),))
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +82,7 @@ def test_holders_that_fitted_the_parent_otherwise_are_doubted(parent, monkeypatc
 
 
 def test_parts_without_probe_values_combine_and_count_a_difference(parent, children):
-    result = combine([with_probes(part, []) for part in children], parent=parent, seed=0)
+    result = combine(list(map(as_of_an_earlier_release, children)), parent=parent, seed=0)
     checks = result.report.checks
     assert checks["unconfirmed_parts"] == 3 and checks["kernel_shift"] > 0
     assert_moments(result["x"], *exact(YS, 1.0), 4000 / 6)
