@@ -139,12 +139,13 @@ def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
         return flagtorch.marginal_w1(result["x"], truth), result.report
 
     error, report = error_and_report(0, 0.5, 1)
-    assert error < 0.05 and report.verdict == "ok"
+    assert error < 0.05 and report.verdict == "ok" and report.checks["half_shift"] < 0.001
     error, report = error_and_report(0, 6.5, 1)
-    assert error > 0.25 and report.verdict != "ok"
+    assert error > 0.25 and report.verdict != "ok" and report.checks["half_shift"] > 0.007
     # A shoulder at the edge of the draws, which the radial terms see only the start of.
     error, report = error_and_report(2, 4, 0.5)
     assert error > 0.5 and report.verdict != "ok" and report.checks["half_shift"] > 0.08
     assert "half of the reservoir" in " ".join(report.reasons)
     monkeypatch.setattr(Regressed, "subset_log_probs", lambda s, d, m, x: [0 * x[:, 0]] * len(m))
+    assert error_and_report(0, 6.5, 1)[1].checks["half_shift"] < 0.001
     assert "half of the reservoir" not in " ".join(error_and_report(2, 4, 0.5)[1].reasons)
