@@ -23,8 +23,8 @@ from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.moves.swap import SwapMove
 from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.neighbors import AnchorProposal
+from flagtorch.sampling.quadratic import fit_quadratic
 from flagtorch.sampling.state import State, Target, step
-from flagtorch.sampling.surrogate import fit_surrogate
 from flagtorch.transforms.affine import Dense
 from flagtorch.transforms.base import Composed
 from flagtorch.variables.draws import Draws
@@ -70,7 +70,7 @@ class Harness:
 
     def guided(self):
         region = self.prior.region[self.state.anchor]
-        surrogate = fit_surrogate(self.state.position, self.state.terms, region, self.target)
+        surrogate = fit_quadratic(self.state.position, self.state.terms, region, self.target)
         # A wrong stand-in must cost speed alone.
         return GuidedMove(self.prior, replace(surrogate, slope=surrogate.slope + 0.3))
 

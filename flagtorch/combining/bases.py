@@ -16,7 +16,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors import probes
 from flagtorch.priors.choice import compare, ranked_prior
 from flagtorch.priors.comparison import Ranking
-from flagtorch.priors.interface import Candidate, Options, Standalone
+from flagtorch.priors.interface import Candidate, NonMixture, Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.report import Report
@@ -50,7 +50,7 @@ class Recovered(NamedTuple):
     smooth: bool  # False if a kernel at each draw, or a calibration, added detail to the holder's
 
 
-class Start:
+class Predecessor:
     """A reservoir that was updated, with every candidate that its holders had to choose from."""
 
     def __init__(self, space: Space, reservoir: Reservoir, rng: Random) -> None:
@@ -79,7 +79,7 @@ class Start:
         named = [candidate for candidate in named if _distance(candidate, settings) < 1]
         if stage is None or len(stage.prior_probes) != len(points):
             best = self._final(named[0] if named else self.scores.rank(None, self.rng).chosen)
-            words = best.description if isinstance(best, Standalone) else best.label
+            words = best.description if isinstance(best, NonMixture) else best.label
             same = settings.get(probes.FITTED_BY) == probes.fitting_code()
             same = same and str(settings.get("prior")).startswith(words)
             return Recovered(best, 0.0 if same else None, smooth)
@@ -96,7 +96,7 @@ def _distance(candidate: Candidate, settings: Mapping[str, Any]) -> float:
     """Measure how far a candidate is from the one that a report describes. Under 1 it may be it."""
     if candidate.name != settings.get("kernel"):
         return math.inf
-    if isinstance(candidate, Standalone):
+    if isinstance(candidate, NonMixture):
         return 0.0
     layers = abs(len(candidate.warp) - settings.get("warp_layers", 0))
     return layers + abs(math.log2(len(candidate.regions) / settings.get("regions", 1)))
@@ -106,7 +106,7 @@ def mask_of(columns: Tensor, width: int) -> Tensor:
     return columns.new_zeros(width, dtype=torch.bool).index_fill_(0, columns, True)
 
 
-def base_of(space: Space, part: Part, columns: Tensor, start: Start | None) -> Base:
+def base_of(space: Space, part: Part, columns: Tensor, start: Predecessor | None) -> Base:
     held = mask_of(columns, space.width)
     if start is None:
         return Base(own=held)

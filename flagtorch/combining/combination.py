@@ -9,13 +9,13 @@ from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.combining import influence, record
-from flagtorch.combining.bases import Base, Start, base_of, mask_of, require_priors
+from flagtorch.combining.bases import Base, Predecessor, base_of, mask_of, require_priors
 from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
 from flagtorch.combining.meanings import centring_doubts, check_meanings
 from flagtorch.combining.parts import WITHOUT, Part
-from flagtorch.combining.product import Product
+from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.repeats import require_other_draws
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
@@ -100,9 +100,9 @@ class Combination:
         except FlagtorchError as error:
             raise FlagtorchError(f"In part {part.number} ({part.name}): {error}") from None
 
-    def _fitted(self) -> Product:
+    def _fitted(self) -> SiteProduct:
         space, rng, parent = self.space, self.rng, self.order.parent
-        start = Start(space, self._shared(parent), rng) if parent else None
+        start = Predecessor(space, self._shared(parent), rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [self._held(part) for part in self.parts]
         require_other_draws(self.parts, held, (start.columns, start.draws) if start else None)
@@ -113,7 +113,9 @@ class Combination:
         bases, shared = [], dict[Any, Base]()
         for part, (columns, _) in zip(self.parts, held, strict=True):
             own = (
-                Start(space, self._shared(part.start), rng) if part.second and part.start else start
+                Predecessor(space, self._shared(part.start), rng)
+                if part.second and part.start
+                else start
             )
             base = base_of(space, part, columns, own)
             key = id(base.fit), base.discrepancy, base.smooth, tuple(base.own.tolist())
@@ -129,11 +131,11 @@ class Combination:
                 sites.append(Site.of(space, columns, draws, base, rng))
                 bar.update()
         common = Site.of(space, start.columns, start.draws, None, rng) if start else None
-        first = Product(space=space, sites=sites, parent=common)
+        first = SiteProduct(space=space, sites=sites, parent=common)
         undecided = not all(site.exact for site in first.factors)
         pilot = first.particles(rng) if undecided and space.width <= PILOT_COLUMNS else None
         sites = [site.final(pilot, rng) for site in sites]
-        return Product(space=space, sites=sites, parent=common and common.final(pilot, rng))
+        return SiteProduct(space=space, sites=sites, parent=common and common.final(pilot, rng))
 
     def _figures(self, part: Part, left_out_by: str = "") -> dict[str, Any]:
         site = self.sites[part]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flagtorch.combining.product import Product
+from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
@@ -33,7 +33,7 @@ class Conflict(NamedTuple):
     p_value: float
 
 
-def conflict(product: Product, site: Site, points: Tensor) -> Conflict:
+def conflict(product: SiteProduct, site: Site, points: Tensor) -> Conflict:
     """A score test at the combined posterior, in coordinates that whiten it.
 
     Along a direction in which the site has the share h of the curvature, its mean slope has the
@@ -81,7 +81,7 @@ class LeftOut:
 class Removals:
     """By reweighting where that keeps enough draws; else by new chains, or to first order."""
 
-    def __init__(self, product: Product, points: Tensor, rng: Random) -> None:
+    def __init__(self, product: SiteProduct, points: Tensor, rng: Random) -> None:
         self.product, self.rng = product, rng
         self.points = points[:: max(1, len(points) // WEIGHT_DRAWS)]
         self.logs = {site: -product.log_site(site, self.points) for site in product.sites}

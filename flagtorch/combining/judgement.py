@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from flagtorch.combining.product import Product
+from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
@@ -15,7 +15,7 @@ from flagtorch.priors.choice import FINAL_DRAWS, FOLDS
 from flagtorch.priors.interface import Candidate, Prior
 from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
-from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_witness
+from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_test_function
 from flagtorch.verdict import checks, sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
@@ -27,7 +27,7 @@ NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
 
 
 def judged(
-    product: Product, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
+    product: SiteProduct, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
 ) -> tuple[Findings, dict[Site, float]]:
     """Add the fits' findings to the chains'. Also count each factor's draws beyond the result."""
     points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
@@ -51,11 +51,11 @@ def judged(
     return findings, {s: fit.beyond for s, fit in zip(product.factors, found.fits, strict=True)}
 
 
-def _discrepancies(product: Product) -> list[float | None]:
+def _discrepancies(product: SiteProduct) -> list[float | None]:
     return [site.base.discrepancy for site in product.sites if site.base]
 
 
-def _wording(product: Product) -> Wording:
+def _wording(product: SiteProduct) -> Wording:
     if not (count := sum(gap != 0 for gap in _discrepancies(product))):
         return COMBINATION
     more = (
@@ -65,7 +65,7 @@ def _wording(product: Product) -> Wording:
     return COMBINATION._replace(other=COMBINATION.other + more)
 
 
-def _factor(product: Product, site: Site, name: str) -> sensitivity.Factor:
+def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
     """Describe a site to the checks. The parent answers for fits that are not the holders' own."""
     prior = site.prior
     assert prior is not None
@@ -99,7 +99,7 @@ def _earlier_fit(site: Site) -> Candidate:
 
 def _fidelity(site: Site, prior: Prior) -> Fidelity:
     """As in an update, but there is no new likelihood to serve as a witness."""
-    draws, count, known = site.draws, TRIAL_DRAWS[prior.standalone is None], site.options.known
+    draws, count, known = site.draws, TRIAL_DRAWS[prior.non_mixture is None], site.options.known
     assert known is not None
     points = prior.sample(count, Random(0, draws.points.device))
     points = points[points.isfinite().all(1)]
@@ -107,20 +107,20 @@ def _fidelity(site: Site, prior: Prior) -> Fidelity:
     def each() -> Iterator[Fidelity]:
         real = draws.even_points(count)
         yield fidelity(known.log_prior(real), known.log_prior(points), draws.effective)
-        if (witness := quadratic_witness(draws)) is not None:
+        if (witness := quadratic_test_function(draws)) is not None:
             pin, held = witness
             yield fidelity(pin(held.even_points(count)), pin(points), held.effective)
 
     return max(each(), key=lambda one: one.gap / one.limit)
 
 
-def _floored(product: Product, points: Tensor, log_probs: Tensor) -> float:
+def _floored(product: SiteProduct, points: Tensor, log_probs: Tensor) -> float:
     """The share of the draws at which the sites' bounds hold the product down."""
     lost = product.log_prob(points, bounded=False) - log_probs
     return float((lost > HELD_DOWN).double().mean())
 
 
-def _rising(product: Product, points: Tensor, log_probs: Tensor, rng: Random) -> float:
+def _rising(product: SiteProduct, points: Tensor, log_probs: Tensor, rng: Random) -> float:
     """The share of the parts' outermost draws at which the product is high, and rises outward.
 
     Those are the draws that the base makes least likely. The chains need not have found them.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flagtorch.combining.centring import Intercept
 from flagtorch.combining.parts import Part
-from flagtorch.combining.product import Product
+from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.design import SAME_LEVELS, Factor, recorded_references, sorted_before
@@ -65,7 +65,7 @@ def _check_labels(factor: Factor, references: dict[Part, str | None]) -> None:
             )
 
 
-def centring_doubts(product: Product, points: Tensor) -> Iterator[Doubt]:
+def centring_doubts(product: SiteProduct, points: Tensor) -> Iterator[Doubt]:
     """How far the result moves if each part's prior was at the means that its draws suggest."""
     points = points[:: max(1, len(points) // POSTERIOR_DRAWS)]
     for intercept in product.space.centring.intercepts:
@@ -83,7 +83,7 @@ def centring_doubts(product: Product, points: Tensor) -> Iterator[Doubt]:
             )
 
 
-def _prior_change(product: Product, site: Site, intercept: Intercept, points: Tensor) -> Tensor:
+def _prior_change(product: SiteProduct, site: Site, intercept: Intercept, points: Tensor) -> Tensor:
     """The model's log prior less the part's own, at `points`."""
     space, centring = product.space, product.space.centring
     draws = space.own.filled(space.rows(site.columns, site.draws.even_points(POSTERIOR_DRAWS)))

@@ -32,7 +32,7 @@ PILOT_EVALUATIONS = 150  # a particle; several times what an easy product takes
 
 
 @dataclass(frozen=True, kw_only=True)
-class Product:
+class SiteProduct:
     """Rows are over the whole union. Columns that no site here holds are constant."""
 
     space: Space
@@ -54,7 +54,7 @@ class Product:
             return self.held
         return self.held & ~mask_of(self.parent.columns, self.space.width)
 
-    def without(self, site: Site) -> "Product":
+    def without(self, site: Site) -> "SiteProduct":
         return replace(self, sites=[other for other in self.sites if other is not site])
 
     def log_priors(self, points: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from flagtorch.numerics.random import Random
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Scored, Standalone
-from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.priors.interface import NonMixture, Scored
+from flagtorch.priors.ratio import Expansion, Ratio
 from flagtorch.priors.tilted import Tilted
 from flagtorch.variables.draws import Draws
 
@@ -41,7 +41,7 @@ def ranked(scores: HeldOutScores, draws: Draws, pilot: Tensor | None, rng: Rando
     if isinstance(ranking.chosen, Ratio):
         others = [*own.alternatives[:1], *([] if slight else ranking.alternatives[:1])]
         return Ranking(ranking.chosen, others)
-    if pilot is None or isinstance(ranking.chosen, Standalone):
+    if pilot is None or isinstance(ranking.chosen, NonMixture):
         return ranking
     return scores.mixtures().rank(pilot, rng)
 
@@ -49,7 +49,9 @@ def ranked(scores: HeldOutScores, draws: Draws, pilot: Tensor | None, rng: Rando
 def _beyond_quadratic(ratios: list[Scored]) -> list[Scored]:
     """A weak part's skews are too slight to show in its own draws, and yet they add up."""
     return [
-        s for s in ratios if isinstance(s.candidate, Ratio) and s.candidate.basis.form != Form()
+        s
+        for s in ratios
+        if isinstance(s.candidate, Ratio) and s.candidate.basis.form != Expansion()
     ]
 
 

@@ -10,7 +10,7 @@ from flagtorch.combining.space import Space
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores
-from flagtorch.priors.interface import Candidate, Options, Prior, Standalone
+from flagtorch.priors.interface import Candidate, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Ratio
 from flagtorch.priors.walls import Walls, find_walls
@@ -68,7 +68,7 @@ class Site:
     @property
     def exact(self) -> bool:
         """Whether the fit is to log densities, and so has no rival."""
-        return isinstance(self.fit, Standalone) and self.fit.exact
+        return isinstance(self.fit, NonMixture) and self.fit.exact
 
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)

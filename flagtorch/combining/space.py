@@ -14,7 +14,7 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.own_prior import OwnPrior
 from flagtorch.numerics import linalg
-from flagtorch.priors.interface import Known
+from flagtorch.priors.interface import ModelPrior
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis, Coords, Dims, collect
 from flagtorch.variables.draws import Draws
@@ -102,7 +102,7 @@ class Space:
         labels = [self.labels[column] for column in columns.tolist()]
         return columns, Draws.from_rows(points, part.weights, part.chains, labels, part.log_density)
 
-    def known(self, columns: Tensor) -> Known:
+    def known(self, columns: Tensor) -> ModelPrior:
         """What the model knows of some columns. `check` shows that it needs no others."""
         present, variable = self.own.variable[columns].unique(return_inverse=True)
         members = torch.nn.functional.one_hot(variable).double()
@@ -114,7 +114,7 @@ class Space:
         names = [self.own.names[i] for i in present.tolist()]
         kinds = [self.problem.kinds[name] for name in names]
         terms = partial(linalg.map_rows, chunk, width=self.width)
-        return Known(terms=terms, variable=variable, names=names, kinds=kinds)
+        return ModelPrior(terms=terms, variable=variable, names=names, kinds=kinds)
 
     def check(self, held: Tensor, divided: Tensor) -> None:
         """[parts, columns]: what each holds, and what of that is under the model's prior."""

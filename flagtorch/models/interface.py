@@ -88,7 +88,7 @@ class Model(ABC):
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         """The inverse of `constrain`. The columns of variables left out are arbitrary."""
 
-    def steady(self, position: Tensor) -> Tensor:
+    def deterministic(self, position: Tensor) -> Tensor:
         """`evaluate`, which may be a random and unbiased estimate, with its noise held fixed."""
         return self.evaluate(position)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
-from flagtorch.priors.interface import Known
+from flagtorch.priors.interface import ModelPrior
 from flagtorch.variables.labelling import absent_name
 
 TURN_ELEMENTS = 8192  # of one row's turns, in a run of the model
@@ -86,7 +86,7 @@ def _stacked(problem: Problem, turns: list[list[tuple[int, int]]], like: Tensor)
     return _Turns(own.index_copy(0, places, sources).view(-1, width), sources, places)
 
 
-def known_of(problem: Problem, like: Tensor) -> Known:
+def model_prior_of(problem: Problem, like: Tensor) -> ModelPrior:
     own = OwnPrior(problem, like)
     kinds = [problem.kinds[name] for name in own.names]
-    return Known(terms=own, variable=own.variable, names=own.names, kinds=kinds)
+    return ModelPrior(terms=own, variable=own.variable, names=own.names, kinds=kinds)

@@ -10,7 +10,7 @@ from torch import Tensor
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Candidate, Known, Options
+from flagtorch.priors.interface import Candidate, ModelPrior, Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.regions import Regions
 from flagtorch.variables.draws import Draws
@@ -43,7 +43,7 @@ class Portable:
 
 
 def _flat_terms(static: StaticVariables, points: Tensor) -> Tensor:
-    """`Known.terms` where there is no model."""
+    """`ModelPrior.terms` where there is no model."""
     jacobians = []
     for name, raw in static.layout.split(points, raw=True).items():
         transform = static.transforms[name]
@@ -60,7 +60,7 @@ def portable(
     rng: Random,
 ) -> Portable:
     layout, names = static.layout, list(static.layout.variables)
-    known = Known(
+    known = ModelPrior(
         terms=lambda points: _flat_terms(static, points),
         variable=torch.tensor([names.index(label) for label in layout.labels], device=rng.device),
         names=names,

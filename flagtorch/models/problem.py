@@ -91,10 +91,10 @@ class Problem:
             return self.distribute(fn, position) if self.distribute else fn(position)
 
     def evaluate(
-        self, position: Tensor, steady: bool = False, counted: Tensor | None = None
+        self, position: Tensor, deterministic: bool = False, counted: Tensor | None = None
     ) -> Tensor:
         """Return the model's terms. A NaN is counted as a fault, in the rows that are `counted`."""
-        own = self.model.steady if steady else self.model.evaluate
+        own = self.model.deterministic if deterministic else self.model.evaluate
         terms = self._powered(self._counted(own, self.model_columns(position)))
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
         faulty = faulty if counted is None else faulty & counted

@@ -66,7 +66,9 @@ class Symmetry:
         def same(values: Tensor) -> bool:
             return bool(values.view(len(orders) + 1, -1).diff(dim=0).abs().max() < SAME)
 
-        if not rows.isfinite().all() or not same(self.problem.evaluate(rows, steady=True)[:, 1]):
+        if not rows.isfinite().all() or not same(
+            self.problem.evaluate(rows, deterministic=True)[:, 1]
+        ):
             return False
         prior = self.problem.model.own_prior(rows)
         return prior is not None and same(prior[:, 0].sum(1))

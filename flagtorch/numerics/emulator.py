@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.gaussian_process import GaussianProcess, Settings
+from flagtorch.numerics.gaussian_process import GaussianProcess, Hyperparameters
 from flagtorch.numerics.random import Random
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ DEEPEST = 1e4  # times the bulk's depth; deeper values all say the same
 FLANK_NOISE, FLANK_POWER = 0.03, 1.3  # its size and its growth, in the bulk's depths
 LEAST_OFFSET, OFFSET_PACE, MOST_LOG_OFFSET = 0.3, 3.0, 14.0  # of c, in the same
 # The marginal likelihood has two basins, of short bumps on a root and of long ones on the plain
-# values. A search starts in each. The numbers are `Settings.logs`.
+# values. A search starts in each. The numbers are `Hyperparameters.logs`.
 STARTS = ((2.0, 2.0, -4.0, 0.0), (12.0, 2.0, -4.0, 4.0))
 LEARNING_POINTS = (200, 800)  # a third of all, within these
 POINTS_A_TERM = 1.5  # of a quadratic, at least
@@ -65,7 +65,9 @@ class Emulator:
         self.factor = linalg.cholesky(covariance.lerp(covariance.diag().diag(), shrinkage))
         depth = (self.heat * depth).clamp(max=DEEPEST * self.bulk)
         warm = before is not None and self.heat <= FAR_HOTTER * before.heat
-        starts = before.searches if before and warm else [Settings(None, logs) for logs in STARTS]
+        starts = (
+            before.searches if before and warm else [Hyperparameters(None, logs) for logs in STARTS]
+        )
         self.steps = LEARNING_STEPS[warm]
         if before and last and self.heat == before.heat:  # as the last round has tried it
             starts, self.steps = [before.process.settings], 0
@@ -78,7 +80,9 @@ class Emulator:
         self.error, process = min(fits, key=lambda fit: fit[0])
         self.process: GaussianProcess = process
         limit = FAR_WORSE * self.error if warm and self.heat == 1 else math.inf
-        self.searches: list[Settings] = [fit.settings for error, fit in fits if error <= limit]
+        self.searches: list[Hyperparameters] = [
+            fit.settings for error, fit in fits if error <= limit
+        ]
         self.deviation = self.process.deviation_bound(
             min(max(len(live) // 5, PIVOTS[0]), PIVOTS[1])
         )
@@ -89,7 +93,7 @@ class Emulator:
         self.walled_off = float(self.walled(live[near]).double().mean())  # wrongly, of the bulk
 
     def _fit(
-        self, start: Settings, points: Tensor, depth: Tensor, order: Tensor, checked: Tensor
+        self, start: Hyperparameters, points: Tensor, depth: Tensor, order: Tensor, checked: Tensor
     ) -> tuple[float, GaussianProcess]:
         process = GaussianProcess(self.centre, self.factor, start)
         for_quadratic = int(POINTS_A_TERM * linalg.feature_count(points.shape[1]))

@@ -33,7 +33,7 @@ METRIC_PRIOR = 0.5  # the weight of its squared entries, against the log margina
 _LIBRARIES = ThreadpoolController().select(internal_api="openblas")
 
 
-class Settings(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What is learned. The metric is for points as they come, so it outlasts a new whitening."""
 
     metric: Tensor | None
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
 
 
 class GaussianProcess:
-    def __init__(self, centre: Tensor, factor: Tensor, start: Settings) -> None:
+    def __init__(self, centre: Tensor, factor: Tensor, start: Hyperparameters) -> None:
         """`centre` and `factor` whiten the points where accuracy matters most."""
         dim, kernels = len(centre), gpytorch.kernels
         self.centre, self.whitening = centre, linalg.invert_lower(factor).T
@@ -55,8 +55,8 @@ class GaussianProcess:
         self.bumps.lengthscale = self.trend.offset = centre.new_ones(())
 
     @property
-    def settings(self) -> Settings:
-        return Settings(self.whitening @ self.metric, self.logs.tolist())
+    def settings(self) -> Hyperparameters:
+        return Hyperparameters(self.whitening @ self.metric, self.logs.tolist())
 
     def _white(self, points: Tensor) -> Tensor:
         return (points - self.centre) @ self.whitening

@@ -20,7 +20,7 @@ SETBACK = 1.0  # a fall in log density that undoes most of a step
 SETTLED_WIDTH = 0.35  # a change of the log width that, like a step under 1, needs no other after it
 
 
-class Fit(NamedTuple):
+class LaplaceFit(NamedTuple):
     """u = centre + factor z for standard normal z. The factor is upper triangular."""
 
     centre: Tensor  # [q, n]
@@ -29,11 +29,11 @@ class Fit(NamedTuple):
     height: Tensor  # [n], the log density there
 
     @classmethod
-    def at(cls, centre: Tensor, factor: Tensor) -> "Fit":
+    def at(cls, centre: Tensor, factor: Tensor) -> "LaplaceFit":
         return cls(centre, factor, centre, centre.new_full(centre.shape[1:], -torch.inf))
 
     @classmethod
-    def unpacked(cls, flat: Tensor, dim: int) -> "Fit":
+    def unpacked(cls, flat: Tensor, dim: int) -> "LaplaceFit":
         rows = flat.view((dim + 1) ** 2, -1).split([dim, dim * dim, dim, 1])
         return cls(rows[0], rows[1].unflatten(0, (dim, dim)), rows[2], rows[3][0])
 
@@ -90,7 +90,9 @@ def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[li
     return inverse
 
 
-def newton_step(fit: Fit, log_density: Callable[[Tensor], Tensor]) -> tuple[Fit, Tensor]:
+def newton_step(
+    fit: LaplaceFit, log_density: Callable[[Tensor], Tensor]
+) -> tuple[LaplaceFit, Tensor]:
     """The next fit, and which densities need another. `log_density` maps [points, q, n]."""
     dim = len(fit.centre)
     values = log_density(fit.place(_stencil(dim, fit.centre)))
@@ -112,7 +114,7 @@ def newton_step(fit: Fit, log_density: Callable[[Tensor], Tensor]) -> tuple[Fit,
     rose = height >= fit.height - SETBACK
     sound = rose & (length + change < torch.inf)
     back = torch.where(rose, fit.centre, torch.lerp(fit.before, fit.centre, 1 / WIDENING))
-    after = Fit(
+    after = LaplaceFit(
         centre=torch.where(sound, centre, back),
         factor=torch.where(sound, factor, fit.factor * 0.5),
         before=torch.where(rose, fit.centre, fit.before),

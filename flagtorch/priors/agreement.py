@@ -7,8 +7,8 @@ from torch import Tensor
 
 from flagtorch.errors import listing
 from flagtorch.numerics import linalg
-from flagtorch.numerics.contrast import Contrast
-from flagtorch.priors.interface import Known
+from flagtorch.numerics.nce import NCE
+from flagtorch.priors.interface import ModelPrior
 from flagtorch.priors.tilted import MOST_DRAWS, Envelope, LogDensity, noise_of
 from flagtorch.variables.draws import Draws
 
@@ -28,7 +28,7 @@ VARIES = 1e-9
 
 class Adjustment(NamedTuple):
     sign: int  # -1 where the sampler wrote an energy, which is minus the log density
-    coefficients: Tensor  # [2, variables], for `Known.terms`
+    coefficients: Tensor  # [2, variables], for `ModelPrior.terms`
     text: str
     agrees: bool
 
@@ -43,10 +43,10 @@ class _Reading(NamedTuple):
 def _reading(
     sign: int,
     ratio: Tensor,
-    contrast: Contrast,
+    contrast: NCE,
     terms: Tensor,
     real: int,
-    known: Known,
+    known: ModelPrior,
     effective: float,
 ) -> _Reading:
     """The best under one sign. The first `real` rows are draws, and the others noise."""
@@ -73,7 +73,7 @@ def _reading(
 
 
 def adjustment_of(
-    fitted: LogDensity, envelope: Envelope, known: Known, *parts: Draws
+    fitted: LogDensity, envelope: Envelope, known: ModelPrior, *parts: Draws
 ) -> Adjustment:
     """A sampler that moved in other coordinates differs by whole multiples of log scales."""
     parts = tuple(part.thinned(MOST_DRAWS) for part in parts)
@@ -82,7 +82,7 @@ def adjustment_of(
     noise = noise_of(envelope, parts[0].points)
     points = torch.cat([*(part.points for part in parts), noise])
     contrast, terms = (
-        Contrast.of(weights, len(noise)),
+        NCE.of(weights, len(noise)),
         known.terms(points).nan_to_num(0.0, 0.0, 0.0),
     )
     values, background = linalg.map_rows(fitted, points), envelope.log_prob(points)

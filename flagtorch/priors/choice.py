@@ -10,7 +10,7 @@ from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.hierarchy import fit_hierarchy
-from flagtorch.priors.interface import Family, Options, Prior, Scored, Split, Standalone
+from flagtorch.priors.interface import Family, NonMixture, Options, Prior, Scored, Split
 from flagtorch.priors.kernels import (
     LocalKernel,
     OrdinaryKernel,
@@ -61,7 +61,7 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
         )
         scored, remarks = _fit_families(FAMILIES if options.free else [fit_regions], split)
         if scored:
-            if all(isinstance(entry.candidate, Standalone) for entry in scored):
+            if all(isinstance(entry.candidate, NonMixture) for entry in scored):
                 scored.append(split.score(Regions.gaussian(split.train)))
             scored.sort(key=lambda entry: entry.candidate.complexity)
             return HeldOutScores(scored, split.held, remarks)
@@ -81,7 +81,7 @@ def _fit_families(families: Sequence[Family], split: Split) -> tuple[list[Scored
         fits = family(replace(split, earlier=tuple(scored)))
         if rescore := fits.rescore:
             scored = [
-                rescore(s.candidate) if isinstance(s.candidate, Standalone) else s for s in scored
+                rescore(s.candidate) if isinstance(s.candidate, NonMixture) else s for s in scored
             ]
         scored, remarks = [*scored, *fits.scored], {**remarks, **fits.remarks}
     return scored, remarks

@@ -9,7 +9,7 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
-from flagtorch.priors.interface import Candidate, Scored, Standalone
+from flagtorch.priors.interface import Candidate, NonMixture, Scored
 from flagtorch.variables.draws import Draws
 
 # A candidate that fails on a few draws has a large standard error, and that is no excuse. So the
@@ -40,7 +40,7 @@ class HeldOutScores:
 
     def mixtures(self) -> "HeldOutScores":
         return replace(
-            self, scored=[s for s in self.scored if not isinstance(s.candidate, Standalone)]
+            self, scored=[s for s in self.scored if not isinstance(s.candidate, NonMixture)]
         )
 
     def describe(self) -> str:
@@ -51,7 +51,7 @@ class HeldOutScores:
         ranked = sorted(self.scored, key=lambda entry: -entry.mean)
         best = max(entry.mean for entry in self.mixtures().scored)
         return "; ".join(
-            s.candidate.label + f": {s.mean - best:.3f}" * (not isinstance(s.candidate, Standalone))
+            s.candidate.label + f": {s.mean - best:.3f}" * (not isinstance(s.candidate, NonMixture))
             for s in ranked[:MOST_DESCRIBED]
         )
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.errors import listing
 from flagtorch.numerics import linalg
-from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
+from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.sparsity import MOST_SHARED, Pattern, curvature, is_dense, links_of
-from flagtorch.priors.interface import Fits, Known, Split
+from flagtorch.priors.interface import Fits, ModelPrior, Split
 from flagtorch.priors.score_matching import GroupFit, Matching
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Form, Terms
@@ -51,7 +51,7 @@ def is_scarce(split: Split) -> bool:
 
 
 def _matching(
-    known: Known, draws: Draws, shape: NonCentring | PartialNonCentring | None
+    known: ModelPrior, draws: Draws, shape: NonCentring | PartialNonCentring | None
 ) -> Matching:
     """`shape` gives the groups' variances, or at first only the prior's neck."""
     draws = draws.thinned(MOST_DRAWS)
@@ -66,7 +66,7 @@ def _matching(
     return Matching(draws=draws, base=base, variance=variance)
 
 
-def _form(known: Known, fit: GroupFit) -> Form:
+def _form(known: ModelPrior, fit: GroupFit) -> Form:
     """With no terms yet among the shared columns."""
     count, zeros = len(fit.terms.shared), fit.coefficients.new_zeros
     return Form(
@@ -78,12 +78,12 @@ def _form(known: Known, fit: GroupFit) -> Form:
     )
 
 
-def _noncentring(known: Known, fit: GroupFit, points: Tensor) -> NonCentring | None:
+def _noncentring(known: ModelPrior, fit: GroupFit, points: Tensor) -> NonCentring | None:
     shared = torch.zeros_like(points[0], dtype=torch.bool).index_fill_(0, fit.terms.shared, True)
     return fit_noncentring(partial(gradient_of, _form(known, fit)), points, shared)
 
 
-def _first_structure(known: Known, points: Tensor) -> tuple[Structure, Pattern] | None:
+def _first_structure(known: ModelPrior, points: Tensor) -> tuple[Structure, Pattern] | None:
     """What the prior's own links make shared, with the small variables; and those links."""
     deviation = points.std(0)
     precision = curvature(partial(gradient_of, known.log_prior), points[0], deviation)
@@ -101,7 +101,7 @@ def _first_structure(known: Known, points: Tensor) -> tuple[Structure, Pattern] 
     return structure, pattern
 
 
-def stretch_trials(structure: Structure, known: Known, above: Tensor) -> Iterator[Structure]:
+def stretch_trials(structure: Structure, known: ModelPrior, above: Tensor) -> Iterator[Structure]:
     """Each variable of groups as the standardised effects of each scale that has no other use."""
     positive = above.new_tensor([kind == "positive" for kind in known.kinds])[known.variable]
     taken = [columns for _, columns in structure.stretches]
@@ -198,7 +198,7 @@ def find_hierarchy(split: Split) -> Hierarchy | None:
     return split.once(_search)
 
 
-def describe(terms: Terms, known: Known) -> str:
+def describe(terms: Terms, known: ModelPrior) -> str:
     def named(columns: Tensor) -> str:
         return listing(known.names[i] for i in known.variable[columns].unique().tolist())
 
@@ -207,7 +207,7 @@ def describe(terms: Terms, known: Known) -> str:
     return text + (f", given {named(terms.shared[terms.crossed])}" if len(terms.crossed) else "")
 
 
-def _fit(known: Known, found: Hierarchy, draws: Draws) -> Form:
+def _fit(known: ModelPrior, found: Hierarchy, draws: Draws) -> Form:
     """The groups by score matching; the few shared terms against the envelope, which is sharper."""
     matching = _matching(known, draws, found.envelope.noncentring)
     form, draws = _form(known, matching.fit(found.terms)), matching.draws
@@ -215,7 +215,7 @@ def _fit(known: Known, found: Hierarchy, draws: Draws) -> Form:
     points = torch.cat([draws.points, noise])
     offset = linalg.map_rows(form, points) - found.envelope.log_prob(points)
     features = linalg.map_rows(lambda p: found.terms.shared_features(found.terms.parts(p)), points)
-    fit = Contrast.of(draws.weights, len(noise)).fit(offset, features)
+    fit = NCE.of(draws.weights, len(noise)).fit(offset, features)
     return replace(form, of_shared=fit.coefficients[1:])
 
 

@@ -31,7 +31,7 @@ PLAIN: dict[str, Any] = {"bandwidth": 1.0, "regions": 1, "warp_layers": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Known:
+class ModelPrior:
     """What the holder's model knows of the inherited variables."""
 
     # [n, 2, variables]: each one's log prior under the model, and its log Jacobian.
@@ -59,7 +59,7 @@ class Options:
 
     kernel: LocalKernel
     keep_anchors: bool = False  # a graph needs one for each draw, even at bandwidth 1
-    known: Known | None = None
+    known: ModelPrior | None = None
     base: Callable[[Tensor], Tensor] | None = None  # a log density that the fit will be divided by
     # What this holder's update would give under a mixture. None where there is no holder.
     approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
@@ -126,7 +126,7 @@ class Candidate(ABC):
         return [self.refitted(draws.where(mask), False).log_prob(points) for mask in masks]
 
 
-class Standalone(Candidate):
+class NonMixture(Candidate):
     """A density that no mixture need be close to. The chains start from the real draws."""
 
     draws: Draws
@@ -176,27 +176,27 @@ class Prior:
         return len(self.mixture) == len(self.draws)
 
     @property
-    def standalone(self) -> Standalone | None:
-        return self.smooth if isinstance(self.smooth, Standalone) else None
+    def non_mixture(self) -> NonMixture | None:
+        return self.smooth if isinstance(self.smooth, NonMixture) else None
 
     @property
     def free_dim(self) -> int:
         """The dimension of a Gaussian with as many fitted numbers to a column."""
         dim = self.draws.dim
-        return min(dim, 2 * self.standalone.terms // dim + 1) if self.standalone else dim
+        return min(dim, 2 * self.non_mixture.terms // dim + 1) if self.non_mixture else dim
 
     def real_draws(self) -> Draws:
         """Without the warp."""
         return self.draws.moved(self.warp.inv(self.draws.points))
 
     def log_prob(self, points: Tensor) -> Tensor:
-        if self.standalone or self.smooth.correction is not None:
+        if self.non_mixture or self.smooth.correction is not None:
             return self.smooth.log_prob(points)
         warped, log_det = self.warp.forward(points)
         return self.mixture.log_prob(warped) + log_det
 
     def sample(self, count: int, rng: Random) -> Tensor:
-        if self.standalone or self.smooth.correction is not None:
+        if self.non_mixture or self.smooth.correction is not None:
             return self.smooth.sample(count, rng)
         return self.warp.inv(self.mixture.sample(count, rng)[1])
 
@@ -215,7 +215,7 @@ class Split:
     held: Draws
     effective: float  # of the whole reservoir
     kernel: LocalKernel  # the user's wishes
-    known: Known | None = None
+    known: ModelPrior | None = None
     base: Callable[[Tensor], Tensor] | None = None
     earlier: Sequence[Scored] = ()  # the candidates of the families before, to compete with
     _results: dict[Any, Any] = field(default_factory=dict, repr=False)

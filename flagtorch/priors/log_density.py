@@ -17,7 +17,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.agreement import Adjustment, adjustment_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
-from flagtorch.priors.interface import Fits, Known, Split
+from flagtorch.priors.interface import Fits, ModelPrior, Split
 from flagtorch.priors.regression import Regression, Surface, spread
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Terms
@@ -91,7 +91,7 @@ def _with_tails(draws: Draws, most: int, sign: int) -> Draws:
 
 
 class _Search:
-    def __init__(self, split: Split, known: Known) -> None:
+    def __init__(self, split: Split, known: ModelPrior) -> None:
         self.known, self.points = known, split.train.even_points(ENVELOPE_DRAWS)
         self.train, self.held = (_distinct(d, MOST_DRAWS) for d in (split.train, split.held))
 
@@ -173,7 +173,7 @@ def _adjusted(surface: Surface, adjustment: Adjustment) -> Surface:
     return Surface(form, radial and replace(radial, weights=sign * radial.weights))
 
 
-def _candidate(split: Split, known: Known) -> Tilted | str:
+def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
     """The fit to the log densities, or the reason why they cannot be used."""
     search = _Search(split, known)
     assert search.held.log_density is not None

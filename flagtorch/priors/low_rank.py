@@ -14,7 +14,7 @@ from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.priors.hierarchy import LEAST_GROUPS, find_hierarchy, is_scarce
-from flagtorch.priors.interface import Fits, Known, Split
+from flagtorch.priors.interface import Fits, ModelPrior, Split
 from flagtorch.priors.tilted import MOST_DRAWS, Tilted
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
@@ -24,7 +24,7 @@ LEAST_PRECISION = 0.1  # of the envelope, relative to the draws'
 
 
 class _LowRank:
-    def __init__(self, known: Known, draws: Draws) -> None:
+    def __init__(self, known: ModelPrior, draws: Draws) -> None:
         draws, self.known = draws.thinned(MOST_DRAWS), known
         self.mean, covariance = linalg.moments(draws.points, draws.weights)
         self.factor = linalg.cholesky(covariance)

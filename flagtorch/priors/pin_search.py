@@ -12,8 +12,8 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
-from flagtorch.priors.interface import Scored, Split, Standalone
-from flagtorch.priors.pins import Pins, bulk_covariance, rough_pins, steadiest_quadratic
+from flagtorch.priors.interface import NonMixture, Scored, Split
+from flagtorch.priors.pins import Pins, bulk_covariance, least_varying_quadratic, rough_pins
 from flagtorch.priors.regions import DRAWS_A_DIMENSION, FEW_DIMENSIONS, Regions
 from flagtorch.variables.draws import Draws
 
@@ -41,7 +41,10 @@ def _chased(best: Regions, mixtures: list[Scored]) -> bool:
 def _loses_a_quadratic(best: Regions, split: Split) -> bool:
     """Whether held-out draws keep one far steadier than the candidate does."""
     count = max(FIRST_LOOK, DRAWS_A_FEATURE[1] * linalg.feature_count(split.train.dim))
-    pin, held = steadiest_quadratic(split.train.thinned(count)), split.held.even_points(FIRST_LOOK)
+    pin, held = (
+        least_varying_quadratic(split.train.thinned(count)),
+        split.held.even_points(FIRST_LOOK),
+    )
     fitted = best.sample(FIRST_LOOK, Random(0, held.device))
     real, lost = (float(bulk_covariance(pin(p), p.new_ones(len(p)))) for p in (held, fitted))
     return real < LOST * lost
@@ -107,7 +110,7 @@ def _starts(split: Split) -> Iterator[Pins]:
     if not mixtures or dim < 2 or linalg.feature_count(dim) > affordable:
         return
     leader, best = (max(some, key=lambda s: s.mean).candidate for some in (split.earlier, mixtures))
-    if isinstance(leader, Standalone) and (leader.exact or split.base):
+    if isinstance(leader, NonMixture) and (leader.exact or split.base):
         return
     assert isinstance(best, Regions)
     chased = dim > FEW_DIMENSIONS and _chased(best, mixtures)

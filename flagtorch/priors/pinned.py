@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
-from flagtorch.priors.interface import Fits, Known, Scored, Split
+from flagtorch.priors.interface import Fits, ModelPrior, Scored, Split
 from flagtorch.priors.pin_search import MOST_DRAWS, can_learn, thin_pins
 from flagtorch.priors.pins import STEP, Pins
 from flagtorch.priors.tilted import Tilted
@@ -26,7 +26,7 @@ SWEEPS, MOST_ITERATIONS, SETTLED = 3, 60, 1e-4
 
 @dataclass(frozen=True)
 class _Pinned:
-    known: Known
+    known: ModelPrior
     pins: Pins
     along: Tensor  # [1 + d, d]: the slope of the quadratic is (1, z) @ along
     across: Tensor  # [1 + pins, pins]: the same, in the pins
@@ -85,7 +85,7 @@ class _Metric:
             )
             self.of_metric -= (after - before)[:, 0] / STEP
 
-    def fitted(self, known: Known, pins: Pins, draws: Draws) -> _Pinned:
+    def fitted(self, known: ModelPrior, pins: Pins, draws: Draws) -> _Pinned:
         white, values, weights = pins.white(draws.points), pins(draws.points), draws.weights
         base = (
             linalg.gradient_of(known.log_prior, draws.points).nan_to_num(0.0, 0.0, 0.0)
@@ -117,12 +117,12 @@ class _Metric:
         return _Pinned(known, pins, along, across)
 
 
-def _fit(known: Known, pins: Pins, draws: Draws) -> _Pinned:
+def _fit(known: ModelPrior, pins: Pins, draws: Draws) -> _Pinned:
     pins, draws = pins.refitted(draws.thinned(MOST_DRAWS)), draws.thinned(METRIC_DRAWS)
     return _Metric(pins, draws.points).fitted(known, pins, draws)
 
 
-def _candidate(known: Known, pins: Pins, train: Draws) -> Tilted:
+def _candidate(known: ModelPrior, pins: Pins, train: Draws) -> Tilted:
     how = "learned in a latent space" if pins.encoder else "found among curves and quadratics"
     refit = partial(_fit, known, pins)
     return Tilted(

@@ -149,7 +149,7 @@ def least_ratios(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
     return values, inverse.T @ vectors
 
 
-def steadiest_quadratic(draws: Draws) -> Pins:
+def least_varying_quadratic(draws: Draws) -> Pins:
     """The z' M z of least variance for its size, roughly, by Lanczos's method."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     factor, size = linalg.cholesky(covariance), draws.dim + 1

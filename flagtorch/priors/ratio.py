@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.contrast import Contrast
+from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.random import Random
-from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Fits, Scored, Split, Standalone
+from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Fits, NonMixture, Scored, Split
 from flagtorch.priors.regions import FEW_DIMENSIONS, LEAST_GAIN, Regions
 from flagtorch.priors.tilted import LogDensity
 from flagtorch.variables.draws import Draws
@@ -33,7 +33,7 @@ CUBIC_REACH = 4  # times a column's deviation, or the draws' squared radius, whe
 HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would not make it up
 
 
-class Form(NamedTuple):
+class Expansion(NamedTuple):
     """The terms beyond a quadratic."""
 
     knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
@@ -49,7 +49,7 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Basis:
-    form: Form
+    form: Expansion
     mean: Tensor
     deviation: Tensor
     whitener: Tensor
@@ -58,7 +58,7 @@ class Basis:
     curvature: Tensor | None  # of a quadratic fit, in the whitened columns
 
     @classmethod
-    def of(cls, draws: Draws, form: Form, curvature: Tensor | None = None) -> "Basis":
+    def of(cls, draws: Draws, form: Expansion, curvature: Tensor | None = None) -> "Basis":
         points = draws.even_points(8000)
         mean, covariance = linalg.moments(points)
         whitener = linalg.invert_lower(linalg.cholesky(covariance)).T
@@ -116,7 +116,7 @@ def _generator(draws: Draws) -> Random:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Ratio(Standalone):
+class Ratio(NonMixture):
     """The terms rule where there are draws. Where they run wild, the mixture bounds them."""
 
     base: LogDensity
@@ -138,14 +138,14 @@ class Ratio(Standalone):
         noise = envelope.sample(count, _generator(draws))
         points = torch.cat([draws.points, noise[noise.isfinite().all(1)]])
         offset = linalg.map_rows(lambda rows: base(rows) - envelope.log_prob(rows), points)
-        contrast = Contrast.of(draws.weights, len(points) - len(draws))
+        contrast = NCE.of(draws.weights, len(points) - len(draws))
         found, logits = contrast.fit_close(offset, basis.features(points))
         fitted = cls(base=base, basis=basis, envelope=envelope, draws=draws, coefficients=found)
         cap, reach = fitted.unbounded(draws.points).max(), logits[: len(draws)].max()
         tail = min(EDGE_DRAWS / draws.effective, 0.05)
         box = linalg.quantiles(draws.points, cap.new_tensor([tail, 1 - tail]), draws.weights)
         fitted = replace(fitted, cap=float(cap) + MARGIN, reach=float(reach) + MARGIN)
-        return fitted if basis.form == Form() else replace(fitted, box=box)
+        return fitted if basis.form == Expansion() else replace(fitted, box=box)
 
     @property
     def terms(self) -> int:  # type: ignore[override]
@@ -223,13 +223,13 @@ class Ratio(Standalone):
 def fit_ratio(split: Split) -> Fits:
     """The quadratic; then each kind of further term, and more if a like gain might then win."""
     mixtures = [entry for entry in split.earlier if isinstance(entry.candidate, Regions)]
-    exact = any(isinstance(s.candidate, Standalone) and s.candidate.exact for s in split.earlier)
+    exact = any(isinstance(s.candidate, NonMixture) and s.candidate.exact for s in split.earlier)
     if (base := split.base) is None or not mixtures or exact:
         return Fits()
     train, best = split.train, max(mixtures, key=lambda entry: entry.mean)
     fits, found = list[Ratio](), list[Scored]()
 
-    def score(form: Form) -> float:
+    def score(form: Expansion) -> float:
         if form.count(train.dim) > min(MOST_TERMS, train.effective / DRAWS_A_TERM):
             return -math.inf
         fits.append(
@@ -246,19 +246,19 @@ def fit_ratio(split: Split) -> Fits:
     def might_win(mean: float) -> bool:
         return mean > max(entry.mean for entry in (best, *found))
 
-    plain = score(Form())
+    plain = score(Expansion())
     if not found or (plain < best.mean - HOPELESS and train.dim > FEW_DIMENSIONS):
         return Fits(found)
     # The contrast saturates where the mixture is poor, so rivals must be scored in the same way.
     rescore = partial(_scored, mixture=best, split=split)
-    score(Form(skewed=True))
+    score(Expansion(skewed=True))
     gaussian = mixtures[0].mean if not mixtures[0].candidate.warp else -math.inf
     if min(plain, gaussian) > best.mean - LEAST_GAIN / 2:
         return Fits(found, rescore=rescore)  # nothing points to any other shape
-    if might_win(2 * (bent := score(Form(knots=KNOTS[0]))) - plain):
-        score(Form(knots=KNOTS[1]))
-    if train.dim > 1 and might_win(score(Form(cubic=True)) + bent - plain):
-        score(Form(knots=KNOTS[0], cubic=True))
+    if might_win(2 * (bent := score(Expansion(knots=KNOTS[0]))) - plain):
+        score(Expansion(knots=KNOTS[1]))
+    if train.dim > 1 and might_win(score(Expansion(cubic=True)) + bent - plain):
+        score(Expansion(knots=KNOTS[0], cubic=True))
     return Fits(found, rescore=rescore)
 
 

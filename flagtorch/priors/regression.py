@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.repeatable import median
-from flagtorch.priors.interface import Known
+from flagtorch.priors.interface import ModelPrior
 from flagtorch.priors.terms import Form, Terms
 from flagtorch.variables.draws import Draws
 
@@ -73,7 +73,7 @@ def spread(residual: Tensor) -> Tensor:
 class Regression:
     """Least squares on one set of draws, with a ridge that shrinks as the fit gets exact."""
 
-    def __init__(self, terms: Terms, known: Known, draws: Draws) -> None:
+    def __init__(self, terms: Terms, known: ModelPrior, draws: Draws) -> None:
         assert draws.log_density is not None
         self.terms, self.known, self.values = terms, known, draws.log_density
         self.parts = terms.parts(draws.points)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.sparsity import Pattern
-from flagtorch.priors.interface import Known
+from flagtorch.priors.interface import ModelPrior
 
 BEND = 4  # the square of the distance from which a bend grows no faster than a quadratic
 LARGEST_EXPONENT = 30
@@ -139,7 +139,7 @@ class Form:
     """`Terms` with coefficients, plus the model's own log priors and Jacobians with theirs."""
 
     terms: Terms
-    known: Known
+    known: ModelPrior
     of_groups: Tensor  # as `Terms.active`
     of_shared: Tensor  # as `Terms.shared_features`
     of_known: Tensor  # [2, variables]

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg
-from flagtorch.numerics.contrast import Contrast
+from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
-from flagtorch.priors.interface import LEAST_LOG_PROB, Standalone
+from flagtorch.priors.interface import LEAST_LOG_PROB, NonMixture
 from flagtorch.variables.draws import Draws
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -40,7 +40,7 @@ def noise_of(envelope: Envelope, like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Tilted(Standalone):
+class Tilted(NonMixture):
     """min(form, envelope * cap) / Z.
 
     The cap is a margin above the greatest ratio at any draw. So the form rules where there are
@@ -95,7 +95,7 @@ class Tilted(Standalone):
         noise = noise.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB).clamp(max=log_cap)
         total = (weights := Weights(noise)).log_mean
         if weights.effective_size < LEAST_WEIGHTS:
-            fit = Contrast.of(judges.weights, len(noise)).fit(torch.cat([real, noise]))
+            fit = NCE.of(judges.weights, len(noise)).fit(torch.cat([real, noise]))
             total = max(total, -float(fit.coefficients[0]))
         return replace(self, log_cap=log_cap, log_normaliser=total)
 

@@ -8,29 +8,29 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.sampling.mixture import KernelMixture
-from flagtorch.sampling.surrogate import Surrogate
+from flagtorch.sampling.quadratic import QuadraticFit
 
 
 class ConjugateUpdate:
     """Each kernel times exp(power * Q), which is a Gaussian again, in Q's own coordinates."""
 
-    def __init__(self, prior: KernelMixture, surrogate: Surrogate, power: float) -> None:
-        dim, columns = prior.dim, len(surrogate.mean)
-        self.prior, self.origin = prior, surrogate.mean[:dim]
-        root = prior.inverse_factors @ surrogate.factor[:dim, :dim]
-        precision = power * surrogate.curvature
+    def __init__(self, prior: KernelMixture, quadratic: QuadraticFit, power: float) -> None:
+        dim, columns = prior.dim, len(quadratic.mean)
+        self.prior, self.origin = prior, quadratic.mean[:dim]
+        root = prior.inverse_factors @ quadratic.factor[:dim, :dim]
+        precision = power * quadratic.curvature
         precision[:, :dim, :dim] += root.mT @ root
         inverse = linalg.invert_lower(linalg.cholesky(precision))
         # With m the centre less the origin, a draw is white_map @ (pull @ m + push + noise).
         self.pull = inverse[:, :, :dim] @ root.mT @ prior.inverse_factors
-        self.push = (inverse @ (power * surrogate.slope)[:, :, None])[:, :, 0]
+        self.push = (inverse @ (power * quadratic.slope)[:, :, None])[:, :, 0]
         self.white_map = inverse.mT
         self.square = self.pull.mT @ self.pull - prior.inverse_factors.mT @ prior.inverse_factors
         self.linear = (self.push[:, None, :] @ self.pull)[:, 0]
         self.constant = (
             0.5 * self.push.square().sum(1)
             + linalg.log_diagonal(inverse)
-            + linalg.log_diagonal(surrogate.factor)
+            + linalg.log_diagonal(quadratic.factor)
             + columns * LOG_SQRT_2PI
             - prior.log_volumes
         )
@@ -58,18 +58,18 @@ class ApproximatePosterior(NamedTuple):
     anchor_fraction: float  # of the anchors that the update rests on
 
 
-def approximate_posterior(mixture: KernelMixture, surrogate: Surrogate) -> ApproximatePosterior:
+def approximate_posterior(mixture: KernelMixture, quadratic: QuadraticFit) -> ApproximatePosterior:
     """What an update under `mixture` would give, worked out without sampling."""
-    smooth = ConjugateUpdate(KernelMixture.of_gaussians(mixture.regions), surrogate, 1.0)
-    update, dim = ConjugateUpdate(mixture, surrogate, 1.0), mixture.dim
-    scale = surrogate.factor[:dim].norm(dim=1)
+    smooth = ConjugateUpdate(KernelMixture.of_gaussians(mixture.regions), quadratic, 1.0)
+    update, dim = ConjugateUpdate(mixture, quadratic, 1.0), mixture.dim
+    scale = quadratic.factor[:dim].norm(dim=1)
     log_weights, means = [], []
     for region, anchors in enumerate(mixture.members):
         # The pilot knows each region's weight at bandwidth 1; the anchors change it by a ratio.
         expected = log_masses([smooth], region, anchors.new_tensor([region]))[0]
         found = log_masses([update], region, anchors)[0]
-        log_weights.append(found - expected + surrogate.region_weights[region].log())
-        to_theta = surrogate.factor[:dim] @ update.white_map[region] / scale[:, None]
+        log_weights.append(found - expected + quadratic.region_weights[region].log())
+        to_theta = quadratic.factor[:dim] @ update.white_map[region] / scale[:, None]
         offsets = mixture.centres[anchors] - update.origin
         means.append(offsets @ (to_theta @ update.pull[region]).T + to_theta @ update.push[region])
     weights, points = torch.cat(log_weights).softmax(0), torch.cat(means)

@@ -28,7 +28,7 @@ class Likelihood(Density, Protocol):
     """A holder's model, over unconstrained columns."""
 
     def evaluate(
-        self, position: Tensor, steady: bool = False, counted: Tensor | None = None
+        self, position: Tensor, deterministic: bool = False, counted: Tensor | None = None
     ) -> Tensor:
         """A NaN in a row that is not `counted` is no fault of the model."""
 
@@ -107,10 +107,10 @@ class Product:
             return terms
         return torch.stack([terms[:, 0], terms[:, 1].where(allowed, -math.inf)], 1)
 
-    def evaluate(self, position: Tensor, steady: bool = False) -> Tensor:
+    def evaluate(self, position: Tensor, deterministic: bool = False) -> Tensor:
         allowed = self._allowed(raw := self.unconstrained(position))
         model = self.likelihood
-        terms = model.evaluate(raw, steady, allowed) if model else raw.new_zeros(len(raw), 2)
+        terms = model.evaluate(raw, deterministic, allowed) if model else raw.new_zeros(len(raw), 2)
         if self.factors is None and allowed is None:
             return terms
         return self._joined(terms, raw, allowed).nan_to_num(-math.inf, -math.inf, -math.inf)

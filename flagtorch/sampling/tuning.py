@@ -64,7 +64,7 @@ SETTLED_SIZE = (0.8, 1.25)  # a change of the size within these factors hardly c
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial:
+class MoveTrial:
     move: Move
     acceptance: float
     jumps: Tensor  # half the mean squared jump of each column that may move, in variances
@@ -79,7 +79,7 @@ def _offered(role: Role, context: Context) -> list[Any]:
     return [move for offer in MOVES if offer.role is role for move in offer.build(context)]
 
 
-def _best(trials: Iterable[Trial]) -> Trial:
+def _best(trials: Iterable[MoveTrial]) -> MoveTrial:
     return max(trials, key=lambda trial: trial.efficiency)
 
 
@@ -188,17 +188,17 @@ class Tuner:
         self.may_be_funnel = found is not None
         return found
 
-    def _try(self, move: Move, context: Context) -> Trial:
+    def _try(self, move: Move, context: Context) -> MoveTrial:
         state, dim = context.state, context.target.density.continuous
         chains = state.take(slice(None, None, max(1, len(state) // TRIAL_CHAINS)))
         moved, info = step(move, chains, context.target, self.rng)
         jumps = (moved.position - chains.position)[:, :dim].square().mean(0)
         jumps = jumps / (2 * state.position[:, :dim].var(0)).clamp(min=linalg.TINY)
         acceptance = float(info.accepted.double().mean())
-        return Trial(move=move, acceptance=acceptance, jumps=jumps[context.first :])
+        return MoveTrial(move=move, acceptance=acceptance, jumps=jumps[context.first :])
 
-    def _best_independent(self, context: Context) -> Trial:
-        trials: list[Trial] = []
+    def _best_independent(self, context: Context) -> MoveTrial:
+        trials: list[MoveTrial] = []
         for offer in MOVES:
             if offer.role is Role.INDEPENDENT:
                 found = [self._try(move, context) for move in offer.build(context)]
@@ -207,7 +207,7 @@ class Tuner:
                     break
         return _best(trials)
 
-    def _best_step(self, context: Context) -> Trial:
+    def _best_step(self, context: Context) -> MoveTrial:
         """Each step's size is adapted first."""
         trials = []
         for move in _offered(Role.STEP, context):
@@ -221,7 +221,7 @@ class Tuner:
             trials.append(trial)
         return _best(trials)
 
-    def _supplement(self, best: Trial, context: Context) -> list[Move]:
+    def _supplement(self, best: MoveTrial, context: Context) -> list[Move]:
         """Add the moves that keep the anchor, or follow the graph, to the best independent one."""
         target, poor = context.target, best.efficiency < POOR_EFFICIENCY
         gradients = poor and target.density.continuous > WALK_COLUMNS

@@ -84,7 +84,7 @@ def _rounding(view: View, chains: Chains, choice: Choice) -> Rounding | None:
         return view.complete(rng.normal(count, 0) if theta is None else theta, rng)
 
     def log_likelihood(rows: Tensor) -> Tensor:
-        return view.evaluate(rows, steady=True)[:, 1]
+        return view.evaluate(rows, deterministic=True)[:, 1]
 
     return held_by_rounding(log_likelihood, chains.some_points(), view.continuous, from_prior)
 

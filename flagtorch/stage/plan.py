@@ -10,7 +10,7 @@ from enum import Enum
 
 from flagtorch.models.interface import WIDE
 from flagtorch.numerics import linalg
-from flagtorch.sampling.surrogate import CHAINS_PER_TERM
+from flagtorch.sampling.quadratic import CHAINS_PER_TERM
 from flagtorch.sampling.windows import LongChainSettings
 
 

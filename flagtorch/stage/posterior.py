@@ -10,6 +10,7 @@ from flagtorch.models.problem import Problem
 from flagtorch.models.relabelling import Symmetry
 from flagtorch.numerics.random import Random
 from flagtorch.progress import phase
+from flagtorch.stage.calibration import calibrate, calibrating_draws
 from flagtorch.stage.chains import sample
 from flagtorch.stage.judgement import Findings, judge, judge_weights
 from flagtorch.stage.ordering import MARK, ordered_prior
@@ -18,7 +19,6 @@ from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice, choose_prior
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import reweighted
-from flagtorch.stage.steadying import steadied, steadying_draws
 from flagtorch.stage.view import View
 
 LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats chains that hardly move
@@ -41,15 +41,15 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     phase("judging the result")
     findings = judge(request, problem, plan, choice, chains)
     stuck = findings.effective_size < STUCK * request.num_draws
-    if plan.may_reweight and stuck and choice.prior and choice.prior.standalone:
+    if plan.may_reweight and stuck and choice.prior and choice.prior.non_mixture:
         least = max(findings.effective_size, LEAST_WEIGHTS)
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
-    earlier = steadying_draws(choice, request.num_draws) if plan.may_calibrate else None
+    earlier = calibrating_draws(choice, request.num_draws) if plan.may_calibrate else None
     del choice  # the result takes the anchors' memory
     rows, chain = kept_rows(request, chains)
     if earlier is not None:
-        rows, findings = steadied(problem, earlier, chains, rows, findings, rng)
+        rows, findings = calibrate(problem, earlier, chains, rows, findings, rng)
     position, symmetry = chains.run.trace.position, symmetry or chains.symmetry
     drawn = _outcome(request, chains.view, position, rows, findings, symmetry, rng)
     return replace(drawn, chains=chain)

@@ -9,12 +9,12 @@ from torch import Tensor
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
 from flagtorch.models.interface import Model
-from flagtorch.models.own_prior import known_of
+from flagtorch.models.own_prior import model_prior_of
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.choice import compare, paper_prior, ranked_prior
 from flagtorch.priors.comparison import HeldOutScores, Ranking
-from flagtorch.priors.interface import Candidate, Known, Options, Prior, Standalone
+from flagtorch.priors.interface import Candidate, ModelPrior, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
@@ -22,13 +22,13 @@ from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import approximate_posterior
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.quadratic import QuadraticFit, fit_quadratic
 from flagtorch.sampling.state import State, Target
-from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
 from flagtorch.stage.plan import Family, Initialiser, Plan
 from flagtorch.stage.request import Request
-from flagtorch.stage.trial import Trial, Witnesses
+from flagtorch.stage.trial import Trial, TwoSampleCheck
 from flagtorch.stage.view import View
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
@@ -63,9 +63,9 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if request.prior is None:
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
-    known = known_of(problem, draws.points)
+    known = model_prior_of(problem, draws.points)
     _notice_few_draws(draws, known, plan)
-    witnesses = Witnesses(problem, draws, known, rng)
+    two_sample = TwoSampleCheck(problem, draws, known, rng)
     walls = find_walls(draws) if plan.tested else None
     # A fit's values would give away a support's bounds or the model's prior, if it uses those.
     # Either may have been computed from the holder's rows.
@@ -73,11 +73,11 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
 
     def tried(choice: Choice) -> Choice:
         assert choice.prior is not None
-        private = bounded or choice.prior.standalone is not None
+        private = bounded or choice.prior.non_mixture is not None
         return replace(
             choice,
             remarks={FITTED_BY: fitting_code()},
-            trial=witnesses.tried(choice.prior, walls) if plan.tested else None,
+            trial=two_sample.tried(choice.prior, walls) if plan.tested else None,
             walls=walls,
             probes=[] if private else probe_values(choice.prior.smooth, probe_points(draws)),
         )
@@ -90,13 +90,13 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         return tried(mixture(compare(draws, options).mixtures(), options))
     options = replace(options, known=known)
     scores, choice = compare(draws, options), None
-    if isinstance(best := scores.rank(None, rng).chosen, Standalone):
+    if isinstance(best := scores.rank(None, rng).chosen, NonMixture):
         choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options)))
     if choice is None or not choice.faithful:
         other = tried(mixture(scores.mixtures(), options))
         choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
     if choice.prior and len(request.history) <= 1:
-        witnesses.notice_same_data(choice.prior)
+        two_sample.notice_same_data(choice.prior)
     remarks = choice.remarks | scores.remarks | ({} if bounded else {"rivals": scores.describe()})
     if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
@@ -104,7 +104,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     return replace(choice, remarks=remarks)
 
 
-def _notice_few_draws(draws: Draws, known: Known, plan: Plan) -> None:
+def _notice_few_draws(draws: Draws, known: ModelPrior, plan: Plan) -> None:
     """Say before the long work what the sizes show already. A hierarchy needs far fewer draws."""
     if DRAWS_A_PARAMETER.level(draws.effective / draws.dim) < 2 or draws.dim < SLOW_COLUMNS:
         return
@@ -135,12 +135,12 @@ def _mixture_prior(
     options = replace(
         options,
         approximate=lambda mixture, warp: approximate_posterior(
-            mixture, pilot.surrogate(mixture, warp, ranking.chosen)
+            mixture, pilot.quadratic(mixture, warp, ranking.chosen)
         ),
     )
     prior = ranked_prior(ranking, draws, options)
-    surrogate = pilot.surrogate(prior.mixture, prior.warp, prior.smooth)
-    return Choice(prior=prior, guide=GuidedMove(prior.mixture, surrogate))
+    quadratic = pilot.quadratic(prior.mixture, prior.warp, prior.smooth)
+    return Choice(prior=prior, guide=GuidedMove(prior.mixture, quadratic))
 
 
 def _tempered(
@@ -195,9 +195,9 @@ class _Pilot:
         view.speed_up(state.position, request.num_draws)
         self.points = view.unconstrained(state.position)
         self.terms = None if first.correction else state.terms  # the model's own, if known
-        self.fitted: Surrogate | None = None
+        self.fitted: QuadraticFit | None = None
 
-    def surrogate(self, mixture: KernelMixture, warp: Warp, candidate: Candidate) -> Surrogate:
+    def quadratic(self, mixture: KernelMixture, warp: Warp, candidate: Candidate) -> QuadraticFit:
         """Every bandwidth has the same regions, so the first fit serves all."""
         if self.fitted is None:
             view = self.view.seen_through(warp, candidate.correction)
@@ -207,5 +207,5 @@ class _Pilot:
             terms = self.terms
             if terms is None or candidate.correction:
                 terms = view.evaluate(position)
-            self.fitted = fit_surrogate(position, terms, region, Target(mixture, view))
+            self.fitted = fit_quadratic(position, terms, region, Target(mixture, view))
         return self.fitted

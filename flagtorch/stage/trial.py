@@ -12,8 +12,8 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.priors.choice import FOLDS
-from flagtorch.priors.interface import Known, Prior
-from flagtorch.priors.pins import steadiest_quadratic
+from flagtorch.priors.interface import ModelPrior, Prior
+from flagtorch.priors.pins import least_varying_quadratic
 from flagtorch.priors.walls import Walls
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.fidelity import Fidelity, distances, fidelity
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     inside: float  # the fraction of the prior that lies within the walls
 
 
-def quadratic_witness(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
+def quadratic_test_function(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
     """The quadratic that the draws hold steadiest, with the draws that it was not fitted to."""
     features = linalg.feature_count(draws.dim)
     count = min(max(DRAWS_A_FEATURE[1] * features, QUADRATIC_DRAWS[0]), QUADRATIC_DRAWS[1])
@@ -46,13 +46,13 @@ def quadratic_witness(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] 
     train = sample.where(~held).thinned(int(count))
     if train.effective < DRAWS_A_FEATURE[0] * features:
         return None
-    return steadiest_quadratic(train), sample.where(held)
+    return least_varying_quadratic(train), sample.where(held)
 
 
-class Witnesses:
+class TwoSampleCheck:
     """The functions that a prior is tried on, with their values at the real draws."""
 
-    def __init__(self, problem: Problem, draws: Draws, known: Known, rng: Random) -> None:
+    def __init__(self, problem: Problem, draws: Draws, known: ModelPrior, rng: Random) -> None:
         """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
         self.problem, self.draws, self.known = problem, draws, known
         self.position = problem.complete(draws.even_points(TRIAL_DRAWS[0]), rng)
@@ -68,7 +68,7 @@ class Witnesses:
 
     @cached_property
     def _quadratic(self) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
-        return quadratic_witness(self.draws)
+        return quadratic_test_function(self.draws)
 
     def _values(self, position: Tensor, log_likelihood: Tensor | None = None) -> Tensor:
         problem = self.problem
@@ -116,7 +116,7 @@ class Witnesses:
     def tried(self, prior: Prior, walls: Walls | None) -> Trial:
         """Closely where the prior bends to follow the draws, or where a first look is unsure."""
         few, many = TRIAL_DRAWS
-        alone, can = prior.standalone, self.draws.effective > few
+        alone, can = prior.non_mixture, self.draws.effective > few
         if alone:
             can = can and not alone.exact and self.draws.dim <= CHEAP_DIMENSIONS
         if can and not alone and len(prior.smooth.regions) > 2:

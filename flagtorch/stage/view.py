@@ -26,8 +26,8 @@ class View(Product):
 
     def with_prior(self, prior: Prior) -> "View":
         """Add whatever of the prior its kernel mixture does not stand for."""
-        if prior.standalone:
-            return self.under(prior.standalone.log_prob, prior.standalone.starts)
+        if prior.non_mixture:
+            return self.under(prior.non_mixture.log_prob, prior.non_mixture.starts)
         return self.seen_through(prior.warp, prior.smooth.correction)
 
     def model_columns(self, position: Tensor) -> Tensor:

@@ -48,10 +48,10 @@ def _curve(s: Tensor, shape: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
     u = (s - shift) * (-log_scale - log_reach).exp()
     sinh, cosh = _sinh_cosh(log_tail.exp() * _asinh(u) - skew)
 
-    def log_slope() -> Tensor:
+    def log_derivative() -> Tensor:
         return log_tail - log_scale + (cosh * (u.square() + 1).rsqrt()).log()
 
-    return log_reach.exp() * sinh, log_slope
+    return log_reach.exp() * sinh, log_derivative
 
 
 def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
@@ -102,8 +102,8 @@ class Layer(Transform):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, s = self._scaled(x)
-        y[:, self.driver], log_slope = _curve(s, self.shape)
-        return y, self._log_det(s, log_slope())
+        y[:, self.driver], log_derivative = _curve(s, self.shape)
+        return y, self._log_det(s, log_derivative())
 
     def inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
         s = _inverse_curve(y[:, self.driver], self.shape)
@@ -292,8 +292,8 @@ def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
     dampings = 10 ** torch.arange(-7, 3, device=s.device, dtype=s.dtype)[:, None]
 
     def loss(shapes: Tensor) -> Tensor:
-        y, log_slope = _curve(centres, shapes.movedim(-1, 0)[..., None])
-        value = (0.5 * y.square() - log_slope()) @ mass + CURVE_RIDGE * shapes.square().sum(
+        y, log_derivative = _curve(centres, shapes.movedim(-1, 0)[..., None])
+        value = (0.5 * y.square() - log_derivative()) @ mass + CURVE_RIDGE * shapes.square().sum(
             -1
         ) / effective
         return value.nan_to_num(math.inf)

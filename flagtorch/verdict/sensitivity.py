@@ -120,7 +120,7 @@ def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
             total += change
         for total, rival in zip(others, factor.rivals, strict=False):
             total += factor.times * (rival.log_prob(own) - value)
-        if slope := math.hypot(factor.misfit, prior.standalone.misfit if prior.standalone else 0):
+        if slope := math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0):
             narrowing = (own.var(0) / prior.real_draws().even_points(REFIT_DRAWS).var(0)).mean()
             misfit = math.hypot(misfit, slope * float(narrowing.sqrt()))
         fits.append(support(factor, own, value))
@@ -187,7 +187,7 @@ def refit_changes(prior: Prior, warped: Tensor) -> list[Tensor]:
 
 def _discount(prior: Prior) -> float:
     """Allow for half of few draws inverting a covariance far worse than all of them do."""
-    if prior.standalone or prior.smooth.correction is not None:
+    if prior.non_mixture or prior.smooth.correction is not None:
         return 1.0
     crowding = min(prior.free_dim / prior.draws.effective, 0.5)
     return max(((1 - 2 * crowding) / (1 - crowding)) ** 1.5, LEAST_DISCOUNT)

@@ -9,7 +9,7 @@ import torch
 import flagtorch
 from flagtorch import FlagtorchError, FlagtorchWarning, LogLikelihood, VerdictWarning
 from flagtorch.numerics.emulator import Emulator
-from flagtorch.numerics.gaussian_process import GaussianProcess, Settings
+from flagtorch.numerics.gaussian_process import GaussianProcess, Hyperparameters
 from flagtorch.numerics.random import Random
 from flagtorch.stage import plan
 from flagtorch.stage.request import Request
@@ -159,7 +159,7 @@ def test_the_fast_mean_and_deviation_are_those_of_the_kernel(dim):
     rng = Random(dim)
     points, others = rng.normal(30, dim), rng.normal(9, dim)
     targets, noise = points.sin().sum(1), torch.full((30,), 0.01).double()
-    start = Settings(rng.normal(dim, dim), (1.0, -1.0, -5.0, 0.0))
+    start = Hyperparameters(rng.normal(dim, dim), (1.0, -1.0, -5.0, 0.0))
     process = GaussianProcess(points.mean(0), 2 * torch.eye(dim).double(), start)
     process.condition(points, lambda learned: (targets, noise, learned))
     white, new = process._white(points), process._white(others)

@@ -11,7 +11,7 @@ import torch
 import flagtorch
 from experiments import imported_cases
 from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
-from flagtorch.combining.product import Product
+from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.priors.choice import compare
@@ -254,13 +254,13 @@ def test_a_scale_that_acts_on_the_other_parameters():
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 def test_a_mode_beyond_a_parts_draws_is_doubted(parts, combined, monkeypatch):
     """A tenth of the result is put where no part has a draw. Its median stays among them."""
-    sample = Product.sample
+    sample = SiteProduct.sample
 
     def with_a_mode(self, *given):
         points, findings = sample(self, *given)
         return points + 8 * (torch.rand(len(points), 1) < 0.1), findings
 
-    monkeypatch.setattr(Product, "sample", with_a_mode)
+    monkeypatch.setattr(SiteProduct, "sample", with_a_mode)
     report = combine(parts, normal_prior, **FEW).report
     assert report.checks["draws_beyond"] > 10 and "barely overlap" in " ".join(report.reasons)
     assert (

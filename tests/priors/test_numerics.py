@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.numerics.calibration import calibrated, nearly_normal
-from flagtorch.numerics.contrast import Contrast
 from flagtorch.numerics.linalg import gradient_of
+from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, is_dense
-from flagtorch.priors.pins import rough_pins, steadiest_quadratic
+from flagtorch.priors.pins import least_varying_quadratic, rough_pins
 from flagtorch.sampling.alone import bare_target
 from flagtorch.sampling.moves.fitted import FittedMove
 from flagtorch.sampling.moves.funnel import FunnelMove
@@ -75,7 +75,7 @@ def test_one_skewed_or_flat_column_is_not_nearly_normal(seed):
 def test_contrast_finds_a_tilt_and_its_normaliser(seed, slope, constant):
     rng, count = Random(seed), 4000
     points = torch.cat([slope + rng.normal(count), rng.normal(count)])
-    contrast = Contrast.of(points.new_full((count,), 1 / count), count)
+    contrast = NCE.of(points.new_full((count,), 1 / count), count)
     fit = contrast.fit(torch.full_like(points, constant), points[:, None])
     assert abs(fit.coefficients[1] - slope) < 4.5 * (fit.covariance[0, 0] / count) ** 0.5
     assert abs(fit.coefficients[0] + constant + slope**2 / 2) < 4.5 * (2 / count) ** 0.5
@@ -107,7 +107,7 @@ def test_a_shell_is_found_and_a_gaussian_has_no_pin(seed, dim):
     normal = rng.normal(6000, dim)
     shell = normal / normal.norm(dim=1, keepdim=True) * (1 + 0.01 * rng.normal(6000, 1))
     train, held = draws_of(shell[:4000]), draws_of(shell[4000:])
-    for pin in (steadiest_quadratic(train), rough_pins(train, False, 1).refitted(train)):
+    for pin in (least_varying_quadratic(train), rough_pins(train, False, 1).refitted(train)):
         assert pin.tightness(held)[0] < 0.05
     wiggles = rough_pins(draws_of(normal[:4000]), True, 2)
     assert wiggles.tightness(draws_of(normal[4000:]))[0].min() > 0.5

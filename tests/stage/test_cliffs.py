@@ -14,7 +14,7 @@ from experiments.cases import randn
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir, progress
 from flagtorch.batching.batched import Batched
 from flagtorch.models.binding import bind
-from flagtorch.models.own_prior import known_of
+from flagtorch.models.own_prior import model_prior_of
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.tempering import from_prior, temper
 from flagtorch.sampling.tuning import Tuner
@@ -69,7 +69,7 @@ def test_the_prior_of_thousands_of_absent_groups():
     exact = dist.Normal(x[:, :1], 1.0).log_prob(x[:, 1:]).sum(1) + dist.Normal(0, 1).log_prob(
         x[:, 0]
     )
-    assert known_of(problem, points).log_prior(points).allclose(exact)
+    assert model_prior_of(problem, points).log_prior(points).allclose(exact)
 
 
 def test_fewer_particles_than_columns_can_start():

@@ -5,7 +5,7 @@ import torch
 
 import flagtorch
 from experiments.cases import randn
-from flagtorch.stage import steadying
+from flagtorch.stage import calibration
 from flagtorch.stage.plan import Settings
 from tests.helpers import assert_moments, location_model
 
@@ -38,6 +38,6 @@ def test_sixty_small_updates_add_less_noise_than_one_sample():
 
 @pytest.mark.slow
 def test_that_fails_without_calibration(monkeypatch):
-    monkeypatch.setattr(steadying, "calibrated", lambda points, *_: torch.arange(len(points)))
+    monkeypatch.setattr(calibration, "calibrated", lambda points, *_: torch.arange(len(points)))
     with pytest.raises(AssertionError, match="standard errors"):
         check_relay()

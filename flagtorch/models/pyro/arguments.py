@@ -15,7 +15,7 @@ from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, forget
 from flagtorch.models import data as holder_data
 from flagtorch.models.pyro import inspection
-from flagtorch.models.pyro.execution import Program, filled
+from flagtorch.models.pyro.execution import BoundModel, filled
 
 T = TypeVar("T")
 
@@ -24,20 +24,20 @@ COMPARED = 2  # traces
 
 
 def first_that_runs(
-    trial: Callable[[Program], T],
+    trial: Callable[[BoundModel], T],
     model: Callable[..., Any],
     data: Any,
     device: torch.device,
     budget: Budget,
     casts: Sequence[bool] = (False, True),
-) -> tuple[Program, T]:
+) -> tuple[BoundModel, T]:
     """Tensors are tried first, and then tables and arrays as the user gave them."""
     data, failures = holder_data.by_name(model, data), []
     plain = holder_data.prepare(data, device)
     holder_data.check_arguments(model, plain)
     for kept, cast in product(holder_data.ways_to_keep(data), casts):
         placed = holder_data.prepare(data, device, kept) if kept else plain
-        program = Program(model=model, data=placed, device=device, casts=cast, budget=budget)
+        program = BoundModel(model=model, data=placed, device=device, casts=cast, budget=budget)
         try:
             with warnings.catch_warnings(record=True) as heard:
                 found = trial(program)
@@ -67,16 +67,16 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def allowing_for_missing(program: Program, traces: list[inspection.Sites]) -> Program:
+def allowing_for_missing(program: BoundModel, traces: list[inspection.Sites]) -> BoundModel:
     """NaN must have no effect, or the model must look for it: a comparison would hide it."""
     if (fault := holder_data.not_finite(program.data)) is None:
         return program
 
-    def densities(other: Program, count: int = COMPARED) -> Tensor:
+    def densities(other: BoundModel, count: int = COMPARED) -> Tensor:
         found = [inspection.log_probs(other, inspection.values_of(t), {}) for t in traces[:count]]
         return torch.stack([torch.stack(list(each.values())) for each in found])
 
-    def same(other: Program) -> bool:
+    def same(other: BoundModel) -> bool:
         try:
             return densities(other).equal(own[:COMPARED])
         except Exception:  # the latent variables may go by the number of NaNs

@@ -12,7 +12,7 @@ from flagtorch.models import new_groups
 from flagtorch.models.batched_model import has_gradient
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.densities import support_of
-from flagtorch.models.pyro.execution import BatchedNoise, Program, Site
+from flagtorch.models.pyro.execution import BatchedNoise, BoundModel, Site
 from flagtorch.variables import supports
 from flagtorch.variables.layout import Layout
 
@@ -26,7 +26,7 @@ class Coordinates:
     its value in the first trace.
     """
 
-    def __init__(self, program: Program, layout: Layout, traces: list[inspection.Sites]) -> None:
+    def __init__(self, program: BoundModel, layout: Layout, traces: list[inspection.Sites]) -> None:
         self.program, self.layout = program, layout
         self.first = inspection.values_of(traces[0])
         self.until = max(i for i, name in enumerate(self.first, 1) if name in layout.variables)
@@ -37,7 +37,7 @@ class Coordinates:
 
     def run(
         self,
-        program: Program,
+        program: BoundModel,
         raw: Mapping[str, Tensor],
         log_jacobians: dict[str, Tensor] | None = None,
         until: int | None = None,

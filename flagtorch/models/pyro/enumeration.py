@@ -17,7 +17,7 @@ from flagtorch.models.interface import Binding
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.densities import each_log_prob
 from flagtorch.models.pyro.elimination import Elimination, Packed, at, named
-from flagtorch.models.pyro.execution import Program, Site
+from flagtorch.models.pyro.execution import BoundModel, Site
 from flagtorch.models.pyro.model import PyroModel, Term
 from flagtorch.numerics.random import Random
 
@@ -97,12 +97,12 @@ class EnumeratedModel(PyroModel):
         each = each * self.power if term.likelihood and self.power != 1 else each
         return packed.pack(each, axes.plates | axes.variables)
 
-    def _enumerated_run(self, program: Program, row: Tensor) -> Any:
+    def _enumerated_run(self, program: BoundModel, row: Tensor) -> Any:
         program = replace(program, handler=lambda: _Enumerate(self.hidden, self.nesting))
         return self._run(program, self.layout.split(row.to(program.dtype), raw=True))
 
     def _sums(
-        self, program: Program, plain: bool, row: Tensor, ring: Elimination
+        self, program: BoundModel, plain: bool, row: Tensor, ring: Elimination
     ) -> tuple[Tensor, Tensor, dict[str, Site]]:
         """The log prior of the columns, the log likelihood, and the latent sites."""
         with program.context():
@@ -130,7 +130,7 @@ class EnumeratedModel(PyroModel):
         for term, each in terms:
             yield frozenset(self._axes(term.site).plates.values()), each
 
-    def _terms_row(self, program: Program, plain: bool, row: Tensor) -> Tensor:
+    def _terms_row(self, program: BoundModel, plain: bool, row: Tensor) -> Tensor:
         prior, likelihood, _ = self._sums(program, plain, row, Elimination())
         return torch.stack([prior.double(), likelihood.double() / self.power])
 

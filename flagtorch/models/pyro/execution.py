@@ -112,7 +112,7 @@ def _plain_safe_log() -> Iterator[None]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Program:
+class BoundModel:
     """A model with its data, at one precision on one device."""
 
     model: Callable[..., Any]

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from flagtorch.models.data import prepare
 from flagtorch.models.interface import SiteAxis
 from flagtorch.models.pyro.densities import support_of
-from flagtorch.models.pyro.execution import Program, Site, plates_of
+from flagtorch.models.pyro.execution import BoundModel, Site, plates_of
 from flagtorch.variables import supports
 
 PROBE_VALUE = 0.3  # unconstrained; at 0 a product would hide its other factor from the gradient
@@ -43,7 +43,7 @@ def _indices(function: str, args: Any) -> Iterator[tuple[int, Any]]:
 def site_axes(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, list[SiteAxis]]:
     """An axis is indexed if the last slice of an indexed tensor depends on its last slice alone."""
     cpu = torch.device("cpu")
-    program = Program(model=model, data=prepare(data, cpu), device=cpu, casts=True)
+    program = BoundModel(model=model, data=prepare(data, cpu), device=cpu, casts=True)
 
     def supply(site: Site) -> Tensor:
         shape, support = site["fn"].shape(), support_of(site["fn"])

@@ -13,7 +13,7 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.models import new_groups, refusals
 from flagtorch.models.interface import Binding
 from flagtorch.models.pyro.densities import has_moving_bounds, site_log_prob, support_of
-from flagtorch.models.pyro.execution import Program, Site, plates_of
+from flagtorch.models.pyro.execution import BoundModel, Site, plates_of
 from flagtorch.models.torch_tools import unwrap
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import require_whole_events
@@ -38,7 +38,7 @@ def prior_draw(site: Site) -> Tensor:
         ) from None
 
 
-def trace_at(program: Program, values: Mapping[str, Tensor]) -> Sites:
+def trace_at(program: BoundModel, values: Mapping[str, Tensor]) -> Sites:
     def supply(site: Site) -> Tensor:
         if site["name"] not in values:
             raise changing_site(site["name"])
@@ -48,7 +48,7 @@ def trace_at(program: Program, values: Mapping[str, Tensor]) -> Sites:
         return program.run(supply)
 
 
-def trace_at_draw(program: Program, binding: Binding, place: float) -> Sites:
+def trace_at_draw(program: BoundModel, binding: Binding, place: float) -> Sites:
     """Run at the draw that far through the reservoir, with prior draws for all that it lacks."""
 
     def supply(site: Site) -> Tensor:
@@ -182,7 +182,7 @@ def values_of(trace: Sites) -> dict[str, Tensor]:
 
 
 def log_probs(
-    program: Program, values: Mapping[str, Tensor], new: Mapping[str, Tensor]
+    program: BoundModel, values: Mapping[str, Tensor], new: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
     """Each site's log density; for a variable with `new` elements, that of the others."""
     latent, observed = trace_at(program, values)
@@ -200,7 +200,7 @@ def _changed(before: Mapping[str, Tensor], after: Mapping[str, Tensor]) -> list[
     return [n for n in before if n in after and not before[n].allclose(after[n], 1e-12, 0, True)]
 
 
-def check_dependence(program: Program, traces: list[Sites], layout: Layout) -> None:
+def check_dependence(program: BoundModel, traces: list[Sites], layout: Layout) -> None:
     """Find out what depends on what by changing some values and watching the densities."""
     inherited = {name for name, variable in layout.variables.items() if variable.inherited}
     new = {name: v.new for name, v in layout.variables.items() if v.new is not None}

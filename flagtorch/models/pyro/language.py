@@ -9,7 +9,7 @@ from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.pyro import inspection, misuse
 from flagtorch.models.pyro.arguments import allowing_for_missing, first_that_runs
 from flagtorch.models.pyro.enumeration import enumerated, is_marked
-from flagtorch.models.pyro.execution import Program, Site
+from flagtorch.models.pyro.execution import BoundModel, Site
 from flagtorch.models.pyro.indexing import site_axes
 from flagtorch.models.pyro.model import PyroModel
 from flagtorch.models.pyro.pooling import pool
@@ -58,10 +58,10 @@ def _stands_alone(site: Site) -> bool:
     return is_marked(site) and not repeated and site["fn"].batch_shape.numel() == 1
 
 
-def _explore(binding: Binding) -> tuple[Program, list[inspection.Sites]]:
+def _explore(binding: Binding) -> tuple[BoundModel, list[inspection.Sites]]:
     """Plain runs at a few of the reservoir's draws."""
 
-    def traces_of(program: Program) -> list[inspection.Sites]:
+    def traces_of(program: BoundModel) -> list[inspection.Sites]:
         traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]
         if binding.power:
             inspection.check_observed(traces)

@@ -11,7 +11,7 @@ from flagtorch.models import mistakes
 from flagtorch.models.data import map_tensors
 from flagtorch.models.interface import Binding
 from flagtorch.models.pyro import inspection
-from flagtorch.models.pyro.execution import Program, plates_of
+from flagtorch.models.pyro.execution import BoundModel, plates_of
 from flagtorch.models.pyro.flow import Flow, Origin
 
 NUDGE = 0.9375  # a factor on each number of the data; it keeps a sign, and most bounds
@@ -22,7 +22,7 @@ class Review(NamedTuple):
     links: dict[str, str]  # for each latent variable in use, the functions that it goes through
 
 
-def review(program: Program, traces: list[inspection.Sites], binding: Binding) -> Review:
+def review(program: BoundModel, traces: list[inspection.Sites], binding: Binding) -> Review:
     values = {name: value.clone() for name, value in inspection.values_of(traces[0]).items()}
     with program.context(), (flow := Flow(program.data, values)):
         latent, observed = program.run(lambda site: values[site["name"]])
@@ -78,7 +78,7 @@ def _nudged(value: Any) -> Any:
 
 
 def _priors_as_factors(
-    program: Program, trace: inspection.Sites, origins: Mapping[str, Origin], binding: Binding
+    program: BoundModel, trace: inspection.Sites, origins: Mapping[str, Origin], binding: Binding
 ) -> Iterator[str]:
     """Observed sites of inherited variables alone that no datum reaches, where it does others."""
     observed, inherited = trace[1], set(binding.inherited or ())

@@ -18,7 +18,7 @@ from flagtorch.models.interface import Factor
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.coordinates import Coordinates
 from flagtorch.models.pyro.densities import each_log_prob, site_log_prob, some_log_probs
-from flagtorch.models.pyro.execution import Program, Site
+from flagtorch.models.pyro.execution import BoundModel, Site
 from flagtorch.numerics.random import Random
 from flagtorch.variables.layout import Layout
 
@@ -33,7 +33,7 @@ class Term(NamedTuple):
 
 
 class PyroModel(BatchedModel):
-    def __init__(self, program: Program, layout: Layout, traces: list[inspection.Sites]) -> None:
+    def __init__(self, program: BoundModel, layout: Layout, traces: list[inspection.Sites]) -> None:
         self.program, self.layout, self.traces = program, layout, traces
         self.coordinates = Coordinates(program, layout, traces)
         self.probes = self.coordinates.probes
@@ -50,7 +50,7 @@ class PyroModel(BatchedModel):
             yield Term(site, True, site["scale"], site["mask"])
 
     def _run(
-        self, program: Program, raw: Mapping[str, Tensor]
+        self, program: BoundModel, raw: Mapping[str, Tensor]
     ) -> tuple[inspection.Sites, dict[Factor, Tensor]]:
         """The sites, with the Jacobians and the priors of new groups. Needs `program.context`."""
         jacobians: dict[str, Tensor] = {}
@@ -62,7 +62,7 @@ class PyroModel(BatchedModel):
                 extra[Factor(name, "prior")] = new_groups.log_probs(fn, value, variable.new)[1]
         return sites, extra
 
-    def _terms_row(self, program: Program, plain: bool, row: Tensor) -> Tensor:
+    def _terms_row(self, program: BoundModel, plain: bool, row: Tensor) -> Tensor:
         with program.context():
             sites, extra = self._run(program, self.layout.split(row.to(program.dtype), raw=True))
             sums: tuple[list[Tensor], ...] = [each.sum() for each in extra.values()], []
@@ -133,6 +133,6 @@ class PyroModel(BatchedModel):
                     raise refusals.out_of_range(invalid)
 
     @cached_property
-    def _in_single_precision(self) -> Program:
+    def _in_single_precision(self) -> BoundModel:
         data = holder_data.in_precision(self.program.data, torch.float32)
         return replace(self.program, data=data, dtype=torch.float32)

@@ -12,7 +12,7 @@ from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import new_groups
 from flagtorch.models.pyro.arguments import first_that_runs
-from flagtorch.models.pyro.execution import Program, Site, plates_of
+from flagtorch.models.pyro.execution import BoundModel, Site, plates_of
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
 
@@ -39,7 +39,7 @@ def simulate(
     """Every site that `draws` lacks in whole or in part, once for each draw."""
     device = draws.device
 
-    def trace_of(program: Program) -> Any:
+    def trace_of(program: BoundModel) -> Any:
         args, kwargs = program.arguments
         with program.context():
             return poutine.trace(model).get_trace(*args, **kwargs)

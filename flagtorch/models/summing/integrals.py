@@ -7,13 +7,13 @@ from torch import Tensor
 
 from flagtorch.batching.batched import PROBES, Batched
 from flagtorch.models.summing.elements import Elements
-from flagtorch.numerics.laplace import Fit, newton_step
+from flagtorch.numerics.laplace import LaplaceFit, newton_step
 from flagtorch.numerics.lattice import Rule
 from flagtorch.numerics.random import Random
 
 
 class Integrals:
-    """In one precision. A row is the other variables' columns, then a packed `Fit`, then nodes."""
+    """In one precision. A row has the other columns, a packed `LaplaceFit`, and then nodes."""
 
     def __init__(self, elements: Elements, power: float, dtype: torch.dtype) -> None:
         self.elements, self.power, self.dtype = elements, power, dtype
@@ -38,8 +38,8 @@ class Integrals:
         each, rest = torch.func.vmap(ways, (0, None))(points, elements.combinations)
         return each, rest[0, 0]
 
-    def _fit_of(self, row: Tensor) -> Fit:
-        return Fit.unpacked(row[self.width : self.fitted], self.dim)
+    def _fit_of(self, row: Tensor) -> LaplaceFit:
+        return LaplaceFit.unpacked(row[self.width : self.fitted], self.dim)
 
     def _newton_row(self, row: Tensor) -> Tensor:
         fit, moving = newton_step(

@@ -20,7 +20,7 @@ from flagtorch.models.summing.elements import Elements
 from flagtorch.models.summing.integrals import Integrals
 from flagtorch.models.torch_tools import autograd
 from flagtorch.numerics import linalg
-from flagtorch.numerics.laplace import Fit
+from flagtorch.numerics.laplace import LaplaceFit
 from flagtorch.numerics.lattice import Rule
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
@@ -54,7 +54,7 @@ class IntegratedModel(Model):
         self.rng = Random(int(torch.randint(2**62, (), device="cpu")), probes.device)
         shape = self.dim, self.double.size
         unit = torch.eye(self.dim, dtype=probes.dtype, device=probes.device)[:, :, None]
-        self.guess = Fit.at(probes.new_zeros(shape), unit.expand(-1, *shape)).packed()
+        self.guess = LaplaceFit.at(probes.new_zeros(shape), unit.expand(-1, *shape)).packed()
         self.probes = probes
         if self.dim:
             theta = probes[:, : self.layout.inherited].repeat(START_ROWS // len(probes), 1)
@@ -69,8 +69,8 @@ class IntegratedModel(Model):
         weights = self.integrals.nodes(fits, Rule(POINTS[1]), self.rng)[0].amax(2)
         if (~weights.isfinite()).double().mean() > MOST_IMPOSSIBLE:
             raise NotIntegrable
-        fit = Fit.unpacked(median(fits[:, self.layout.width :].double()), self.dim)
-        self.guess = Fit.at(fit.centre, fit.factor).packed()
+        fit = LaplaceFit.unpacked(median(fits[:, self.layout.width :].double()), self.dim)
+        self.guess = LaplaceFit.at(fit.centre, fit.factor).packed()
 
     def _chunk(self, like: Tensor) -> int:
         rows = Batched.rows_for(self.double.size * self.rule.points * (self.dim + 1), like)
@@ -88,7 +88,7 @@ class IntegratedModel(Model):
         """Until a rule is chosen its noise is held fixed, since it could trap the chains."""
         return self._terms(position, self.random)
 
-    def steady(self, position: Tensor) -> Tensor:
+    def deterministic(self, position: Tensor) -> Tensor:
         return self._terms(position, False)
 
     def _at_fixed_nodes(self, position: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ class IntegratedModel(Model):
             fits = single.fits(rows, self.guess, NEWTON_STEPS[0])
             return single.terms(fits, self.rule, 1, Random(0, rows.device))
 
-        if keeps_precision(in_single, self.steady, position):
+        if keeps_precision(in_single, self.deterministic, position):
             self.integrals = single
 
     def _require_independence(self, rows: Tensor) -> None:

@@ -9,8 +9,8 @@ from flagtorch.sampling.conjugate import ConjugateUpdate, log_masses
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import Context, Offer, Role
+from flagtorch.sampling.quadratic import QuadraticFit, fit_quadratic
 from flagtorch.sampling.state import Target
-from flagtorch.sampling.surrogate import Surrogate, fit_surrogate
 
 # The second, flatter power covers the tails where the stand-in is too steep.
 POWERS = (1.0, 0.25)
@@ -38,10 +38,10 @@ class GuidedMove(IndependentMove):
 
     name = "guided"
 
-    def __init__(self, prior: KernelMixture, surrogate: Surrogate) -> None:
-        self.surrogate = surrogate
-        updates = [ConjugateUpdate(prior, surrogate, power) for power in POWERS]
-        wanted = torch.outer(surrogate.region_weights, surrogate.mean.new_tensor(POWER_WEIGHTS))
+    def __init__(self, prior: KernelMixture, quadratic: QuadraticFit) -> None:
+        self.quadratic = quadratic
+        updates = [ConjugateUpdate(prior, quadratic, power) for power in POWERS]
+        wanted = torch.outer(quadratic.region_weights, quadratic.mean.new_tensor(POWER_WEIGHTS))
         chances, log_multipliers = [], []
         for region, anchors in enumerate(prior.members):
             masses = log_masses(updates, region, anchors)
@@ -62,17 +62,17 @@ class GuidedMove(IndependentMove):
         self, uniform: Tensor, noise: Tensor, target: Target
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Columns, anchors and `log_ratio`, from ascending uniform numbers and normal noise."""
-        prior, surrogate = target.prior, self.surrogate
+        prior, quadratic = target.prior, self.quadratic
         index = locate(self.cumulative, uniform)
         anchor = index % len(prior) if len(prior.factors) == 1 else self.anchors[index % len(prior)]
         region = prior.region_of(anchor)
         group = index // len(prior) * len(prior.factors) + region
-        offset = prior.centres.index_select(0, anchor).sub_(surrogate.mean[: prior.dim])
+        offset = prior.centres.index_select(0, anchor).sub_(quadratic.mean[: prior.dim])
         white = linalg.apply_by_group(self.noise_maps, group, noise, ascending=True)
         white += linalg.apply_by_group(self.centre_maps, group, offset, ascending=True)
         white += self.shifts.index_select(0, group)
-        log_ratio = self._log_ratio(surrogate.at_white(white, region), region)
-        return torch.addmm(surrogate.mean, white, surrogate.factor.T), anchor, log_ratio
+        log_ratio = self._log_ratio(quadratic.at_white(white, region), region)
+        return torch.addmm(quadratic.mean, white, quadratic.factor.T), anchor, log_ratio
 
     def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
         columns, anchor, log_ratio = self.place(*rng.ascending(count, self.shifts.shape[1]), target)
@@ -84,7 +84,7 @@ class GuidedMove(IndependentMove):
 
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:
         region = target.prior.region_of(anchor)
-        return self._log_ratio(self.surrogate(columns, region), region)
+        return self._log_ratio(self.quadratic(columns, region), region)
 
     def _log_ratio(self, value: Tensor, region: Tensor) -> Tensor:
         multipliers = self.log_multipliers.index_select(0, region)
@@ -96,7 +96,7 @@ def _build(context: Context) -> list[GuidedMove]:
     sample, target = context.sample, context.target
     sample = sample.take(slice(None, None, max(1, len(sample) // FIT_CHAINS)))
     region = target.prior.region_of(sample.anchor)
-    return [GuidedMove(target.prior, fit_surrogate(sample.position, sample.terms, region, target))]
+    return [GuidedMove(target.prior, fit_quadratic(sample.position, sample.terms, region, target))]
 
 
 GUIDED = Offer(

@@ -26,17 +26,17 @@ def _added_variance(kept: float, draws: Draws) -> float:
     return (1 / kept - 1) / draws.effective if kept > 0 else math.inf
 
 
-def steadying_draws(choice: Choice, count: int) -> Draws | None:
+def calibrating_draws(choice: Choice, count: int) -> Draws | None:
     """Return the reservoir's draws, if a trial on a few says that they can calibrate `count`."""
     prior, trial = choice.prior, choice.trial
-    if prior is None or trial is None or prior.standalone:
+    if prior is None or trial is None or prior.non_mixture:
         return None
     if _added_variance(trial.kept, prior.draws) > MOST_NOISE / count:
         return None
     return prior.real_draws()
 
 
-def steadied(
+def calibrate(
     problem: Problem, draws: Draws, chains: Chains, rows: Tensor, findings: Findings, rng: Random
 ) -> tuple[Tensor, Findings]:
     """`rows` picks the run's draws. Returns those to keep instead, and the error that they add."""

@@ -19,7 +19,7 @@ RIDGE, REGION_RIDGE = 1e-6, 1e-3  # only to keep the fits solvable; a region has
 
 
 @dataclass(frozen=True, kw_only=True)
-class Surrogate:
+class QuadraticFit:
     """Q(x) = slope . z - z' curvature z / 2 in each region, where x = mean + factor z."""
 
     mean: Tensor
@@ -44,7 +44,7 @@ class Surrogate:
         return linalg.row_dots(bent, white)
 
 
-def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> Surrogate:
+def fit_quadratic(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> QuadraticFit:
     """Fit Q to the values or, in high dimension, to the gradients or the chains' moments."""
     regions, dim = target.prior.regions, target.density.continuous
     mean, covariance = linalg.moments(position[:, :dim])
@@ -64,7 +64,7 @@ def fit_surrogate(position: Tensor, terms: Tensor, region: Tensor, target: Targe
         slope, curvature = -pull, linalg.eye_like(factor) - precision
     values, vectors = torch.linalg.eigh((precision + curvature).nan_to_num(0.0, 0.0, 0.0))
     curvature = vectors * values.clamp(min=LEAST_PRECISION)[:, None, :] @ vectors.mT - precision
-    return Surrogate(
+    return QuadraticFit(
         mean=mean,
         factor=factor,
         slope=slope.nan_to_num(0.0, 0.0, 0.0),

@@ -22,7 +22,7 @@ CONSTANT = 1e-9  # a relative spread that is only rounding
 LARGEST_OFFSET = 1e6
 
 
-class Fit(NamedTuple):
+class NCEFit(NamedTuple):
     coefficients: Tensor
     loss: float  # a draw
     logits: Tensor
@@ -30,14 +30,14 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contrast:
+class NCE:
     """Rows are the real draws, then the noise. Each side's weights sum to one."""
 
     weights: Tensor
     real: int
 
     @classmethod
-    def of(cls, weights: Tensor, noise: int) -> "Contrast":
+    def of(cls, weights: Tensor, noise: int) -> "NCE":
         return cls(torch.cat([weights, weights.new_full((noise,), 1 / noise)]), len(weights))
 
     def _signed(self, values: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class Contrast:
         standard = ((features - mean) / scale).nan_to_num(0.0, 0.0, 0.0)
         return torch.cat([features.new_ones(len(features), 1), standard], 1), mean, scale
 
-    def fit(self, offset: Tensor, features: Tensor | None = None, warm: bool = False) -> Fit:
+    def fit(self, offset: Tensor, features: Tensor | None = None, warm: bool = False) -> NCEFit:
         """The first coefficient is the constant. If `warm`, the search starts from zero."""
         table, mean, scale = self._standardised(
             offset[:, None][:, :0] if features is None else features
@@ -88,7 +88,7 @@ class Contrast:
                 break
         slopes = found[1:] / scale
         covariance = information.inverse()[1:, 1:] / scale / scale[:, None]
-        return Fit(torch.cat([found[:1] - mean @ slopes, slopes]), loss, logits, covariance)
+        return NCEFit(torch.cat([found[:1] - mean @ slopes, slopes]), loss, logits, covariance)
 
     def fit_close(self, offset: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients and logits of `fit`, sooner, where the densities can be brought close.
@@ -129,7 +129,7 @@ class Contrast:
         return torch.cat([found[:1] - mean @ found[1:], found[1:]]), logits
 
     def scores(
-        self, fit: Fit, features: Tensor, tested: Tensor, block: Tensor, effective: float
+        self, fit: NCEFit, features: Tensor, tested: Tensor, block: Tensor, effective: float
     ) -> Tensor:
         """For each tested feature, by how many standard errors it would improve `fit`.
 
