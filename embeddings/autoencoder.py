@@ -20,7 +20,7 @@ from .training import train_quietly
 
 FORMAT_VERSION = 1
 DIVERGED_LOSS = 1e4  # on scaled draws, an untrained network's is near 10
-SCORE_WEIGHT = 3  # one likelihood score has to stand up to every coordinate's reconstruction
+SCORE_WEIGHT = 3  # of the likelihood score's loss, against the mean reconstruction loss
 
 
 def _network(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -69,7 +69,7 @@ class Autoencoder(lightning.LightningModule):
         self.register_buffer("scale", torch.ones(dim, dtype=torch.float64))
 
     def _order(self, labels: Sequence[str]) -> list[int]:
-        """The columns of `labels` in the order that the network was built for."""
+        """Return the indices that put the columns of `labels` in the network's order."""
         if dict(Counter(labels)) != self.variables:
             raise FlagtorchError(
                 f"The autoencoder was trained on the variables {self.variables} (with their "
@@ -79,7 +79,7 @@ class Autoencoder(lightning.LightningModule):
         return sorted(range(len(labels)), key=lambda column: names.index(labels[column]))
 
     def _adapt(self, data: ReservoirDataModule) -> None:
-        """Centre, and give each variable one scale for all of its elements.
+        """Standardise the input: centre it, and give each variable one scale for all elements.
 
         Whitening, or a scale for each element, would blow the noise about a thin manifold up to
         the size of the manifold.
@@ -105,7 +105,7 @@ class Autoencoder(lightning.LightningModule):
         return ((points.to(self.mean) - self.mean) / self.scale).to(self.dtype)
 
     def forward(self, points: Tensor) -> Tensor:
-        """The latent points of unconstrained draws, [n, d]."""
+        """Map unconstrained draws, [n, d], to their latent points."""
         if not self.variables or points.shape[-1] != len(self.mean):
             raise FlagtorchError(
                 f"The autoencoder is built for {sum(self.variables.values())} columns, not "
@@ -181,7 +181,7 @@ class Autoencoder(lightning.LightningModule):
             return linalg.map_rows(lambda part: self(part[:, columns]), anchors.points)
 
     def embed(self, reservoir: Reservoir) -> Tensor:
-        """The latent point of each draw that has weight, chain by chain."""
+        """Return the latent point of each draw that has weight, chain by chain."""
         anchors = anchors_of(reservoir)
         if not self.variables:
             self.train_on(anchors)
@@ -204,7 +204,7 @@ class Autoencoder(lightning.LightningModule):
 
     @classmethod
     def load(cls, path: files.PathLike, retrain: bool = False) -> "Autoencoder":
-        """With `retrain`, the next update trains on from these weights."""
+        """Read a saved autoencoder. With `retrain`, the next update trains it further."""
         record, tensors = container.unpack(
             files.read_bytes(path), "autoencoder", FORMAT_VERSION, path
         )

@@ -19,7 +19,7 @@ LEAST_ROWS = 8  # on either side of the split; the loss needs a few neighbours
 
 
 def anchors_of(reservoir: Reservoir) -> Anchors:
-    """The draws in unconstrained space, by their stored or inferred supports."""
+    """Map a reservoir's draws to unconstrained space, by their stored or inferred supports."""
     static = StaticVariables.carried(reservoir.draws, reservoir.supports)
     points = static.unconstrain(reservoir.draws, reservoir[reservoir.names[0]])
     draws = Draws.from_rows(points, reservoir.weights, reservoir.chains, static.layout.labels)
@@ -68,7 +68,7 @@ class ReservoirDataModule(lightning.LightningDataModule):
         if log_likelihood is not None:
             if log_likelihood.shape != (count,):
                 raise FlagtorchError(f"log_likelihood needs one value for each of {count} anchors.")
-            # On this scale the few anchors that fit the data are spread out, and the rest are not.
+            # The square root of the rank spreads out the few anchors that fit the data best.
             ranks = log_likelihood.cpu().nan_to_num(-torch.inf).argsort(descending=True).argsort()
             scores = ((ranks + 0.5) / count).sqrt()
             scores = (scores - scores.mean()) / scores.std()

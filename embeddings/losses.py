@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-NEAR = 4  # of a batch, the neighbours that set each row's scale
+NEAR = 4  # the number of neighbours, within a batch, that set each row's length scale
 
 
 def _squared_distances(rows: Tensor) -> Tensor:
@@ -13,10 +13,10 @@ def _squared_distances(rows: Tensor) -> Tensor:
 
 
 def neighbor_loss(original: Tensor, latent: Tensor) -> Tensor:
-    """Cross-entropy between each row's neighbours in the two spaces, as in t-SNE.
+    """Return the cross-entropy between the rows' neighbour probabilities in the two spaces.
 
-    Distances are taken less the nearest one, since in high dimension noise adds about the same
-    to all of them.
+    The loss is like t-SNE's. The squared distance to a row's nearest neighbour is subtracted from
+    its others, since in high dimension noise adds about the same amount to all of them.
     """
     if len(original) <= NEAR + 1:
         return latent.sum() * 0

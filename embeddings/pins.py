@@ -16,7 +16,10 @@ SPARSITY = 3e-4  # the weight of an L1 penalty, without which the network learns
 
 
 class Encoder(nn.Module):
-    """Standardised draws to a latent layer. Its first units multiply, as pinned functions do."""
+    """A network from standardised draws to a layer of features.
+
+    Its first units are products, since the functions that data constrain often are.
+    """
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -28,15 +31,16 @@ class Encoder(nn.Module):
         return torch.cat([hidden, nn.functional.silu(self.second(hidden))], -1)
 
     def with_slopes(self, points: Tensor, head: Tensor) -> tuple[Tensor, Tensor]:
-        """The layer, and the gradient of each of `head`'s combinations of it: [n, rows, d]."""
+        """Return the features, and the gradient [n, pins, d] of each row of `head` times them."""
         latent, back, *_ = torch.func.vjp(self, points)
         return latent, torch.stack([back(row.expand_as(latent))[0] for row in head], 1)
 
 
 class Pins(lightning.LightningModule):
-    """Adds to rough pins c, so that E log det(I + J J' / Cov(c)) rises, for J their Jacobian.
+    """Learns additive corrections to rough pins c, the nearly constant functions of the draws.
 
-    `factor` is the Cholesky factor of the draws' correlations.
+    Training maximises E log det(I + J J' / Cov(c)), where J is the Jacobian of c in whitened
+    coordinates. `factor` is the Cholesky factor of the draws' correlations.
     """
 
     factor: Tensor
@@ -48,7 +52,10 @@ class Pins(lightning.LightningModule):
         self.register_buffer("factor", factor)
 
     def _loss(self, batch: tuple[Tensor, Tensor]) -> Tensor:
-        """`rough` is [n, pins, 1 + d]: each value, and its gradient."""
+        """Return minus the objective on a batch of points and their rough pins.
+
+        `rough` is [n, pins, 1 + d]: each pin's value, and then its gradient.
+        """
         points, rough = batch
         latent, slopes = self.encoder.with_slopes(points, self.head.weight)
         values, slopes = (
@@ -87,9 +94,10 @@ class _Batches(lightning.LightningDataModule):
 def learn_encoder(
     train: tuple[Tensor, Tensor], held: tuple[Tensor, Tensor], factor: Tensor
 ) -> tuple[Encoder, Tensor]:
-    """The encoder, and the weights by which its layer adds to the pins.
+    """Train an encoder, and return it with the weights by which its features add to the pins.
 
-    Each side is standardised points, and the rough pins there as `Pins` takes them.
+    `train` and `held` each hold standardised points, and the rough pins' values and gradients at
+    those points, as [n, pins, 1 + d].
     """
     module = Pins(factor.cpu(), train[1].shape[1]).float()
     batches = _Batches(*(Rows(*(part.float().cpu() for part in side)) for side in (train, held)))

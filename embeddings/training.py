@@ -1,4 +1,4 @@
-"""The quiet training that an autoencoder gives itself."""
+"""Train a Lightning module without logs, checkpoints or changes to signal handling."""
 
 import logging
 import signal
@@ -32,9 +32,9 @@ def _quiet() -> Iterator[None]:
 
 
 class _OwnSignals(lightning.Callback):
-    """Lightning ends the process on a signal: with exit code 0 on SIGTERM, and 1 on Ctrl-C.
+    """Keeps the process's own signal handlers in force during training.
 
-    Inside this block a signal has the effect that it has outside.
+    Lightning would end the process on a signal: with exit code 0 on SIGTERM, and 1 on Ctrl-C.
     """
 
     def __enter__(self) -> Self:
@@ -65,7 +65,7 @@ def train_quietly(
     device: torch.device,
     patience: int = 6,
 ) -> None:
-    """Early stopping, one process, and nothing written to disk."""
+    """Train `module` in one process, with early stopping, and write nothing to disk."""
     with (
         _quiet(),
         _OwnSignals() as signals,
