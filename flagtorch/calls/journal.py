@@ -37,7 +37,10 @@ def named(row: Row, shapes: Shapes) -> dict[str, np.ndarray]:
 
 
 class Journal:
-    """Without a path, calls go to a file with no name, which `rescue` can give one."""
+    """A record of finished likelihood calls, with one line of JSON for each.
+
+    Without a path, the calls go to an unnamed temporary file, which `rescue` can copy.
+    """
 
     def __init__(self, path: files.PathLike | None = None) -> None:
         self.path, self.header, self.written = path, dict[str, Any](), 0
@@ -69,7 +72,10 @@ class Journal:
         return int(self.header["seed"]) if self.header else None
 
     def begin(self, shapes: Shapes, digest: str, seed: int) -> list[Call]:
-        """The calls that it holds already. `digest` is of the data."""
+        """Open the journal for writing, and return the calls that it holds already.
+
+        An existing journal must have the same `shapes` of variables and `digest` of the data.
+        """
         self._shapes = dict(shapes)
         header = {MARK: VERSION, "seed": seed, "data": digest}
         header["variables"] = {name: list(shape) for name, shape in shapes.items()}
@@ -98,9 +104,10 @@ class Journal:
         return file
 
     def _calls(self) -> list[Call]:
-        """A line that a crash cut short is passed over, and so are failures at the very end.
+        """Parse the recorded calls, skipping any line that a crash cut short.
 
-        Those may come from whatever ended the run.
+        Failed calls at the very end are dropped too, since whatever ended the run may have caused
+        them.
         """
         calls = []
         for line in self._lines[1:]:
@@ -119,7 +126,7 @@ class Journal:
         return calls
 
     def write(self, call: Call) -> None:
-        """From any thread."""
+        """Append a finished call. Any thread may do this."""
         values = {name: part.tolist() for name, part in named(call.row, self._shapes).items()}
         value = call.value if math.isfinite(call.value) else str(call.value)
         ending = {"error": call.error} if call.error else {"log_likelihood": value}
@@ -133,7 +140,7 @@ class Journal:
                 self._file.flush()
 
     def rescue(self) -> files.PathLike | None:
-        """Where the finished calls are, once they are in a file that outlasts the stage."""
+        """Return the path of the finished calls, after copying an unnamed file to a named one."""
         if self.path is not None or self._file is None:
             return self.path
         with self._lock, tempfile.NamedTemporaryFile(suffix=".calls.jsonl", delete=False) as copy:

@@ -1,4 +1,4 @@
-"""Run calls here, on an executor or on a Dask cluster, and outlive the death of a process."""
+"""Run calls in this process, on an executor or on Dask, and recover when a worker dies."""
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
@@ -31,7 +31,11 @@ class _Job(NamedTuple):
 
 
 class Workers:
-    """`finished` hears of each outcome as soon as there is one, in any thread."""
+    """Runs tasks on a pool or, without a pool, in this process when their outcome is asked for.
+
+    A task's `finished` callback gets its outcome as soon as there is one, possibly in another
+    thread.
+    """
 
     def __init__(self, pool: Any, budget: Budget) -> None:
         self.pool = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
@@ -44,7 +48,7 @@ class Workers:
         self.jobs[key] = job if self.pool is None else job._replace(future=self._submit(job))
 
     def _submit(self, job: _Job) -> Future:
-        """The future that it gives is done only after `finished` has returned."""
+        """Submit a job, and return a future that is done only after `finished` has returned."""
         told: Future = Future()
 
         def tell(future: Future) -> None:
@@ -99,7 +103,11 @@ class Workers:
             raise FlagtorchError(LOST)
 
     def _recover(self, cause: BrokenExecutor) -> None:
-        """One of the calls that were running killed the pool. Each of those runs again, alone."""
+        """Replace a pool that one of its calls has killed, and resubmit the lost calls.
+
+        To find the culprit, each call that was running is repeated alone, as far as the budget
+        allows.
+        """
         futures = {key: job.future for key, job in self.jobs.items() if job.future is not None}
         wait(futures.values())
         lost = [key for key, f in futures.items() if isinstance(f.exception(), BrokenExecutor)]
@@ -116,7 +124,7 @@ class Workers:
             self.jobs[key] = self.jobs[key]._replace(future=self._submit(self.jobs[key]))
 
     def _replace(self, cause: BrokenExecutor) -> int:
-        """Make a pool like the broken one. Returns its number of workers."""
+        """Make a new pool like the broken one, and return its number of workers."""
         names = ("_max_workers", "_mp_context", "_initializer", "_initargs")
         settings = [getattr(self.pool, name) for name in names if hasattr(self.pool, name)]
         if type(self.pool) is not ProcessPoolExecutor or len(settings) < len(names):
@@ -125,7 +133,7 @@ class Workers:
         return settings[0]
 
     def close(self) -> None:
-        """Calls that have not begun are withdrawn."""
+        """Cancel the calls that have not begun, and shut down any replacement pool."""
         for job in reversed(self.jobs.values()):
             if job.future is not None:
                 job.future.cancel()
@@ -135,12 +143,15 @@ class Workers:
 
 
 def _is_withdrawn(error: BaseException) -> bool:
-    """asyncio, concurrent.futures and Dask each have such a class."""
+    """Whether a call was cancelled. asyncio, concurrent.futures and Dask differ in the class."""
     return "CancelledError" in type(error).__name__
 
 
 def _outcome(result: Task) -> Outcome:
-    """An interrupt, a withdrawn call and a broken pool are not the call's own doing."""
+    """Call `result`, and return its value or its exception as an `Outcome`.
+
+    An interrupt, a cancellation and a broken pool are not the call's fault, so they propagate.
+    """
     try:
         return Outcome(result())
     except (Exception, SystemExit) as error:
