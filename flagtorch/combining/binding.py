@@ -27,11 +27,11 @@ from flagtorch.variables.labelling import Labelling, Plates
 
 
 class NeedsData(FlagtorchError):
-    """Made-up arguments do not show the model's prior."""
+    """Raised when the model's prior cannot be found from made-up arguments."""
 
 
 class AnyGroups(Labelling):
-    """A model's axis without labels takes the union's first ones, however long it is."""
+    """A labelling that gives an unlabelled model axis, of any length, the union's first labels."""
 
     def __init__(self, mixed: set[str], *given: Any) -> None:
         super().__init__(*given)
@@ -54,7 +54,10 @@ class AnyGroups(Labelling):
 def prior_of(
     model: Any, data: Any, union: Union, parts: Sequence[Reservoir], options: dict[str, Any]
 ) -> Problem:
-    """`options` are those of `bind`. With no model, the columns have only their supports."""
+    """Bind the model to the union of the parts, so that its prior can be evaluated.
+
+    `options` are those of `bind`. With no model, the columns have supports but no prior.
+    """
     if model is None or isinstance(model, LogLikelihood):
         return _bound(
             _without_likelihood(model, union, parts, options["keep"]), None, union, options
@@ -65,7 +68,10 @@ def prior_of(
 
 
 def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Problem:
-    """What no part holds is local. The data do not count, so nothing is said about them."""
+    """Bind the model at likelihood power 0, with every variable that no part holds as local.
+
+    Warnings are silenced, since the data do not count.
+    """
     options = options | {
         "integrate": False,
         "power": 0.0,
@@ -88,7 +94,7 @@ def _required(model: Any) -> list[str]:
 
 @exclusive()
 def try_model(model: Any, data: Any) -> None:
-    """Bind it to no parts, which loads and warms whatever it needs. That may well fail."""
+    """Bind the model once, without parts, so that a later run starts quickly. This may fail."""
     if not isinstance(model, LogLikelihood):
         data = blank(next(guesses(_required(model), ())), 1) if data is None else data
         with warnings.catch_warnings(action="ignore"):
@@ -98,7 +104,11 @@ def try_model(model: Any, data: Any) -> None:
 def _bound_to_blanks(
     model: Any, arguments: list[str], union: Union, options: dict[str, Any]
 ) -> Problem:
-    """Only if other made-up data give the very same prior, so that the true data would too."""
+    """Bind the model to made-up arguments, trying shapes until it runs.
+
+    The result is accepted only if two different sets of made-up data give the same prior, which
+    suggests that the true data would too. Otherwise `NeedsData` is raised.
+    """
     lengths = [length for shape in union.example.shapes.values() for length in shape]
     failure = ""
     for shapes in guesses(arguments, lengths):
@@ -126,7 +136,10 @@ def _bound_to_blanks(
 
 
 def _rests_on_a_guess(problem: Problem, shapes: Shapes) -> bool:
-    """Whether an axis took a made-up width that is not its own. The prior may depend on that."""
+    """Whether an axis took its length from made-up data, and so differs from the union's.
+
+    The prior may depend on that length.
+    """
     labelling, widths = problem.labelling, {n for shape in shapes.values() for n in shape}
     assert isinstance(labelling, AnyGroups)
     along = (labelling.matches[name].along[place] for name, place in labelling.guessed)
@@ -134,7 +147,7 @@ def _rests_on_a_guess(problem: Problem, shapes: Shapes) -> bool:
 
 
 def nothing(_values: Mapping[str, Tensor]) -> Tensor:
-    """The log likelihood of no data."""
+    """Return zeros, the log likelihood of no data."""
     like = next(iter(_values.values()))
     return like.new_zeros(len(like))
 
@@ -142,7 +155,7 @@ def nothing(_values: Mapping[str, Tensor]) -> Tensor:
 def _without_likelihood(
     spec: LogLikelihood | None, union: Union, parts: Sequence[Reservoir], carried: Sequence[str]
 ) -> LogLikelihood:
-    """The priors and supports alone, so that a slow function is never called."""
+    """Keep only the priors and supports of `spec`, so that a slow function is never called."""
     example, spec = union.example, spec or LogLikelihood(nothing)
     priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}
     found = {name: support for name, support in spec.supports.items() if name in example.draws}

@@ -13,9 +13,11 @@ MOST_TRIALS = 60
 
 
 def guesses(arguments: Sequence[str], lengths: Iterable[int]) -> Iterator[Shapes]:
-    """Columns of a table, with ever more of them matrices as wide as some variable is long.
+    """Yield candidate shapes for the model's arguments, the simplest first.
 
-    A length of 0 stands for the number of rows, which is free.
+    All arguments are first taken to be vectors. Then more and more of them are matrices, whose
+    widths come from `lengths`, the lengths of the variables' axes. A length of 0 stands for the
+    number of rows, which is free.
     """
     lengths = sorted(set(lengths))
     yield dict.fromkeys(arguments, (0,))
@@ -28,7 +30,10 @@ def guesses(arguments: Sequence[str], lengths: Iterable[int]) -> Iterator[Shapes
 
 
 def blank(shapes: Shapes, value: int) -> dict[str, Tensor]:
-    """Whole numbers serve as indices too. Another `value` gives other rows, and more of them."""
+    """Return arguments of these shapes, filled with the whole number `value`.
+
+    Whole numbers serve as indices too. A larger `value` also gives more rows.
+    """
     return {
         name: torch.full([length or ROWS + value for length in shape], value, device="cpu")
         for name, shape in shapes.items()

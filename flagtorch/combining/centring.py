@@ -1,4 +1,4 @@
-"""An intercept whose prior is at the predictors' means, and whose draws are at zero (Bambi)."""
+"""Handle Bambi's intercepts, whose prior is at the predictors' means but draws are at zero."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,14 +18,15 @@ class Intercept(NamedTuple):
     columns: Tensor  # one for each outcome
     slopes: list[str]
     slope_columns: Tensor  # [predictors, outcomes]
-    means: Tensor  # the same, over the model's rows
+    means: Tensor  # of the predictors in the model's data, in the same shape
     common: Tensor  # whether every part has that coefficient, as it must for its mean to be used
 
 
 class Centring:
-    """Moves each such intercept to the means, where the model's prior for it applies.
+    """Moves each such intercept to the predictors' means, where the model's prior for it applies.
 
-    `held` has each part's columns. Rows are over all of the problem's columns.
+    The map is intercept + means . slopes, on rows over all of the problem's columns. `held` has the
+    indices of each part's columns.
     """
 
     def __init__(self, problem: Problem, held: Sequence[Tensor]) -> None:
@@ -51,7 +52,7 @@ class Centring:
             self.intercepts.append(Intercept(name, own, list(means), slopes, mean, common))
 
     def slopes(self, intercept: Intercept, rows: Tensor) -> Tensor:
-        """[rows, predictors, outcomes], in the coefficients' own values."""
+        """Return the slopes on their constrained scale, as [rows, predictors, outcomes]."""
         values = self.problem.model.constrain(rows[:, self.problem.skipped :])
         shape = len(rows), -1, len(intercept.columns)
         return torch.cat([values[name].reshape(shape) for name in intercept.slopes], 1)
@@ -65,11 +66,12 @@ class Centring:
         return rows
 
     def means_behind(self, intercept: Intercept, draws: Tensor, columns: Tensor) -> Tensor:
-        """An estimate of the predictors' means in the rows that made a part's draws.
+        """Estimate the predictors' means in a part's data, from its posterior draws.
 
-        In a linear model the intercept at those means is uncorrelated with the slopes, so they are
-        minus the coefficients of a regression on the slopes. In any other model that gives weighted
-        means. What the weights add is measured on the model's own rows, and taken off.
+        In a linear model the intercept at those means is uncorrelated with the slopes, so the means
+        are minus the coefficients of a regression of the intercept on the slopes. In any other
+        model that regression gives weighted means. The effect of the weights is measured on the
+        model's own data, and subtracted.
         """
         held = torch.isin(intercept.slope_columns, columns)
         slopes, levels = self.slopes(intercept, draws) * held, draws[:, intercept.columns]
@@ -80,7 +82,10 @@ class Centring:
         return (weighted[:, None] - self._weighting(intercept, draws.mean(0))) * held
 
     def _weighting(self, intercept: Intercept, row: Tensor) -> Tensor:
-        """The means of the model's rows, weighted by the likelihood's curvature, less the plain."""
+        """Return the predictors' curvature-weighted means minus their plain means.
+
+        The weights are the likelihood's curvature in the model's own data.
+        """
         model, skipped = self.problem.model, self.problem.skipped
         if not model.differentiable or {
             model.layout.variables[n].kind for n in intercept.slopes

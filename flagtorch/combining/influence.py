@@ -1,4 +1,4 @@
-"""What each part does to the result: its weight, its conflict with the rest, and its absence."""
+"""Measure each part's weight, its conflict with the others, and the result without it."""
 
 import math
 from dataclasses import dataclass
@@ -15,32 +15,33 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.reservoir.lineage import FIRST_ORDER
 
-GRADIENT_DRAWS = (2000, 8)  # at least, and for each column
-# A direction counts where the part has such a share of the information: at least this much of its
-# greatest, and not so nearly all that the rest say nothing.
+LEAST_GRADIENT_DRAWS, GRADIENT_DRAWS_PER_COLUMN = 2000, 8
+# A direction is tested if the part's share of the information along it is over LEAST_SHARE times
+# its greatest share, and under MOST_SHARE, beyond which the other parts say nothing.
 LEAST_SHARE, MOST_SHARE = 0.1, 0.98
-FIT_NOISE = 4.0  # times sqrt(d / n), the share that the noise of a fit to n draws can feign
-WEIGHT_DRAWS, LEAST_WEIGHTS = 20_000, 0.05  # the share of them that must count, for reweighting
-TRUNCATED = 0.001  # the share of the weights that is cut down, or one far draw could move a row
-EVEN_WEIGHTS = 0.5  # that share at the power from which the first order is taken
+FIT_NOISE = 4.0  # times sqrt(d / n), the share that noise in a fit to n draws can explain
+WEIGHT_DRAWS, LEAST_WEIGHTS = 20_000, 0.05  # reweighting needs that relative effective size
+TRUNCATED = 0.001  # the fraction of the weights that is clipped, so that no far draw dominates
+EVEN_WEIGHTS = 0.5  # the relative effective size that a first-order removal must keep
 MOST_RERUNS, RERUN_COLUMNS = 8, 32  # so that the time stays linear in the number of parts
 
 
 class Conflict(NamedTuple):
     weight: float  # the part's share of the information, averaged over the directions
-    conflict: float  # a chi-squared
+    conflict: float  # a chi-squared statistic
     freedom: int
     p_value: float
 
 
 def conflict(product: SiteProduct, site: Site, points: Tensor) -> Conflict:
-    """A score test at the combined posterior, in coordinates that whiten it.
+    """Test whether a part conflicts with the others, by a score test at the combined posterior.
 
-    Along a direction in which the site has the share h of the curvature, its mean slope has the
-    variance h (1 - h) if the parts agree. For one parameter this is the squared deleted residual of
-    a meta-analysis (Viechtbauer and Cheung, 2010).
+    The test uses coordinates that whiten that posterior. Along a direction in which the part has
+    the share h of the curvature, the mean gradient of its log factor has variance h (1 - h) if the
+    parts agree. For one parameter the statistic is the squared deleted residual of a meta-analysis
+    (Viechtbauer and Cheung, 2010).
     """
-    count = max(GRADIENT_DRAWS[0], GRADIENT_DRAWS[1] * len(site.columns))
+    count = max(LEAST_GRADIENT_DRAWS, GRADIENT_DRAWS_PER_COLUMN * len(site.columns))
     points = points[:: max(1, len(points) // count)]
     slopes = linalg.gradient_of(partial(product.log_site, site), points)[:, site.columns]
     own = points[:, site.columns]
@@ -55,8 +56,8 @@ def conflict(product: SiteProduct, site: Site, points: Tensor) -> Conflict:
     counted = (shares > noise) & (shares < MOST_SHARE)
     squares, variances = (slopes.mean(0) @ directions).square(), shares * (1 - shares)
     total, freedom = (squares / variances)[counted].sum(), int(counted.sum())
-    # In a hierarchy the data themselves raise one direction out of many slight ones, and alone it
-    # would feign a conflict. So those count together, with Satterthwaite's degrees of freedom.
+    # In a hierarchy the data themselves single out one of many directions with small shares, and
+    # alone it would show a false conflict. So pool those, with Satterthwaite's degrees of freedom.
     if (slight := variances[shares <= noise]).sum() > noise:
         more = max(1, round(float(slight.sum() ** 2 / slight.square().sum())))
         total, freedom = (
@@ -70,7 +71,7 @@ def conflict(product: SiteProduct, site: Site, points: Tensor) -> Conflict:
 
 @dataclass(frozen=True, kw_only=True)
 class LeftOut:
-    """Draws without a part. If `power` is under 1, only that much of the part is gone."""
+    """Draws of the posterior with a part's factor removed, or only that `power` of the factor."""
 
     points: Tensor
     weights: Tensor | None
@@ -79,7 +80,11 @@ class LeftOut:
 
 
 class Removals:
-    """By reweighting where that keeps enough draws; else by new chains, or to first order."""
+    """Gives the posterior without each part in turn.
+
+    It reweights the draws where that keeps a large enough effective size. Otherwise it runs new
+    chains or, failing that, removes a small power of the part, for a first-order estimate.
+    """
 
     def __init__(self, product: SiteProduct, points: Tensor, rng: Random) -> None:
         self.product, self.rng = product, rng

@@ -22,9 +22,11 @@ MOST_ERROR = 0.03
 def without_locals(
     part: Reservoir, local: Collection[str], space: Space, rng: Random
 ) -> Reservoir | None:
-    """Many more draws, from a fit to the densities; or None where there is no good one.
+    """Marginalise a part's local variables through a fit to its log densities.
 
-    The shared variables alone do not determine the densities, and the part's own draws are few.
+    The densities depend on the local variables too, so the fit is to the joint posterior. Return
+    draws of the shared variables from that fit, many more than the part has; or None if there is no
+    good fit.
     """
     shared = [name for name in part if name in space.own.names]
     own = [name for name in part if name in local]

@@ -1,4 +1,4 @@
-"""Check that a parameter means the same in every part, where a formula follows each one's rows."""
+"""Check that a parameter means the same in every part, where a formula's coding may differ."""
 
 from collections.abc import Iterator, Sequence
 
@@ -46,7 +46,10 @@ def check_meanings(parts: Sequence[Part], model: Model, parent: Reservoir | None
 
 
 def _check_labels(factor: Factor, references: dict[Part, str | None]) -> None:
-    """Another tool's draws do not record their reference level, so their labels must tell."""
+    """Check from the parts' labels that they coded a factor alike.
+
+    This is needed because another tool's draws do not record their reference level.
+    """
     labels = {part: own for part in references if (own := factor.labels_in(part.reservoir))}
     every = list(dict.fromkeys(level for own in labels.values() for level in own))
     for part, own in labels.items():
@@ -66,7 +69,11 @@ def _check_labels(factor: Factor, references: dict[Part, str | None]) -> None:
 
 
 def centring_doubts(product: SiteProduct, points: Tensor) -> Iterator[Doubt]:
-    """How far the result moves if each part's prior was at the means that its draws suggest."""
+    """Yield a doubt for each intercept whose prior is at each holder's own predictor means.
+
+    Its level comes from how far the result would move if each part's prior were placed at the means
+    that its draws suggest.
+    """
     points = points[:: max(1, len(points) // POSTERIOR_DRAWS)]
     for intercept in product.space.centring.intercepts:
         own = [s for s in product.sites if s.base and s.base.own[intercept.columns].all()]
@@ -84,7 +91,7 @@ def centring_doubts(product: SiteProduct, points: Tensor) -> Iterator[Doubt]:
 
 
 def _prior_change(product: SiteProduct, site: Site, intercept: Intercept, points: Tensor) -> Tensor:
-    """The model's log prior less the part's own, at `points`."""
+    """Return the model's log prior of the intercept minus the part's own, at `points`."""
     space, centring = product.space, product.space.centring
     draws = space.own.filled(space.rows(site.columns, site.draws.even_points(POSTERIOR_DRAWS)))
     means = centring.means_behind(intercept, draws, site.columns)

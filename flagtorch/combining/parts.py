@@ -28,7 +28,7 @@ class Part:
 
     @cached_property
     def stages(self) -> tuple[Report, ...]:
-        """Since its start. Another tool's draws have none."""
+        """The stages that the part has run since `start`. Another tool's draws have none."""
         stages = self.reservoir.history[len(self.start.history) if self.start else 0 :]
         if self.given_name and stages and not any(stage.holder for stage in stages):
             return (*stages[:-1], replace(stages[-1], holder=self.given_name))
@@ -45,7 +45,7 @@ class Part:
 
 
 def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | None) -> list[Part]:
-    """In an order that does not depend on the user's."""
+    """Check the parts, and return them sorted by fingerprint, so that their order is irrelevant."""
     names, reservoirs = _listed(parts)
     if isinstance(cavities, Mapping):
         cavities = [cavities.get(name or "") for name in names]
@@ -94,7 +94,10 @@ def _listed(parts: Any) -> tuple[list[str | None], list[Reservoir]]:
 
 
 def _marks(stages: Sequence[Report]) -> list[tuple[str, Any]]:
-    """What shows the same data again: a holder's name, a stage's figures, or an earlier part."""
+    """Return (description, key) pairs by which data that appear twice can be recognised.
+
+    A key is a holder's name, a stage's evidence and effective size, or a part's fingerprint.
+    """
     marks: list[tuple[str, Any]] = []
     for stage in stages:
         if stage.holder:
@@ -130,7 +133,10 @@ def _require_distinct(parts: list[Part], parent: Reservoir | None) -> None:
 
 
 def _require_same_coding(parts: list[Part]) -> None:
-    """Columns or levels in another order would swap coefficients, unless all have labels."""
+    """Raise if two parts listed the same columns or levels in different orders.
+
+    That would swap coefficients, unless all their axes have labels to be matched by.
+    """
 
     def labelled(reservoir: Reservoir) -> dict[str, Any] | None:
         axes = {name: reservoir.axes(name) for name in reservoir}
@@ -150,7 +156,11 @@ def _require_same_coding(parts: list[Part]) -> None:
 
 
 def _require_descent(part: Part, start: str | None) -> None:
-    """Another tool's draws cannot show where they began, and are taken on trust."""
+    """Raise unless the part began from `start`, a fingerprint, and without widen or robust.
+
+    None stands for the model's prior. Another tool's draws cannot show where they began, and are
+    taken on trust.
+    """
     history, name = part.reservoir.history, f"Part {part.number} ({part.name})"
     if not history:
         return

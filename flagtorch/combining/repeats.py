@@ -14,14 +14,14 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.variables.draws import Draws
 
 SEARCHED_COLUMNS, QUERIES, NEIGHBORS = 3, 2000, 5
-# A draw's distance to its twin, over that to its last neighbour. By chance that is so small for at
-# most NEIGHBORS times this share of the draws.
+# A twin is a draw's copy in another part. These are limits on the distance to it, divided by the
+# distance to the last of NEIGHBORS. By chance, at most NEIGHBORS * limit of the draws are so close.
 RATIOS = (1e-2, 1e-3, 1e-4)
-BEYOND_CHANCE = 6  # standard deviations of the count, and as many draws again
+BEYOND_CHANCE = 6  # a count must exceed chance by so many times (its standard deviation + 1)
 ALIKE = 0.05  # in standard deviations: the most that rounding leaves between twins, in any column
 SAME_MOMENTS = 1e-5
 DISTINCT = 0.99  # the share of distinct values under which draws may be rounded
-RUN, STRIDES = 40, np.array([*range(1, 21), 25, 40, 50, 100])  # rows in common, and thinnings
+RUN, STRIDES = 40, np.array([*range(1, 21), 25, 40, 50, 100])  # rows to match; thinnings to try
 
 Held = Sequence[tuple[Tensor, Draws]]  # each part's columns, and its draws in those
 
@@ -29,7 +29,11 @@ Held = Sequence[tuple[Tensor, Draws]]  # each part's columns, and its draws in t
 def require_other_draws(
     parts: Sequence[Part], held: Held, parent: tuple[Tensor, Draws] | None
 ) -> None:
-    """Two stages are told apart by their histories, since one seed can give them like draws."""
+    """Raise if two parts, or a part and the parent, hold some of the same draws.
+
+    Two results of flagtorch are compared only by their moments. Their histories tell them apart,
+    and one seed can give them similar draws.
+    """
     pairs = list(_with_same_moments(held))
     if not all(staged := [bool(part.stages) for part in parts]):
         every, staged = [*held, *([parent] if parent else [])], [*staged, True]
@@ -46,7 +50,10 @@ def require_other_draws(
 
 
 def _with_common_runs(held: Held) -> Iterator[tuple[int, int]]:
-    """Rounded draws meet by chance, so a rounded copy shows only by the order of its rows."""
+    """Yield the pairs (i, j) in which j's first rows recur in i, in order but perhaps thinned.
+
+    Rounded draws coincide by chance, so a rounded copy shows only by the order of its rows.
+    """
     series = [draws.points[:, 0].cpu().numpy() for _, draws in held]
     units = [np.median(np.diff(np.unique(own))) for own in series]
     rounded = [len(np.unique(own)) < DISTINCT * len(own) for own in series]
@@ -69,7 +76,10 @@ def _with_common_runs(held: Held) -> Iterator[tuple[int, int]]:
 
 
 def _with_same_moments(held: Held) -> Iterator[tuple[int, int]]:
-    """This finds a whole copy, even among draws so coarsely rounded that all have twins."""
+    """Yield the pairs with the same columns, means and standard deviations.
+
+    This finds a whole copy, even among draws so coarsely rounded that all have twins.
+    """
     moments = [(c.tolist(), torch.stack(torch.std_mean(d.points, 0))) for c, d in held]
     for (i, a), (j, b) in combinations(enumerate(moments), 2):
         if a[0] == b[0] and ((a[1] - b[1]).abs() < SAME_MOMENTS * a[1][0]).all():
@@ -88,7 +98,7 @@ def _with_twins(held: Held) -> Iterator[tuple[int, int]]:
 
 
 def _twins_among(samples: list[np.ndarray], columns: list[np.ndarray]) -> Iterator[tuple[int, int]]:
-    """The pairs in which more draws lie next to one of the other sample's than chance allows."""
+    """Yield the pairs of samples that have more nearly identical draws than chance allows."""
     scale = samples[0][:QUERIES, columns[0]].std(0) + np.finfo(float).tiny
     searched, rows, units = [], [], []
     for sample, own in zip(samples, columns, strict=True):

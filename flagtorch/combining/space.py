@@ -25,7 +25,10 @@ CHUNK_ROWS = 8192
 
 
 class Space:
-    """The model is asked for its prior alone. Without one, no column has a known prior."""
+    """The unconstrained space of all the parts' variables and groups, with the model's prior.
+
+    Only the model's prior is used. Without a model, no column has a known prior.
+    """
 
     def __init__(
         self,
@@ -37,9 +40,10 @@ class Space:
         carried: Sequence[str],
         starts: Sequence[Reservoir] = (),
     ) -> None:
-        """`carried` are the variables to keep although the model may lack them.
+        """Bind the model to the union of `parts`.
 
-        `starts` are what the parts updated. A support that is inferred must cover those too.
+        `carried` are the variables to keep although the model may lack them. `starts` are the
+        reservoirs that the parts updated; a support that is inferred must cover those too.
         """
         self.union = union = Union(parts)
         example = union.example
@@ -60,7 +64,7 @@ class Space:
                 "The model's prior cannot be evaluated apart from its likelihood, with a gradient. "
                 "Give a model of the prior alone, with no Python branch on a value."
             )
-        # Over the columns: which the model has, and which of those a function gives no prior.
+        # Masks of the columns that the model has, and of those that a LogLikelihood leaves flat.
         self.modelled = self._mask(() if model is None else variables)
         stated = model.priors if isinstance(model, LogLikelihood) else variables
         self.flat = self.modelled & ~self._mask(stated)
@@ -78,17 +82,17 @@ class Space:
         return [self.own.names[i] for i in self.own.variable[mask].unique().tolist()]
 
     def rows(self, columns: Tensor, points: Tensor) -> Tensor:
-        """Values of some columns as rows over all of them. The others are constant."""
+        """Expand `points` in some `columns` to rows over all columns, with constants elsewhere."""
         if len(columns) == self.width:
             return points
         return self.probes[:1].expand(len(points), -1).index_copy(1, columns, points)
 
     def log_priors(self, points: Tensor) -> Tensor:
-        """Of each column, with its Jacobian."""
+        """Return each column's log prior density, including its log Jacobian determinant."""
         return self.own.by_column(self.centring(self.own.filled(points))).sum(1)
 
     def columns_of(self, part: Reservoir) -> Tensor:
-        """Those that it holds."""
+        """Return the indices of the columns that a part holds."""
         held = self.union.held(part)
         masks = self.problem.labelling.split({name: mask[None] for name, mask in held.items()})
         layouts = self.problem.carried.layout, self.problem.model.layout
@@ -96,14 +100,14 @@ class Space:
         return mask[: self.width].nonzero()[:, 0]
 
     def draws_of(self, part: Reservoir) -> tuple[Tensor, Draws]:
-        """The columns that a part holds, and its draws in those."""
+        """Return the columns that a part holds, and its unconstrained draws in those."""
         columns = self.columns_of(part)
         points = self.problem.unconstrain(self.union.spread(part)).index_select(1, columns)
         labels = [self.labels[column] for column in columns.tolist()]
         return columns, Draws.from_rows(points, part.weights, part.chains, labels, part.log_density)
 
     def known(self, columns: Tensor) -> ModelPrior:
-        """What the model knows of some columns. `check` shows that it needs no others."""
+        """Return the model's prior for some columns. `check` verifies that it needs no others."""
         present, variable = self.own.variable[columns].unique(return_inverse=True)
         members = torch.nn.functional.one_hot(variable).double()
 
@@ -117,7 +121,11 @@ class Space:
         return ModelPrior(terms=terms, variable=variable, names=names, kinds=kinds)
 
     def check(self, held: Tensor, divided: Tensor) -> None:
-        """[parts, columns]: what each holds, and what of that is under the model's prior."""
+        """Raise if a prior that is divided out of a part depends on columns that the part lacks.
+
+        Both masks are [parts, columns]. `held` marks each part's columns, and `divided` those of
+        them whose prior was the model's.
+        """
         rows = self.own.filled(self.probes)
         before, others = self.own.by_column(rows), len(self.own.filler)
         continuous = torch.arange(rows.shape[1], device=rows.device) < self.problem.continuous
@@ -133,7 +141,7 @@ class Space:
         self._check_exchangeable(rows[:, self.problem.skipped :])
 
     def _check_exchangeable(self, rows: Tensor) -> None:
-        """One group's prior stands for another's only where the model treats them alike."""
+        """Raise if one group's prior must stand for another's, but they are not exchangeable."""
         labelling, model = self.problem.labelling, self.problem.model
         assert isinstance(labelling, AnyGroups)
         index = torch.arange(model.layout.width, device=rows.device)
@@ -153,7 +161,10 @@ class Space:
                     )
 
     def reservoir(self, points: Tensor, held: Tensor | None = None) -> Reservoir:
-        """Named draws of what the parts hold, with no history; or of what the `held` columns do."""
+        """Convert unconstrained `points` to a reservoir of named draws, with no history.
+
+        With the mask `held`, the variables and groups of the other columns are left out.
+        """
         example, labelling = self.union.example, self.problem.labelling
         chunks = [self.problem.constrain(self.own.filled(p)) for p in points.split(CHUNK_ROWS)]
         draws, axes = {}, {name: example.axes(name) for name in example}
@@ -179,7 +190,7 @@ class Space:
 def _varying(
     draws: Mapping[str, Tensor], axes: Mapping[str, Axes]
 ) -> tuple[dict[str, Tensor], dict[str, Axes]]:
-    """Without the variables and groups that are constant."""
+    """Return the draws and axes without the variables and groups that are constant."""
     kept, labels = {}, {}
     for name, values in draws.items():
         if not (varies := values.amax(0) > values.amin(0)).any():
@@ -197,7 +208,7 @@ def _varying(
 
 
 def _over_columns(layout: Layout, masks: Mapping[str, Tensor], like: Tensor) -> Tensor:
-    """Masks over the variables' elements, as one over the layout's columns."""
+    """Convert masks over the variables' elements to one mask over the layout's columns."""
     each = [like.new_zeros(0)]
     for name, variable in layout.variables.items():
         events = variable.per_event(masks[name][0]) if name in masks else like.new_zeros(1)

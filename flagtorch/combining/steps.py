@@ -32,7 +32,7 @@ def combine(
     coords: Coords | None = None,
     dims: Dims | None = None,
 ) -> Reservoir:
-    """One posterior from holders who worked at the same time: prior * product of (part / prior).
+    """Combine the posteriors of holders who worked in parallel: prior * product of (part / prior).
 
     Args:
         reservoirs: Each holder's posterior, in any order. A dict names the parts.
@@ -69,10 +69,11 @@ def cavities(
     parent: Reservoir | None = None,
     **options: Any,
 ) -> Any:
-    """For each part, the combination of all the others. Arguments are as in `combine`.
+    """Return for each part its cavity, the combination of all the others.
 
-    Each holder updates its cavity with its data, and `combine(those, ..., cavities=these)` then
-    has draws of every holder just where the posterior lies. A dict of parts gives a dict.
+    Arguments are as in `combine`, and a dict of parts gives a dict. Each holder updates its cavity
+    with its data. `combine(those, ..., cavities=these)` then has every holder's draws just where
+    the posterior lies.
     """
     with _combined(reservoirs, model, data, parent, None, **options) as combination:
         if len(combination.parts) < 2:

@@ -16,13 +16,16 @@ EXAMPLES = 64  # draws, at which a model is tried
 
 
 class Union:
-    """`example` has a few draws of everything. Those of a group come from a part that has it."""
+    """All the variables and groups that any part holds.
+
+    `example` has a few draws of everything. Those of a group come from a part that has it.
+    """
 
     def __init__(self, parts: Sequence[Reservoir]) -> None:
-        # Of each variable, kept until it is known whether the model uses that.
+        # Errors and warnings by variable, held back until it is known which ones the model uses.
         self.errors: dict[str, FlagtorchError] = {}
         self.warnings: dict[str, list[str]] = {}
-        self.mixed: set[str] = set()  # whose groups, or their order, differ among the parts
+        self.mixed: set[str] = set()  # variables whose groups, or their order, differ among parts
         draws, axes, supports = {}, {}, dict[str, str]()
         for name in dict.fromkeys(name for part in parts for name in part):
             holders = [part for part in parts if name in part.draws]
@@ -77,7 +80,7 @@ class Union:
         return found
 
     def held(self, part: Reservoir) -> dict[str, Tensor]:
-        """Which elements of the union are a part's own."""
+        """Return, for each variable of the union, a mask of the elements that the part holds."""
         held = {}
         for name, example in self.example.draws.items():
             held[name] = torch.full_like(example[0], name in part.draws, dtype=torch.bool)
@@ -86,7 +89,7 @@ class Union:
         return held
 
     def spread(self, part: Reservoir) -> dict[str, Tensor]:
-        """A part's draws over the union. The elements that it lacks are constant."""
+        """Return a part's draws in the union's shapes, with constants for what it lacks."""
         values = {}
         for name, example in self.example.draws.items():
             values[name] = example[:1].expand(len(part), *example.shape[1:])
@@ -97,7 +100,7 @@ class Union:
         return values
 
     def keep(self, names: Sequence[str]) -> list[str]:
-        """Go on with these variables alone. Returns what their matches assumed."""
+        """Drop all other variables. Raise the first error of these, or return their warnings."""
         for name in self.errors.keys() & names:
             raise self.errors[name]
         self.example = replace(self.example.select(*names), imported=False)
