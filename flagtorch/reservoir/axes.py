@@ -25,7 +25,7 @@ Axes = tuple[Axis | None, ...]  # of one variable; None where an axis has only p
 
 
 def label_text(value: Any) -> str:
-    """Labels are compared as text, and a whole number is written as one.
+    """Return a label as the text by which it is compared. A whole number has no decimals.
 
     >>> label_text(7.0), label_text(b"north")
     ('7', 'north')
@@ -41,7 +41,7 @@ def label_text(value: Any) -> str:
 
 
 def loose(label: str) -> str:
-    """A label without case, spaces, leading zeros, or the dots that R puts for spaces.
+    """Return a label without case, spaces, leading zeros, or the dots that R puts for spaces.
 
     >>> loose(" Lac qui Parle") == loose("LAC.QUI.PARLE"), loose("007"), loose("1.5")
     (True, '7', '1.5')
@@ -93,9 +93,10 @@ def require_length(variable: str, axis: Axis, length: int) -> None:
 def resolve(
     shapes: Mapping[str, tuple[int, ...]], coords: Coords | None, dims: Dims | None
 ) -> dict[str, Axes]:
-    """A user's labels for draws. `dims` names leading axes, and may be left out where it is clear.
+    """Return each variable's labelled axes, from a user's `coords` and `dims`.
 
-    That is for a vector with labels under its own name, and for the only axis of a length.
+    `dims` names leading axes. It may be left out for a vector with labels under its own name, and
+    for the only axis of a length.
     """
     given, names = checked_coords(coords), checked_dims(dims)
     if stray := [name for name in names if name not in shapes]:
@@ -131,7 +132,10 @@ def resolve(
 
 
 def collect(axes: Mapping[str, Axes]) -> dict[str, Any]:
-    """`coords` and `dims`. An axis whose name stands for other labels gets the variable's added."""
+    """Return the `coords` and `dims` that describe these axes.
+
+    If an axis's name is already in use for other labels, the variable's name is appended to it.
+    """
     coords: dict[str, list[str]] = {}
     dims: dict[str, list[str | None]] = {}
 
@@ -153,14 +157,16 @@ def are_positions(labels: Sequence[str]) -> bool:
 
 
 def quoted(label: str) -> str:
-    """A label as it stands in an element's name, where it could be misread."""
+    """Put a label in double quotes, for an element's name in which it could be misread."""
     return '"{}"'.format(label.replace('"', '""'))
 
 
 def element_names(
     variable: str, shape: tuple[int, ...], axes: Axes, unmistakable: bool = False
 ) -> list[str]:
-    """Such as a[north,0]. If `unmistakable`, labels that look like positions are quoted too.
+    """Return the name of each of a variable's elements, such as a[north,0].
+
+    If `unmistakable`, labels that look like positions are quoted too.
 
     >>> element_names("a", (2,), (Axis("site", ("north", "east, far")),))
     ['a[north]', 'a["east, far"]']

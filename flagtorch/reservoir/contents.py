@@ -27,13 +27,13 @@ from flagtorch.reservoir.report import MARGINAL_FIGURES, Report
 if TYPE_CHECKING:
     import pandas as pd
 
-RECORDED_ELEMENTS = 200  # whose marginals the history keeps, which bounds a file's header
+RECORDED_ELEMENTS = 200  # the history keeps at most so many marginals, to bound a file's header
 MARGINAL_DRAWS = 10_000  # enough for marginals to a hundredth of a standard deviation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Contents:
-    """A `Reservoir` without its ways in and out, whose code is written against this class."""
+    """A `Reservoir` without its import and export methods, which are written against this class."""
 
     draws: Mapping[str, Tensor]
     weights: Tensor | None = None
@@ -46,7 +46,7 @@ class Contents:
     coords: Mapping[str, list[str]] = field(default_factory=dict)  # each labelled axis's labels
     # For each variable with a labelled axis, the names of its axes; None for one without labels.
     dims: Mapping[str, list[str | None]] = field(default_factory=dict)
-    # Of each draw, up to a constant. It tells of the old data, so it too stays in memory.
+    # Each draw's log posterior density, up to a constant. It tells of the data, so is never saved.
     log_density: Tensor | None = None
     divergences: int = 0  # how many of another sampler's draws it marked as divergent
 
@@ -133,7 +133,7 @@ class Contents:
         ]
 
     def axes(self, name: str) -> Axes:
-        """A variable's axes, each with its name and labels, or None."""
+        """Return a variable's axes, each with its name and labels, or None if it has no labels."""
         names = self.dims.get(name, [None] * (self[name].ndim - 1))
         return tuple(None if n is None else Axis(n, tuple(self.coords[n])) for n in names)
 
@@ -147,12 +147,12 @@ class Contents:
         return self.history[-1] if self.history else None
 
     def matrix(self, step: int = 1) -> Tensor:
-        """Every `step`-th draw as a row, in float64."""
+        """Return every `step`-th draw as a row of one float64 matrix."""
         parts = [values[::step] for values in self.draws.values()]
         return torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
 
     def fingerprint(self) -> str:
-        """A SHA-256 digest of the names, labels, draws and weights."""
+        """Return a SHA-256 digest of the names, labels, draws and weights."""
         digest = hashlib.sha256(repr(self.shapes).encode())
         if self.dims:
             digest.update(json.dumps(self.labels).encode())
@@ -174,7 +174,7 @@ class Contents:
         )
 
     def with_labels(self, coords: Coords | None, dims: Dims | None = None) -> Self:
-        """The same draws with labels for some axes, in the history too. Other labels stay.
+        """Return the same draws with labels for some axes, in the history too. Other labels stay.
 
         `coords` maps an axis's name to its labels, and `dims` a variable to its axes' names.
         `dims` may be left out for an axis that has a name already, for a vector with labels under
@@ -192,13 +192,13 @@ class Contents:
         return replace(result, history=self._history_as(self.labels, result.labels))
 
     def select(self, *names: str) -> Self:
-        """Only these variables, in the history too."""
+        """Return a reservoir with only these variables, in its draws and in its history."""
         if not names:
             raise FlagtorchError(f"Name at least one of {listing(self.names)}.")
         return self._renamed({name: name for name in names}, names)
 
     def rename(self, names: Mapping[str, str]) -> Self:
-        """The same draws under new names; `names` maps old to new."""
+        """Return the same draws under new names; `names` maps old to new."""
         return self._renamed({name: names.get(name, name) for name in self.names}, list(names))
 
     def _renamed(self, names: Mapping[str, str], asked: Sequence[str]) -> Self:
@@ -220,12 +220,12 @@ class Contents:
         return replace(result, history=self._history_as(kept.labels, result.labels))
 
     def _history_as(self, old: Sequence[str], new: Sequence[str]) -> tuple[Report, ...]:
-        """The history with the marginals of the `old` elements alone, under their `new` names."""
+        """Return the history with only the `old` elements' marginals, under their `new` names."""
         names = dict(zip(old, new, strict=True))
         return tuple(stage.with_elements(names.get) for stage in self.history)
 
     def marginals(self, step: int = 1) -> dict[str, list[float]]:
-        """Each element's mean, standard deviation and 5%, 50% and 95% quantiles."""
+        """Return each element's mean, standard deviation and 5%, 50% and 95% quantiles."""
         points = self.matrix(step)
         weights = points.new_ones(len(points)) if self.weights is None else self.weights[::step]
         weights = weights / weights.sum()
@@ -237,12 +237,12 @@ class Contents:
         return dict(zip(self.labels, figures, strict=True))
 
     def recorded_marginals(self) -> dict[str, list[float]]:
-        """Those that a stage keeps in the history."""
+        """Return the marginals for the history: of the first elements, from thinned draws."""
         marginals = self.marginals(step=max(1, len(self) // MARGINAL_DRAWS))
         return dict(list(marginals.items())[:RECORDED_ELEMENTS])
 
     def summary(self) -> "pd.DataFrame":
-        """`marginals` as a table with one row an element."""
+        """Return `marginals` as a table with one row for each element."""
         import pandas as pd
 
         return pd.DataFrame.from_dict(self.marginals(), "index", columns=list(MARGINAL_FIGURES))

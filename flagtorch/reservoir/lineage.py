@@ -1,4 +1,4 @@
-"""A history is a list, in which a combination follows the stages of all its parts."""
+"""Read a history: a flat list of stages, in which a combination follows those of all its parts."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,11 @@ from flagtorch.reservoir.report import Report
 PART_FIGURES = ("weight", "conflict", "freedom", "p_value", "draws_beyond")
 PART_TEXTS = ("fingerprint", "fit", "left_out_by")
 FIRST_ORDER = "first order"  # a way to leave a part out, which is only approximate
-CONFLICT = 0.01  # a p-value, times the number of parts, that is worth a line
+CONFLICT = 0.01  # a conflict is reported if its Bonferroni-corrected p-value is under this
 
 
 def parts_of(history: Sequence[Report]) -> list[Sequence[Report]]:
-    """The stages of each part that the last stage combined. Empty if it combined nothing."""
+    """Return the stages of each part that the last stage combined; empty if it combined nothing."""
     parts, end = list[Sequence[Report]](), len(history) - 1
     for _ in range(history[-1].parts if history else 0):
         count = history[end - 1].as_part.get("stages", 0) if end else 0
@@ -25,7 +25,7 @@ def parts_of(history: Sequence[Report]) -> list[Sequence[Report]]:
 
 
 def main_line(history: Sequence[Report]) -> list[Report]:
-    """The stages that each began from the one before. A combination stands for its parts."""
+    """Return the stages that each began from the one before. A combination stands for its parts."""
     line = []
     while history:
         line.append(history[-1])
@@ -34,12 +34,12 @@ def main_line(history: Sequence[Report]) -> list[Report]:
 
 
 def last_combination(history: Sequence[Report]) -> Sequence[Report]:
-    """The history up to the latest stage that combined parts."""
+    """Return the history up to and including the latest stage that combined parts."""
     return history[: max((n for n, stage in enumerate(history, 1) if stage.parts), default=0)]
 
 
 def coding_of(history: Sequence[Report]) -> dict[str, str]:
-    """For the digest of each list of columns or levels that a stage noted, that of its order."""
+    """Map the digest of each recorded set of columns or levels to the digest of its order."""
     entries = (str(stage.settings.get("coding", "")).split() for stage in history)
     return dict(entry.partition(":")[::2] for own in entries for entry in own)
 

@@ -15,7 +15,10 @@ SHOWN_LABELS = 20  # of each list in a warning
 
 @dataclass(frozen=True, kw_only=True)
 class AxisMatch:
-    """One of the model's axes. The union has the model's groups first, then the absent ones."""
+    """The match of one of the model's axes to the reservoir's.
+
+    The union of their groups has the model's first, and then the absent ones.
+    """
 
     length: int  # in the model
     sources: list[int | None]  # each group's place in the reservoir, over the union; None if new
@@ -47,7 +50,7 @@ class AxisMatch:
 
 @dataclass(frozen=True, kw_only=True)
 class Match:
-    """Draws come first in every tensor here."""
+    """The match of one variable along all its axes. Draws are on the first axis of `draws`."""
 
     along: list[AxisMatch]
     order: list[int]  # the reservoir's axes in the model's order, with those that it drops last
@@ -59,17 +62,17 @@ class Match:
 
     @cached_property
     def new(self) -> Tensor | None:
-        """Over the model's elements, which ones the reservoir lacks. None if it has them all."""
+        """A mask of the model's elements that the reservoir lacks, or None if it has them all."""
         flags = [[s is None for s in along.sources[: along.length]] for along in self.along]
         return _along_any(flags)
 
     @cached_property
     def absent(self) -> Tensor | None:
-        """Over the union's elements, which ones the model lacks. None if it has them all."""
+        """A mask of the union's elements that the model lacks, or None if it has them all."""
         return _along_any([[i >= a.length for i in range(len(a.sources))] for a in self.along])
 
     def in_union(self, draws: Tensor) -> Tensor:
-        """The reservoir's draws over the union. A new group has a copy of the first old one."""
+        """Arrange the reservoir's draws over the union. A new group copies the first old one."""
         draws = draws.permute(0, *(place + 1 for place in self.order)).reshape(-1, *self.lengths)
         for place, along in enumerate(self.along, 1):
             if not along.is_identity:
@@ -81,7 +84,7 @@ class Match:
         return self.model_part(self.in_union(draws))
 
     def renamed(self, name: str, old_shape: tuple[int, ...], old_axes: Axes) -> dict[str, str]:
-        """From the name of each element in the reservoir to its name in the union."""
+        """Map the name of each element in the reservoir to its name in the union."""
         old = element_names(name, old_shape, old_axes)
         sources = self.in_union(torch.arange(len(old), device="cpu").view(1, *old_shape))
         if self.new is not None:
@@ -95,7 +98,7 @@ class Match:
 
 
 def _along_any(flags: list[list[bool]]) -> Tensor | None:
-    """The elements that are flagged along any axis."""
+    """Return a mask of the elements that are flagged along any axis, or None if none is."""
     if not any(map(any, flags)):
         return None
     vectors = [torch.tensor(own, device="cpu") for own in flags]
@@ -111,7 +114,10 @@ def match(
     plates: Sequence[str | None] = (),
     may_grow: bool = False,
 ) -> Match:
-    """`old` is the reservoir's side. Without labels only a plate may grow, unless `may_grow`."""
+    """Match a variable's elements in the reservoir (`old_shape`, `old_axes`) to the model's.
+
+    An axis without labels may be longer in the model only if it is a plate, or if `may_grow`.
+    """
     mismatch = FlagtorchError(
         f"{name!r} has shape {old_shape} in the reservoir but {shape} in the model. Use the same "
         "columns, in the same order, at every holder; or label the axis on both sides, with "
@@ -147,7 +153,10 @@ def match(
 def _paired(
     old_shape: tuple[int, ...], old_axes: Axes, shape: tuple[int, ...], axes: Axes
 ) -> list[int | None] | None:
-    """For each of the model's axes, the reservoir's. One of length one may lack a partner."""
+    """Return the reservoir's axis for each of the model's, or None if they cannot be paired.
+
+    An axis of length one may lack a partner.
+    """
     claims = []
     for place, now in enumerate(axes):
         for old, before in enumerate(old_axes):

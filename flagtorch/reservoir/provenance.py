@@ -22,7 +22,7 @@ C = TypeVar("C", bound=Contents)
 ATTRIBUTE, HEADING = "flagtorch", ".verdict"
 FIGURES = ("num_draws", "effective_size", "rhat", "estimated_error", "log_evidence")
 NOT_KEPT = "The export did not keep the reasons. Read them in the reservoir that it came from."
-# In place of a kernel's name, for a stage that is only sketched.
+# These replace the kernel's name in a sketch: a stage of which only the main figures are known.
 EXPORTED, IMPORTED = "not kept by the export", "another tool's draws"
 _DAMAGE = (KeyError, TypeError, AttributeError, ValueError, OverflowError, RecursionError)
 
@@ -32,11 +32,11 @@ class Provenance:
     history: tuple[Report, ...] = ()
     supports: dict[str, str] = field(default_factory=dict)
     divergences: int = 0
-    # Of the chains, where the format's own could not say: none, if the draws were in no chains.
+    # The chains' lengths, where the format could not hold them; empty if there were no chains.
     lengths: tuple[int, ...] | None = None
 
     def restored(self, reservoir: C) -> C:
-        """What concerns variables that are gone is left out."""
+        """Return `reservoir` with this provenance, except what concerns variables that it lacks."""
         labels, chains = {label: label for label in reservoir.labels}, reservoir.chains
         history = [stage.with_elements(labels.get) for stage in self.history]
         if history and not history[-1].marginals:
@@ -67,7 +67,10 @@ def as_attribute(reservoir: Contents, lengths: list[int] | None = None) -> str:
 
 
 def from_attributes(attributes: Any, source: object) -> Provenance | None:
-    """Release 0.1.0 wrote the verdict alone."""
+    """Read the provenance from a file's attributes, or return None if they have none.
+
+    Files of release 0.1.0 have the verdict alone.
+    """
     if ATTRIBUTE not in attributes:
         ours = str(attributes.get("inference_library")) == "flagtorch"
         verdict = str(attributes.get("verdict"))
@@ -90,7 +93,10 @@ def from_attributes(attributes: Any, source: object) -> Provenance | None:
 
 
 def as_heading(reservoir: Contents) -> str:
-    """It has no comma, quote, space or #, so that any reader of tables takes it for one name."""
+    """Return a CSV column heading that holds the verdict and each stage's main figures.
+
+    It has no comma, quote, space or #, so that any reader of tables takes it for one name.
+    """
     parts = [f"{HEADING}={reservoir.report.verdict if reservoir.report else 'none'}"]
     for stage in reservoir.history:
         figures = (f"{getattr(stage, name):.7g}" for name in FIGURES)
@@ -100,7 +106,11 @@ def as_heading(reservoir: Contents) -> str:
 
 
 def from_heading(heading: str, level: float, source: object) -> Provenance:
-    """`level` is the greatest in its column, and serves where another tool changed the heading."""
+    """Read the provenance from a heading that `as_heading` wrote.
+
+    If another tool has changed the heading, the verdict comes from `level`, the greatest value in
+    that column.
+    """
     try:
         (_, verdict), *pairs = (part.split("=") for part in heading.split("&"))
         stages = [value.split(":") for key, value in pairs if key == "stage"]
@@ -123,7 +133,7 @@ def is_sketch(stage: Report) -> bool:
 
 
 def _sketch(holder: str | None, verdict: str, own: str, *figures: str) -> Report:
-    """A stage of which only so much is known. The figures that are not are 0."""
+    """Return a report of a stage of which only these facts are known. Other figures are 0."""
     known = dict(zip(FIGURES, map(float, figures or "0" * len(FIGURES)), strict=True))
     reasons = [NOT_KEPT] if own != "ok" else [f"{INHERITED} earlier stages. {NOT_KEPT}"]
     entry = known | {

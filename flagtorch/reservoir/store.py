@@ -26,7 +26,7 @@ FIRST_FIELDS = (
 
 
 def stage_fields(stage: Report) -> dict[str, Any]:
-    """Every field by name, with those that only a later flagtorch knows."""
+    """Return a stage's fields by name, including any that only a later flagtorch knows."""
     values = asdict(stage)
     extra = values.pop("extra")
     return values | {name: value for name, value in extra.items() if name not in values}
@@ -64,7 +64,10 @@ def _defaults() -> list[tuple[str, Any]]:
 
 
 def from_bytes(kind: type[C], content: bytes, source: object) -> C:
-    """A checksum shows only that the file is as its writer left it, so all is checked again."""
+    """Read a reservoir from a file's content, and validate all of it.
+
+    The checksum shows only that the file is as its writer left it, not that it is valid.
+    """
     record, tensors = container.unpack(content, "reservoir", FORMAT_VERSION, source)
     try:
         draws = {name: tensors.pop(f"draws/{name}") for name in record["names"]}
@@ -111,7 +114,10 @@ def _is_number(value: Any) -> bool:
 
 
 def stage_from(entry: dict[str, Any]) -> Report:
-    """A field that the file lacks takes its default; one that `Report` lacks is kept in `extra`."""
+    """Build and validate a `Report` from its stored fields.
+
+    A field that the file lacks takes its default; one that `Report` lacks is kept in `extra`.
+    """
     known = {field.name for field in fields(Report)} - {"extra"}
     extra = {name: value for name, value in entry.items() if name not in known}
     json.dumps(extra, allow_nan=False)  # or it could not be saved again
