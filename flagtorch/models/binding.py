@@ -104,7 +104,7 @@ def bind(
 
 
 def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> Draws:
-    """The reservoir in the problem's unconstrained columns, chain by chain."""
+    """Return the reservoir's draws in the problem's unconstrained columns, chain by chain."""
     variables = problem.carried.layout.variables | problem.model.layout.variables
     values = {
         name: prior[name] for name in prior if name in variables and variables[name].inherited

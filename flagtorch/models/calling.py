@@ -25,13 +25,13 @@ from flagtorch.models.torch_tools import CastTensors, torch_settings
 
 Values = Mapping[str, Tensor]  # with draws first
 
-CHUNK_ROWS = (8, 8192)  # fewer rows are all overhead, and more gain nothing
-USUAL_CALLS = 30_000  # of a stage with no cap, at least
+LEAST_ROWS, MOST_ROWS = 8, 8192  # in a batch; fewer are all overhead, and more gain nothing
+USUAL_CALLS = 30_000  # a stage with no cap makes at least so many
 LONG_WAIT = 600  # seconds
 
 
 class Function:
-    """`fn` with its data. `names` are the variables that it uses, of those on offer."""
+    """A user's function with its data. `names` are those `offered` variables that it takes."""
 
     def __init__(
         self, fn: Callable[..., Any], offered: list[str], given: Any, device: torch.device
@@ -55,7 +55,7 @@ class Function:
         )
 
     def task(self, values: dict[str, Any], data: dict[str, Any]) -> Task:
-        """It holds nothing of flagtorch's, so a worker need not have that."""
+        """Return the call as a task that needs no flagtorch, so a worker need not install it."""
         if self.data_packed:
             return partial(self.fn, values, data)
         return (
@@ -64,6 +64,8 @@ class Function:
 
 
 class InBatches:
+    """Calls a function that takes a batch of draws, and returns a log likelihood for each."""
+
     def __init__(
         self, function: Function, numpy: bool | None, probes: Values, ledger: Ledger
     ) -> None:
@@ -72,13 +74,17 @@ class InBatches:
         largest = max((len(t) for t in holder_data.tensors(function.data) if t.ndim), default=1)
         # A plain function reuses no buffer, so it is given half the room.
         room = (GPU_BYTES if self.device.type == "cuda" else CACHE_BYTES) // 2
-        self.rows = min(max(room // (8 * max(largest, 1)), CHUNK_ROWS[0]), CHUNK_ROWS[1])
+        self.rows = min(max(room // (8 * max(largest, 1)), LEAST_ROWS), MOST_ROWS)
         self._find_convention(numpy, probes)
         if function.not_finite and not self(probes).isfinite().any():
             raise function.not_finite
 
     def _find_convention(self, numpy: bool | None, probes: Values) -> None:
-        """Try tensors, tensors with casts, and arrays; then the same with tables as they are."""
+        """Find by trial the form in which the function takes its arguments.
+
+        The order is tensors, tensors with casts, and arrays; then the same with tables left as
+        tables.
+        """
         failures, ways = list[Exception](), [(False, False), (False, True), (True, False)]
         for tables, way in product(sorted({False, self.function.has_tables}), ways):
             self.arrays, self.casts = way
@@ -123,7 +129,10 @@ class InBatches:
         return result
 
     def verify(self, values: Values) -> None:
-        """A draw's value must not depend on its company. Pairs keep `.squeeze()` harmless."""
+        """Raise if a draw's value depends on the other draws in its batch.
+
+        Each draw is evaluated as a pair of copies, so that `.squeeze()` cannot drop the batch axis.
+        """
         count = len(next(iter(values.values())))
         alone = [self({n: v[[i, i]] for n, v in values.items()})[0] for i in range(count)]
         if not agree_roughly(self(values), torch.stack(alone), equal_nan=True):
@@ -134,7 +143,10 @@ class InBatches:
 
 
 class OneByOne:
-    """A call that fails gives NaN. The ledger pays for each, and keeps it."""
+    """Calls a function that takes one draw at a time.
+
+    A call that fails gives NaN. The ledger charges each call to the budget, and records it.
+    """
 
     rows = 2**16
 
@@ -158,9 +170,10 @@ class OneByOne:
         self._require_same(first, again, "changes from call to call. Fix the simulator's seed")
 
     def _first_call(self, numpy: bool | None, rows: list[Row]) -> Call:
-        """Arrays are tried, and then tensors if the type seems to be at fault.
+        """Return the first call that succeeds among `rows`, and settle the arguments' type.
 
-        Minus infinity may come from a branch that never meets the type, so it settles nothing.
+        Arrays are tried, and then tensors if the type seems to be at fault. A result of minus
+        infinity settles nothing, since it may come from a branch that never meets the type.
         """
         failures: list[tuple[Call, BaseException | None]] = []
         for row in rows:
@@ -216,7 +229,7 @@ class OneByOne:
         return next(iter(values.values())).new_tensor([found.get(row, -math.inf) for row in rows])
 
     def stranded(self, values: Values) -> tuple[Values, Tensor] | None:
-        """The journal's calls that are still unused, if none of them is among these."""
+        """Return the journal's unused draws and values, or None if `values` includes any."""
         unused = self.ledger.unused
         if not unused or any(row in unused for row in self._rows(values)):
             return None
@@ -227,7 +240,7 @@ class OneByOne:
 
 
 def _digest(data: Any) -> str:
-    """Objects other than numbers, text and arrays count by their type alone."""
+    """Hash the data. Objects other than numbers, text and arrays count by their type alone."""
 
     def text(value: Any) -> str:
         if isinstance(value, Mapping):

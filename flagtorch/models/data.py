@@ -22,7 +22,11 @@ class Kept(IntEnum):
 
 
 def by_name(model: Callable[..., Any], data: Any) -> Any:
-    """A tuple or a list holds positional arguments. A lone array or table may be the only one."""
+    """Return the data keyed by the model's argument names.
+
+    A tuple or a list holds positional arguments. A lone array is the only argument, and so is a
+    table, unless its columns can serve as the arguments.
+    """
     if data is None or isinstance(data, Mapping):
         return data
     signature = _signature(model)
@@ -52,12 +56,12 @@ def prepare(data: Any, device: torch.device, kept: Kept = Kept.NOTHING) -> dict[
 
 
 def as_arrays(data: Any, kept: Kept = Kept.TABLES) -> dict[str, Any]:
-    """`prepare` for a library that takes NumPy's arrays."""
+    """Prepare the data as `prepare` does, but as NumPy arrays."""
     return map_tensors(Tensor.numpy, prepare(data, torch.device("cpu"), kept))
 
 
 def ways_to_keep(data: Any) -> list[Kept]:
-    """Those that differ for these data, with tensors first."""
+    """Return the levels of `Kept` that make a difference for these data, with tensors first."""
     found = {_kind(leaf) for _, leaf in leaves(data)}
     return [kept for kept in Kept if kept in found or kept is Kept.NOTHING]
 
@@ -90,7 +94,7 @@ def _place(value: Any, device: torch.device, kept: Kept) -> Any:
 
 
 def _numbers(value: Any) -> np.ndarray | None:
-    """With NaN for what is missing; None for text."""
+    """Convert to a numeric array with NaN for missing values. Return None for text."""
     array = np.asarray(
         np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
     )
@@ -102,7 +106,7 @@ def _numbers(value: Any) -> np.ndarray | None:
 
 
 def leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
-    """Every array or number in nested data, with the way to it."""
+    """Yield every array or number in nested data, with its path."""
     if isinstance(value, Mapping) or (not name and hasattr(value, "items")):
         for key, item in value.items():
             yield from leaves(item, f"{name}.{key}" if name else str(key))
@@ -114,7 +118,10 @@ def leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def not_finite(data: Mapping[str, Any]) -> FlagtorchError | None:
-    """The error for the first NaN or infinite value, should the model not allow for it."""
+    """Return an error that describes the first NaN or infinite value, or None if there is none.
+
+    The caller raises it if the model turns out not to allow for such values.
+    """
     for name, leaf in leaves(data):
         if hasattr(leaf, "select_dtypes"):
             leaf = leaf.select_dtypes("number")
@@ -130,7 +137,7 @@ def not_finite(data: Mapping[str, Any]) -> FlagtorchError | None:
 
 
 def text_hint(data: Mapping[str, Any]) -> str:
-    """For the message of a model that failed on data in which these stayed as they were."""
+    """Return a hint for an error message, naming any data that could not be made tensors."""
     names = [name for name, leaf in leaves(data) if _kind(leaf)]
     return (
         f" The data {listing(names)} hold text or missing values. Code categories as numbers, and "
@@ -157,7 +164,7 @@ def _signature(model: Callable[..., Any]) -> inspect.Signature:
 
 
 def as_call(model: Callable[..., Any], data: Mapping[str, Any]) -> tuple[tuple, dict[str, Any]]:
-    """Positional and keyword arguments. `*args` takes the items of the data of its name."""
+    """Split the data into positional and keyword arguments. `*args` takes the data of its name."""
     args: list[Any] = []
     kwargs, parameters = dict(data), list(_signature(model).parameters.values())
     unnamed = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL)]
@@ -188,7 +195,7 @@ def check_arguments(model: Callable[..., Any], data: Mapping[str, Any]) -> None:
 
 
 def argument_names(function: Callable[..., Any]) -> dict[str, bool] | None:
-    """Each argument, with whether it is required; None if it takes any."""
+    """Map each argument to whether it is required. Return None if the function has `**kwargs`."""
     parameters = _signature(function).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return None
@@ -196,7 +203,7 @@ def argument_names(function: Callable[..., Any]) -> dict[str, bool] | None:
 
 
 def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """Nested lists, tuples and dicts, with `function` applied to every tensor in them."""
+    """Apply `function` to every tensor in nested lists, tuples and dicts."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) is dict:
@@ -209,7 +216,7 @@ def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
 
 
 def tensors(value: Any) -> Iterator[Tensor]:
-    """Every tensor in nested data."""
+    """Yield every tensor in nested data."""
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, Mapping | list | tuple):

@@ -46,13 +46,16 @@ class Factor:
 
     @property
     def reference(self) -> str | None:
-        """What a stage records of its coding. None if the reference is an earlier holder's."""
+        """The reference level, as a stage records it; None if that is an earlier holder's.
+
+        Under any coding other than treatment contrasts, it is the list of all the levels.
+        """
         if not self.treatment:
             return SEPARATOR.join(self.levels)
         return next((level for level in self.levels if level not in self.labels), None)
 
     def labels_in(self, reservoir: Reservoir) -> list[str]:
-        """The levels that have a coefficient there. Empty if the draws have no labels."""
+        """Return the levels that have a coefficient in `reservoir`; none if it has no labels."""
         found = []
         for use in (use for use in self.uses if use.variable in reservoir.draws):
             axes = reservoir.axes(use.variable)
@@ -72,7 +75,7 @@ class Design:
     scaled_priors: Sequence[str] = ()  # variables whose prior is scaled by the rows
 
     def settings(self, shared: Collection[str]) -> dict[str, str]:
-        """For the report. The levels of a factor that only local variables have stay out."""
+        """Return the reference levels for the report, for the factors of shared variables only."""
         names = [f.name for f in self.factors if any(use.variable in shared for use in f.uses)]
         kept = {name: self.references[name] for name in names if name in self.references}
         return {REFERENCES: json.dumps(kept)} if kept else {}
@@ -89,7 +92,7 @@ def recorded_references(history: Sequence[Report]) -> dict[str, str]:
 
 
 def sorted_before(levels: Iterable[str], labels: Collection[str]) -> list[str]:
-    """The levels that would be the reference if they were sorted along with `labels`."""
+    """Return the `levels` that sort before all `labels`, and so could have been the reference."""
 
     def before(level: str) -> bool:
         with suppress(ValueError):
@@ -117,9 +120,10 @@ class Inherited(NamedTuple):
 
 
 def inherited_reference(factor: Factor, prior: Reservoir) -> Inherited:
-    """The reference level under which the reservoir's coefficients of a factor were defined.
+    """Find the reference level under which the reservoir's coefficients of a factor were defined.
 
-    A stage records it. Another tool's labels show only that it is none of theirs, and came first.
+    A stage records that level. Another tool's draws show only that it is not among their labels,
+    and came before them.
     """
     old, recorded = factor.labels_in(prior), recorded_references(prior.history).get(factor.name)
     if not any(use.variable in prior.draws for use in factor.uses):

@@ -58,6 +58,8 @@ class LogLikelihood:
 
 
 class FunctionModel(Model):
+    """A `LogLikelihood` bound to a holder's data."""
+
     def __init__(self, binding: Binding) -> None:
         spec, device, held = binding.model, binding.device, dict(binding.inherited or {})
         self.spec: LogLikelihood = spec
@@ -117,7 +119,7 @@ class FunctionModel(Model):
         return replace(variable, new=found.new.to(self.device))
 
     def _expand_prior(self, name: str, shape: tuple[int, ...]) -> None:
-        """One distribution may stand for every label."""
+        """Broadcast a variable's prior to `shape`, so that one distribution serves every label."""
         prior = self.priors[name]
         with suppress(RuntimeError, ValueError, NotImplementedError):
             self.priors[name] = prior.expand(shape[: len(shape) - len(prior.event_shape)])
@@ -148,7 +150,7 @@ class FunctionModel(Model):
         return torch.stack([prior, self.call(values)], 1)
 
     def own_prior(self, position: Tensor) -> Tensor:
-        """A variable with no entry in `priors` has a flat one."""
+        """As `Model.own_prior`. A variable with no entry in `priors` has a flat prior."""
         values, count, terms = self.static.constrain(position), len(position), []
         for name, raw in self.layout.split(position, raw=True).items():
             variable = self.layout.variables[name]
@@ -160,7 +162,7 @@ class FunctionModel(Model):
         return self.layout.arranged(torch.cat(terms, 2))
 
     def _log_prior(self, name: str, values: Tensor, whole: bool = False) -> Tensor:
-        """Of the elements that are not inherited, or of the `whole` variable."""
+        """Return the log prior of the elements that are not inherited, or of all if `whole`."""
         new = self.layout.variables[name].new
         prior = self.priors[name] if new is None and not whole else unwrap(self.priors[name])
         validated, prior._validate_args = prior._validate_args, False
@@ -229,7 +231,7 @@ class FunctionModel(Model):
 
 
 def _shape_in_model(name: str, binding: Binding) -> tuple[int, ...]:
-    """The reservoir's shape, with the lengths of the labels that this holder gives."""
+    """Return a variable's shape in the reservoir, with axes resized to this holder's labels."""
     assert binding.inherited is not None
     shape = list(binding.inherited[name].shape[1:])
     while 1 in shape and len(shape) > len(binding.labelling.dims.get(name, shape)):
@@ -239,7 +241,7 @@ def _shape_in_model(name: str, binding: Binding) -> tuple[int, ...]:
 
 
 def _arguments(model: LogLikelihood) -> dict[str, bool] | None:
-    """`fn` takes its variables as arguments too, so the data need not have any one name."""
+    """Return the arguments of `fn`, all as optional, since any may be a variable and not data."""
     names = holder_data.argument_names(model.fn)
     return None if names is None else dict.fromkeys(names, False)
 

@@ -27,7 +27,7 @@ def language_of(model: Any, data: Data | None = None) -> Language:
 
 
 def pool(model: Any, holders: Sequence[Data], local: Collection[str]) -> Pooled:
-    """One model of all the holders, each with local variables of its own."""
+    """Build one joint model of all the holders, each with local variables of its own."""
     language = language_of(model, next(iter(holders), None))
     if language.pool is None:
         raise FlagtorchError(

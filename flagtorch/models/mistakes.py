@@ -1,4 +1,4 @@
-"""Notices of models that run, and most likely do not mean what a relay makes of them."""
+"""Notices for models that run, but probably mean something unintended in a relay."""
 
 import math
 from collections.abc import Collection, Sequence

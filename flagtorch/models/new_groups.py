@@ -16,7 +16,7 @@ from flagtorch.reservoir.matching import Match
 
 
 def _by_event(fn: Any, new: Tensor) -> Tensor:
-    """`new` as [..., elements of an event]."""
+    """Reshape `new` to [..., elements of an event]."""
     return new.reshape(*new.shape[: new.ndim - len(unwrap(fn).event_shape)], -1)
 
 
@@ -26,6 +26,7 @@ def _are_independent(fn: Any, new: Tensor) -> bool:
 
 
 def check(name: str, fn: Any, found: Match) -> None:
+    """Raise unless the new groups are independent of the old ones, or jointly normal with them."""
     if found.new is None or _are_independent(fn, found.new):
         return
     base = unwrap(fn)
@@ -48,7 +49,7 @@ def _kept_columns(new: Tensor) -> Tensor:
 
 
 def log_probs(fn: Any, value: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    """log p(inherited elements) and log p(new | inherited), each with one value an event."""
+    """Return log p(inherited elements) and log p(new | inherited), with one value per event."""
     base, wholly_new = unwrap(fn), _by_event(fn, new).all(-1)
     joint = base.log_prob(value)
     if _are_independent(fn, new):
@@ -61,7 +62,11 @@ def log_probs(fn: Any, value: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def own_log_prob(fn: Any, value: Tensor, new: Tensor | None) -> Tensor:
-    """The whole prior in as many terms as it has: the inherited elements' are free of the new."""
+    """Return the whole log prior, split so that no inherited element's term depends on a new one.
+
+    Where groups are correlated, the inherited elements share log p(inherited) evenly, and the new
+    ones share log p(new | inherited).
+    """
     if new is None or _are_independent(fn, new):
         return unwrap(fn).log_prob(value)
     inherited, added = (term[..., None] for term in log_probs(fn, value, new))
@@ -70,9 +75,12 @@ def own_log_prob(fn: Any, value: Tensor, new: Tensor | None) -> Tensor:
 
 
 def conditioned(fn: Any, value: Tensor, new: Tensor, fresh: Tensor) -> Tensor:
-    """`value` with its new elements drawn, given `fresh`, a draw of all of them from `fn`."""
+    """Return `value` with its new elements drawn from their prior given the inherited ones.
+
+    `fresh` is an unconditional draw of all the elements from `fn`.
+    """
     if not _are_independent(fn, new):
-        # Matheron's rule: add the regression of all elements on what the kept ones miss by.
+        # Matheron's rule: add Cov(all, kept) Cov(kept)^-1 (value - fresh)[kept] to the draw.
         kept, covariance = _kept_columns(new), unwrap(fn).covariance_matrix
         cross, misses = covariance[..., kept], (value - fresh)[..., kept, None]
         shift = cross.to(misses) @ torch.linalg.solve(cross[..., kept, :].to(misses), misses)

@@ -11,19 +11,27 @@ from flagtorch.numerics import linalg
 from flagtorch.priors.interface import ModelPrior
 from flagtorch.variables.labelling import absent_name
 
-TURN_ELEMENTS = 8192  # of one row's turns, in a run of the model
+TURN_ELEMENTS = 8192  # the most elements that one row's turns may take in one run of the model
 
 
 class _Turns(NamedTuple):
-    """Absent groups take the places of the model's own in turn, as further rows of one batch."""
+    """Indices by which the model's prior is evaluated for groups that the model lacks.
 
-    columns: Tensor  # [turns, the model's columns]: which of a row's stands in each place
+    In each turn, some absent groups take the places of the model's own. The turns are further rows
+    of one batch.
+    """
+
+    columns: Tensor  # [turns, the model's columns]: the column of a row that fills each place
     sources: Tensor  # the absent groups' columns, among the inherited ones
     places: Tensor  # where each of those stands in `columns`, flattened
 
 
 class OwnPrior:
-    """Groups are taken to be exchangeable. The draws must confirm that, like all the rest."""
+    """Evaluates the model's log prior and log Jacobian determinant for each inherited variable.
+
+    An absent group gets the prior of one that is present, so groups are assumed exchangeable. That
+    assumption, like the prior itself, must be checked against the draws.
+    """
 
     def __init__(self, problem: Problem, like: Tensor) -> None:
         self.model, self.skipped = problem.model, problem.skipped
@@ -41,13 +49,13 @@ class OwnPrior:
         return own.new_zeros(len(own), 2, own.shape[1]) if terms is None else terms
 
     def filled(self, theta: Tensor) -> Tensor:
-        """With arbitrary values for the columns that are not inherited."""
+        """Append arbitrary values to `theta`, for the columns that are not inherited."""
         if not len(self.filler):
             return theta
         return torch.cat([theta, self.filler.expand(len(theta), -1)], 1)
 
     def by_column(self, position: Tensor) -> Tensor:
-        """[n, 2, inherited columns], as in `Model.own_prior`, at whole rows."""
+        """Return the terms of `Model.own_prior` at whole rows, as [n, 2, inherited columns]."""
         own = position[:, self.skipped :]
         terms = self._of_model(own)[:, :, : len(self.variable) - self.skipped]
         total = torch.nn.functional.pad(terms, (self.skipped, 0)) if self.skipped else terms

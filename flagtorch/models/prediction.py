@@ -25,7 +25,7 @@ def predict(
     coords: Coords | None = None,
     dims: Dims | None = None,
 ) -> dict[str, Tensor]:
-    """Draws of every site that the reservoir does not hold, observed and deterministic ones too.
+    """Draw every site that the reservoir does not hold, observed and deterministic ones too.
 
     Local variables come from `local_draws` if they were kept, and otherwise from their prior, as
     for a new holder. `coords` and `dims` are as in `update`: a new group is drawn from its prior,

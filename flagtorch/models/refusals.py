@@ -1,4 +1,4 @@
-"""What is refused in a model, whichever language it is written in."""
+"""The errors by which a model is refused, whichever language it is written in."""
 
 import math
 from collections.abc import Callable, Collection
@@ -42,7 +42,7 @@ def out_of_range(parameters: Collection[str]) -> FlagtorchError:
 
 
 def check_rows(name: str, data: tuple[int, ...], distribution: tuple[int, ...]) -> None:
-    """The shapes of an observed site's value and of its distribution."""
+    """Raise if the shapes of an observed value and of its distribution do not match row by row."""
     try:
         joint = np.broadcast_shapes(data, distribution)
     except ValueError:
@@ -58,7 +58,10 @@ def check_rows(name: str, data: tuple[int, ...], distribution: tuple[int, ...]) 
 
 
 def check_parents(layout: Layout, children: Callable[[list[str]], set[str]]) -> None:
-    """`children` gives the inherited variables whose prior changes with some that are not."""
+    """Raise if an inherited variable's prior depends on a variable or group that is not inherited.
+
+    `children(names)` returns the inherited variables whose prior changes with those named.
+    """
     variables = layout.variables
     parents = [
         n for n in layout.declared if not variables[n].inherited or variables[n].new is not None

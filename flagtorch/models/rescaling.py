@@ -1,4 +1,4 @@
-"""Tell from their values that columns were centred or scaled by their own rows."""
+"""Detect from their values that data columns were centred or scaled by their own statistics."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -9,13 +9,13 @@ from flagtorch.models import data as holder_data
 
 LEAST_ROWS = 8  # and distinct values, for a maximum
 ROUNDING = 1e-9
-MOST_AT_THE_END = 0.1  # of the rows; more are a share that is often whole, or were clipped
+MOST_AT_THE_END = 0.1  # the fraction of rows at 1; more suggest a proportion, or clipped values
 
 
 def rescaling_of(arrays: Iterable[np.ndarray], data: Any, centred: bool = False) -> str | None:
-    """The summary by which some column was rescaled, or None.
+    """Return the name of the statistic by which some column was rescaled, or None.
 
-    `data` are the model's arguments. With `centred`, a mean of zero has been allowed for.
+    `data` are the model's arguments. With `centred`, a mean of zero is expected and not reported.
     """
     for columns in _matrices(arrays):
         with np.errstate(all="ignore"):
@@ -37,7 +37,10 @@ def _is_one(values: np.ndarray) -> np.ndarray:
 
 
 def _matrices(arrays: Iterable[Any], kinds: str = "f") -> Iterator[np.ndarray]:
-    """With the longest axis first. A square one is a covariance or a distance, and no table."""
+    """Yield each long enough array as a matrix, with its longest axis first.
+
+    A square one is skipped, as a covariance or distance matrix and not a table.
+    """
     for array in map(np.squeeze, arrays):
         if array.dtype.kind in kinds and array.ndim and max(array.shape) >= LEAST_ROWS:
             rows = np.moveaxis(array, np.argmax(array.shape), 0)
@@ -46,7 +49,11 @@ def _matrices(arrays: Iterable[Any], kinds: str = "f") -> Iterator[np.ndarray]:
 
 
 def _is_scaled_to_one(column: np.ndarray, data: Any) -> bool:
-    """A grid, a sine or a decay may end at 1 by design, so those must be seen to come from data."""
+    """Whether a column whose greatest absolute value is 1 seems to have been scaled to that.
+
+    A grid, a sine or a decay may reach 1 by design, so such a column counts only if it equals a
+    rescaled column of `data`.
+    """
     if len(np.unique(column)) < LEAST_ROWS or not np.isfinite(column).all():
         return False
     if not _follows_a_formula(column):

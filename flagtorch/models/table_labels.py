@@ -24,7 +24,7 @@ Sites = dict[str, list[SiteAxis]]
 def with_table_labels(
     model: Any, data: Any, prior: Reservoir | None, coords: Coords | None, dims: Dims | None
 ) -> tuple[Any, Coords | None, Dims | None]:
-    """The data, `coords` and `dims`, with what the levels of a `TableData` add to them."""
+    """Return the data, `coords` and `dims`, with the labels that a `TableData`'s levels add."""
     if not isinstance(data, TableData) or not data.levels:
         return data, coords, dims
     given, named = checked_coords(coords), checked_dims(dims)
@@ -63,7 +63,11 @@ def _old(prior: Reservoir | None, variable: str) -> list[Axis]:
 
 
 def _sites(model: Any, data: TableData, prior: Reservoir | None, dims: Mapping[str, Any]) -> Sites:
-    """Where a language cannot tell, `dims` and the reservoir's vectors do, with length 0."""
+    """Return the axes of each latent variable.
+
+    If the model's language cannot find them, they come from `dims` and from the reservoir's
+    vectors, with 0 for their unknown lengths.
+    """
     if (find := language_of(model, data).axes) is None:
         shapes = prior.shapes if prior else {}
         counts = {name: 1 for name, shape in shapes.items() if len(shape) == 1}
@@ -85,6 +89,7 @@ def _sites(model: Any, data: TableData, prior: Reservoir | None, dims: Mapping[s
 def _labels_it(
     argument: str, levels: Levels, axis: SiteAxis, name: str | None, old: list[Axis]
 ) -> bool:
+    """Whether the column that is passed as `argument` labels this axis."""
     if axis.argument is not None and levels.origin is not Origin.MATRIX:
         # A plate that is sized by the largest code lacks the last levels that were declared.
         fits = axis.length <= len(levels.labels) or levels.origin is Origin.FOUND
@@ -104,7 +109,11 @@ def _require_matchable(
     sites: Sites,
     prior: Reservoir | None,
 ) -> None:
-    """Codes of levels that were found differ among holders, so they must never act as numbers."""
+    """Raise unless a column of labels is linked to axes that can be matched by label.
+
+    The codes of levels that were found in the data differ among holders, so they must never act as
+    numbers.
+    """
     column, count = levels.column, len(levels.labels)
     declare = f"list its levels with --categories {column}=... (categories=)"
     if not linked:
@@ -150,7 +159,10 @@ def _with_numbers_as_labels(model: Any, data: TableData, prior: Reservoir | None
 
 
 def _are_labels_of(labels: list[str], before: Axis) -> bool:
-    """Numbers from 0 that fit the axis, where it has no label 0, are taken for positions."""
+    """Whether a column's values are labels of the reservoir's axis `before`, and not positions.
+
+    Numbers from 0 that fit the axis, where it has no label 0, are taken for positions.
+    """
     old = set(map(loose, before.labels))
     if not all(label.isdecimal() for label in labels):  # the names that Stata or SPSS give codes
         return bool(old & set(map(loose, labels)))

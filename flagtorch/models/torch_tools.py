@@ -56,7 +56,7 @@ def unwrap(fn: Any) -> Any:
 def autograd(
     evaluate: Callable[[Tensor], Tensor], position: Tensor, power: float, chunk: int
 ) -> tuple[Tensor, Tensor]:
-    """`Model.gradient` from `Model.evaluate`, for `chunk` rows at a time."""
+    """Compute `Model.gradient` by differentiating `evaluate`, `chunk` rows at a time."""
     terms, gradients = [], []
     for part in position.split(chunk):
         with torch.enable_grad():
