@@ -31,7 +31,10 @@ def first_that_runs(
     budget: Budget,
     casts: Sequence[bool] = (False, True),
 ) -> tuple[BoundModel, T]:
-    """Tensors are tried first, and then tables and arrays as the user gave them."""
+    """Bind the model to the first form of its data on which `trial` runs; return both results.
+
+    Tensors are tried first, and then tables and arrays as the user gave them.
+    """
     data, failures = holder_data.by_name(model, data), []
     plain = holder_data.prepare(data, device)
     holder_data.check_arguments(model, plain)
@@ -68,7 +71,11 @@ class _Watch(TorchFunctionMode):
 
 
 def allowing_for_missing(program: BoundModel, traces: list[inspection.Sites]) -> BoundModel:
-    """NaN must have no effect, or the model must look for it: a comparison would hide it."""
+    """Return a program that can run on data with NaN, or raise if the model does not allow for it.
+
+    Either the NaNs must have no effect on the density, or the model must test for them. A finite
+    density is not enough, since a comparison with NaN would hide it.
+    """
     if (fault := holder_data.not_finite(program.data)) is None:
         return program
 

@@ -1,4 +1,4 @@
-"""Between a Pyro model's values and rows of unconstrained columns."""
+"""Transform between a Pyro model's values and rows of unconstrained columns."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -20,10 +20,10 @@ AS_THEY_ARE = ("real", "discrete")  # the kinds that need no transform
 
 
 class Coordinates:
-    """A support may depend on other variables, so the model itself runs to transform a row.
+    """Constrains and unconstrains rows by running the model, as a support may depend on variables.
 
-    It runs no further than the last variable of `layout`. Any other that it meets on the way keeps
-    its value in the first trace.
+    The model runs no further than the last variable of `layout`. Any other variable that it meets
+    on the way keeps its value in the first trace.
     """
 
     def __init__(self, program: BoundModel, layout: Layout, traces: list[inspection.Sites]) -> None:
@@ -42,9 +42,10 @@ class Coordinates:
         log_jacobians: dict[str, Tensor] | None = None,
         until: int | None = None,
     ) -> inspection.Sites:
-        """The sites at these unconstrained values. Needs `program.context`.
+        """Run the model at these unconstrained values, inside `program.context`; return its sites.
 
-        `log_jacobians` gets those of all that is not inherited, with one for each event.
+        `log_jacobians` is filled with the log Jacobian determinants, one for each event, of all
+        that is not inherited.
         """
 
         def supply(site: Site) -> Tensor:
@@ -142,7 +143,10 @@ class Coordinates:
 
     @cached_property
     def own_prior(self) -> Batched | None:
-        """A prior that Pyro never had to evaluate may lack a density, or a gradient."""
+        """The batched `Model.own_prior`, or None if it cannot be evaluated and differentiated.
+
+        A prior that Pyro never had to evaluate may lack a density, or a gradient.
+        """
         try:
             expected = torch.stack([self._own_prior_row(row) for row in self.probes])
             batched = Batched(self._own_prior_row, self.probes, expected)

@@ -42,7 +42,11 @@ def _normal(fn: Any, value: Tensor) -> Tensor:
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
-    """y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|), with one log for 8 rows."""
+    """Sum the Bernoulli log densities, with one logarithm for every 8 rows of a long vector.
+
+    For a logit l, y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|). The sigmoids are
+    multiplied together before their logarithm is taken.
+    """
     logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
     if len(value) < LONG_BERNOULLI:
         return -softplus(logits * (1 - 2 * value), threshold=40).sum()
@@ -56,14 +60,17 @@ def _bernoulli(fn: Any, value: Tensor) -> Tensor:
 
 
 def _poisson(fn: Any, value: Tensor) -> Tensor:
-    """torch's xlogy is not vectorised. Where the count is 0, any finite logarithm will do."""
+    """Sum the Poisson log densities without torch's xlogy, which is not vectorised.
+
+    Where the count is 0, any finite logarithm of the rate will do.
+    """
     rate, value = (part.flatten() for part in torch.broadcast_tensors(fn.rate, value))
     finite = (rate + (value == 0).to(rate.dtype)).clamp(max=torch.finfo(rate.dtype).max)
     return finite.log() @ value - rate.sum() - (value + 1).lgamma().sum()
 
 
 def _multinomial(fn: Any, value: Tensor) -> Tensor:
-    """torch's own version writes in place, which vmap refuses."""
+    """Sum the multinomial log densities. torch's version writes in place, which vmap refuses."""
     powers = torch.where(value == 0, 0.0, fn.logits * value).sum(-1)
     return (powers + (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)).sum()
 
@@ -101,7 +108,10 @@ def _each_poisson(fn: Any, value: Tensor) -> Tensor:
 
 
 def _each_categorical(fn: Any, value: Tensor) -> Tensor:
-    """torch gathers from the broadcast table, whose gradient is then as large as that."""
+    """Return categorical log probabilities, looked up in the table before it is broadcast.
+
+    torch gathers from the broadcast table, which makes the gradient as large as that table.
+    """
     logits = _logits(fn, False)
     starts = torch.arange(0, logits.numel(), logits.shape[-1], device=logits.device)
     index = starts.view(logits.shape[:-1]) + value.long()
@@ -109,7 +119,11 @@ def _each_categorical(fn: Any, value: Tensor) -> Tensor:
 
 
 def _each_hidden_markov(fn: Any, value: Tensor) -> Tensor:
-    """The forward algorithm. Pyro's parallel scan multiplies matrices, which pays on few draws."""
+    """Return a hidden Markov model's log likelihood, by the forward algorithm.
+
+    Pyro's parallel scan multiplies matrices, which pays only on few draws. It is kept for long
+    series.
+    """
     emission = fn.observation_dist
     seen = each_log_prob(emission, value.unsqueeze(-1 - emission.event_dim), 1, None, False)
     moves, steps = fn.transition_logits, seen.shape[-2]
@@ -140,7 +154,7 @@ EACH: dict[type, Callable[[Any, Tensor], Tensor]] = {
 
 
 def support_of(fn: Any) -> Any:
-    """The support, or None for a distribution that declares none."""
+    """Return the support, or None for a distribution that declares none."""
     if isinstance(unwrap(fn), torch.distributions.VonMises):
         return dist.constraints.interval(-math.pi, math.pi)  # one period; torch says the real line
     try:
@@ -156,7 +170,10 @@ def has_moving_bounds(support: Any) -> bool:
 
 
 def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
-    """Of at most so many of a site's observations, evenly spaced. Any mask or scale is ignored."""
+    """Return the log densities of at most `most` of a site's observations, evenly spaced.
+
+    Any mask or scale is ignored.
+    """
     while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
         fn = fn.base_dist
     batch = torch.Size(fn.batch_shape)
@@ -170,7 +187,7 @@ def some_log_probs(fn: Any, value: Tensor, most: int) -> Tensor:
 
 
 def _elements(fn: Any, index: tuple[Tensor, ...]) -> Any:
-    """The distribution of those elements of its batch alone."""
+    """Return the distribution of only those elements of its batch."""
     part, batch = copy.copy(fn), torch.Size(fn.batch_shape)
     for name, item in vars(fn).items():
         if isinstance(item, Tensor) and item.shape[: len(batch)] == batch:
@@ -182,7 +199,10 @@ def _elements(fn: Any, index: tuple[Tensor, ...]) -> Any:
 
 
 def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) -> Tensor:
-    """Pyro's `log_prob_sum`, and minus infinity outside a support that moves."""
+    """Return a site's total log density, as Pyro's `log_prob_sum` does.
+
+    It is minus infinity outside a support with variable bounds. `plain` turns the short cuts off.
+    """
     short_cut = SHORT_CUTS.get(type(unwrap(fn)))
     if short_cut and not plain and mask is None and not isinstance(scale, Tensor):
         total = short_cut(unwrap(fn), value)
@@ -193,7 +213,10 @@ def site_log_prob(fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool) ->
 def each_log_prob(
     fn: Any, value: Tensor, scale: Any, mask: Any, plain: bool, split: bool = False
 ) -> Tensor:
-    """One for each element of the batch or, with `split`, of the axes under `to_event` too."""
+    """Return a site's log density for each element of its batch.
+
+    With `split`, the axes under `to_event` are kept too.
+    """
     base = unwrap(fn)
     events = len(fn.event_shape) - len(base.event_shape) if base is not fn else 0
     if events and not split:

@@ -29,14 +29,14 @@ def _add(a: Packed, b: Packed) -> Packed:
 
 
 def at(term: Packed, indices: Mapping[str, Packed]) -> Packed:
-    """`term` where each of its axes that `indices` names has that value."""
+    """Index `term` by `indices`, along each of its axes that they name."""
     for dim in [dim for dim in term._pyro_dims if dim in indices]:
         term = packed.gather(term, indices[dim], dim)
     return term
 
 
 class Elimination(LogRing):
-    """Later variables go first, which is the backward algorithm on a chain or a tree."""
+    """Sums out later variables first, which is the backward algorithm on a chain or a tree."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -61,7 +61,7 @@ class Elimination(LogRing):
         return joined("")
 
     def total(self, terms: Iterable[tuple[frozenset[str], Packed]], dims: set[str]) -> Tensor:
-        """The log of the sum over `dims` of the product of terms, each in its set of plates."""
+        """Return the log of the sum over `dims` of the product of terms, each in its plates."""
         tree: OrderedDict[frozenset[str], list[Packed]] = OrderedDict()
         for plates, term in terms:
             tree.setdefault(plates, []).append(term)
@@ -69,7 +69,7 @@ class Elimination(LogRing):
         return reduce(torch.add, [term.sum() for part in parts for term in part])
 
     def draw(self) -> dict[str, Packed]:
-        """After `total`, a joint draw of each variable's index, by the Gumbel-max trick."""
+        """After `total`, draw the variables' indices jointly, by the Gumbel-max trick."""
         drawn: dict[str, Packed] = {}
         for dim, term in reversed(self.steps):
             logits = at(term, drawn)

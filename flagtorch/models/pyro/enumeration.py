@@ -24,8 +24,8 @@ from flagtorch.numerics.random import Random
 # Axes are named by characters: the variables' in their order, and the plates' after all of those.
 VARIABLES, PLATES = 0x10000, 0x100000
 MOST_COMBINATIONS = 4096  # of the values in scope at one site, where enumeration was not asked for
-CHECKS = (2, 16)  # random assignments at which it is compared with plain runs: at least, at most
-CHECKED_SITES = 400  # over all of those
+LEAST_CHECKS, MOST_CHECKS = 2, 16  # random assignments, for comparison with plain runs
+CHECKED_SITES = 400  # the sites to compare, in total over those assignments
 
 
 def is_marked(site: Site) -> bool:
@@ -59,7 +59,10 @@ class _Axes(NamedTuple):
 
 
 class EnumeratedModel(PyroModel):
-    """A power applies to the likelihood given these variables, as it does to a sampled one's."""
+    """A Pyro model with the discrete local variables `names` marginalised by enumeration.
+
+    `power` applies to the likelihood given these variables, as it would if they were sampled.
+    """
 
     def __init__(self, whole: PyroModel, names: Collection[str], power: float) -> None:
         super().__init__(whole.program, whole.layout.without(names), whole.traces)
@@ -86,7 +89,7 @@ class EnumeratedModel(PyroModel):
         return self._axes(site).variables[site["infer"]["_enumerate_dim"]]
 
     def _packed(self, term: Term, plain: bool) -> Packed:
-        """With any batch axis that no plate declares summed."""
+        """Return a term's log density as a packed tensor, summed over batch axes of no plate."""
         site, axes = term.site, self._axes(term.site)
         each = each_log_prob(site["fn"], site["value"], term.scale, term.mask, plain)
         free = range(-min(each.ndim, self.nesting), 0)
@@ -104,7 +107,7 @@ class EnumeratedModel(PyroModel):
     def _sums(
         self, program: BoundModel, plain: bool, row: Tensor, ring: Elimination
     ) -> tuple[Tensor, Tensor, dict[str, Site]]:
-        """The log prior of the columns, the log likelihood, and the latent sites."""
+        """Return the log prior of the columns, the log likelihood, and the latent sites."""
         with program.context():
             sites, extra = self._enumerated_run(program, row)
             terms = [(term, self._packed(term, plain)) for term in self._counted_terms(sites)]
@@ -157,7 +160,7 @@ class EnumeratedModel(PyroModel):
         }
 
     def mismatch(self, row: Tensor, rng: Random) -> str | None:
-        """A site at which enumeration does not give what plain runs give, if there is one.
+        """Return a site at which enumeration and plain runs disagree, or None.
 
         A model may run on enumerated values and mean something else, as `z.sum()` does.
         """
@@ -168,7 +171,7 @@ class EnumeratedModel(PyroModel):
         for name, value in values.items():
             if value.shape != self.plain[name]["value"].shape:
                 return name
-        for _ in range(min(max(CHECKED_SITES // len(terms), CHECKS[0]), CHECKS[1])):
+        for _ in range(min(max(CHECKED_SITES // len(terms), LEAST_CHECKS), MOST_CHECKS)):
             indices = {}
             for name, support in self.supports.items():
                 index = rng.integers(len(support), *self.plain[name]["fn"].batch_shape)
@@ -200,7 +203,10 @@ def _support(fn: Any) -> Tensor:
 
 
 def enumerated(whole: PyroModel, binding: Binding) -> tuple[EnumeratedModel | None, str]:
-    """With every finite local variable summed out, or the marked ones; or else the reason."""
+    """Try to marginalise all finite discrete local variables, or failing that the marked ones.
+
+    Return the model and an empty string, or None and the reason for the failure.
+    """
     latent, why = whole.traces[0][0], ""
     finite = [
         name

@@ -27,7 +27,7 @@ _FILLS_AT_RANDOM = {"normal_", "uniform_", "cauchy_", "exponential_", "log_norma
 
 
 def plates_of(site: Site) -> tuple[str | None, ...]:
-    """For each axis of a site's value, the plate that it belongs to."""
+    """Return the plate of each axis of a site's value, or None for an axis in no plate."""
     fn = site["fn"]
     names = {frame.dim: frame.name for frame in site["cond_indep_stack"] if frame.vectorized}
     batch = (names.get(dim) for dim in range(-len(fn.batch_shape), 0))
@@ -35,7 +35,7 @@ def plates_of(site: Site) -> tuple[str | None, ...]:
 
 
 def filled(values: Tensor, shift: float = 0.0) -> Tensor:
-    """With a value that does occur in the place of NaN, which would spoil a gradient."""
+    """Replace NaN, which would spoil a gradient, by the other values' median plus `shift`."""
     if not values.is_floating_point() or not values.numel():
         return values
     return values.where(~values.isnan(), values.nanmedian().nan_to_num(1.0) + shift)
@@ -99,7 +99,7 @@ class BatchedNoise(TorchFunctionMode):
 
 @contextmanager
 def _plain_safe_log() -> Iterator[None]:
-    """Pyro's `safe_log`, on which `DiscreteHMM` rests, is a logarithm that vmap refuses."""
+    """Replace Pyro's `safe_log`, which `DiscreteHMM` uses and vmap refuses, by `torch.log`."""
     function = getattr(special, "_SafeLog", None)
     if function is None or "apply" in vars(function):
         yield
@@ -122,7 +122,7 @@ class BoundModel:
     casts: bool = False  # whether it runs under `CastTensors`
     fills: bool = False  # whether observed NaNs are all masked, and so may take any value
     handler: Callable[[], AbstractContextManager[Any]] = nullcontext  # of Pyro's, around the model
-    budget: Budget = field(default_factory=Budget)  # pays for each run to the end
+    budget: Budget = field(default_factory=Budget)  # charged for each complete run of the model
 
     @cached_property
     def arguments(self) -> tuple[tuple, dict[str, Any]]:
@@ -142,7 +142,10 @@ class BoundModel:
     def run(
         self, supply: Supplier, until: int | None = None
     ) -> tuple[dict[str, Site], dict[str, Site]]:
-        """The latent and the observed sites, up to the `until`-th latent one. Needs `context`."""
+        """Run the model inside `context`, and return its latent and its observed sites.
+
+        The run stops at the `until`-th latent site, if that is given.
+        """
         self.budget.spend(until is None)
         sites, (args, kwargs) = _Sites(supply, until), self.arguments
         with suppress(_Enough), sites, self.handler():

@@ -24,10 +24,12 @@ _SUMS = {"sum", "norm", "linalg_norm", "linalg_vector_norm", "dot"}
 
 
 class Origin(NamedTuple):
-    paths: frozenset[tuple[str, str]] = frozenset()  # each latent variable, with "" and its links
+    """What a tensor was computed from."""
+
+    paths: frozenset[tuple[str, str]] = frozenset()  # (variable, link); each also has the link ""
     data: bool = False
-    summary: bool = False  # of the rows
-    rescaled: bool = False  # rows, by a summary of them
+    summary: bool = False  # whether it is a summary of the rows, such as their mean
+    rescaled: bool = False  # whether it is rows that were centred or scaled by such a summary
 
     def __or__(self, other: "Origin") -> "Origin":  # type: ignore[override]
         flags = (a or b for a, b in zip(self[1:], other[1:], strict=True))
@@ -42,7 +44,10 @@ class Origin(NamedTuple):
 
 
 class Flow(TorchFunctionMode):
-    """It sees torch's functions alone, so what passes through a Python number is lost to it."""
+    """Records the `Origin` of each tensor that is computed during a run of the model.
+
+    It sees only torch's functions, so it loses track of what passes through a Python number.
+    """
 
     def __init__(self, data: Mapping[str, Any], values: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -85,7 +90,7 @@ class Flow(TorchFunctionMode):
         return origin
 
     def at(self, site: Site) -> Origin:
-        """Of a site's distribution. Logits count as a sigmoid, or a softmax."""
+        """Return the origin of a site's parameters. Logits count as a sigmoid or softmax link."""
         return self._of_distribution(site["fn"])
 
     def _of_distribution(self, fn: Any) -> Origin:

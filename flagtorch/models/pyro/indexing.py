@@ -41,7 +41,11 @@ def _indices(function: str, args: Any) -> Iterator[tuple[int, Any]]:
 
 
 def site_axes(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, list[SiteAxis]]:
-    """An axis is indexed if the last slice of an indexed tensor depends on its last slice alone."""
+    """Return each latent variable's axes, with their plates and the arguments that index them.
+
+    An argument indexes an axis of a variable if it indexes a tensor whose last slice depends only
+    on the variable's last slice along that axis.
+    """
     cpu = torch.device("cpu")
     program = BoundModel(model=model, data=prepare(data, cpu), device=cpu, casts=True)
 
@@ -77,7 +81,7 @@ def site_axes(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, l
 
 
 def _sole_axes(slope: Tensor | None, length: int, likeliest: int) -> list[int]:
-    """The axes of that length along which only the last slice of `slope` is not zero."""
+    """Return the axes of that length along which only the last slice of `slope` is not zero."""
     if slope is None or not slope.any():
         return []
     places = [place for place, own in enumerate(slope.shape) if own == length]

@@ -1,4 +1,4 @@
-"""Find a Pyro model's variables, and refuse by site name what cannot be sampled rightly."""
+"""Find a Pyro model's variables, and refuse any site that cannot be sampled correctly."""
 
 import math
 from collections.abc import Mapping
@@ -49,7 +49,10 @@ def trace_at(program: BoundModel, values: Mapping[str, Tensor]) -> Sites:
 
 
 def trace_at_draw(program: BoundModel, binding: Binding, place: float) -> Sites:
-    """Run at the draw that far through the reservoir, with prior draws for all that it lacks."""
+    """Run the model at the draw that lies the fraction `place` through the reservoir.
+
+    Whatever the reservoir lacks is drawn from the prior.
+    """
 
     def supply(site: Site) -> Tensor:
         name, fn = site["name"], site["fn"]
@@ -118,14 +121,14 @@ def describe(site: Site, inherited: bool, local: bool) -> Variable:
 
 
 def require_steppable(layout: Layout) -> None:
-    """A one-hot variable can be enumerated, but no step of one column keeps it in its support."""
+    """Refuse to sample a one-hot variable, which any change of one column takes off its support."""
     for name, variable in layout.variables.items():
         if variable.bounds is not None and variable.event_dim:
             raise refusals.no_steps(name, dist.constraints.one_hot)
 
 
 def check_observed(traces: list[Sites]) -> None:
-    """The data must fit their distributions, in support and in shape."""
+    """Raise unless the data fit their distributions, in support and in shape."""
     if not traces[0][1]:
         raise FlagtorchError(
             "The model observes nothing, so the data would have no effect. Pass the data to "
@@ -162,7 +165,7 @@ def _same_bounds(sites: list[Site]) -> bool:
 
 
 def check_structure(traces: list[Sites]) -> None:
-    """The same sites, with the same shapes, in every run."""
+    """Raise unless every run has the same latent sites, with the same shapes."""
     shapes = [{name: site["value"].shape for name, site in trace[0].items()} for trace in traces]
     for other in shapes[1:]:
         for name in shapes[0].keys() | other.keys():
@@ -184,7 +187,7 @@ def values_of(trace: Sites) -> dict[str, Tensor]:
 def log_probs(
     program: BoundModel, values: Mapping[str, Tensor], new: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Each site's log density; for a variable with `new` elements, that of the others."""
+    """Return each site's log density; for a variable with `new` elements, that of the old ones."""
     latent, observed = trace_at(program, values)
     with program.context():
         found = {
@@ -201,7 +204,11 @@ def _changed(before: Mapping[str, Tensor], after: Mapping[str, Tensor]) -> list[
 
 
 def check_dependence(program: BoundModel, traces: list[Sites], layout: Layout) -> None:
-    """Find out what depends on what by changing some values and watching the densities."""
+    """Check what each density depends on, by perturbing values.
+
+    Raise if a density is random, if an inherited variable's prior depends on what is not inherited,
+    or if the model uses masked elements of a latent site.
+    """
     inherited = {name for name, variable in layout.variables.items() if variable.inherited}
     new = {name: v.new for name, v in layout.variables.items() if v.new is not None}
     values = values_of(traces[0])
@@ -235,7 +242,7 @@ def check_dependence(program: BoundModel, traces: list[Sites], layout: Layout) -
 
 
 def invalid_parameters(sites: Mapping[str, Site]) -> list[str]:
-    """Parameters out of range, which Pyro would reject with its validation on."""
+    """Return the parameters that are out of range, which Pyro's validation would reject."""
     found = []
     for name, site in sites.items():
         fn = unwrap(site["fn"])

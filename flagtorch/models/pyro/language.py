@@ -59,7 +59,7 @@ def _stands_alone(site: Site) -> bool:
 
 
 def _explore(binding: Binding) -> tuple[BoundModel, list[inspection.Sites]]:
-    """Plain runs at a few of the reservoir's draws."""
+    """Run the model, unbatched, at a few of the reservoir's draws. Return it with its traces."""
 
     def traces_of(program: BoundModel) -> list[inspection.Sites]:
         traces = [inspection.trace_at_draw(program, binding, i / PROBES) for i in range(PROBES)]

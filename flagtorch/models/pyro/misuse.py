@@ -1,4 +1,4 @@
-"""Warn of Pyro models that run, and most likely do not mean what a relay makes of them."""
+"""Warn of Pyro models that run, but probably mean something unintended in a relay."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -50,7 +50,11 @@ def review(program: BoundModel, traces: list[inspection.Sites], binding: Binding
 def _rows_not_local(
     trace: inspection.Sites, shared: list[str], origins: Mapping[str, Origin], binding: Binding
 ) -> Iterator[str]:
-    """Effects in an observed site's plate, or of its shape and under a prior that is learned."""
+    """Yield a notice if a shared variable seems to have an element for each observed row.
+
+    Such a variable feeds an observed site, and either lies in its plates, or has its shape and a
+    prior with hyperparameters.
+    """
     latent, observed = trace
     found = []
     for name in shared:
@@ -67,7 +71,11 @@ def _rows_not_local(
 
 
 def _nudged(value: Any) -> Any:
-    """For data that reach a site as Python numbers. Whole ones may be sizes, so they stay."""
+    """Perturb the data's floating-point values, to see which sites depend on them.
+
+    This finds data that reach a site as Python numbers, which `Flow` misses. Integers may be sizes,
+    so they stay.
+    """
     if isinstance(value, Mapping):
         return {key: _nudged(item) for key, item in value.items()}
 
@@ -80,7 +88,11 @@ def _nudged(value: Any) -> Any:
 def _priors_as_factors(
     program: BoundModel, trace: inspection.Sites, origins: Mapping[str, Origin], binding: Binding
 ) -> Iterator[str]:
-    """Observed sites of inherited variables alone that no datum reaches, where it does others."""
+    """Yield a notice if an observed site acts as a prior on inherited variables.
+
+    Such a site depends on inherited variables alone and on no data, while other sites do depend on
+    data.
+    """
     observed, inherited = trace[1], set(binding.inherited or ())
     blind = [name for name in observed if not origins[name].data]
     suspects = [name for name in blind if set() < origins[name].variables <= inherited]

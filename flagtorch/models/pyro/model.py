@@ -39,7 +39,7 @@ class PyroModel(BatchedModel):
         self.probes = self.coordinates.probes
 
     def _counted_terms(self, sites: inspection.Sites) -> Iterator[Term]:
-        """All but the priors of inherited variables."""
+        """Yield the terms of the target density: all but the priors of inherited variables."""
         for name, site in sites[0].items():
             if name not in self.layout.variables or not self.layout.variables[name].inherited:
                 yield Term(site, False)
@@ -52,7 +52,10 @@ class PyroModel(BatchedModel):
     def _run(
         self, program: BoundModel, raw: Mapping[str, Tensor]
     ) -> tuple[inspection.Sites, dict[Factor, Tensor]]:
-        """The sites, with the Jacobians and the priors of new groups. Needs `program.context`."""
+        """Run the model inside `program.context`, and return its sites and some extra terms.
+
+        Those terms are the log Jacobian determinants and the log priors of new groups.
+        """
         jacobians: dict[str, Tensor] = {}
         sites = self.coordinates.run(program, raw, jacobians)
         extra = {Factor(name, "jacobian"): each for name, each in jacobians.items()}

@@ -36,7 +36,7 @@ def simulate(
     draws: Reservoir,
     labelling: Labelling,
 ) -> dict[str, Tensor]:
-    """Every site that `draws` lacks in whole or in part, once for each draw."""
+    """Simulate every site that `draws` lacks in whole or in part, once for each draw."""
     device = draws.device
 
     def trace_of(program: BoundModel) -> Any:
