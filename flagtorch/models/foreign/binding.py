@@ -1,4 +1,4 @@
-"""Give a program's variables their roles, check it, and sum out what can be."""
+"""Assign roles to a program's variables, check it, and marginalise its locals where possible."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ def _match_inherited(program: Program, held: dict[str, Tensor], labelling: Label
 
 
 def _adopt_coords(program: Program, shared: list[str], labelling: Labelling) -> None:
-    """The model's own labels for the axes of shared variables, where the user gave none."""
+    """Use the model's own labels for the axes of shared variables, where the user gave none."""
     prior, own = labelling.prior, {}
     for name in shared:
         old = prior.axes(name) if prior and name in prior.draws else None

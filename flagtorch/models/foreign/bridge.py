@@ -16,9 +16,11 @@ _known: "weakref.WeakValueDictionary[int, Outside]" = weakref.WeakValueDictionar
 
 
 class Outside:
-    """`forward` maps a matrix to another, row by row.
+    """Wraps a function that runs outside torch as a torch operator.
 
-    `backward` gets each row beside the gradient at its result, and gives the gradient at the row.
+    `forward` maps a matrix to another, row by row. `backward` is its vector-Jacobian product: it
+    gets each row followed by the gradient with respect to that row's result, and returns the
+    gradient with respect to the row.
     """
 
     def __init__(self, forward: Rows, backward: Rows | None = None) -> None:
@@ -35,7 +37,7 @@ def flat(parts: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
 
 
 def unflat(rows: Any, shapes: Iterable[Sequence[int]]) -> list[Any]:
-    """The inverse of `flat`, along the last axis of an array of any library."""
+    """Invert `flat`, along the last axis of an array of any library."""
     parts, start = [], 0
     for shape in shapes:
         stop = start + math.prod(shape)

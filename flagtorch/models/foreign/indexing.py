@@ -23,7 +23,7 @@ def _is_index(value: object) -> bool:
 
 
 def _level(program: Program) -> dict[str, Tensor]:
-    """All groups alike."""
+    """Return an unconstrained value for each latent variable, with all its groups alike."""
     variables = [site.variable for site in program.latent.values()]
     like = torch.zeros((), dtype=torch.float64, device=program.device)
     return {
@@ -35,7 +35,10 @@ def _level(program: Program) -> dict[str, Tensor]:
 
 
 def _density(program: Program) -> Callable[[Values, str], Tensor]:
-    """But for one variable's own prior, which need not treat its groups alike."""
+    """Return the log joint density as a function that leaves out the term of the site `but`.
+
+    A variable's own prior is left out because it need not treat its groups alike.
+    """
     keys = [Key(name, "prior") for name in program.latent]
     keys += [Key(name, "total") for name in program.observed]
     function, level = program.function(keys), _level(program)
@@ -48,6 +51,7 @@ def _density(program: Program) -> Callable[[Values, str], Tensor]:
 
 
 def _indexed(load: Callable[[Data], Program], data: Data, argument: str) -> list[tuple[str, int]]:
+    """Return the (variable, axis) pairs that `argument` indexes."""
     codes = np.array(data[argument])
     if not codes.any():  # one group cannot be rotated
         codes.flat[0] = 1

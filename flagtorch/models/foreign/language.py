@@ -1,4 +1,4 @@
-"""A `Language` from a module whose `load` makes a `Program`. It is imported at first use."""
+"""Make a `Language` from a module, imported at first use, whose `load` returns a `Program`."""
 
 import importlib
 import inspect
@@ -27,7 +27,7 @@ LIBRARIES = {"pyro": "pyro", "numpyro": "numpyro", "pymc": "pymc", "bambi": "pym
 
 
 def _library_of_object(model: Any) -> str | None:
-    """Of a `pymc.Model` or a `bambi.Model`."""
+    """Return the library of a `pymc.Model` or a `bambi.Model`, or None for anything else."""
     homes = [kind.__module__ for kind in type(model).__mro__ if kind.__name__ == "Model"]
     return next((LIBRARIES[top] for h in homes if (top := h.split(".")[0]) in LIBRARIES), None)
 
@@ -39,7 +39,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _mentioned(model: Any) -> set[str]:
-    """The libraries that a function's own code names or imports."""
+    """Return the libraries that a function's own code names or imports."""
     if not inspect.isfunction(model):
         return set()
     names = set(_names(model.__code__))
@@ -67,7 +67,7 @@ def _numpyro_trap() -> Any:
 
 
 def _library_by_trial(model: Callable[..., Any], data: Any) -> str | None:
-    """Run a function as far as its first site, or until it returns a model."""
+    """Find a function's library by running it to its first site, or until it returns a model."""
     try:
         with exclusive(), ExitStack() as stack, warnings.catch_warnings(action="ignore"):
             stack.enter_context(_PyroTrap())

@@ -17,14 +17,18 @@ from flagtorch.models.interface import Factor
 from flagtorch.numerics.random import Random
 from flagtorch.variables.layout import Layout
 
-# Elements of likelihood arithmetic that repay a second compilation, in single precision.
+# Compiling again in single precision pays once the likelihood has so many elements to compute.
 RECOMPILE_WORK = 3e7
 
 Found = dict[Key, Tensor]
 
 
 class ForeignModel(BatchedModel):
-    """`examples` has a few draws of every latent site. The first serves for any not in `layout`."""
+    """A `Model` that evaluates a `Program`.
+
+    `examples` has a few draws of every latent site. A site that is not in `layout` is held at its
+    first example.
+    """
 
     def __init__(self, drawer: priors.Drawer, layout: Layout, examples: Values, power: float):
         self.drawer, self.program, self.layout = drawer, drawer.program, layout
@@ -46,7 +50,7 @@ class ForeignModel(BatchedModel):
         return dict(zip(keys, self._functions[keys, dtype](inputs), strict=True))
 
     def found(self, keys: Sequence[Key], raw: Values, dtype: torch.dtype = torch.float64) -> Found:
-        """At one draw."""
+        """Evaluate `keys` at one draw's unconstrained values."""
         return self._run(keys, self.first | dict(raw), dtype)
 
     def _batched(self, row: Callable[[Tensor], Tensor], probes: Tensor) -> Batched:

@@ -30,7 +30,7 @@ class _Evaluated(NamedTuple):
 
 
 def keys_of(program: Program, name: str, conditional: bool) -> list[Key]:
-    """What `distribution` needs."""
+    """Return the keys that `distribution` needs for this site."""
     if conditional and program.latent[name].normal:
         return [Key(name, "value"), Key(name, "mean"), Key(name, "covariance")]
     return [Key(name, "value"), Key(name, "prior")]
@@ -45,8 +45,11 @@ def distribution(program: Program, name: str, found: Mapping[Key, Tensor]) -> An
 
 
 class StandIn(NamedTuple):
-    """Student's t with 3 degrees of freedom, for the unconstrained values of a site whose own prior
-    cannot be drawn. Tempering starts from it, and the ratio of the two counts as likelihood."""
+    """A starting distribution for a site whose own prior cannot be sampled.
+
+    It is Student's t with 3 degrees of freedom, on the unconstrained values. Tempering starts from
+    it, and the ratio of the prior to it counts as likelihood.
+    """
 
     centre: Tensor
     scale: Tensor
@@ -62,7 +65,7 @@ class StandIn(NamedTuple):
 
 
 class Drawer:
-    """Completes draws of some latent sites. `matches` marks the new groups among those."""
+    """Draws a program's other sites given some latent ones, whose new groups `matches` marks."""
 
     def __init__(self, program: Program, matches: Mapping[str, Match]) -> None:
         self.program, self.matches = program, matches
@@ -71,14 +74,14 @@ class Drawer:
         self.checked: set[str] = set()
 
     def _whole(self, values: Values, count: int, raw: bool = False) -> dict[str, Tensor]:
-        """With zeros for the sites that `values` lacks."""
+        """Return `count` values of every latent site, with zeros for those that `values` lacks."""
         variables = (site.variable for site in self.program.latent.values())
         shapes = {v.name: v.raw_shape if raw else v.shape for v in variables}
         zero = torch.zeros((), dtype=torch.float64, device=self.program.device)
         return {n: values.get(n, zero).double().expand(count, *s) for n, s in shapes.items()}
 
     def raw(self, values: Values, count: int) -> dict[str, Tensor]:
-        """Every site's unconstrained value. Only those of `values` mean anything."""
+        """Return every site's unconstrained value. Those not in `values` are placeholders."""
         names = [name for name, site in self.program.latent.items() if site.transformed]
         found = self.program.at([Key(name, "raw") for name in names], self._whole(values, count))
         raws = {name: raw for name, raw in zip(names, found, strict=True) if name in values}
@@ -89,7 +92,10 @@ class Drawer:
         return self.program.draw(given, wanted, count, seed) if wanted else {}
 
     def fit_stand_ins(self, given: Values) -> None:
-        """For each site that needs one. `given` has a few draws of the inherited sites."""
+        """Fit a `StandIn` to each site that is not inherited and cannot be drawn exactly.
+
+        `given` has a few draws of the inherited sites.
+        """
         given = {
             n: v[torch.arange(STAND_IN_DRAWS, device="cpu") % len(v)] for n, v in given.items()
         }
@@ -108,7 +114,11 @@ class Drawer:
             self.stand_ins[name] = StandIn(centre, scale)
 
     def _before(self, last: str | None, given: Values, count: int) -> dict[str, Tensor]:
-        """The sites before `last`. The program draws each stretch between two that it cannot."""
+        """Draw the latent sites that come before `last`, or all of them if it is None.
+
+        Sites with new groups or a stand-in are handled here. The program draws each run of sites
+        between them.
+        """
         values = {name: given[name] for name in given if name not in self.new}
         waiting: list[str] = []
         for name in self.program.latent:
@@ -146,11 +156,11 @@ class Drawer:
         return new_groups.conditioned(fn, old, new, values[name])
 
     def latent(self, given: Values, count: int) -> dict[str, Tensor]:
-        """Every latent site, from torch's global generator."""
+        """Complete `given` with prior draws of the other latent sites, seeded from torch."""
         return self._before(None, given, count)
 
     def predicted(self, given: Values, count: int) -> dict[str, Tensor]:
-        """Every site that `given` lacks in whole or in part."""
+        """Draw every site that `given` lacks in whole or in part, observed ones included."""
         program = self.program
         for name, site in program.latent.items():
             if name not in given and site.drawn != "exactly":

@@ -1,4 +1,4 @@
-"""What another library tells of a model with its data."""
+"""The interface through which a model of another library, with its data, is evaluated."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -21,11 +21,11 @@ RowFunction = Callable[[Values], Sequence[Tensor]]
 
 
 class Key(NamedTuple):
-    """One array that a program can work out. Densities have a term for each event.
+    """Names one array that a program can compute. Log densities have a term for each event.
 
-    "total" is the sum of "likelihood". "raw" comes from every latent site's value, and the others
-    from every one's unconstrained value. Only a `normal` site has "mean" and "covariance", and
-    only a `cancelled` one has "cancel".
+    "raw", the unconstrained value, is a function of all latent sites' constrained values. Every
+    other part is a function of their unconstrained values. "total" is the sum of "likelihood". Only
+    a `normal` site has "mean" and "covariance", and only a `cancelled` one has "cancel".
     """
 
     site: str
@@ -36,16 +36,17 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Site:
-    """A latent variable. `variable` is not inherited, and has no new groups."""
+    """A latent site. Its `variable` is described as not inherited, and with no new groups."""
 
     variable: Variable
     family: str  # the name of its distribution
     transformed: bool
-    # "roughly" where draws are to be had, but their density is not the site's.
+    # How its prior can be sampled; "roughly" if the sampler's density differs from the site's.
     drawn: Literal["exactly", "roughly", "never"] = "exactly"
-    normal: bool = False  # jointly, along its last axis
+    normal: bool = False  # whether its prior is multivariate normal along its last axis
     walled: bool = False  # whether its prior may be zero where the transform reaches
-    # Whether a mask takes some terms of its prior away. It is drawn with them, and they cancel.
+    # Whether a mask removes some terms of its prior. It is then drawn from the unmasked prior, and
+    # the part "cancel" subtracts those terms again.
     cancelled: bool = False
     own_local: bool = False  # whether the model marks it as this holder's
     refusal: FlagtorchError | None = None  # why it cannot be sampled, although it can be predicted
@@ -58,7 +59,7 @@ class Observed(NamedTuple):
 
 
 class Program(ABC):
-    """Latent sites are listed parents first."""
+    """A model of another library, with its data. Latent sites are listed parents first."""
 
     latent: dict[str, Site]
     observed: dict[str, Observed]
@@ -68,31 +69,34 @@ class Program(ABC):
     notices: Sequence[str] = ()
     design = Design()
     device: torch.device
-    compiled_work = 0  # elements a draw that torch does not see, and that take a compilation
+    compiled_work = 0  # the elements per draw that compiled code computes outside torch
 
     @abstractmethod
     def function(self, keys: Sequence[Key], dtype: torch.dtype = torch.float64) -> RowFunction:
-        """Of one draw, in a form that `torch.func.vmap` and autograd take."""
+        """Return a function that computes `keys` at one draw, and supports vmap and autograd."""
 
     @abstractmethod
     def draw(
         self, given: Values, wanted: Sequence[str], count: int, seed: int
     ) -> dict[str, Tensor]:
-        """Any sites, given `count` draws of some latent ones. The others come from their priors."""
+        """Draw the `wanted` sites, given `count` draws of some latent ones.
+
+        The other latent sites are drawn from their priors.
+        """
 
     @abstractmethod
     def check(self, raw: Values) -> None:
         """Raise if anything is amiss at this draw from the posterior."""
 
     def check_indices(self, raw: Values) -> None:  # noqa: B027
-        """For a library in which an index that is out of range raises nothing."""
+        """Raise if an index is out of range, for a library that would not raise by itself."""
 
     @abstractmethod
     def constants(self, site: str) -> Iterable[np.ndarray]:
-        """The arrays of data that an observed site's density is worked out from."""
+        """Return the arrays of data from which an observed site's density is computed."""
 
     def at(self, keys: Sequence[Key], inputs: Values) -> Sequence[Tensor]:
-        """`function` at a few draws."""
+        """Evaluate `keys` at a few draws, which lie along the first axis of `inputs`."""
         return torch.func.vmap(self.function(keys))(dict(inputs)) if keys else []
 
 
@@ -103,8 +107,11 @@ def continuous(
     event_dim: int,
     plates: Plates,
 ) -> Variable:
-    """From its shape and its unconstrained one. `support` is as `supports.parse` takes it, or None
-    if it moves with other variables or has no name."""
+    """Describe a continuous variable, from its constrained and unconstrained `shapes`.
+
+    `support` is as `supports.parse` takes it, or None if it depends on other variables or has no
+    name.
+    """
     shape, raw_shape = (tuple(map(int, shape)) for shape in shapes)
     known = None if support is None else supports.parse(name, support, shape)
     even = known is not None and not isinstance(known, supports.Box)

@@ -1,4 +1,4 @@
-"""Find the faults and likely mistakes of a bound program, by changing values and watching."""
+"""Find the faults and likely mistakes of a bound program, by perturbing its variables."""
 
 from collections.abc import Iterator
 
@@ -53,7 +53,10 @@ def _check_observed(model: ForeignModel) -> None:
 
 
 def _moved(model: ForeignModel, names: list[str], inherited: bool) -> Tensor:
-    """The first probe, with the second's columns of those variables."""
+    """Return the first probe row, with the named variables' columns taken from the second.
+
+    Inherited columns are changed only if `inherited`.
+    """
     layout = model.layout
     chosen = [
         label in names and (inherited or column >= layout.inherited)
@@ -92,7 +95,7 @@ def notices(
     data = {name: list(program.constants(name)) for name in program.observed}
 
     def reached_by(names: list[str]) -> dict[str, tuple[int, ...]]:
-        """The observed sites that change with those variables, and the shapes of their terms."""
+        """Return the observed sites that depend on those variables, with their terms' shapes."""
         binding.ledger.budget.spend(2)
         found = _likelihoods(model, torch.stack([model.probes[0], _moved(model, names, True)]))
         return {name: terms.shape[1:] for name, terms in found.items() if _differ(*terms).any()}

@@ -1,4 +1,4 @@
-"""A portable prior in another library's arrays: a mixture, and a map from it to the variables.
+"""Express a portable prior in another library's arrays, as a mixture and a transform of it.
 
 The mixture is standardised, so a sampler starts on the right scale and meets no funnel. `xp` is
 `jax.numpy` or `pytensor.tensor`.
@@ -48,7 +48,7 @@ def _unwarped(xp: Any, y: Any, layer: Layer) -> Any:
 
 
 def _placed(xp: Any, x: Any, places: Any, side: int) -> Any:
-    """[events, side, side], with zeros elsewhere."""
+    """Put each row of `x` at `places` in a matrix of zeros, giving [events, side, side]."""
     return xp.dot(x, np.eye(side * side)[places[0] * side + places[1]]).reshape((-1, side, side))
 
 
@@ -114,7 +114,7 @@ def _constrained(xp: Any, x: Any, variable: Variable, support: Any) -> Any:
 
 
 def variables(xp: Any, prior: Portable, mixture: Mixture, x: Any) -> dict[str, Any]:
-    """The named, constrained values at one draw from `mixture`."""
+    """Transform `x`, one draw from `mixture`, to the named and constrained values."""
     x, start, found = mixture.centre + xp.dot(mixture.spread, x), 0, {}
     for layer in reversed(prior.fit.warp.layers):
         x = _unwarped(xp, x, layer)

@@ -23,7 +23,8 @@ from flagtorch.models.foreign.bridge import Outside, flat, unflat
 
 MOST_KEPT = 256  # jitted functions
 MOST_ROWS = 1024  # of a chunk. Each size is compiled, so smaller batches are padded to it
-# A size so many times smaller is compiled too, if a chunk's largest array has so many elements.
+# Small batches get a chunk SMALLER times smaller, compiled separately, if the largest array of a
+# full chunk has at least WORTH_SMALLER elements.
 SMALLER, WORTH_SMALLER = 16, 2**16
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -45,7 +46,7 @@ def _largest(jaxpr: Any) -> int:
 
 
 class Traced:
-    """`function` gets arrays of `shapes` by name, and returns a dict of arrays."""
+    """A JAX trace of `function`, which takes arrays of `shapes` by name and returns a dict."""
 
     def __init__(
         self,
@@ -77,7 +78,10 @@ class Traced:
 
     @cached_property
     def identity(self) -> Hashable:
-        """The same for the same code. What a callback does cannot be read from that."""
+        """A cache key that is equal for traces of the same code.
+
+        A trace with a callback gets a unique key, since its code does not show what that does.
+        """
         whole = jax.jit(partial(jax.core.eval_jaxpr, self.jaxpr))
         with self.precision():
             text = whole.lower(self.constants, self.row).as_text()
@@ -85,7 +89,7 @@ class Traced:
         return object() if "callback" in text else hashlib.sha256((used + text).encode()).digest()
 
     def bad_index(self, inputs: Mapping[str, Tensor]) -> tuple[int, int] | None:
-        """An index that is out of range, and the length of its axis. Loops are not looked into.
+        """Return an index that is out of range and its axis's length, or None. Loops are skipped.
 
         checkify would do, but it objects to what JAX's own functions index on purpose.
         """
@@ -107,7 +111,7 @@ class Traced:
         return None
 
     def constants_behind(self, key: Any) -> list[np.ndarray]:
-        """The data that a result is worked out from, with their differences and quotients."""
+        """Return the data behind the result `key`, and any differences and quotients of those."""
         used = dce_jaxpr_consts(self.jaxpr, [own == key for own in self.results])[1]
         found = [constant for constant, own in zip(self.constants, used, strict=True) if own]
         behind = {v for v, own in zip(self.jaxpr.constvars, used, strict=True) if own}
@@ -125,13 +129,13 @@ class Traced:
         return list(map(np.asarray, found))
 
     def _intermediates(self, name: Hashable, variables: list[Any]) -> Any:
-        """Some variables of the trace, as a compiled function of the constants and a row."""
+        """Compile a function of the constants and a row that returns these traced variables."""
         info = self.jaxpr.debug_info.with_unknown_names()
         part = self.jaxpr.replace(outvars=variables, debug_info=info)
         return _keep((self.identity, name), lambda: jax.jit(partial(jax.core.eval_jaxpr, part)))
 
     def function(self, keys: Sequence[Any]) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
-        """Those results, in a form that `torch.func.vmap` and autograd take."""
+        """Return a torch function of one draw for `keys`, which supports vmap and autograd."""
         outside = Outside(Chunks(self, keys, False), Chunks(self, keys, True))
         shapes = [self.results[key].shape for key in keys]
         return lambda inputs: unflat(
@@ -152,7 +156,7 @@ def _jitted(jaxpr: Any, places: tuple[int, ...], backward: bool) -> Any:
 
 
 class Chunks:
-    """Some results of `traced` for each row of a matrix or, if `backward`, their gradient."""
+    """Evaluates some results of `traced`, or their gradient if `backward`, in chunks of rows."""
 
     def __init__(self, traced: Traced, keys: Sequence[Any], backward: bool) -> None:
         self.traced, self.backward = traced, backward

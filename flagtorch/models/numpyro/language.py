@@ -37,7 +37,10 @@ def load(
     device: torch.device,
     prior_only: bool = False,
 ) -> Program:
-    """NumPy's arrays are tried first, then JAX's, and then the data as they were given."""
+    """Build the `Program` of a NumPyro function with its data.
+
+    The data are tried as NumPy's arrays, then as JAX's, and then as they were given.
+    """
     given, failures = holder_data.by_name(model, data), []
     arrays = holder_data.as_arrays(given)
     holder_data.check_arguments(model, arrays)
@@ -100,7 +103,10 @@ class NumPyroProgram(Program):
             return sites.run(self.model, data, supply)
 
     def _explore(self, zero: Any) -> None:
-        """`zero` is traced, and so is whatever it reaches."""
+        """Run the model under a JAX trace, and describe its sites.
+
+        The tracer `zero` is added to each latent value, so whatever depends on one is a tracer too.
+        """
 
         def supply(site: Message) -> Any:
             if site["value"] is not None:

@@ -19,11 +19,11 @@ from flagtorch.models.numpyro.compiled import Traced
 from flagtorch.numerics.random import Random
 from flagtorch.variables.layout import Variable
 
-MOST_STEPS = 10  # above a count's least value, at which it is tried
+MOST_STEPS = 10  # a discrete variable is tried at most so far above its least value
 
 
 def own_terms(found: Mapping[str, sites.Message]) -> dict[Any, Any]:
-    """Each site's log density as NumPyro's samplers have it, and which of its events are masked."""
+    """Return each site's log density as NumPyro computes it, and which of its events are masked."""
     results = {}
     for name, site in found.items():
         if site["type"] == "sample":
@@ -34,7 +34,10 @@ def own_terms(found: Mapping[str, sites.Message]) -> dict[Any, Any]:
 
 
 class Masks:
-    """`traced` is `own_terms` as a function of the unconstrained values of `variables`."""
+    """Tests whether a model uses the masked elements of its latent sites.
+
+    `traced` is `own_terms` as a function of the unconstrained values of `variables`.
+    """
 
     def __init__(self, traced: Traced, variables: Mapping[str, Variable], device: torch.device):
         self.keys, self.variables = list(traced.results), variables
@@ -64,12 +67,15 @@ class Masks:
         return not all(before[key].allclose(after[key], 1e-12, 0, True) for key in terms)
 
     def unused(self, names: Collection[str]) -> set[str]:
-        """The sites on whose masked elements no density depends, at a few arbitrary values."""
+        """Return the sites on whose masked elements no density depends, at a few random values."""
         draws = [{n: self._any_value(v) for n, v in self.variables.items()} for _ in range(PROBES)]
         return {name for name in names if not any(self._is_used(name, raw) for raw in draws)}
 
     def check(self, raw: Values, unused: Collection[str], sampled: Mapping[str, Tensor]) -> None:
-        """`sampled` has each masked site's terms in the density that the chains are on."""
+        """Raise if the sampled density of a masked site disagrees with NumPyro's own at `raw`.
+
+        `sampled` has each masked site's terms in the chains' target density.
+        """
         own = self._at(raw)
         for name, terms in sampled.items():
             counted = terms.where(own[name, "masked"] == 0, 0.0) if name in unused else terms

@@ -44,7 +44,10 @@ class _Refusals(Messenger):
 def run(
     model: Callable[..., Any], data: Mapping[str, Any], supply: Supplier
 ) -> tuple[dict[str, Message], list[str]]:
-    """All sites, and the names of the latent ones. In a scan, `supply` is asked step by step."""
+    """Run the model with values from `supply`, and return all sites and the latent ones' names.
+
+    In a scan, `supply` is asked step by step.
+    """
     latent: set[str] = set()
 
     def substitute(site: Message) -> Any:
@@ -67,7 +70,7 @@ def run(
 
 
 def step_of(site: Message) -> Any:
-    """Its place in a scan, or None."""
+    """Return the site's step in a scan, or None outside one."""
     return site["infer"].get("_scan_current_index")
 
 
@@ -88,7 +91,7 @@ def masks_of(fn: Any) -> list[Any]:
 
 
 def support_of(site: Message) -> Any:
-    """Of one event."""
+    """Return the site's support, without any `independent` wrappers."""
     support = site["fn"].support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
@@ -120,7 +123,7 @@ def plates_of(site: Message) -> tuple[str | None, ...]:
 
 
 def _ends(support: Any) -> tuple[Any, Any]:
-    """Each is None if it moves with other variables."""
+    """Return a support's lower and upper bounds, with None for one that depends on variables."""
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     low, high = (None if isinstance(end, jax.core.Tracer) else np.asarray(end) for end in ends)
     return low, high
@@ -141,7 +144,7 @@ def _named(support: Any) -> Any:
 
 
 def describe(site: Message, device: torch.device, unmasked: bool) -> Site:
-    """With `unmasked`, as if it had no mask."""
+    """Describe a latent site. With `unmasked`, ignore any mask on it."""
     name, base, support = site["name"], base_of(site["fn"]), support_of(site)
     shape, family = jnp.shape(site["value"]), type(base).__name__
     own = name.endswith("_unobserved") or site["infer"].get("enumerate") is not None
@@ -177,7 +180,7 @@ def describe(site: Message, device: torch.device, unmasked: bool) -> Site:
 
 
 def mask_of(site: Message) -> Any:
-    """Which events of the innermost distribution count. It is True where there is no mask."""
+    """Return a mask of the innermost distribution's events that count, or True if all do."""
     fn, base = site["fn"], base_of(site["fn"])
     mask: Any = True
     while fn is not base:
@@ -194,7 +197,7 @@ def events_of(site: Message) -> tuple[int, ...]:
 
 
 def log_prob(site: Message, unmasked: bool = False) -> Any:
-    """A term for each event of the innermost distribution."""
+    """Return the site's log density, with a term for each event of the innermost distribution."""
     value, base = site["value"], base_of(site["fn"])
     extra, mask = site["fn"].event_dim - base.event_dim, unmasked or mask_of(site)
     if mask is not True:  # a missing value would spoil the gradient
@@ -210,7 +213,7 @@ def log_prob(site: Message, unmasked: bool = False) -> Any:
 
 
 def in_range(site: Message) -> dict[str, Any]:
-    """For each parameter of its distribution, whether NumPyro would take it outside `jit`."""
+    """Return, for each parameter of the site's distribution, whether it meets its constraint."""
     base = base_of(site["fn"])
     if masks_of(site["fn"]) or vars(base).get("_validate_args") is False:
         return {}

@@ -1,4 +1,4 @@
-"""A Bambi model's PyMC model, with the parameters that Bambi reports and the reservoir means."""
+"""Build a Bambi model's PyMC model, with parameters that mean the same as the reservoir's."""
 
 import copy
 import re
@@ -19,15 +19,16 @@ _SUMMARY = re.compile(r"\b(?:mean|median|std|max|min|quantile)\(|\bbinary\([^,]*
 class Built(NamedTuple):
     model: Any
     design: Design
-    shifts: dict[str, Any]  # what to take from each intercept that is sampled at the means
+    shifts: dict[str, Any]  # what to subtract from each intercept that is sampled at the means
     notices: list[str]
 
 
 def built(model: Any, prior: Reservoir | None, prior_only: bool) -> Built:
-    """Bambi samples an intercept at the predictors' means, and reports one at zero.
+    """Build the PyMC model, with its intercepts and factors coded as in the reservoir `prior`.
 
-    An inherited one is the reported one, so the predictors are then left as they are. Factors are
-    coded against the reservoir's reference levels.
+    Bambi samples an intercept at the predictors' means, and reports one at zero. An inherited
+    intercept is the reported one, so the predictors are then not centred. Factors are coded against
+    the reservoir's reference levels.
     """
     held, notices = prior.names if prior else (), list(_row_dependence(model))
     references: dict[str, str | None] = {}
@@ -69,7 +70,7 @@ def _name(term: Any) -> str:
 
 
 def _parameters(model: Any) -> dict[str, Any]:
-    """Return the parameters of the outcome's distribution. Bambi 0.21 renamed these three."""
+    """Return the parameters of the outcome's distribution, whose name changed in Bambi 0.21."""
     return model.parameters if hasattr(model, "parameters") else model.components
 
 
@@ -90,7 +91,7 @@ def _is_grouped(term: Any) -> bool:
 
 
 def _components(term: Any) -> list[Any]:
-    """The columns and calls that a term multiplies. For (x|g) those of x."""
+    """Return the columns and calls that a term multiplies. For (x|g) they are those of x."""
     return getattr(term.term.expr if _is_grouped(term) else term.term, "components", [])
 
 
@@ -104,6 +105,7 @@ def _is_stateful(call: Any) -> bool:
 
 
 def _row_dependence(model: Any) -> Iterator[str]:
+    """Yield a notice for each part of the formula whose meaning depends on the holder's rows."""
     for term in (*_terms(model), response := _response(model)):
         calls = [part for part in _components(term) if hasattr(part, "call")]
         if any(_is_stateful(part.call) or _SUMMARY.search(part.name) for part in calls):
@@ -121,7 +123,7 @@ def _row_dependence(model: Any) -> Iterator[str]:
 
 
 def _factors(model: Any) -> list[Factor]:
-    """Each factor that has fewer coefficients than levels, the response included."""
+    """Return each factor that has fewer coefficients than levels, the response included."""
     uses: dict[str, list[Use]] = {}
     components = {}
     for term in _terms(model):
@@ -150,8 +152,11 @@ def _factors(model: Any) -> list[Factor]:
 
 
 def _response_factor(model: Any) -> list[Factor]:
-    """A categorical outcome labels the last axis of every coefficient, and an ordinal one sets the
-    meaning of the thresholds."""
+    """Return the response as a factor if it is categorical or ordinal, in a list.
+
+    A categorical outcome labels the last axis of every coefficient, and an ordinal one sets the
+    meaning of the thresholds.
+    """
     response = _response(model)
     levels = list(map(str, response.levels or ()))
     if labels := next(iter(response.coords.values()), None):
@@ -165,7 +170,7 @@ def _response_factor(model: Any) -> list[Factor]:
 
 
 def _with_references(model: Any, references: Mapping[str, str | None]) -> Any:
-    """A copy in which every level of those factors but the reference has a coefficient."""
+    """Copy the model so that every level of those factors but the reference has a coefficient."""
     model, parts = copy.copy(model), _parameters(model)
     held = next(name for name, value in vars(model).items() if value is parts)
     setattr(model, held, {name: copy.copy(part) for name, part in parts.items()})
@@ -201,7 +206,10 @@ def _recoded(term: Any, references: Mapping[str, str | None]) -> Any:
 
 
 def _by_level(prior: Any, before: list[str], after: list[str]) -> Any:
-    """A prior's arguments for other levels. One that had none gets the mean of the others'."""
+    """Rearrange a prior's arguments from the levels `before` to the levels `after`.
+
+    A level that had no argument gets the mean of the others'.
+    """
     if hasattr(prior, "args"):
         prior = copy.copy(prior)
         prior.args = {key: _by_level(value, before, after) for key, value in prior.args.items()}
@@ -221,7 +229,10 @@ def _centres(model: Any) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
 
 
 def _scaled_priors(model: Any) -> list[str]:
-    """Bambi's default priors for the mean's terms, and for the noise, follow the rows' spread."""
+    """Return the terms of the mean whose priors Bambi scales by the spread of the holder's rows.
+
+    Its default prior for the noise is scaled too, but is not listed.
+    """
     if not model.auto_scale:
         return []
     terms = _parameters(model)[model.family.likelihood.parent].terms.values()

@@ -24,7 +24,10 @@ from flagtorch.models.pymc.outside import WHOLE, LeftToPyTensor, without_compile
 
 
 def _rule(table: dict[str, Any], op: Any) -> Any:
-    """Of PyTensor's and PyMC's own classes. A user's may have the same name."""
+    """Look up an operation in `table` by the name of its class or a base class, or return None.
+
+    Only PyTensor's and PyMC's own classes count, since a user's may have the same name.
+    """
     for kind in type(op).__mro__:
         if kind.__name__ in table and kind.__module__.split(".")[0] in ("pytensor", "pymc"):
             return table[kind.__name__]
@@ -34,7 +37,7 @@ def _rule(table: dict[str, Any], op: Any) -> Any:
 
 
 def _performed(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    """By PyTensor itself, which would rewrite an inner graph in place."""
+    """Evaluate a node in PyTensor. A scan is cloned, as its graph would be rewritten in place."""
     node = node.clone(**WHOLE) if isinstance(node.op, Scan) else node
     cells, results = [[value] for value in inputs], [[None] for _ in node.outputs]
     storage = dict(zip([*node.inputs, *node.outputs], [*cells, *results], strict=True))
@@ -45,7 +48,7 @@ def _performed(node: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 class Graph:
-    """A function from `inputs` to `outputs`. Given arrays, it is PyTensor's own evaluation."""
+    """A PyTensor graph as a function: in torch given tensors, and in PyTensor given arrays."""
 
     def __init__(
         self,
@@ -98,7 +101,10 @@ class Graph:
         return [values[v] if v in values else self.known[v] for v in self.outputs]
 
     def _run(self, node: Any, values: dict[Any, Any]) -> list[Any] | None:
-        """None if the results' shapes depend on the draw. They wait for a node of fixed shape."""
+        """Return a node's results, or None if their shapes depend on the draw.
+
+        Such a node is left to PyTensor, together with a later node whose shapes are fixed.
+        """
         op, waiting = node.op, [v for v in node.inputs if v not in values and v not in self.known]
         given = [values.get(v, self.known.get(v)) for v in node.inputs]
         is_ragged = _rule(operations.RAGGED, op)
@@ -152,7 +158,10 @@ class Graph:
         return None
 
     def _scanned(self, node: Any, given: list[Any]) -> list[Tensor] | None:
-        """Unrolled, if its length is known. Each output's buffer starts with its first values."""
+        """Unroll a scan in torch, or return None if it is of a kind that cannot be unrolled.
+
+        Its length must be known. Each output's buffer starts with its initial values.
+        """
         op, info = node.op, node.op.info
         if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot:
             return None
@@ -172,7 +181,7 @@ class Graph:
         return [torch.stack([self.place(value) for value in past]) for past in padded]
 
     def _outside(self, outputs: Sequence[Any], values: dict[Any, Any], ragged: bool) -> list[Any]:
-        """PyTensor's results for one node, from the nearest values that have a fixed shape."""
+        """Compute one node's outputs in PyTensor, from the nearest values of fixed shape."""
         nodes = list(toposort(outputs, blockers=[*values, *self.known]))
         inputs = (variable for node in nodes for variable in node.inputs)
         given = {

@@ -28,7 +28,10 @@ def load(
     device: torch.device,
     prior_only: bool = False,
 ) -> Program:
-    """A function gets the data as its arguments, and a model gets them as its `pm.Data`."""
+    """Build the `Program` of a PyMC or Bambi model, or of a function that returns one.
+
+    A function gets the data as its arguments, and a model gets them as its `pm.Data`.
+    """
     with without_compiler():
         if not isinstance(model, pm.Model) and callable(model):
             model, data = _built(model, data), None
@@ -55,7 +58,7 @@ def _containers(model: Any) -> dict[str, Any]:
 
 @exclusive()
 def arguments(model: Any) -> dict[str, bool]:
-    """A table must give each `pm.Data` that has a value for every observed row."""
+    """Map each `pm.Data` to whether it is required, as it is if it has a value per observed row."""
     with without_compiler():
         model = lowered(model)
     if not (containers := _containers(model)):
@@ -96,7 +99,7 @@ def _check(model: Any) -> None:
 
 
 def _shared_values(model: Any, data: Data, labelling: Labelling) -> dict[Any, np.ndarray]:
-    """What `pm.set_data` would set: the containers, and the lengths of their axes."""
+    """Return the values that `pm.set_data` would give the containers and their axes' lengths."""
     containers, values = _containers(model), {}
     if stray := [name for name in data if name not in containers]:
         raise FlagtorchError(

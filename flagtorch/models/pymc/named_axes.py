@@ -22,7 +22,7 @@ def _values(variable: Any) -> Any:
 
 
 def lowered(model: Any) -> Any:
-    """The model itself, if nothing in it has named axes."""
+    """Return an equivalent model without named axes, or the model itself if it has none."""
     if not isinstance(model, pm.Model):
         return model
     seen = [model.rvs_to_values[rv] for rv in model.observed_RVs]
@@ -72,7 +72,10 @@ def lowered(model: Any) -> Any:
 
 
 def _with_plain_generators(outputs: list[Any]) -> list[Any]:
-    """PyTensor 3 leaves a generator of named axes behind a cast, where PyMC never advances it."""
+    """Replace the random generators of named axes by plain ones.
+
+    PyTensor 3 leaves such a generator behind a cast, where PyMC never advances it.
+    """
     graph = FunctionGraph(outputs=outputs, clone=False)
     for cast in [node for node in graph.toposort() if type(node.op).__name__ == "XRNGToRNG"]:
         graph.replace(
@@ -82,9 +85,10 @@ def _with_plain_generators(outputs: list[Any]) -> list[Any]:
 
 
 def _draw_in_order(graph: FunctionGraph, rv: Any, name: str) -> None:
-    """pymc.dims may draw a variable with its axes in another order, and then transpose it.
+    """Replace a transposed random variable by one that is drawn with its axes in the final order.
 
-    The result of that has no distribution of its own. So broadcast a parameter to the right order.
+    pymc.dims may draw a variable with its axes in another order, and then transpose it. The result
+    has no distribution of its own, so a parameter is broadcast to the right order instead.
     """
     from pytensor.xtensor.shape import Broadcast, Transpose
 
@@ -108,7 +112,7 @@ def _draw_in_order(graph: FunctionGraph, rv: Any, name: str) -> None:
 
 
 def _transform(rv: Any, transform: Any, plain: Any) -> Any:
-    """PyMC's transform of the same support."""
+    """Return plain PyMC's transform for the same support as a transform of pymc.dims."""
     if transform is None or not _is_named(rv):
         return transform
     kind = type(transform).__name__

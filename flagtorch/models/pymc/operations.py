@@ -62,7 +62,7 @@ REDUCTIONS: dict[str, Rule] = {
 
 
 def _solved(solve: Rule) -> Rule:
-    """For a right side that may be a vector."""
+    """Extend a solver for matrices to a right-hand side that may be a vector."""
     return lambda op, a, b: (
         solve(op, a, b[..., None])[..., 0] if op.b_ndim == 1 else solve(op, a, b)
     )
@@ -105,7 +105,10 @@ def _product(op: Any, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _checked(op: Any, value: Tensor, *conditions: Tensor) -> Tensor:
-    """As in PyMC's own samplers, a parameter out of range has no density."""
+    """Return `value` if the conditions hold, and otherwise minus infinity or NaN.
+
+    As in PyMC's own samplers, a parameter that is out of range gives zero density.
+    """
     if not value.is_floating_point():
         return value
     failed = -math.inf if type(op).__name__ == "CheckParameterValue" else math.nan
@@ -147,7 +150,7 @@ def _index(op: Any, parts: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _places(shape: torch.Size, index: tuple[Any, ...], place: Rule) -> Tensor:
-    """Where in the flattened array each picked element lies."""
+    """Return the position in the flattened array of each element that `index` picks."""
     numbers = np.arange(shape.numel()).reshape(shape)
     if not any(isinstance(part, Tensor) for part in index):
         return place(numbers[index])
@@ -178,7 +181,7 @@ def _is_mask(part: Any) -> bool:
 
 
 def _sets_all_alike(op: Any, y: Any, parts: tuple[Any, ...]) -> bool:
-    """As in x[x < 0].set(0), whose mask may differ among draws."""
+    """Whether one value is written under a mask that may vary by draw, as in x[x < 0].set(0)."""
     index = _index(op, parts)
     return len(index) == 1 and _is_mask(index[0]) and math.prod(np.shape(y)) == 1
 
@@ -206,7 +209,7 @@ def _filled(op: Any, place: Rule, x: Any, value: Any) -> Tensor:
 
 
 def _joined(op: Any, place: Rule, *given: Any) -> Tensor:
-    """Before PyTensor 3, the axis of this and the next is an input."""
+    """Concatenate arrays. Before PyTensor 3, the axis is an input, here and in `_split`."""
     axis, *parts = (op.axis, *given) if hasattr(op, "axis") else given
     return torch.cat([place(part) for part in parts], int(axis))
 

@@ -24,7 +24,7 @@ WHOLE = {"clone_inner_graph": True} if OLD else {}
 
 
 def without_compiler() -> Any:
-    """A C compiler would take a second for each operation that is folded or run once."""
+    """Return a context without PyTensor's C compiler, which takes a second for each operation."""
     # PyTensor looks for BLAS once. Without a compiler it would find none, for the user's runs too.
     with warnings.catch_warnings(action="ignore"):
         _ = pytensor.config.blas__ldflags

@@ -31,7 +31,11 @@ LEAST_VARIED = 8  # draws, of which a continuous variable's cannot all be the sa
 
 
 class PyMCProgram(Program):
-    """`values` overrides shared variables. A variable in `shifts` is shown less that graph."""
+    """A PyMC model as a `Program`.
+
+    `values` overrides the values of PyTensor's shared variables. A variable named in `shifts` is
+    reported with that graph subtracted from it.
+    """
 
     def __init__(
         self,
@@ -73,7 +77,7 @@ class PyMCProgram(Program):
         return value if transform is None else transform.forward(value, *rv.owner.inputs)
 
     def _frozen(self, graphs: Sequence[Any], others: Mapping[Any, Any] | None = None) -> list[Any]:
-        """A copy with constants for the data."""
+        """Copy the graphs with constants in place of the data, and with `others` substituted."""
         held = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
         constants = {
             v: pt.constant(self.values.get(v, v.get_value()), v.name, dtype=v.dtype)
@@ -91,7 +95,10 @@ class PyMCProgram(Program):
         return self._folded([graph])[0]
 
     def _likelihood(self, rv: Any, generic: Any) -> Any:
-        """PyMC's Bernoulli takes three logarithms and exponentials a row, where one will do."""
+        """Return a cheaper log likelihood for a logistic Bernoulli site, and otherwise `generic`.
+
+        PyMC's own takes three logarithms and exponentials a row, where one will do.
+        """
         if sites.family_of(rv) != "bernoulli":
             return generic
         chance, data = rv.owner.op.dist_params(rv.owner)[0], self.model.rvs_to_values[rv]
@@ -188,7 +195,7 @@ class PyMCProgram(Program):
         return [values[n].cpu().numpy().astype(self.rvs[n].dtype) for n in self.rvs if n in values]
 
     def check(self, raw: Values) -> None:
-        """Against PyTensor's own arithmetic."""
+        """Raise if the log densities in torch disagree with PyTensor's own at this draw."""
         keys = [Key(name, "prior") for name in self.latent]
         keys += [Key(name, "likelihood") for name in self.observed]
         graph = self._graph(keys, torch.float64)
@@ -201,7 +208,7 @@ class PyMCProgram(Program):
                 )
 
     def constants(self, site: str) -> Iterable[np.ndarray]:
-        """With what the graph works out from them. Those of the priors are left out."""
+        """Return a site's data and the arrays computed from them, without the priors' constants."""
         rv = self.model[site]
         given = rv.owner.inputs if rv in self.model.observed_RVs else [rv]
         graphs = [*given, self.model.rvs_to_values.get(rv, rv)]
@@ -219,7 +226,7 @@ class PyMCProgram(Program):
         return [value for value in values if isinstance(value, np.ndarray) and value.size > 1]
 
     def _sampler(self, given: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Any, list[Any]]:
-        """With generators of its own."""
+        """Compile a sampler of `wanted` given `given`; return it with generators of its own."""
         shown = {self.rvs[name]: self.rvs[name].type(name) for name in given}
         outputs = [self._shown(self.model[name]) for name in wanted]
         for place, name in enumerate(wanted):

@@ -38,8 +38,11 @@ def family_of(rv: Any) -> str:
 
 
 def transform_of(rv: Any, own: Any) -> Any:
-    """The model's own. A support counts even if its transform was turned off, and an angle has one
-    period, since an inherited variable's prior is not there to keep it in place."""
+    """Return the variable's transform: the model's `own`, or else PyMC's default.
+
+    The default applies even if the transform was turned off, and an angle is confined to one
+    period. An inherited variable's prior is not there to keep it within its support.
+    """
     transform = own or _default_transform(rv.owner.op, rv)
     circular = isinstance(transform, transforms.CircularTransform)
     return transforms.Interval(-math.pi, math.pi) if circular else transform
@@ -60,7 +63,7 @@ def _support(rv: Any, transform: Any, fold: Fold) -> Any:
 
 
 def _tied_axes(transform: Any) -> int:
-    """How many last axes a transform ties together."""
+    """Return the number of trailing axes that a transform ties together."""
     if parts := getattr(transform, "transform_list", None):
         return max(map(_tied_axes, parts))
     if isinstance(transform, transforms.ZeroSumTransform):
@@ -122,7 +125,11 @@ def site_of(
 
 
 def _same_support(rv: Any, transform: Any, default: Any, fold: Fold) -> bool:
-    """Default transforms that depend on the variable are made anew for each caller."""
+    """Whether `transform` maps to the same support as the `default` one.
+
+    A default transform that depends on the variable is made anew for each caller, so comparing the
+    objects is not enough.
+    """
     if isinstance(default, transforms.CircularTransform):
         return True
     if type(transform) is not type(default):

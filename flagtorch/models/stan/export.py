@@ -1,7 +1,7 @@
 """A portable prior as a Stan function, a JSON file of its numbers, and an R file for brms.
 
 The function has no arrays, whose syntax changed, so that every Stan since 2.21 takes it. A name
-from a user's file reaches Stan as an identifier alone, and R as a string alone.
+from a user's file reaches Stan only as a cleaned identifier, and R only as an escaped string.
 """
 
 import json
@@ -51,7 +51,7 @@ class Argument(NamedTuple):
 
 
 def identifiers(names: Iterable[str]) -> list[str]:
-    """With a prefix, no name is one of Stan's own words, or another's.
+    """Return a Stan identifier for each name. A numbered prefix avoids keywords and clashes.
 
     >>> identifiers(["beta", "1|g sd", "target__", "é"])
     ['p1_beta', 'p2_1_g_sd', 'p3_target', 'p4']
@@ -81,7 +81,7 @@ def _type(shape: tuple[int, ...]) -> str:
 
 
 def _labels(reservoir: Reservoir, name: str) -> str:
-    """For a comment, so with letters and digits alone."""
+    """Return a variable's labels for a Stan comment, reduced to their letters and digits."""
     axes = [axis.labels for axis in reservoir.axes(name) if axis]
     each = (", ".join("_".join(re.findall("[A-Za-z0-9]+", a)) for a in labels) for labels in axes)
     return "; ".join(each)
@@ -140,7 +140,7 @@ def _context(prior: Portable, reservoir: Reservoir) -> tuple[dict[str, Any], lis
 
 
 def _in_r(text: str) -> str:
-    r"""A string literal.
+    r"""Return `text` as an R string literal, with all special characters escaped.
 
     >>> print(_in_r('a"); q("é'))
     "a\U{22}\U{29}\U{3b} q\U{28}\U{22}\U{e9}"
