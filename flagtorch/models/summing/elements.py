@@ -1,4 +1,9 @@
-"""Divide local variables into elements, and find the element that each term belongs to."""
+"""Divide local variables into elements that are independent given the other variables.
+
+An element is, for example, one group's random effects. Its scalar components are its slots, and a
+joint value of its discrete slots is a way. Each term of the log density belongs to at most one
+element, its owner.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +24,7 @@ UNCHANGED = 1e-11  # relative; rows of one batch may round differently
 
 
 class Block:
-    """Several families' values as one array, [slots, elements]."""
+    """Packs the values of several families into one array, [slots, elements]."""
 
     def __init__(self, families: Sequence[Family], count: int) -> None:
         self.count, self.slots = count, 0
@@ -44,7 +49,7 @@ class Block:
 
 
 class Elements:
-    """Each of `count` elements has some continuous slots, and some discrete ones."""
+    """A division into `count` elements, each with the same continuous and discrete slots."""
 
     def __init__(self, model: Factored, families: Sequence[Family]) -> None:
         self.model, self.count = model, sum(columns.shape[1] for _, columns in families[0])
@@ -59,7 +64,7 @@ class Elements:
 
     @cached_property
     def combinations(self) -> Tensor:
-        """[ways, discrete slots, elements]"""
+        """Every joint value of the discrete slots, as [ways, discrete slots, elements]."""
         like = self.model.probes
         if not self.ranges:
             return like.new_zeros(1, 0, self.count)
@@ -67,7 +72,7 @@ class Elements:
         return grid.view(self.ways, -1, 1).expand(-1, -1, self.count)
 
     def visible(self, position: Tensor) -> Tensor:
-        """The other variables' columns of the whole model's rows."""
+        """Select the other variables' columns from rows of the whole model."""
         raw = self.model.layout.split(position, raw=True)
         return self.layout.arranged(self.layout.join(raw, len(position)))
 
@@ -83,10 +88,11 @@ class Elements:
     def dependence(
         self, rows: Tensor, draw: Callable[[int], Tensor]
     ) -> Mapping[Factor, Tensor] | None:
-        """Each term's element, or None if one has several. `draw` gives a row's continuous slots.
+        """Return the element that each term depends on, or None if a term depends on several.
 
-        For each bit of the elements' numbers, those that have it are changed, and then those that
-        lack it. A term of one element follows just one of the two, and so spells out its number.
+        `draw(i)` gives values of the continuous slots for row i. For each bit of the elements'
+        indices, the elements that have it are changed, and then those that lack it. A term of one
+        element responds to just one of the two changes, and so spells out that element's index.
         """
         bits = torch.arange(max(1, (self.count - 1).bit_length()), device=rows.device)[:, None]
         has = (torch.arange(self.count, device=rows.device) >> bits & 1).bool()
@@ -119,14 +125,17 @@ class Elements:
         return dict(zip(sizes, owners.split(list(sizes.values())), strict=True))
 
     def find_owners(self, rows: Tensor, rng: Random) -> bool:
-        """Whether the elements are independent, and no other variable's prior depends on them."""
+        """Set `owners`, and return whether the elements can be marginalised one by one.
+
+        They must be conditionally independent, and no other variable's prior may depend on them.
+        """
         found = self.dependence(rows, lambda i: rng.normal(self.continuous.slots, self.count))
         self.owners = {k: own for k, own in (found or {}).items() if (own < self.count).any()}
         others = (key for key in self.owners if key.site not in self.variables)
         return bool(self.owners) and all(key.part == "likelihood" for key in others)
 
     def still_hold(self, rows: Tensor, draw: Callable[[int], Tensor]) -> bool:
-        """A dependence may show at some values alone."""
+        """Whether `owners` holds at these rows too. A dependence may show only at some values."""
         found = self.dependence(rows, draw)
         return found is not None and all(
             ((own == self.count) | (own == self.owners.get(key, self.count))).all()
@@ -138,7 +147,7 @@ class Elements:
         return {key: _summation(owners, self.count) for key, owners in self.owners.items()}
 
     def totals(self, factors: Mapping[Factor, Tensor], power: float) -> tuple[Tensor, Tensor]:
-        """Each element's log density; and the log prior and log likelihood of all the rest."""
+        """Return each element's log density, and the other terms' log prior and log likelihood."""
         each, rest = [], [[], []]  # type: tuple[list[Tensor], list[list[Tensor]]]
         for key, terms in factors.items():
             likelihood = key.part == "likelihood"
@@ -160,7 +169,10 @@ def _range(variable: Variable) -> range:
 
 
 def _summation(owners: Tensor, count: int) -> Callable[[Tensor], tuple[Tensor, Tensor | None]]:
-    """Sums by element, by the quickest way that the order of the terms allows; and what is left."""
+    """Return a function that gives the sum of each element's terms, and of the terms of none.
+
+    It uses the quickest way that the order of the terms allows.
+    """
     numbers = torch.arange(count, device=owners.device)
     if owners.equal(numbers):
         return lambda terms: (terms, None)

@@ -1,4 +1,4 @@
-"""Each element's integral over its continuous slots, summed over its discrete ones."""
+"""Integrate each element's density over its continuous slots, and sum over its discrete ones."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,10 @@ from flagtorch.numerics.random import Random
 
 
 class Integrals:
-    """In one precision. A row has the other columns, a packed `LaplaceFit`, and then nodes."""
+    """Estimates the elements' integrals in one precision, at nodes placed by Laplace fits.
+
+    A row holds the other variables' columns, then a packed `LaplaceFit`, and then the nodes.
+    """
 
     def __init__(self, elements: Elements, power: float, dtype: torch.dtype) -> None:
         self.elements, self.power, self.dtype = elements, power, dtype
@@ -23,7 +26,10 @@ class Integrals:
         self.batched: dict[tuple[str, int], Batched] = {}
 
     def _log_densities(self, row: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """[points, ways, elements] from [points, slots, size], and the terms of no element."""
+        """Return the elements' log densities at `points`, and the terms of no element.
+
+        `points` is [points, slots, size], and the log densities are [points, ways, elements].
+        """
         elements = self.elements
 
         def one(continuous: Tensor, discrete: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +54,7 @@ class Integrals:
         return torch.cat([row[: self.width], fit.packed(), moving.any()[None].to(row.dtype)])
 
     def _weights_row(self, row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log weight of each node in each way, the terms of no element, and the nodes."""
+        """Return each node's log weight in each way, the terms of no element, and the nodes."""
         if not self.dim:
             points = row.new_zeros(1, 0, self.size)
             return *self._log_densities(row, points), points
@@ -58,7 +64,7 @@ class Integrals:
         return each + (noise[:, -1] + fit.log_volume()).view_as(each), rest, points
 
     def _each_row(self, row: Tensor) -> Tensor:
-        """The log prior and the log likelihood of the rest, then each element's log integral."""
+        """Return the log prior and log likelihood of the rest, then each element's log integral."""
         weights, rest, _ = self._weights_row(row)
         weights = weights.flatten(0, 1)
         if len(weights) > 1:  # an overflow at a far node is no fault, unless all have one
@@ -82,7 +88,10 @@ class Integrals:
         return self.batched[key](rows)
 
     def fits(self, position: Tensor, start: Tensor, most: int) -> Tensor:
-        """Each row with its fit, after at most so many steps. None depends on another row."""
+        """Append to each row its Laplace fit, after at most `most` Newton steps from `start`.
+
+        No row's fit depends on another row.
+        """
         rows = position.detach().to(self.dtype)
         if not self.dim:
             return rows
@@ -97,7 +106,7 @@ class Integrals:
     def _at_nodes(
         self, function: Callable[[Tensor], Tensor], fits: Tensor, rule: Rule, sets: int, rng: Random
     ) -> Tensor:
-        """The rows share so many `sets` of random shifts."""
+        """Apply `function` to each row with its nodes. The rows share `sets` random shifts."""
         if not self.dim:
             return self._apply(function, fits)
         nodes, log_weights = rule.shifted(sets, self.dim, self.size, rng)
@@ -106,15 +115,18 @@ class Integrals:
         return self._apply(function, torch.cat([fits, noise], 1))
 
     def terms(self, fits: Tensor, rule: Rule, sets: int, rng: Random) -> Tensor:
-        """As `Model.evaluate` gives them."""
+        """Return the log prior and the marginal log likelihood, as `Model.evaluate` does."""
         return self._at_nodes(self._terms_row, fits, rule, sets, rng)
 
     def each(self, fits: Tensor, rule: Rule, sets: int, rng: Random) -> Tensor:
-        """[rows, elements]"""
+        """Return each element's log integral, as [rows, elements]."""
         return self._at_nodes(self._each_row, fits, rule, sets, rng)[:, 2:]
 
     def nodes(self, fits: Tensor, rule: Rule, rng: Random) -> tuple[Tensor, Tensor]:
-        """Log weights [rows, points, ways, elements], and the nodes with slots before those."""
+        """Return the nodes' log weights, [rows, points, ways, elements], and the nodes.
+
+        The nodes are [rows, slots, points, ways, elements].
+        """
         found = self._at_nodes(self._nodes_row, fits, rule, len(fits), rng).double()
         found = found.unflatten(3, (self.elements.ways, -1))
         return found[:, :, 0], found[:, :, 1:].transpose(1, 2)
