@@ -1,4 +1,4 @@
-"""The boundary between the points at which a function is finite and those at which it is not."""
+"""Estimate the boundary of the region in which a function is finite, by a classifier."""
 
 import warnings
 from dataclasses import dataclass
@@ -14,15 +14,18 @@ from torch import Tensor
 
 from flagtorch.numerics import linalg
 
-SHARPNESS = (0.1, 1.0)  # of the kernel, over the dimension
-PENALTIES = (1e4, 30.0)  # of a point on the wrong side: for a sharp boundary, and a ragged one
+SHARPNESS = (0.1, 1.0)  # values tried for the radial kernel's gamma, times the dimension
+PENALTIES = (1e4, 30.0)  # for a misclassified point: to suit a sharp boundary, and a ragged one
 FOLDS, MOST_ITERATIONS = 3, 20_000
-MOST_MISSED = 0.8  # of the errors that no boundary at all would make
+MOST_MISSED = 0.8  # the most errors allowed, as a share of those made with no boundary
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """A support vector machine's decision: 0 on the boundary, and 1 at the first points beyond."""
+    """The decision function of a support vector machine.
+
+    It is 0 on the boundary, and 1 at the margin on the side where the function is not finite.
+    """
 
     vectors: Tensor
     weights: Tensor
@@ -38,7 +41,10 @@ class Boundary:
 
 
 def find_boundary(points: Tensor, beyond: Tensor) -> Boundary | None:
-    """For whitened points. None if `beyond` cannot be told from them, as when it is by chance."""
+    """Fit a classifier of the mask `beyond` to whitened points, tuned by cross-validation.
+
+    Return None if the points do not predict the mask, as when calls fail at random.
+    """
     x, y = points.cpu().numpy(), beyond.cpu().numpy()
     if min(y.sum(), (~y).sum()) < FOLDS:
         return None

@@ -1,12 +1,12 @@
-"""Choose among draws so that their low moments are those of a better-known, weighted sample.
+"""Resample draws so that their low moments match those of a more precise, weighted sample.
 
 This is the calibration of survey sampling (Deville and Särndal, 1992), followed by systematic
-resampling. A few draws in a hundred are dropped or doubled, and none is moved, so every wall and
-every constraint holds as before.
+resampling. A few draws in a hundred are dropped or doubled, and none is moved, so every truncation
+and every constraint holds as before.
 
 The moments are the means of Hermite polynomials of the whitened columns. Under reweighting, the
-noise in each feeds the order below it. So the highest ones are closed wherever chance explains
-them: their cumulants are set to zero, as a Gaussian has them.
+noise in each passes into the order below it. So the highest ones get a moment closure wherever
+chance explains them: their cumulants are set to zero, as for a Gaussian.
 """
 
 import math
@@ -19,16 +19,19 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 
 DRAWS_A_MOMENT, MOST_MOMENTS = 40, 500
-MIXED_ORDER, ORDER = 4, 6  # of several columns, and of one
-REACH = 4.0  # standard deviations at which a column levels off, so that a heavy tail has moments
-CHANCE = 3.0  # standard errors
-SLIGHT = 0.25  # a skewness or an excess kurtosis
-ROUNDS = 12  # with all moments, and again with the lower ones, to meet those more closely
+MIXED_ORDER, ORDER = 4, 6  # the highest orders of mixed moments, and of one column's
+REACH = 4.0  # standard deviations at which a column is clipped, so that a heavy tail has moments
+CHANCE = 3.0  # standard errors within which a moment is put down to chance
+SLIGHT = 0.25  # a skewness or an excess kurtosis below this counts as normal
+ROUNDS = 12  # of swaps: with all moments, and again with the lower ones, to match those closely
 RIDGE = 1e-6
 
 
 def _monomials(dim: int, most: int) -> list[tuple[int, ...]]:
-    """The columns of each, by order: all of an order if there is room, or else the powers."""
+    """List at most `most` monomials by increasing order, each as a tuple of its columns.
+
+    An order has all of its monomials if there is room, and otherwise only single columns' powers.
+    """
     found: list[tuple[int, ...]] = []
     for order in range(1, ORDER + 1):
         if order <= MIXED_ORDER and math.comb(dim + order, order) <= most:
@@ -39,7 +42,7 @@ def _monomials(dim: int, most: int) -> list[tuple[int, ...]]:
 
 
 def _hermite(white: Tensor, monomials: list[tuple[int, ...]]) -> Tensor:
-    """[monomials, n]"""
+    """Evaluate each monomial's Hermite polynomial at each point, as [monomials, n]."""
     z = white.T.clamp(-REACH, REACH).float().contiguous()
     values = z.new_empty(len(monomials), len(white))
     known: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(z[0])}
@@ -61,7 +64,12 @@ def nearly_normal(points: Tensor) -> bool:
 def _closed(
     moments: Tensor, chance: list[bool], monomials: list[tuple[int, ...]], powers: bool
 ) -> Tensor:
-    """With `powers`, a column keeps its skew, and one power beyond the last that is no chance."""
+    """Return the moments after closure. `chance` marks those that noise could explain.
+
+    Mixed moments of the highest order are set to zero if they are marked. With `powers`, a column
+    keeps its own moments up to one order above the last unmarked one, and at least its skewness.
+    Its higher cumulants are set to zero.
+    """
     top = max([3, *(len(m) for m in monomials if m[0] != m[-1])])
     last = {m[0]: len(m) for m, c in zip(monomials, chance, strict=True) if m[0] == m[-1] and not c}
     closed = moments.clone()
@@ -80,7 +88,11 @@ def _inverse(gram: Tensor) -> Tensor:
 
 
 def _balanced(counts: Tensor, moments: Tensor, inverse: Tensor, rng: Random) -> Tensor:
-    """Swap rows at random, as a linear tilt asks, whenever that brings the sums nearer to zero."""
+    """Adjust each draw's count of copies so that `moments @ counts` approaches zero.
+
+    Each round adds and drops draws at random, at the rates of a linear calibration. It is kept only
+    if it reduces the Mahalanobis norm of those sums.
+    """
     excess = moments @ counts
     for _ in range(ROUNDS):
         change = -counts * (excess @ inverse @ moments / len(counts)).clamp(max=1)
@@ -98,7 +110,7 @@ def _balanced(counts: Tensor, moments: Tensor, inverse: Tensor, rng: Random) -> 
 def calibrated(
     points: Tensor, known: Tensor, weights: Tensor, rng: Random, close_powers: bool = False
 ) -> Tensor:
-    """Rows of `points`, in their order, with the moments that `known` has under `weights`.
+    """Return ascending row indices that give `points` the moments of `known` under `weights`.
 
     `close_powers` closes each column's own moments too, which suits nearly normal columns only.
     """

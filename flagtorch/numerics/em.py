@@ -13,14 +13,14 @@ from flagtorch.numerics.sample import Sample
 TABLE_DIM = 32
 THIN_VARIANCE = 1e-3  # of a whitened component; below it single precision loses the quadratic
 LEAST_EXPONENT = -40  # keeps single precision from denormal numbers, a hundred times slower
-CONVERGED = 0.5  # a gain in total log likelihood, for each component, that is only noise
+CONVERGED = 0.5  # EM stops when the total log likelihood changes by less than this per component
 SPLIT_DRAWS = 3000  # enough to pick a direction
 SPLIT_STEP = 0.6  # standard deviations from a parent's mean to each child's
 SPLIT_DRAWS_A_DIMENSION = 8  # with fewer, third and fourth moments are all noise
 
 
 class MixtureFitter:
-    """EM on one sample, in whitened coordinates."""
+    """Fits Gaussian mixtures to one sample by EM, working in whitened coordinates."""
 
     def __init__(self, sample: Sample) -> None:
         points, weights = sample.points, sample.weights
@@ -33,7 +33,10 @@ class MixtureFitter:
         self.tables: dict[torch.dtype, Tensor] = {}
 
     def _table(self, covariances: Tensor) -> Tensor | None:
-        """[n, terms]; in single precision unless a component is too thin for it."""
+        """Return the points' quadratic features, [n, terms], or None above `TABLE_DIM`.
+
+        They are in single precision unless a component is too thin for it.
+        """
         if self.dim > TABLE_DIM:
             return None
         thin = torch.linalg.eigvalsh(covariances).min() < THIN_VARIANCE
@@ -43,7 +46,7 @@ class MixtureFitter:
         return self.tables[dtype]
 
     def doublings(self, most: int, iterations: int = 30) -> Iterator[Gaussians]:
-        """Fits with 1, 2, 4, ... components, each grown from the one before."""
+        """Yield fits with 1, 2, 4, ... components, each started by splitting the one before."""
         fit = Gaussians.single(self.points, self.weights)
         while True:
             yield fit.affine(self.factor, self.mean)
@@ -60,7 +63,7 @@ class MixtureFitter:
         return self._iterate(fit, fit.covariances, iterations).affine(self.factor, self.mean)
 
     def refits(self, start: Gaussians, masks: Tensor) -> list[Gaussians]:
-        """One EM step from `start` on each subset of the points; `masks` is [subsets, n]."""
+        """Take one EM step from `start` on each subset of the points; `masks` is [subsets, n]."""
         inverse = linalg.invert_lower(self.factor)
         fit = start.affine(inverse, -inverse @ self.mean)
         log_joint = self._log_joint(fit)
@@ -70,7 +73,7 @@ class MixtureFitter:
         return [step.affine(self.factor, self.mean) for step in steps]
 
     def _log_joint(self, fit: Gaussians) -> Tensor:
-        """[K, n]"""
+        """Return each component's log weight plus its log density at each point, as [K, n]."""
         if (table := self._table(fit.covariances)) is None:
             return fit.log_joint(self.points).T
         precision = fit.inverse_factors.mT @ fit.inverse_factors
@@ -81,7 +84,7 @@ class MixtureFitter:
         return torch.cat([constant[:, None], linear, square], 1).to(table) @ table.T
 
     def _maximise(self, responsibilities: Tensor, fit: Gaussians, parents: Tensor) -> Gaussians:
-        """The M step, with each covariance drawn to its parent's by a few points' worth."""
+        """Take the M step, shrinking each covariance to its parent's by d + 2 draws' worth."""
         if (table := self._table(fit.covariances)) is None:
             mass = responsibilities.sum(1).clamp(min=linalg.TINY)
             means = responsibilities @ self.points / mass[:, None]
@@ -117,7 +120,7 @@ class MixtureFitter:
         return fit
 
     def _split(self, fit: Gaussians) -> tuple[Gaussians, Tensor]:
-        """Two children for each component, and each child's parent covariance."""
+        """Split each component in two. Return that mixture, and each child's parent covariance."""
         owner = self._log_joint(fit).max(0).indices
         children = []
         for k in range(len(fit)):
@@ -138,14 +141,18 @@ class MixtureFitter:
 
 
 def _split_direction(white: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
-    """Of a few telling directions, the one whose two sides Gaussians fit best."""
+    """Choose the direction along which to split a component.
+
+    The candidates come from its longest axis and its third and fourth moments. The one is taken
+    whose two sides are best fitted by a Gaussian each.
+    """
     longest = torch.linalg.eigh(factor.T @ factor).eigenvectors[:, -1]
     if len(white) < SPLIT_DRAWS_A_DIMENSION * (white.shape[1] + 2):
         return longest
     stressed = white * (weights * linalg.squared_norm(white))[:, None]
     kurtosis = torch.linalg.eigh(stressed.T @ white).eigenvectors
     skew = torch.nn.functional.normalize(stressed.sum(0), dim=0)
-    # The direction that bends or scales the others along the skew.
+    # The directions whose variance changes most along the direction of skew.
     bend = torch.linalg.eigh((white.T * (weights * (white @ skew))) @ white).eigenvectors
     candidates = torch.stack(
         [longest, skew, kurtosis[:, 0], kurtosis[:, -1], bend[:, 0], bend[:, -1]]

@@ -1,4 +1,7 @@
-"""Gaussian process regression by GPyTorch: a quadratic, and radial bumps in a learned metric."""
+"""Gaussian process regression by GPyTorch, with a quadratic kernel plus a radial one.
+
+The radial kernel ("bumps") is a squared exponential in a learned metric.
+"""
 
 import math
 import warnings
@@ -20,24 +23,25 @@ with warnings.catch_warnings():
     from linear_operator import to_linear_operator
     from linear_operator.utils.errors import NanError, NotPSDError
 
-# From one number that is learned with the rest: the targets, their noise variances, and the mean
+# Maps one learned hyperparameter to the transformed targets, their noise variances, and the mean
 # log Jacobian (Snelson, Rasmussen and Ghahramani, "Warped Gaussian Processes", 2004).
 Warping = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
-FULL_METRIC = 12  # dimensions at most; more get one length each
+FULL_METRIC = 12  # above so many dimensions, only one length scale for each is learned
 LEAST_NOISE = 1e-12  # relative to the kernel's variance, so that its matrix can be factored
-LOG_RANGE = 30.0  # of each learned scale
+LOG_RANGE = 30.0  # bounds the absolute log of each learned variance
 LEAST_GAIN = 1e-4
-METRIC_PRIOR = 0.5  # the weight of its squared entries, against the log marginal likelihood
+METRIC_PRIOR = 0.5  # the penalty on the metric's squared entries, in log marginal likelihood
 # SciPy's idle threads would spin on the cores that torch needs.
 _LIBRARIES = ThreadpoolController().select(internal_api="openblas")
 
 
 class Hyperparameters(NamedTuple):
-    """What is learned. The metric is for points as they come, so it outlasts a new whitening."""
+    """The learned settings. The metric is for unwhitened points, so it suits any whitening."""
 
     metric: Tensor | None
-    logs: Sequence[float]  # of the bumps', the quadratic's and the noise's variance; the warping's
+    # The log variances of the bumps, the quadratic and the noise; then the warping's parameter.
+    logs: Sequence[float]
 
 
 class GaussianProcess:
@@ -74,15 +78,18 @@ class GaussianProcess:
         return kernel + (noise + self._scales()[2] + LEAST_NOISE * kernel.diagonal()).diag()
 
     def _loss(self, white: Tensor, warping: Warping) -> Tensor:
-        """Minus the log marginal likelihood of a point, with the metric's prior."""
-        targets, noise, log_slope = warping(self.logs[3])
+        """Return minus the log marginal likelihood, plus the metric's penalty, per point."""
+        targets, noise, log_jacobian = warping(self.logs[3])
         covariance = to_linear_operator(self._covariance(white, noise))
         law = gpytorch.distributions.MultivariateNormal(torch.zeros_like(targets), covariance)
         total = METRIC_PRIOR * self.metric.square().sum() - law.log_prob(targets)
-        return total / len(white) - log_slope
+        return total / len(white) - log_jacobian
 
     def learn(self, points: Tensor, warping: Warping, steps: int) -> None:
-        """By SciPy's L-BFGS, since loading torch's takes seconds. The best settings are kept."""
+        """Optimise the hyperparameters, and keep the best that were seen.
+
+        SciPy's L-BFGS is used, since loading torch's takes seconds.
+        """
         white, first, count = self._white(points), self.metric, len(self.logs)
         best: tuple[float, Tensor, Tensor] = math.inf, first, self.logs
 
@@ -119,13 +126,16 @@ class GaussianProcess:
         self._form = self._affine.T @ (scales[1] * self.weights[:, None] * self._affine)
 
     def left_out(self, rows: Tensor) -> Tensor:
-        """Those targets' residuals, each against a fit to all the others."""
+        """Return the leave-one-out residuals of the targets at `rows`."""
         units = torch.nn.functional.one_hot(rows, len(self.weights)).to(self.weights).T
         solved = torch.linalg.solve_triangular(self.factor, units, upper=False)
         return self.weights[rows] / solved.square().sum(0)
 
     def _features(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Whose products give the bumps' exponent, and the root of the quadratic's kernel."""
+        """Return two sets of features whose inner products give the kernel.
+
+        The first gives the radial kernel's exponent, and the second the quadratic kernel's root.
+        """
         white = self._white(points)
         bent, ones = white @ self.metric, torch.ones_like(white[:, :1])
         halves, scaled = (
@@ -135,7 +145,11 @@ class GaussianProcess:
         return torch.cat([bent, halves, ones], 1), torch.cat([scaled, ones], 1)
 
     def __call__(self, points: Tensor) -> Tensor:
-        """The posterior mean. It equals the kernel times the weights, in a third of the time."""
+        """Return the posterior mean.
+
+        It equals the kernel matrix times the weights, and takes a third of the time of that
+        product.
+        """
         bent, affine = self._features(points)
         bumps = linalg.map_rows(
             lambda rows: _exp(rows @ self._centres) @ self._heights, bent, len(self._heights)
@@ -143,7 +157,10 @@ class GaussianProcess:
         return bumps + (affine @ self._form * affine).sum(1)
 
     def deviation_bound(self, most: int) -> Callable[[Tensor], Tensor]:
-        """The posterior's standard deviation given only the `most` points that tell most."""
+        """Return a function that bounds the posterior standard deviation from above.
+
+        It conditions only on the `most` points that are most informative.
+        """
         pivots = _pivots(self.covariance, self.noise + 1, most)
         inverse = linalg.invert_lower(linalg.cholesky(self.covariance[pivots][:, pivots])).T
         centres, affines, scales = self._centres[:, pivots], self._affine[pivots].T, self._scales()
@@ -163,7 +180,10 @@ def _exp(exponents: Tensor) -> Tensor:
 
 
 def _pivots(covariance: Tensor, noise: Tensor, most: int) -> Tensor:
-    """One by one, the point whose variance given those before is largest beside its noise."""
+    """Select at most `most` points by a pivoted Cholesky factorisation.
+
+    Each is the point whose variance, given those before, is largest relative to its noise.
+    """
     left, rows = (
         covariance.diagonal().clone(),
         covariance.new_zeros(min(most, len(noise)), len(noise)),

@@ -42,7 +42,7 @@ class Gaussians:
         return self.weights.log() - linalg.log_diagonal(self.factors) - dim * LOG_SQRT_2PI
 
     def squared_distances(self, points: Tensor) -> Tensor:
-        """Mahalanobis distances of each point to each component, squared: [n, K]."""
+        """Return the squared Mahalanobis distance of each point to each component, as [n, K]."""
         stacked = self.inverse_factors.flatten(0, 1).T
         shift = -(self.inverse_factors @ self.means[:, :, None]).flatten()
 
@@ -61,7 +61,7 @@ class Gaussians:
         )
 
     def assign(self, points: Tensor, rng: Random) -> Tensor:
-        """A component for each point, sampled from its responsibilities."""
+        """Sample a component for each point, from its responsibilities."""
         if len(self) == 1:
             return points.new_zeros(len(points), dtype=torch.long)
         return linalg.map_rows(
@@ -76,12 +76,12 @@ class Gaussians:
         return self.means[component] + linalg.apply_by_group(self.factors, component, noise)
 
     def affine(self, matrix: Tensor, shift: Tensor) -> "Gaussians":
-        """The law of `matrix @ x + shift`."""
+        """Return the distribution of `matrix @ x + shift`."""
         covariances = matrix @ self.covariances @ matrix.T
         return Gaussians(self.weights, self.means @ matrix.T + shift, covariances)
 
     def matched(self, single: "Gaussians") -> "Gaussians":
-        """Moved and stretched to have the mean and covariance of `single`."""
+        """Return the affine image of this mixture that has the mean and covariance of `single`."""
         mean, between = linalg.moments(self.means, self.weights)
         total = between + (self.weights[:, None, None] * self.covariances).sum(0)
         matrix = single.factors[0] @ linalg.invert_lower(linalg.cholesky(total))

@@ -1,7 +1,8 @@
 """Fit a Gaussian to each of many densities in a few dimensions, by damped Newton steps.
 
-Slopes and curvatures are differences over the current fit's own width, so a kink does no harm and
-no derivative is needed. The densities lie along the last axis. Every loop here is over dimensions.
+Gradients and Hessians are finite differences over the current fit's own width, so a kink does no
+harm and no derivative is needed. The densities lie along the last axis. Every loop here is over
+dimensions.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,15 +14,15 @@ import torch
 from torch import Tensor
 
 SPACING = 1.5  # of the differences, in standard deviations
-LONGEST_STEP = 16.0  # in those; a step that is cut widens the fit instead
-WIDENING, NARROWING = 4.0, 32.0  # at most, in one step
-RESOLVED = 8  # spacings of floating-point numbers, in the least width
-SETBACK = 1.0  # a fall in log density that undoes most of a step
-SETTLED_WIDTH = 0.35  # a change of the log width that, like a step under 1, needs no other after it
+LONGEST_STEP = 16.0  # in standard deviations; a step that is cut short also widens the fit
+WIDENING, NARROWING = 4.0, 32.0  # the largest factors by which one step may change a width
+RESOLVED = 8  # the least width that can be resolved, in spacings of floating-point numbers
+SETBACK = 1.0  # if the log density falls by more than this, most of the step is undone
+SETTLED_WIDTH = 0.35  # a fit has converged if its log widths change less, and its step is under 1
 
 
 class LaplaceFit(NamedTuple):
-    """u = centre + factor z for standard normal z. The factor is upper triangular."""
+    """Gaussians u = centre + factor z, for standard normal z. The factor is upper triangular."""
 
     centre: Tensor  # [q, n]
     factor: Tensor  # [q, q, n]
@@ -41,21 +42,24 @@ class LaplaceFit(NamedTuple):
         return torch.cat([part.flatten() for part in self])
 
     def place(self, white: Tensor) -> Tensor:
-        """[points, q, n] from `white`, which is that or has 1 for n."""
+        """Map standard normal values, [points, q, n] or [points, q, 1], to [points, q, n]."""
         points = self.centre.expand(len(white), -1, -1)
         for j in range(len(self.centre)):
             points = points + self.factor[:, j] * white[:, j, None]
         return points
 
     def log_volume(self) -> Tensor:
-        """Minus infinity where rounding puts all nodes on the centre, of whatever height."""
+        """Return the log determinant of the factor.
+
+        It is minus infinity where a width is so small that rounding puts all nodes on the centre.
+        """
         least = self.centre.abs() * (RESOLVED * torch.finfo(self.centre.dtype).eps)
         widths = (self.factor[j, j] for j in range(len(self.centre)))
         return _sum((width * (width > low)).log() for width, low in zip(widths, least, strict=True))
 
 
 def _sum(terms: Iterable[Tensor]) -> Tensor:
-    """With no pass to add the first term to 0."""
+    """Add the terms, without the extra pass in which `sum` adds the first to 0."""
     return reduce(torch.add, terms)
 
 
@@ -73,18 +77,21 @@ def _dot(a: Iterable[Tensor], b: Iterable[Tensor]) -> Tensor:
     return _sum(x * y for x, y in zip(a, b, strict=False))
 
 
-def _less(value: Tensor, a: list[Tensor], b: list[Tensor]) -> Tensor:
+def _minus_dot(value: Tensor, a: list[Tensor], b: list[Tensor]) -> Tensor:
     return value - _dot(a, b) if a else value
 
 
 def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[list[Tensor]]:
-    """The rows of 1 / L, where L L' is the precision, raised to what a step may widen to."""
+    """Return the rows of L^-1, where L L' is the precision.
+
+    L's diagonal is kept above 1 / `WIDENING`, so the precision need not be positive definite.
+    """
     lower: list[list[Tensor]] = [[] for _ in range(dim)]
     inverse: list[list[Tensor]] = []
     for i, row in enumerate(lower):
         for j in range(i):
-            row.append(_less(precision[j, i], row, lower[j]) * inverse[j][j])
-        width = _less(precision[i, i], row, row).clamp(min=WIDENING**-2).rsqrt()
+            row.append(_minus_dot(precision[j, i], row, lower[j]) * inverse[j][j])
+        width = _minus_dot(precision[i, i], row, row).clamp(min=WIDENING**-2).rsqrt()
         above = ([inverse[k][j] for k in range(j, i)] for j in range(i))
         inverse.append([*(-width * _dot(row[j:], column) for j, column in enumerate(above)), width])
     return inverse
@@ -93,7 +100,10 @@ def _inverse_root(precision: dict[tuple[int, int], Tensor], dim: int) -> list[li
 def newton_step(
     fit: LaplaceFit, log_density: Callable[[Tensor], Tensor]
 ) -> tuple[LaplaceFit, Tensor]:
-    """The next fit, and which densities need another. `log_density` maps [points, q, n]."""
+    """Take one step. Return the new fit, and a mask of the densities that need another.
+
+    `log_density` maps [points, q, n] to [points, n].
+    """
     dim = len(fit.centre)
     values = log_density(fit.place(_stencil(dim, fit.centre)))
     height, rises = values[0], values[1:] - values[0]

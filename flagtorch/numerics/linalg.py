@@ -12,13 +12,13 @@ GPU_CHUNK_ELEMENTS = 2**24  # enough to keep a GPU busy
 LEAST_CHUNK_ROWS = 256  # with fewer, Python's overhead sets the pace
 CHI_SQUARE_MEDIAN = 0.455  # of a squared standard normal
 TINY = 1e-300  # a floor that keeps a divisor or a logarithm's argument above zero
-LEAST_EXPONENT = -60  # exp of less counts for nothing, and soon gives slow denormal numbers
+LEAST_EXPONENT = -60  # a floor for exp's argument; less is negligible, and risks slow denormals
 JITTERS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # relative; more would distort a covariance
-GROUP_WORK = 8000  # multiplications in a group that repay a product of its own
+GROUP_WORK = 8000  # the multiplications from which a group is worth its own matrix product
 
 
 def chunk_rows(width: int, device: torch.device | None = None) -> int:
-    """Rows of that width that fit the cache, or that keep a GPU busy."""
+    """Return how many rows of that width fit the cache, or keep a GPU busy."""
     on_cpu = device is None or device.type == "cpu"
     return max(
         LEAST_CHUNK_ROWS, (CHUNK_ELEMENTS if on_cpu else GPU_CHUNK_ELEMENTS) // max(width, 1)
@@ -45,7 +45,7 @@ def map_chunks(fn: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tenso
 
 
 def with_gradient(fn: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
-    """A function with one value a row, and its gradient by autograd."""
+    """Return the values of `fn`, one for each row, and their gradients by autograd."""
 
     def both(part: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -62,7 +62,7 @@ def gradient_of(fn: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
 
 
 def moments(points: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Mean and covariance, with the total weight as the divisor."""
+    """Return the weighted mean and covariance, with the total weight as the divisor."""
     weights = points.new_ones(len(points)) if weights is None else weights
     weights = weights / weights.sum()
     mean = weights @ points
@@ -79,7 +79,10 @@ def eye_like(matrix: Tensor) -> Tensor:
 
 
 def cholesky(covariance: Tensor) -> Tensor:
-    """A lower factor. A singular matrix gets the least relative jitter that makes one exist."""
+    """Return the lower Cholesky factor, with the least of `JITTERS` that makes it exist.
+
+    If none does, the factor of the diagonal alone is returned.
+    """
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-200).diag_embed()
     for jitter in JITTERS:
         factor, failed = torch.linalg.cholesky_ex(covariance + jitter * diagonal)
@@ -93,7 +96,7 @@ def invert_lower(factor: Tensor) -> Tensor:
 
 
 def log_diagonal(factor: Tensor) -> Tensor:
-    """The log determinant of triangular matrices."""
+    """Return the log determinant of triangular matrices."""
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
@@ -103,7 +106,7 @@ def whiten(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
 
 
 def log_sum_exp(values: Tensor, axis: int) -> Tensor:
-    """torch's logsumexp, without the denormal results that make exp a hundred times slower."""
+    """Compute logsumexp without the denormal numbers that make exp a hundred times slower."""
     peak = values.detach().amax(axis, keepdim=True).clamp(min=-1e300)
     return (values - peak).clamp(min=LEAST_EXPONENT).exp().sum(axis).log() + peak.squeeze(axis)
 
@@ -113,16 +116,16 @@ def squared_norm(vectors: Tensor) -> Tensor:
 
 
 def row_dots(a: Tensor, b: Tensor) -> Tensor:
-    """The dot product of each pair of rows. `a` is overwritten."""
+    """Return the dot product of each pair of rows. `a` is overwritten."""
     return a.mul_(b) @ a.new_ones(a.shape[1])  # torch sums a short axis more slowly
 
 
 def apply_by_group(
     matrices: Tensor, group: Tensor, vectors: Tensor, ascending: bool = False
 ) -> Tensor:
-    """Row i of the result is `matrices[group[i]] @ vectors[i]`. Nothing is read back from a GPU.
+    """Return `matrices[group[i]] @ vectors[i]` for each row i, reading nothing back from a GPU.
 
-    If `group` is `ascending`, each group can take one product.
+    `ascending` says that `group` is sorted, so that each group can take one matrix product.
     """
     groups, rows, columns = matrices.shape
     if groups == 1:
@@ -149,7 +152,7 @@ def apply_by_group(
 
 
 def quadratic_features(points: Tensor) -> Tensor:
-    """Rows of (1, x_i, x_i x_j for i <= j)."""
+    """Return the row (1, x_i, x_i x_j for i <= j) for each point x."""
     count, dim = points.shape
     columns = points.T.contiguous()
     features = memory.empty(points, feature_count(dim), count)
@@ -166,7 +169,7 @@ def feature_count(dim: int) -> int:
 
 
 def unpack_symmetric(packed: Tensor, dim: int) -> Tensor:
-    """Symmetric matrices from their upper triangles, in the order of `quadratic_features`."""
+    """Build symmetric matrices from upper triangles in the order of `quadratic_features`."""
     i, j = torch.triu_indices(dim, dim, device=packed.device)
     matrix = packed.new_zeros(*packed.shape[:-1], dim, dim)
     matrix[..., i, j] = packed
@@ -175,12 +178,12 @@ def unpack_symmetric(packed: Tensor, dim: int) -> Tensor:
 
 
 def effective_count(weights: Tensor) -> float:
-    """The effective size of weights, (sum w)^2 / sum w^2 (Kish, "Survey Sampling", 1965)."""
+    """Return the effective size (sum w)^2 / sum w^2 (Kish, "Survey Sampling", 1965)."""
     return float(weights.sum() ** 2 / weights.square().sum())
 
 
 def quantiles(points: Tensor, levels: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Weighted quantiles of each column, levels first."""
+    """Return the weighted quantiles of each column, as [levels, columns]."""
     if weights is None:
         ranks = ((levels * len(points)).ceil().long() - 1).clamp(0, len(points) - 1)
         return torch.stack([memory.sorted_copy(column)[ranks] for column in points.T], 1)

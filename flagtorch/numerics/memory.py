@@ -11,7 +11,10 @@ _NUMPY_TYPES = {torch.float64: np.float64, torch.float32: np.float32, torch.int6
 
 
 def empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty(shape)`. NumPy asks for huge pages, which spares most page faults."""
+    """Return `like.new_empty(shape)`, through NumPy if it is large.
+
+    NumPy asks for huge pages, which avoids most page faults.
+    """
     large = math.prod(shape) * like.element_size() >= HUGE_BYTES
     if large and like.is_cpu and like.dtype in _NUMPY_TYPES:
         return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[like.dtype]))
@@ -28,7 +31,7 @@ def keep_heap_warm() -> None:
 
 
 def stable_order(labels: Tensor) -> Tensor:
-    """A stable argsort of int64 labels in [0, 2^62 / len(labels)).
+    """Return the stable argsort of int64 labels in [0, 2^62 / len(labels)).
 
     With the position in its low bits a label needs only a plain sort, which NumPy vectorises.
     """
@@ -41,19 +44,19 @@ def stable_order(labels: Tensor) -> Tensor:
 
 
 def members_of(labels: Tensor, groups: int) -> tuple[Tensor, ...]:
-    """The indices that each group holds, ascending."""
+    """Return the ascending indices of each group's members."""
     if groups == 1:
         return (torch.arange(len(labels), device=labels.device),)
     return stable_order(labels).split(torch.bincount(labels, minlength=groups).tolist())
 
 
 def sorted_copy(values: Tensor) -> Tensor:
-    """A vector in ascending order. NumPy's sort is ten times as fast as torch's on a CPU."""
+    """Return a vector in ascending order. On a CPU, NumPy sorts ten times as fast as torch."""
     return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
 
 
 def sorted_rows(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row in ascending order, and the places that its values had. Ties are in any order."""
+    """Sort each row, and return the values and their original indices. Ties are in any order."""
     values = values.contiguous()
     order = (
         torch.from_numpy(values.detach().numpy().argsort()) if values.is_cpu else values.argsort()

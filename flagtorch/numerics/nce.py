@@ -1,7 +1,8 @@
-"""Noise-contrastive estimation (Gutmann and Hyvärinen, 2010): tell real draws from a known density.
+"""Noise-contrastive estimation (Gutmann and Hyvärinen, 2010).
 
-If `offset + features @ coefficients` can be the log ratio of the two densities, logistic regression
-finds the coefficients. A constant feature gives the normaliser, as in bridge sampling.
+A logistic regression classifies real draws against noise from a known density. If the log ratio of
+the two densities has the form `offset + features @ coefficients`, that estimates the coefficients.
+A constant feature gives the normaliser, as in bridge sampling.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ from flagtorch.numerics import linalg
 
 MOST_ITERATIONS, MOST_HALVINGS, MOST_CLOSE_STEPS = 30, 20, 40
 SETTLED = 1e-7  # a fall in the mean loss that is far below the noise of any sample
-STALLED = 3e-6  # a last fall at which Newton's steps take over
-STRAYS = 0.002  # the share of the offsets at either end that must not set the start
+STALLED = 3e-6  # if the last change in the loss is larger, `fit_close` ends with Newton steps
+STRAYS = 0.002  # the share of the offsets at either end that is clipped for the starting value
 RIDGE = 1e-6  # on standardised features, towards least squares; only for those that are collinear
 CONSTANT = 1e-9  # a relative spread that is only rounding
 LARGEST_OFFSET = 1e6
@@ -24,14 +25,17 @@ LARGEST_OFFSET = 1e6
 
 class NCEFit(NamedTuple):
     coefficients: Tensor
-    loss: float  # a draw
+    loss: float  # the mean logistic loss of the real draws, plus that of the noise
     logits: Tensor
     covariance: Tensor  # of the coefficients, times the number of draws
 
 
 @dataclass(frozen=True)
 class NCE:
-    """Rows are the real draws, then the noise. Each side's weights sum to one."""
+    """The logistic regression. Its rows are the `real` draws, and then the noise.
+
+    The weights of each of the two classes sum to one.
+    """
 
     weights: Tensor
     real: int
@@ -46,13 +50,13 @@ class NCE:
     def _loss(self, logits: Tensor) -> float:
         return float(self.weights @ softplus(-self._signed(logits)))
 
-    def _pulls(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's part in the score, and in the information."""
+    def _score_weights(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's weight in the score, and in the Fisher information."""
         missed = (-self._signed(logits)).sigmoid()
         return self._signed(self.weights * missed), self.weights * missed * (1 - missed)
 
     def _standardised(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With a constant first; and the mean and scale of the others."""
+        """Return a constant column beside the standardised features, and their means and scales."""
         weights, own = self.weights[: self.real], features[: self.real]
         mean = weights @ own
         scale = (weights @ (own - mean).square()).sqrt()
@@ -61,7 +65,10 @@ class NCE:
         return torch.cat([features.new_ones(len(features), 1), standard], 1), mean, scale
 
     def fit(self, offset: Tensor, features: Tensor | None = None, warm: bool = False) -> NCEFit:
-        """The first coefficient is the constant. If `warm`, the search starts from zero."""
+        """Fit the coefficients by Newton's method. The first is the constant.
+
+        The search starts from a least-squares fit or, if `warm`, from zero.
+        """
         table, mean, scale = self._standardised(
             offset[:, None][:, :0] if features is None else features
         )
@@ -74,7 +81,7 @@ class NCE:
         start = 0 * start if warm else start
         found, loss = start, self._loss(logits := offset + table @ start)
         for _ in range(MOST_ITERATIONS):
-            score, curvature = self._pulls(logits)
+            score, curvature = self._score_weights(logits)
             information = (table.T * curvature) @ table + ridge
             step = torch.linalg.solve(information, score @ table - RIDGE * (found - start))
             for _ in range(MOST_HALVINGS):
@@ -91,7 +98,7 @@ class NCE:
         return NCEFit(torch.cat([found[:1] - mean @ slopes, slopes]), loss, logits, covariance)
 
     def fit_close(self, offset: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients and logits of `fit`, sooner, where the densities can be brought close.
+        """Return the coefficients and logits of `fit`, faster if the two densities are close.
 
         The curvature at logits of zero bounds any other (Böhning and Lindsay, 1988), so one matrix
         serves every step; Nesterov's momentum makes up for the bound. `features` is overwritten.
@@ -131,12 +138,12 @@ class NCE:
     def scores(
         self, fit: NCEFit, features: Tensor, tested: Tensor, block: Tensor, effective: float
     ) -> Tensor:
-        """For each tested feature, by how many standard errors it would improve `fit`.
+        """Return the score test's z statistic for adding each `tested` feature to `fit`.
 
-        The real draws' noise is the larger of what their blocks and their effective size imply.
+        The real draws' variance is the larger of those from their blocks and their effective size.
         """
         table, tested = self._standardised(features)[0], self._standardised(tested)[0][:, 1:]
-        score, curvature = self._pulls(fit.logits)
+        score, curvature = self._score_weights(fit.logits)
         weighted = table.T * curvature
         shared = torch.linalg.solve(
             weighted @ table + RIDGE * linalg.eye_like(table), weighted @ tested

@@ -19,7 +19,7 @@ def gauss_hermite(
     loc: Tensor | float = 0.0,
     points: int = 25,
 ) -> Tensor:
-    """log E exp(log_likelihood(b)) for b ~ Normal(loc, scale), by Gauss-Hermite quadrature.
+    """Return log E exp(log_likelihood(b)) for b ~ Normal(loc, scale), by Gauss-Hermite quadrature.
 
     `log_likelihood` gets the nodes on a new first axis, and returns a value for each. The rule is
     accurate while the likelihood is not much narrower than the effect's own distribution.

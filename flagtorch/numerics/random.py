@@ -43,7 +43,7 @@ class Random:
         return torch.randperm(size, generator=self.generator, device=self.device)
 
     def spread(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
-        """A uniform number and `dim` normal ones for each chain, spread evenly over the chains.
+        """Draw a uniform number and `dim` normal ones for each chain, stratified over the chains.
 
         Each chain on its own sees independent draws, so it stays an exact Markov chain; averages
         over chains are less noisy.
@@ -53,7 +53,7 @@ class Random:
         return uniform[order], noise.index_select(0, order)
 
     def ascending(self, count: int, dim: int) -> tuple[Tensor, Tensor]:
-        """`spread` before it is shuffled: a shifted grid, beside randomly shifted Sobol points."""
+        """Return `spread`'s numbers unshuffled: a shifted grid, and randomised Sobol points."""
         uniform = self._shifted_grid(count)
         if not 0 < dim < MOST_SOBOL_DIM:
             return uniform, self.normal(count, dim)
@@ -62,7 +62,7 @@ class Random:
         return uniform, signed.erfinv_().mul_(2**0.5).double()
 
     def categorical(self, logits: Tensor) -> Tensor:
-        """One column index for each row of unnormalised log probabilities."""
+        """Sample one column index for each row of unnormalised log probabilities."""
         cumulative = (
             (logits - logits.amax(1, keepdim=True)).clamp_(min=LEAST_EXPONENT).exp_().cumsum_(1)
         )
@@ -72,7 +72,7 @@ class Random:
         return index.clamp_(max=logits.shape[1] - 1)
 
     def resample(self, weights: Tensor, count: int) -> Tensor:
-        """Systematic resampling. The indices ascend, so relatives stay side by side."""
+        """Return indices by systematic resampling. They ascend, so related draws stay adjacent."""
         return locate(weights.cumsum(0), self._shifted_grid(count))
 
     def _shifted_grid(self, count: int) -> Tensor:
@@ -80,14 +80,14 @@ class Random:
 
 
 def locate(cumulative: Tensor, fractions: Tensor) -> Tensor:
-    """The index at which each fraction of the total is passed."""
+    """Return the first index at which `cumulative` exceeds each fraction of its total."""
     index = torch.searchsorted(cumulative, fractions * cumulative[-1], right=True)
     return index.clamp_(max=len(cumulative) - 1)
 
 
 @dataclass(frozen=True)
 class AliasTable:
-    """Walker's alias method: a weighted index at a cost that is free of the table's size."""
+    """Walker's alias method, which samples a weighted index in constant time."""
 
     keep: Tensor
     alias: Tensor

@@ -1,4 +1,4 @@
-"""What it takes for a seed to give the same draws on a GPU, whose threads add in any order."""
+"""Make a seed give the same draws on a GPU, whose threads otherwise add in any order."""
 
 import os
 import warnings
@@ -11,9 +11,9 @@ from torch import Tensor
 
 @contextmanager
 def deterministic(device: torch.device) -> Iterator[None]:
-    """Torch's deterministic kernels, for the model's gradients too. A stricter setting stays.
+    """Use torch's deterministic kernels on a GPU, for the model's gradients too.
 
-    An operation of the model that has none gets torch's warning.
+    If they are on already, nothing changes. An operation that has none gets torch's warning.
     """
     if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
         yield
@@ -23,7 +23,7 @@ def deterministic(device: torch.device) -> Iterator[None]:
     torch.use_deterministic_algorithms(True, warn_only=True)
     try:
         with warnings.catch_warnings():
-            # That concerns several streams at once, and a stage has one.
+            # That warning concerns concurrent streams, and a stage uses only one.
             warnings.filterwarnings("ignore", ".*CUBLAS_WORKSPACE_CONFIG")
             yield
     finally:
@@ -31,19 +31,22 @@ def deterministic(device: torch.device) -> Iterator[None]:
 
 
 def label_sums(labels: Tensor, values: Tensor, count: int) -> Tensor:
-    """A weighted `bincount`, which itself has no deterministic kernel."""
+    """Sum the values by label. A weighted `bincount` would, but has no deterministic kernel."""
     return values.new_zeros(count).index_add_(0, labels, values)
 
 
 def median(values: Tensor, dim: int = 0, skip_nan: bool = False) -> Tensor:
-    """Torch's own also gives the place, which ties leave open, and so is refused on a GPU."""
+    """Return the lower median along `dim`, deterministically.
+
+    Torch's own also returns an index, which ties leave open, so it is refused on a GPU.
+    """
     if values.is_cpu:
         return (values.nanmedian if skip_nan else values.median)(dim).values
     return median_by_sorting(values, dim, skip_nan)
 
 
 def median_by_sorting(values: Tensor, dim: int, skip_nan: bool) -> Tensor:
-    count = (~values.isnan()).sum(dim, keepdim=True)  # the others are sorted last
+    count = (~values.isnan()).sum(dim, keepdim=True)  # NaNs are sorted last
     place = (count - 1).clamp(min=0) // 2
     if not skip_nan:
         place = place.where(count == values.shape[dim], values.shape[dim] - 1)

@@ -1,4 +1,4 @@
-"""Weighted points that know what they are worth."""
+"""Weighted points, with their effective size."""
 
 from dataclasses import dataclass, replace
 from typing import Self
