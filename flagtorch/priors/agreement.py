@@ -1,4 +1,4 @@
-"""Find what a sampler's log density lacks, and test that its draws are a sample of the result."""
+"""Find which terms a sampler's log density omits, and test the draws against the corrected one."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,17 @@ from flagtorch.priors.interface import ModelPrior
 from flagtorch.priors.tilted import MOST_DRAWS, Envelope, LogDensity, noise_of
 from flagtorch.variables.draws import Draws
 
-# The multiples of the log prior and of the log Jacobian to add, and the evidence, in total log
-# density, that each reading needs: most samplers write the first.
+# The conventions that a sampler may follow. Each has the multiples of the log prior and of the log
+# Jacobian to add, and a penalty in total log density. Most samplers follow the first.
 READINGS = {
     "Jacobian included": (0, 0, 0.0),
     "Jacobian added": (0, 1, 0.5),
     "prior and Jacobian added": (1, 1, 3.0),
 }
-REVERSED = 0.5  # the evidence that the opposite sign needs
-CHANCE_GAIN = (8.0, 1.0)  # of free multiples: so much, and so much for each
+REVERSED = 0.5  # the penalty for the opposite sign
+FREE_PENALTY, PENALTY_A_MULTIPLE = 8.0, 1.0  # for estimating the multiples: once, and for each
 WHOLE = 3.0  # standard errors within which a multiple is taken to be a whole number
-LARGEST_SCORE, LARGEST_MEAN_SQUARE = 5.5, 3.0  # of the tests, in standard errors
+LARGEST_SCORE, LARGEST_MEAN_SQUARE = 5.5, 3.0  # limits on the score tests' z statistics
 VARIES = 1e-9
 
 
@@ -34,7 +34,7 @@ class Adjustment(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    loss: float  # in total log density, with the evidence that it needs
+    loss: float  # in total log density, including the penalty
     sign: int
     coefficients: Tensor
     text: str
@@ -49,17 +49,20 @@ def _reading(
     known: ModelPrior,
     effective: float,
 ) -> _Reading:
-    """The best under one sign. The first `real` rows are draws, and the others noise."""
-    trials, doubt_of_sign = [], REVERSED * (sign < 0)
-    for text, (*multiples, doubt) in READINGS.items():
+    """Return the convention that fits best under one sign, by noise-contrastive estimation.
+
+    The first `real` rows are draws, and the others noise.
+    """
+    trials, sign_penalty = [], REVERSED * (sign < 0)
+    for text, (*multiples, penalty) in READINGS.items():
         coefficients = terms.new_tensor(multiples)[:, None].repeat(1, len(known.names))
         loss = contrast.fit(ratio + (terms * coefficients).sum((1, 2))).loss * effective
-        trials.append(_Reading(loss + doubt + doubt_of_sign, sign, coefficients, text))
+        trials.append(_Reading(loss + penalty + sign_penalty, sign, coefficients, text))
     best = min(trials, key=lambda trial: trial.loss)
     varies = terms[:real, 1].std(0) > VARIES
     free = contrast.fit(ratio, terms[:, 1, varies])
     loss = (
-        free.loss * effective + CHANCE_GAIN[0] + CHANCE_GAIN[1] * int(varies.sum()) + doubt_of_sign
+        free.loss * effective + FREE_PENALTY + PENALTY_A_MULTIPLE * int(varies.sum()) + sign_penalty
     )
     if not loss < best.loss:
         return best
@@ -75,7 +78,12 @@ def _reading(
 def adjustment_of(
     fitted: LogDensity, envelope: Envelope, known: ModelPrior, *parts: Draws
 ) -> Adjustment:
-    """A sampler that moved in other coordinates differs by whole multiples of log scales."""
+    """Find the sign and the terms that make `fitted` the draws' log density, and test the result.
+
+    Besides `READINGS`, each variable's log Jacobian may get its own multiple: a sampler that moved
+    in other coordinates differs by whole multiples of log scales. The tests are score tests of each
+    column, its square, and the log density itself.
+    """
     parts = tuple(part.thinned(MOST_DRAWS) for part in parts)
     effective = sum(part.effective for part in parts)
     weights = torch.cat([part.weights * part.effective / effective for part in parts])

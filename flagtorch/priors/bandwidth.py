@@ -21,7 +21,8 @@ AMPLE_DRAWS = 250_000  # so many hold detail too fine for a test on a subsample 
 # Noise counts for more than bias, because it also troubles the stages to come.
 NOISE_WEIGHT = 3.0
 # The test of skew takes d^3 operations a draw. These bound its time, and keep it a test.
-SKEW_MOST_DIM, SKEW_WORK, SKEW_DRAWS, SKEW_LEAST_EFFECTIVE = 100, 2 * 10**9, (2000, 100_000), 200
+SKEW_MOST_DIM, SKEW_WORK, SKEW_LEAST_EFFECTIVE = 100, 2 * 10**9, 200
+SKEW_LEAST_DRAWS, SKEW_MOST_DRAWS = 2000, 100_000
 # Each moment appears three times, and a squared noise term has three times its square as mean,
 # so this is 2.5 standard errors.
 SKEW_SCORE = 2.5
@@ -30,13 +31,13 @@ SKEW_SCORE = 2.5
 def choose_bandwidth(
     partition: Partition, approximate: Callable[[KernelMixture], ApproximatePosterior]
 ) -> float:
-    """The narrower of two answers, and never much below n^(-1/(d+4)) for n effective draws.
+    """Return the narrower of two bandwidths, never much below n^(-1/(d+4)) for n effective draws.
 
     That floor is the rate of the bandwidth with the least integrated squared error (Silverman,
     "Density Estimation for Statistics and Data Analysis", 1986). The kernel is the shrinkage of
     the paper's Section 2.2.2, which keeps a fraction k(h) = (1 - h^2)^(3/2) of third moments.
 
-    The first answer is the narrowest that keeps half of the effective anchors: detail that comes
+    The first is the narrowest one that keeps half of the effective anchors: detail that comes
     cheap may matter to a later holder. The second minimises this holder's estimated squared error
 
         b^2 (1 - k(h))^2 + NOISE_WEIGHT v(h) / n.
@@ -72,7 +73,7 @@ def choose_bandwidth(
 
 
 def kept_detail(bandwidth: float) -> float:
-    """The fraction of a region's third moments that its anchors keep."""
+    """Return the fraction of a region's third moments that its anchors keep."""
     return (1 - bandwidth**2) ** 1.5
 
 
@@ -80,8 +81,8 @@ def _is_skewed(partition: Partition) -> bool:
     """Whether two halves of the draws agree, beyond chance, on third moments that are not zero."""
     if partition.draws.dim > SKEW_MOST_DIM:
         return False
-    affordable = SKEW_WORK // partition.draws.dim**3 + SKEW_DRAWS[0]
-    sample = partition.draws.thinned(min(SKEW_DRAWS[1], affordable))
+    affordable = SKEW_WORK // partition.draws.dim**3 + SKEW_LEAST_DRAWS
+    sample = partition.draws.thinned(min(SKEW_MOST_DRAWS, affordable))
     if sample.effective < SKEW_LEAST_EFFECTIVE:
         return False
     white = linalg.whiten(sample.points, partition.parts.means[0], partition.parts.factors[0])

@@ -1,7 +1,8 @@
-"""The family of the model's own prior times a likelihood of many groups and a few shared columns.
+"""Fit the model's own prior times a likelihood of many groups and a few shared columns.
 
-The prior is known exactly, and it makes the funnels. Only the old likelihood is fitted: a few
-numbers a group, where a covariance would take one for every other group.
+"Shared" columns are those on which all groups may depend, such as hyperparameters. The prior is
+known exactly, and it makes the funnels. Only the old likelihood is fitted: a few numbers for each
+group, where a covariance would take one for every pair of groups.
 """
 
 from collections.abc import Iterator
@@ -28,11 +29,12 @@ from flagtorch.variables.draws import Draws
 
 LEAST_GROUPS = 6
 AMPLE_DRAWS_A_DIMENSION = 500  # effective ones; a full covariance then costs an error of 0.02
-SMALL_VARIABLE, MOST_SMALL = 3, 12  # columns of one, and of all, that are taken to be shared
+# Variables of at most 3 columns are taken to be shared, if they have at most 12 columns in all.
+SMALL_VARIABLE, MOST_SMALL = 3, 12
 LEAST_DRAWS = 200  # effective ones; fewer cannot confirm that they came from the model's prior
 ENVELOPE_DRAWS, ENVELOPE_PARTS = 2000, 4
-CHANCE_GAIN = 8  # in total log density, of the best of a few trials
-BEND_GAIN = 8.0  # a group; chance gives k / 2 for a term of degree k, and noise costs that again
+CHANCE_GAIN = 8  # the gain in total log density that the best of a few trials may have by chance
+BEND_GAIN = 8.0  # per group; chance gives k / 2 for a term of degree k, and noise costs that again
 GROWTH_STEPS = 4
 MOST_MISFIT = 0.3  # beyond it, the draws did not come from such a density
 
@@ -53,7 +55,10 @@ def is_scarce(split: Split) -> bool:
 def _matching(
     known: ModelPrior, draws: Draws, shape: NonCentring | PartialNonCentring | None
 ) -> Matching:
-    """`shape` gives the groups' variances, or at first only the prior's neck."""
+    """Set up score matching, with each group weighted by its conditional variance under `shape`.
+
+    At first `shape` is fitted to the prior alone. With None, the marginal variances are used.
+    """
     draws = draws.thinned(MOST_DRAWS)
     variance = draws.points.var(0).expand_as(draws.points)
     if isinstance(shape, NonCentring):
@@ -67,7 +72,7 @@ def _matching(
 
 
 def _form(known: ModelPrior, fit: GroupFit) -> Form:
-    """With no terms yet among the shared columns."""
+    """Return the prior times the groups' fitted terms, with none yet among the shared columns."""
     count, zeros = len(fit.terms.shared), fit.coefficients.new_zeros
     return Form(
         terms=fit.terms,
@@ -84,7 +89,10 @@ def _noncentring(known: ModelPrior, fit: GroupFit, points: Tensor) -> NonCentrin
 
 
 def _first_structure(known: ModelPrior, points: Tensor) -> tuple[Structure, Pattern] | None:
-    """What the prior's own links make shared, with the small variables; and those links."""
+    """Return a structure to start from, and the sparsity pattern of the prior's Hessian.
+
+    Its shared columns are the hyperparameters in that pattern, and the small variables.
+    """
     deviation = points.std(0)
     precision = curvature(partial(gradient_of, known.log_prior), points[0], deviation)
     if (pattern := Pattern.of(links_of(precision, deviation))) is None:
@@ -102,7 +110,11 @@ def _first_structure(known: ModelPrior, points: Tensor) -> tuple[Structure, Patt
 
 
 def stretch_trials(structure: Structure, known: ModelPrior, above: Tensor) -> Iterator[Structure]:
-    """Each variable of groups as the standardised effects of each scale that has no other use."""
+    """Yield structures in which one more variable holds non-centred effects.
+
+    Each variable of groups is tried with each positive shared column as its scale, except the
+    columns in `above`, which are hyperparameters of the prior already.
+    """
     positive = above.new_tensor([kind == "positive" for kind in known.kinds])[known.variable]
     taken = [columns for _, columns in structure.stretches]
     for variable in known.variable[~structure.shared].unique().tolist():
@@ -113,7 +125,7 @@ def stretch_trials(structure: Structure, known: ModelPrior, above: Tensor) -> It
 
 
 class _Search:
-    """One change at a time, each kept if it gains more than chance would."""
+    """A greedy search over structures, which keeps a change if it gains more than chance would."""
 
     def __init__(self, matching: Matching, structure: Structure, points: Tensor) -> None:
         self.matching, self.structure, self.points = matching, structure, points
@@ -208,7 +220,10 @@ def describe(terms: Terms, known: ModelPrior) -> str:
 
 
 def _fit(known: ModelPrior, found: Hierarchy, draws: Draws) -> Form:
-    """The groups by score matching; the few shared terms against the envelope, which is sharper."""
+    """Fit the groups' terms by score matching, and then the few shared terms.
+
+    Those are fitted by noise-contrastive estimation against the envelope, which is more precise.
+    """
     matching = _matching(known, draws, found.envelope.noncentring)
     form, draws = _form(known, matching.fit(found.terms)), matching.draws
     noise = noise_of(found.envelope, draws.points)

@@ -72,7 +72,7 @@ def ordinary_mixture(draws: Draws, bandwidth: float) -> KernelMixture:
 
 @dataclass(frozen=True)
 class Partition:
-    """Draws given to regions, and each region's exact moments."""
+    """An assignment of draws to regions, with the moments of each region's own draws."""
 
     draws: Draws
     region: Tensor
@@ -80,7 +80,7 @@ class Partition:
 
     @classmethod
     def of(cls, draws: Draws, regions: Gaussians, rng: Random) -> "Partition":
-        """Each draw samples its region. A region too small for a covariance is dissolved."""
+        """Sample each draw's region. A region with too few draws for a covariance is dropped."""
         while len(regions) > 1:
             region = regions.assign(draws.points, rng)
             mass = label_sums(region, draws.weights, len(regions))
@@ -105,13 +105,13 @@ class Partition:
         return cls(draws, region, Gaussians(mass, means, covariances))
 
     def subsample(self, most: int) -> "Partition":
-        """The same regions with about `most` of the draws."""
+        """Return the same regions with about `most` of the draws."""
         step = max(1, len(self.draws) // most)
         keep = torch.arange(0, len(self.draws), step, device=self.region.device)
         return Partition(self.draws.where(keep), self.region[keep], self.parts)
 
     def shrunk(self, bandwidth: float, keep_anchors: bool) -> KernelMixture:
-        """`mixture`, but at bandwidth 1 with one anchor a region unless they must be kept."""
+        """Return `mixture`, but at bandwidth 1 only one anchor a region, unless `keep_anchors`."""
         if bandwidth == 1 and not keep_anchors:
             return KernelMixture.of_gaussians(self.parts)
         return self.mixture(bandwidth)

@@ -1,4 +1,4 @@
-"""The family fitted to each draw's log density, which has no Monte Carlo noise.
+"""Fit a prior by regression on the draws' log densities, which have no Monte Carlo noise.
 
 Two tests come before it is used. The densities must be a function of the draws, which fails where
 local variables were dropped. And the draws must be a sample of that function, under either sign,
@@ -28,17 +28,17 @@ LOG_DENSITY = "log density"
 TERMS_A_DRAW, MOST_TERMS = 0.8, 2600  # the time of a fit is cubic in the terms
 LEAST_DRAWS = 40  # distinct ones, on either side of the split
 EXACT = 0.01  # a residual, in log density, that is not worth a finer fit
-BETTER = 0.95  # the part of the residual that a change may leave, and still be kept
+BETTER = 0.95  # a change is kept only if it reduces the residual by this factor
 MOST_STEPS = 8
 # Draws for radial terms, whose time is cubic in them: for a trial, and then for the final fit. The
 # second pair is tried if the first leaves more than `EXACT`.
 RADIAL_DRAWS = ((800, 1100), (1500, 1500))
-TAIL_SHARE = 0.2  # of the final ones
-HALVING = 3.0  # a fit through half of its centres errs by at least so many times as much
+TAIL_SHARE = 0.2  # the share of the final fit's draws that are those of lowest density
+HALVING = 3.0  # a radial fit's error grows by at least this factor when its centres are halved
 ENVELOPE_PARTS = 16
-ADVANTAGE = 0.75  # the most of a plain fit's residual that this one may leave
-MARGINS = (1.0, 8.0)  # an exact fit may be trusted far beyond the draws
-LEEWAY = 4.0  # held-out draws judge it far less sharply than its residual does
+ADVANTAGE = 0.75  # the largest ratio allowed of this fit's residual to the envelope's
+LEAST_MARGIN, MOST_MARGIN = 1.0, 8.0  # of `Tilted`; an exact fit is trusted far beyond the draws
+LEEWAY = 4.0  # see `Candidate`; held-out scores are a far noisier test than the residual is
 
 
 @dataclass(frozen=True)
@@ -59,27 +59,30 @@ class Regressed(Tilted):
         return isinstance(self.form, Surface) and self.form.radial is None
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        """The terms have no noise. Radial functions are a guess where their centres grow sparse."""
+        """Measure the fit's uncertainty by refitting its radial terms to halves of their centres.
+
+        The other terms have no noise. The radial ones are uncertain where the centres are sparse.
+        """
         assert isinstance(self.form, Surface)
         if (radial := self.form.radial) is None:
             return [theta.new_zeros(len(theta))] * len(masks)
         halves = Random(0, theta.device).uniform(len(masks) - 1, len(radial.weights)) < 0.5
         weights = torch.cat([radial.weights[:, None], radial.thinned_weights(halves)], 1)
         whole, *others = (radial.basis(radial.terms.parts(theta).h) @ weights / HALVING).T
-        # A half can lack every centre of some stretch, and then says nothing of the whole fit.
+        # Drop the worst third: a half that lacks every centre of some area overstates the error.
         others.sort(key=lambda values: float((values - whole).std()))
         return [whole, *others[: -len(others) // 3]]
 
 
 def _distinct(draws: Draws, most: int) -> Draws:
-    """Without the draws of little weight, and without a chain's repeats."""
+    """Subsample the draws, leaving out those of little weight and a chain's repeats."""
     draws = draws.resampled(min(most, len(draws)))
     moved = draws.points.diff(dim=0, prepend=draws.points[:1] + 1).any(1)
     return draws.where(moved)
 
 
 def _with_tails(draws: Draws, most: int, sign: int) -> Draws:
-    """About `most` draws, with all those of the lowest density, since new data may lead there."""
+    """Keep about `most` draws, with all those of lowest density, since new data may lead there."""
     assert draws.log_density is not None
     if len(draws) <= most:
         return draws
@@ -133,7 +136,10 @@ class _Search:
         return best
 
     def sparse(self, structure: Structure) -> _Trial | None:
-        """The densities show far weaker cross terms than the draws alone did."""
+        """Fit a hierarchy's terms, adding cross terms for as long as the held-out error falls.
+
+        The log densities reveal far weaker cross terms than the draws alone did.
+        """
         if not (best := self.tried(structure.terms(self.points))):
             return None
         for _ in range(MOST_STEPS):
@@ -174,7 +180,7 @@ def _adjusted(surface: Surface, adjustment: Adjustment) -> Surface:
 
 
 def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
-    """The fit to the log densities, or the reason why they cannot be used."""
+    """Return the fit to the log densities, or the reason why they cannot be used."""
     search = _Search(split, known)
     assert search.held.log_density is not None
     if min(len(search.train), len(search.held)) < LEAST_DRAWS:
@@ -205,7 +211,7 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
         return "the draws are no sample of them, as when the sampler had other coordinates"
     shape = describe(trial.terms, known) if envelope else "quadratic"
     shape += ", with radial terms" if trial.surface.radial else ""
-    margin = MARGINS[0] if trial.surface.radial else -math.log(trial.error + linalg.TINY)
+    margin = LEAST_MARGIN if trial.surface.radial else -math.log(trial.error + linalg.TINY)
     return Regressed(
         name=LOG_DENSITY,
         description=f"a fit to the draws' log densities ({adjustment.text}) that is {shape}, "
@@ -216,7 +222,7 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
         refit=partial(_refit, trial, adjustment),
         terms=0,
         misfit=trial.error / math.sqrt(split.train.dim),
-        margin=min(max(margin, MARGINS[0]), MARGINS[1]),
+        margin=min(max(margin, LEAST_MARGIN), MOST_MARGIN),
         leeway=LEEWAY,
         simplicity=0.0,
         exact=True,

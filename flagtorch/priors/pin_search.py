@@ -1,4 +1,4 @@
-"""Notice a thin shape that the mixtures lose, and learn the functions that it pins."""
+"""Detect soft constraints (pins) that the fitted mixtures miss, and learn them."""
 
 import importlib
 import importlib.util
@@ -18,28 +18,31 @@ from flagtorch.priors.regions import DRAWS_A_DIMENSION, FEW_DIMENSIONS, Regions
 from flagtorch.variables.draws import Draws
 
 MOST_FEATURES = 1400  # quadratic ones, which allows 50 dimensions
-DRAWS_A_FEATURE = (2, 16)  # effective ones: at least, and enough for a first look
+DRAWS_A_FEATURE = (2, 16)  # effective ones: the fewest allowed, and enough for a first check
 FIRST_LOOK, MOST_DRAWS = 2000, 30_000
 MOST_PINS = 6
-LOST = 0.4  # a function with less of its variance under the best mixture is lost by it
-CHASING = (0.05, 8)  # the gain of a doubling in mean log density, and a number of regions
-FLAT = 0.1  # a region's least variance, relative to its median one
-# Of `Pins.tightness`: worth learning, and worth keeping. Mixtures can follow a thicker shape.
+LOST = 0.4  # a mixture misses a function whose variance at the draws is under this share of its own
+DOUBLING_GAIN = 0.05  # in mean log density; a doubling of the regions that gains more still pays
+MANY_REGIONS = 8  # fewer regions that suffice are taken to be separate modes
+FLAT = 0.1  # a region is flat if its least eigenvalue is under this share of its median one
+# The ratios of `Pins.tightness` under which a pin is worth learning, and worth keeping. Mixtures
+# can follow a thicker shape.
 PROMISING, THIN = 0.7, 0.25
-TIGHTER = 0.95  # the part of it that more features may leave, and still be kept
-REPEATS = 0.3  # the squared sine at which a pin's gradient is the others', at a typical draw
+TIGHTER = 0.95  # more features are kept only if they reduce that ratio by this factor
+# A pin is redundant if the median squared sine between its gradient and the others' is under this.
+REPEATS = 0.3
 
 
-def _chased(best: Regions, mixtures: list[Scored]) -> bool:
-    """Whether the regions gained to the end as they doubled, as they do along a curved sheet."""
+def _still_gaining(best: Regions, mixtures: list[Scored]) -> bool:
+    """Whether the last doublings of the regions still improved the fit, as on a curved manifold."""
     means = [entry.mean for entry in mixtures if entry.candidate.warp is best.warp]
-    gains = [after - before > CHASING[0] for before, after in pairwise(means)]
-    # The last doubling may fail for want of draws. A few regions that suffice are separate modes.
-    return len(gains) > 1 and (gains[-1] or (gains[-2] and len(best.regions) >= CHASING[1]))
+    gains = [after - before > DOUBLING_GAIN for before, after in pairwise(means)]
+    # The last doubling may fail for want of draws.
+    return len(gains) > 1 and (gains[-1] or (gains[-2] and len(best.regions) >= MANY_REGIONS))
 
 
 def _loses_a_quadratic(best: Regions, split: Split) -> bool:
-    """Whether held-out draws keep one far steadier than the candidate does."""
+    """Whether some quadratic varies far less over held-out draws than under the mixture."""
     count = max(FIRST_LOOK, DRAWS_A_FEATURE[1] * linalg.feature_count(split.train.dim))
     pin, held = (
         least_varying_quadratic(split.train.thinned(count)),
@@ -51,7 +54,7 @@ def _loses_a_quadratic(best: Regions, split: Split) -> bool:
 
 
 def _across_regions(best: Regions, draws: Draws) -> Pins | None:
-    """The linear function across which the regions are thinnest, if most of them are flat."""
+    """Return the linear function normal to the regions if most are flat, and otherwise None."""
     mean, covariance = linalg.moments(points := draws.even_points(MOST_DRAWS))
     factor, rng = linalg.cholesky(covariance), Random(0, points.device)
     white = linalg.whiten(points, mean, factor)
@@ -83,7 +86,7 @@ def _with_encoder(pins: Pins, train: Draws, held: Draws) -> Pins:
 
 
 def _promising(rough: Pins, held: Draws) -> Pins:
-    """Those that are tight on held-out draws, without any that only repeats the tighter ones."""
+    """Keep the pins that are tight on held-out draws, except any that repeats tighter ones."""
     ratios, rough = rough.tightness(held)
     slopes = torch.nn.functional.normalize(rough.jacobian(held.thinned(FIRST_LOOK).points), dim=2)
     cosines, chosen = slopes @ slopes.mT, list[int]()
@@ -103,7 +106,10 @@ def _tightest(held: Draws, *trials: Pins) -> Pins:
 
 
 def _starts(split: Split) -> Iterator[Pins]:
-    """Rough pins. Every update asks, so there are none unless a quick look shows a thin shape."""
+    """Yield rough pins to start from.
+
+    Every update calls this, so it yields nothing unless a cheap check shows a thin shape.
+    """
     mixtures = [entry for entry in split.earlier if isinstance(entry.candidate, Regions)]
     train, dim = split.train, split.train.dim
     affordable = min(MOST_FEATURES, train.effective / DRAWS_A_FEATURE[0])
@@ -113,8 +119,8 @@ def _starts(split: Split) -> Iterator[Pins]:
     if isinstance(leader, NonMixture) and (leader.exact or split.base):
         return
     assert isinstance(best, Regions)
-    chased = dim > FEW_DIMENSIONS and _chased(best, mixtures)
-    across = _across_regions(best, train) if chased else None
+    gaining = dim > FEW_DIMENSIONS and _still_gaining(best, mixtures)
+    across = _across_regions(best, train) if gaining else None
     if not (across or _loses_a_quadratic(best, split)):
         return
     train, held, found = train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS), []

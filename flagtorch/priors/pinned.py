@@ -1,7 +1,8 @@
-"""The family for thin shapes: the model's prior, times a quadratic, times a normal in a few pins.
+"""Fit a prior to draws that lie near a manifold, which a few soft constraints (pins) define.
 
-The two fitted factors come from score matching in the metric W = (I + J' J)^-1, for J the pins'
-Jacobian. Without it, the steep slope across the shape would drown the gentle ones along it.
+The log density is the model's log prior, plus a quadratic in the parameters, plus a quadratic in
+the pins. The two quadratics come from score matching in the metric W = (I + J' J)^-1, for J the
+pins' Jacobian. Without it, the steep gradient across the manifold would swamp those along it.
 """
 
 from collections.abc import Callable
@@ -52,7 +53,7 @@ def _symmetric(matrix: Tensor) -> Tensor:
 def _solve(
     values: Tensor, metric: Callable[[Tensor], Tensor], weights: Tensor, pull: Tensor
 ) -> Tensor:
-    """The symmetric M for which E[(1, v)' W (1, v) M] = `pull`, by conjugate gradients."""
+    """Solve E[(1, v)' W (1, v) M] = `pull` for a symmetric M, by conjugate gradients."""
     padded, found = _padded(values), torch.zeros_like(pull)
     direction = left = _symmetric(pull)
     size = first = left.square().sum()
@@ -68,7 +69,7 @@ def _solve(
 
 
 class _Metric:
-    """W = I - F J, with F = W J', at each draw; and the divergences of W and F."""
+    """The metric W = I - F J at each draw, for F = W J', and the divergences of W and F."""
 
     def __init__(self, pins: Pins, points: Tensor) -> None:
         self.jacobian, self.field = pins.field(points)
@@ -141,7 +142,7 @@ def _candidate(known: ModelPrior, pins: Pins, train: Draws) -> Tilted:
 
 
 def fit_pinned(split: Split) -> Fits:
-    """Fit from one start, and from another only while the other families fit better."""
+    """Fit a prior for each set of pins in turn, until one beats the earlier families."""
     found, remarks = list[Scored](), dict[str, str]()
     for pins in thin_pins(split) if split.known else ():
         assert split.known is not None

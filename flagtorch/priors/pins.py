@@ -1,8 +1,8 @@
-"""Pins: functions of the parameters that the draws hold nearly constant.
+"""Pins are soft constraints: functions of the parameters that are nearly constant over the draws.
 
-Pins c of unit covariance, with Jacobian J in whitened columns, are fitted to maximise
-E log det(I + J J'). That is their part of a normalising flow's likelihood. It is greatest where the
-draws lie thinnest across c's level sets, and equally thick in c all along them.
+Pins c of unit covariance, with Jacobian J in whitened columns, are fitted to maximise E log det(I +
+J J'). That is their part of a normalising flow's likelihood. It is greatest where the draws lie
+thinnest across c's level sets, and equally thick in c all along them.
 """
 
 from collections.abc import Callable
@@ -18,12 +18,12 @@ from flagtorch.numerics.repeatable import median
 from flagtorch.variables.draws import Draws
 
 KNOTS = (-3.0, -2.1, -1.25, -0.4, 0.4, 1.25, 2.1, 3.0)  # of each column's curve, in deviations
-STEP = 1e-3  # of the differences that stand for a gradient
+STEP = 1e-3  # of the finite differences
 RIDGE = 1e-9
-ITERATIONS = 5  # of a refit; each about halves what is left
-BLUR = 0.5  # in standard deviations
-LANCZOS_STEPS = 14  # a pin stands far apart from the other eigenvalues
-BULK = 0.98
+ITERATIONS = 5  # of a refit; each about halves the distance to the optimum
+BLUR = 0.5  # the noise that `Pins.blurred` adds, in standard deviations
+LANCZOS_STEPS = 14  # few suffice, since a pin's eigenvalue is far from the others
+BULK = 0.98  # the share of the rows that `bulk_covariance` keeps
 SMOOTHING = 1e-5  # a ridge, without which curves would chase the outermost draws
 
 
@@ -78,7 +78,7 @@ class Pins:
         return values + self._others(points) @ self.weights[linalg.feature_count(len(self.mean)) :]
 
     def jacobian(self, points: Tensor) -> Tensor:
-        """[n, pins, d], in the whitened columns."""
+        """Return the pins' Jacobian with respect to the whitened columns, as [n, pins, d]."""
         with torch.enable_grad():
             points = points.detach().requires_grad_()
             totals = self(points).sum(0).unbind()
@@ -86,7 +86,7 @@ class Pins:
         return torch.stack(rows, 1) @ self.factor
 
     def field(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """J, and J' (I + J J')^-1: the step that raises each pin alone by about one."""
+        """Return J and J' (I + J J')^-1, whose columns each raise one pin alone by about one."""
         jacobian = self.jacobian(points)
         inner = jacobian @ jacobian.mT
         return jacobian, torch.linalg.solve(inner + linalg.eye_like(inner), jacobian).mT
@@ -95,20 +95,22 @@ class Pins:
         return replace(self, weights=self.weights @ matrix)
 
     def blurred(self, points: Tensor) -> Tensor:
-        """Noise that would leave Gaussian points as they are in distribution."""
+        """Shrink the points and add noise, so that Gaussian ones would keep their distribution."""
         noise = Random(0, points.device).normal(*points.shape) @ self.factor.T
         return self.mean + (1 - BLUR**2) ** 0.5 * (points - self.mean) + BLUR * noise
 
     def tightness(self, draws: Draws) -> tuple[Tensor, "Pins"]:
-        """The part of its variance under a blur that each pin has at the draws, least first; and
-        the pins mixed to match. A function that merely wiggles is steep too, and it gives 1.
+        """Return the ratios of the pins' variances at the draws to those at the blurred draws.
+
+        The ratios ascend, and come with the linear combinations of the pins that have them. A
+        function that merely oscillates has a large gradient too, but its ratio is 1.
         """
         sides = (self(points) for points in (draws.points, self.blurred(draws.points)))
         ratios, matrix = least_ratios(*(bulk_covariance(side, draws.weights) for side in sides))
         return ratios, self.mixed(matrix / ratios.sqrt())
 
     def refitted(self, draws: Draws) -> "Pins":
-        """Starting from these pins.
+        """Refit the weights to `draws` by fixed-point iteration, starting from these pins.
 
         At the optimum Cov(f, c) = E[grad f . field] for each feature f. A step goes half way there.
         """
@@ -134,7 +136,7 @@ def _whitening(covariance: Tensor) -> Tensor:
 
 
 def bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
-    """Without the wildest few rows, where any fitted function is a guess."""
+    """Return the covariance without the most outlying rows, where a fitted function is a guess."""
     centred = values - median(values, skip_nan=True)
     wild = (centred / median(centred.abs(), skip_nan=True)).square().sum(1).nan_to_num(torch.inf)
     kept = wild <= wild.quantile(BULK)
@@ -142,7 +144,7 @@ def bulk_covariance(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def least_ratios(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
-    """The stationary values of w' top w / w' bottom w, least first, and each w as a column."""
+    """Return the stationary values of w' top w / w' bottom w, ascending, and each w as a column."""
     ridge = RIDGE * bottom.diag().clamp(min=RIDGE).diag()
     inverse = linalg.invert_lower(linalg.cholesky(bottom + ridge))
     values, vectors = torch.linalg.eigh(inverse @ (top + ridge) @ inverse.T)
@@ -150,7 +152,7 @@ def least_ratios(top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def least_varying_quadratic(draws: Draws) -> Pins:
-    """The z' M z of least variance for its size, roughly, by Lanczos's method."""
+    """Approximate the z' M z of least variance for M of unit norm, by Lanczos's method."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     factor, size = linalg.cholesky(covariance), draws.dim + 1
     white = linalg.whiten(draws.points, mean, factor).float()
@@ -171,7 +173,7 @@ def least_varying_quadratic(draws: Draws) -> Pins:
 
 
 def rough_pins(draws: Draws, curves: bool, count: int) -> Pins:
-    """The functions that a blur of the draws loosens most."""
+    """Return the `count` functions whose variance grows by the largest factor under a blur."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     blank = Pins(mean=mean, factor=linalg.cholesky(covariance), weights=mean, curves=curves)
     real, loose = (

@@ -1,6 +1,6 @@
-"""The family of a known density times a smooth likelihood, where the former is to be divided out.
+"""Fit a known density (the base) times a smooth likelihood, so that the base can be divided out.
 
-Any other fit has errors in the known density's shape too, and K parts would multiply them by K. The
+Any other fit has errors in the base's shape too, and K parts would multiply them by K. The
 likelihood is fitted by noise-contrastive estimation against the best mixture.
 """
 
@@ -24,11 +24,12 @@ from flagtorch.variables.draws import Draws
 MOST_TERMS = 600  # the time of a fit grows with their square
 DRAWS_A_TERM = 8  # effective ones, at least
 MOST_ELEMENTS = 2**25  # of the table of features
-NOISE_DRAWS = (4096, 32_768)
-KNOTS = ((0.1, 0.5, 0.9), (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998))  # as quantiles
-# By which the log likelihood, and the ratio to the mixture, may exceed their greatest at a draw.
+LEAST_NOISE_DRAWS, MOST_NOISE_DRAWS = 4096, 32_768
+FEW_KNOTS = (0.1, 0.5, 0.9)  # as quantiles
+MANY_KNOTS = (0.002, 0.03, 0.16, 0.37, 0.63, 0.84, 0.97, 0.998)
+# How far the log likelihood, and the log ratio to the mixture, may exceed their largest at a draw.
 MARGIN = 3.0
-EDGE_DRAWS = 8  # effective ones at either end of a column, too few to hold the further terms
+EDGE_DRAWS = 8  # effective ones at either end of a column, too few to fit non-quadratic terms
 CUBIC_REACH = 4  # times a column's deviation, or the draws' squared radius, where cubes level off
 HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would not make it up
 
@@ -36,10 +37,12 @@ HOPELESS = 0.1  # in mean log density behind the best mixture; more terms would 
 class Expansion(NamedTuple):
     """The terms beyond a quadratic."""
 
-    knots: tuple[float, ...] = ()  # the quantiles at which each column has a soft corner
+    knots: tuple[
+        float, ...
+    ] = ()  # the quantiles at which each column has a smoothed hinge function
     cubic: bool = False
-    # With each column's own cube, and its product with the quadratic. The latter is how a noise
-    # level or a group's scale acts on the other parameters.
+    # Whether to add each column's own cube, and its product with the quadratic. The latter is how
+    # a noise level or a group's scale acts on the other parameters.
     skewed: bool = False
 
     def count(self, dim: int) -> int:  # type: ignore[override]
@@ -81,7 +84,7 @@ class Basis:
         return self.form.count(len(self.mean))
 
     def parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The whitened columns, and the features beyond their quadratic."""
+        """Return the whitened columns, and the features that are not quadratic in them."""
         white, others = (points - self.mean) @ self.whitener, [points[:, :0]]
         if len(self.knots):
             steps = (points[:, None] - self.knots) / self.softness
@@ -101,7 +104,7 @@ class Basis:
         return white, torch.cat(others, 1)
 
     def features(self, points: Tensor) -> Tensor:
-        """Without the constant."""
+        """Return all the features except the constant."""
 
         def chunk(rows: Tensor) -> Tensor:
             white, others = self.parts(rows)
@@ -111,13 +114,16 @@ class Basis:
 
 
 def _generator(draws: Draws) -> Random:
-    """Seeded by the draws. The same noise for every part would add up as a bias does."""
+    """Seed a generator from the draws. Noise common to all parts would add up as a bias does."""
     return Random(abs(hash(float(draws.points[0, 0]))), draws.points.device)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Ratio(NonMixture):
-    """The terms rule where there are draws. Where they run wild, the mixture bounds them."""
+    """The base times the fitted likelihood, bounded above by a multiple of the mixture.
+
+    The bound takes effect only away from the draws, where the terms extrapolate badly.
+    """
 
     base: LogDensity
     basis: Basis
@@ -134,7 +140,7 @@ class Ratio(NonMixture):
     @classmethod
     def fit(cls, base: LogDensity, basis: Basis, envelope: Candidate, draws: Draws) -> "Ratio":
         draws = draws.thinned(MOST_ELEMENTS // basis.count)
-        count = min(max(2 ** int(math.log2(len(draws))), NOISE_DRAWS[0]), NOISE_DRAWS[1])
+        count = min(max(2 ** int(math.log2(len(draws))), LEAST_NOISE_DRAWS), MOST_NOISE_DRAWS)
         noise = envelope.sample(count, _generator(draws))
         points = torch.cat([draws.points, noise[noise.isfinite().all(1)]])
         offset = linalg.map_rows(lambda rows: base(rows) - envelope.log_prob(rows), points)
@@ -176,7 +182,7 @@ class Ratio(NonMixture):
         return self._quadratic[1:, 1:]
 
     def unbounded(self, points: Tensor) -> Tensor:
-        """The log likelihood, up to a constant."""
+        """Return the fitted log likelihood, up to a constant, before any bound is applied."""
 
         def chunk(rows: Tensor) -> Tensor:
             (white, others), form = self.basis.parts(rows), self._quadratic
@@ -189,14 +195,14 @@ class Ratio(NonMixture):
 
     @property
     def information(self) -> float:
-        """The mean log ratio at the draws, which is their divergence from the base."""
-        return float(self.unbounded(self.draws.even_points(NOISE_DRAWS[0])).mean())
+        """The mean log ratio at the draws: their Kullback-Leibler divergence from the base."""
+        return float(self.unbounded(self.draws.even_points(LEAST_NOISE_DRAWS)).mean())
 
     def log_prob(self, points: Tensor) -> Tensor:
         return self.given(points, self.base(points))
 
     def given(self, points: Tensor, base: Tensor) -> Tensor:
-        """`log_prob`, where the base's values are at hand."""
+        """Return `log_prob`, given the base's log density at the points."""
         values = self.unbounded(points).clamp(max=self.cap)
         if self.box is not None:
             inner = points.clamp(*self.box)
@@ -210,7 +216,10 @@ class Ratio(NonMixture):
         return Ratio.fit(self.base, self.basis, self.envelope, draws) if chosen else self
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        """To first order: the change in the features' means, over their covariance."""
+        """Approximate the change in log density on a refit to each subset, to first order.
+
+        The coefficients move by the features' inverse covariance times the change in their means.
+        """
         features = self.basis.features(draws.points)
         mean, covariance = linalg.moments(features, draws.weights)
         weights = masks * draws.weights
@@ -221,7 +230,10 @@ class Ratio(NonMixture):
 
 
 def fit_ratio(split: Split) -> Fits:
-    """The quadratic; then each kind of further term, and more if a like gain might then win."""
+    """Fit a quadratic likelihood, and then richer expansions.
+
+    The largest ones are tried only if they would win by gaining as much as the smaller ones did.
+    """
     mixtures = [entry for entry in split.earlier if isinstance(entry.candidate, Regions)]
     exact = any(isinstance(s.candidate, NonMixture) and s.candidate.exact for s in split.earlier)
     if (base := split.base) is None or not mixtures or exact:
@@ -249,25 +261,26 @@ def fit_ratio(split: Split) -> Fits:
     plain = score(Expansion())
     if not found or (plain < best.mean - HOPELESS and train.dim > FEW_DIMENSIONS):
         return Fits(found)
-    # The contrast saturates where the mixture is poor, so rivals must be scored in the same way.
+    # The logistic loss saturates where the mixture is poor, so rivals must be scored by it too.
     rescore = partial(_scored, mixture=best, split=split)
     score(Expansion(skewed=True))
     gaussian = mixtures[0].mean if not mixtures[0].candidate.warp else -math.inf
     if min(plain, gaussian) > best.mean - LEAST_GAIN / 2:
         return Fits(found, rescore=rescore)  # nothing points to any other shape
-    if might_win(2 * (bent := score(Expansion(knots=KNOTS[0]))) - plain):
-        score(Expansion(knots=KNOTS[1]))
+    if might_win(2 * (bent := score(Expansion(knots=FEW_KNOTS))) - plain):
+        score(Expansion(knots=MANY_KNOTS))
     if train.dim > 1 and might_win(score(Expansion(cubic=True)) + bent - plain):
-        score(Expansion(knots=KNOTS[0], cubic=True))
+        score(Expansion(knots=FEW_KNOTS, cubic=True))
     return Fits(found, rescore=rescore)
 
 
 def _scored(ratio: Candidate, mixture: Scored, split: Split) -> Scored:
-    """Twice the fall in the contrast's loss, which needs no normaliser.
+    """Score a candidate by the noise-contrastive loss against the mixture, on held-out draws.
 
-    Where the two densities are close, that is the gain in mean log density.
+    The score is the mixture's plus twice the fall in that loss, which needs no normaliser. Where
+    the two densities are close, twice the fall is the gain in mean log density.
     """
-    noise = mixture.candidate.sample(NOISE_DRAWS[1] // 2, _generator(split.held))
+    noise = mixture.candidate.sample(MOST_NOISE_DRAWS // 2, _generator(split.held))
     logits = ratio.log_prob(noise) - mixture.candidate.log_prob(noise)
     of_noise = logsigmoid(-logits).nanmean()
     of_real = logsigmoid(ratio.log_prob(split.held.points) - mixture.log_probs)

@@ -60,11 +60,11 @@ class Regions(Candidate):
         return Regions(warp, Gaussians.single(warp(draws.points), draws.weights))
 
     def prior(self, draws: Draws, options: Options) -> Prior:
-        """With no holder to choose it for, the default bandwidth is 1."""
+        """Build the kernel mixture. With no holder's likelihood, the default bandwidth is 1."""
         warp, approximate = self.warp, options.approximate
         warped = draws.moved(warp(draws.points))
         # The seed comes from the draws, so that `combine` can make the very same density again. A
-        # constant would give a lineage the same region all along a relay, and part the regions.
+        # constant would give a lineage the same region all along a relay, and drive regions apart.
         seed = int(draws.points[:: max(1, len(draws) // SEED_DRAWS)].sum(1).argmax())
         partition = Partition.of(warped, self.regions, Random(seed, draws.points.device))
         h = options.kernel.bandwidth
@@ -100,7 +100,7 @@ def fit_regions(split: Split) -> Fits:
 
 
 def _mixtures(split: Split, warp: Warp) -> list[Scored]:
-    """Double the regions until that stops paying, or up to the number asked for."""
+    """Double the number of regions until the held-out score stalls, or fit the number asked for."""
     train, asked = split.train, split.kernel.regions
     fitter = MixtureFitter(train.moved(warp(train.points)))
     if asked is not None:

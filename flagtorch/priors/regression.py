@@ -1,4 +1,4 @@
-"""Regress the draws' log densities on `Terms`, and what is left on radial functions."""
+"""Regress the draws' log densities on `Terms`, and the residuals on radial basis functions."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,7 @@ from flagtorch.variables.draws import Draws
 
 PRIOR_VARIANCE = 10  # of a standardised coefficient, relative to the values'
 LEAST_RIDGE = 1e-12
-OUTLIER = 2.0  # a residual counts as no more, since a few draws lie far out in a tail
+OUTLIER = 2.0  # residuals are clipped to this, since a few draws lie far out in a tail
 WIDTHS = (2.4, 1.2, 0.6, 0.3, 0.15)  # times sqrt(d), in whitened coordinates
 NOISES = (-9, 0, 19)  # log10 of the ridge: least, most and how many
 COLLINEAR = 1e-9
@@ -37,7 +37,7 @@ class Radial:
         return exponents.clamp_(min=linalg.LEAST_EXPONENT).exp_()
 
     def thinned_weights(self, masks: Tensor) -> Tensor:
-        """[centres, masks]: of the same function, as each mask's centres alone would give it."""
+        """Refit this function on each mask's centres alone. Return weights, [centres, masks]."""
         kernel = self.basis(self.centres)
         values, weights = kernel @ self.weights, self.weights.new_zeros(masks.T.shape)
         for column, mask in zip(weights.T, masks, strict=True):
@@ -65,7 +65,7 @@ class Surface:
 
 
 def spread(residual: Tensor) -> Tensor:
-    """The standard deviation along the first axis, with outliers cut down."""
+    """Return the standard deviation along the first axis, with outliers clipped."""
     centred = (residual - median(residual, skip_nan=True)).nan_to_num(OUTLIER)
     return centred.clamp(-OUTLIER, OUTLIER).std(0)
 
@@ -103,8 +103,8 @@ class Regression:
     def _solve(self, values: Tensor) -> Tensor:
         return (self.features.T @ values).cholesky_solve(self._factor)
 
-    def _left(self, values: Tensor) -> Tensor:
-        """What the terms do not explain of each column."""
+    def _residuals(self, values: Tensor) -> Tensor:
+        """Return the residuals of each column of `values`, after regression on the terms."""
         return values - values.mean(0) - self.features @ self._solve(values - values.mean(0))
 
     def form(self, values: Tensor | None = None) -> Form:
@@ -120,9 +120,9 @@ class Regression:
         )
 
     def regrown(self) -> Terms:
-        """The terms after a Gauss-Newton step in the rates of their scale."""
+        """Return the terms after one Gauss-Newton step in `growth`, the rates of their scale."""
         scaled = self.form().scaled(self.parts)
-        left = self._left(torch.cat([self.parts.h * scaled[:, None], self.values[:, None]], 1))
+        left = self._residuals(torch.cat([self.parts.h * scaled[:, None], self.values[:, None]], 1))
         slopes, values = left[:, :-1], left[:, -1]
         gram = slopes.T @ slopes
         step = torch.linalg.solve(
@@ -131,14 +131,19 @@ class Regression:
         return replace(self.terms, growth=self.terms.growth + step.nan_to_num(0.0).clamp(-1, 1))
 
     def _radial(self, width: float, ridges: Tensor) -> tuple[Radial, Tensor, Tensor]:
-        """Kernel ridge regression beside the terms: weights for each ridge, and the kernel."""
+        """Fit a kernel ridge regression jointly with the terms, once for each ridge.
+
+        Return the radial basis, its weights as [centres, ridges], and the kernel matrix.
+        """
         blank = Radial(
             terms=self.terms, width=width, ridge=0, centres=self.parts.h, weights=self.values
         )
         kernel = blank.basis(self.parts.h)
-        values, vectors = torch.linalg.eigh(self._left(self._left(kernel).T))
-        along = self._left(self.values[:, None])[:, 0] @ vectors
-        weights = self._left(vectors @ (along[:, None] / (values.clamp(min=0)[:, None] + ridges)))
+        values, vectors = torch.linalg.eigh(self._residuals(self._residuals(kernel).T))
+        along = self._residuals(self.values[:, None])[:, 0] @ vectors
+        weights = self._residuals(
+            vectors @ (along[:, None] / (values.clamp(min=0)[:, None] + ridges))
+        )
         return blank, weights, kernel
 
     def with_radial(self, like: Radial) -> Surface:
@@ -147,7 +152,10 @@ class Regression:
         return Surface(self.form(self.values - kernel @ radial.weights), radial)
 
     def best_radial(self, held: Draws) -> tuple[Surface, float]:
-        """Narrower and narrower, for as long as the held-out draws are better predicted."""
+        """Choose the radial width and ridge on held-out draws, and return that fit and its error.
+
+        The widths are tried from wide to narrow, until the error rises.
+        """
         ridges = torch.logspace(*NOISES, dtype=torch.float64, device=held.points.device)
         parts = self.terms.parts(held.points)
         found: list[tuple[Surface, float]] = []

@@ -16,7 +16,7 @@ from flagtorch.priors.terms import Terms
 from flagtorch.variables.draws import Draws
 
 RIDGE = 1e-9
-GROWTH_SCORE = 4.0  # standard errors
+GROWTH_SCORE = 4.0  # standard errors beyond which an estimate is not put down to chance
 HERMITE_NORMS = (1.0, 2.0, 6.0, 24.0)  # the variances of the first four Stein statistics
 
 
@@ -58,12 +58,15 @@ class Matching:
         return GroupFit(terms, coefficients, gain, slope.T, curvature.T)
 
     def residual(self, fit: GroupFit) -> Tensor:
-        """Its product with any function of the other columns has mean zero, if the fit is right."""
+        """Return the weighted gradient w g of each group's fitted log density, as [n, groups].
+
+        If the fit is right, its product with any function of the other columns has mean zero.
+        """
         groups = fit.terms.groups
         return (self.base[:, groups] + fit.slope) * self.variance[:, groups]
 
     def growth_step(self, fit: GroupFit) -> Tensor:
-        """A Newton step for the rates of the scale, in those that are beyond chance."""
+        """Return a Newton step for `Terms.growth`. A rate of zero moves only if beyond chance."""
         groups, h = fit.terms.groups, fit.terms.parts(self.draws.points).h
         weights, variance = self.draws.weights, self.variance[:, groups]
         pull = (self.residual(fit) * fit.slope + variance * fit.curvature).sum(1)
@@ -74,10 +77,10 @@ class Matching:
         return step * ((step.abs() > GROWTH_SCORE * error) | (fit.terms.growth != 0))
 
     def shape_misfit(self, fit: GroupFit, u: Tensor, variable: Tensor) -> float:
-        """The root mean square of a group's missing slope, as far as a variable's groups share it.
+        """Estimate the root mean square of the gradient error common to a variable's groups.
 
-        By Stein's identity for the first Hermite polynomials of u, the standardised groups, alone
-        and times each shared column. It shows draws that came from another prior.
+        It uses Stein's identity for the first Hermite polynomials of u, the standardised groups,
+        alone and times each shared column. It reveals draws that came from another prior.
         """
         groups, weights = fit.terms.groups, self.draws.weights
         slope = self.residual(fit) / self.variance[:, groups].sqrt()

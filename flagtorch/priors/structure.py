@@ -18,7 +18,7 @@ ENERGY_SCORE = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class Structure:
-    """Masks over the columns."""
+    """Which terms a hierarchy's likelihood has, mostly as masks over the columns."""
 
     shared: Tensor
     crossed: Tensor
@@ -28,7 +28,7 @@ class Structure:
     bends: bool = False
 
     def terms(self, points: Tensor) -> Terms | None:
-        """None if these cross terms are too many to be a hierarchy's."""
+        """Build the terms, or return None if the cross terms are too many for a hierarchy."""
         if (pattern := Pattern.of(self.pairs, self.shared)) is None:
             return None
         shared = torch.zeros_like(self.shared).index_fill_(0, pattern.shared, True)
@@ -50,10 +50,11 @@ class Structure:
 
 @dataclass(frozen=True)
 class Residuals:
-    """[groups, columns]: the correlation of each group's residual with each column, in two halves.
+    """The correlation of each group's residual with each column, in two halves of the draws.
 
-    It has mean zero where no cross term is missing. The halves' product has no bias, and their
-    difference gives the noise, however the draws are correlated.
+    Each is [groups, columns], and has mean zero where no cross term is missing. The halves' product
+    estimates its square without bias, and their difference gives the noise, however the draws are
+    correlated.
     """
 
     terms: Terms
@@ -87,14 +88,15 @@ class Residuals:
 
     @property
     def misfit(self) -> float:
-        """The root mean square of a group's missing slope, less what chance explains."""
+        """The root mean square error in a group's gradient, less what chance explains."""
         products = self.first * self.second
         return math.sqrt(max(float(products.sum() - 3 * products.norm()), 0) / len(products))
 
     def grown(self, structure: Structure, worth: float) -> Structure | None:
-        """With one more shared column, or else more pairs. None if nothing is missing.
+        """Add one shared column, or failing that some pairs. Return None if nothing is missing.
 
-        A column's cross terms must have `worth` times the energy of their noise.
+        A column is added only if its mean squared correlation with the residuals exceeds `worth`
+        times the variance of their noise.
         """
         limit = CLIP * math.sqrt(2) * self.noise
         products = self.first.clamp(-limit, limit) * self.second.clamp(-limit, limit)

@@ -1,4 +1,4 @@
-"""The shape of an old log likelihood: a quadratic with few cross terms, times a scale.
+"""The form of the old data's log likelihood: a quadratic with few cross terms, times a scale.
 
     f(x) = exp(growth . h) [ Q(h) + sum_j y_j (b_j + a_j y_j + c_j . h + d_j . y_partners) ] + l . h
 
@@ -17,14 +17,14 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.sparsity import Pattern
 from flagtorch.priors.interface import ModelPrior
 
-BEND = 4  # the square of the distance from which a bend grows no faster than a quadratic
+BEND = 4  # the bends are y r and r, for r = sqrt(BEND + y^2); neither outgrows a quadratic
 LARGEST_EXPONENT = 30
 
 
 class Parts(NamedTuple):
     h: Tensor
     y: Tensor
-    slope: Tensor  # of y in its own column
+    slope: Tensor  # the derivative of y with respect to its own column
     scale: Tensor  # [n, 1]
 
 
@@ -45,7 +45,7 @@ class Terms:
 
     @classmethod
     def of(cls, points: Tensor, shared: Tensor) -> "Terms":
-        """With no cross terms for the groups. `shared` is a mask of the columns."""
+        """Build terms with no cross terms for the groups. `shared` is a mask of the columns."""
         columns, groups = shared.nonzero()[:, 0], (~shared).nonzero()[:, 0]
         mean, deviation = points.mean(0), points.std(0)
         correlation = linalg.moments(((points - mean) / deviation)[:, columns])[1]
@@ -85,13 +85,13 @@ class Terms:
 
     @cached_property
     def active(self) -> Tensor:
-        """[groups, terms of one]: which exist. They are b, a, c, d and the bends, in that order."""
+        """A mask, [groups, terms], of each group's terms: b, a, c, d and the bends, in order."""
         every = self.linked.new_ones(len(self.groups), 1)
         parts = [every.expand(-1, 2 + len(self.crossed)), self.linked]
         return torch.cat([*parts, every.expand(-1, 2 * self.bends)], 1)
 
     def slopes(self, parts: Parts, rows: slice) -> Tensor:
-        """[groups, terms, n]: the derivative of each term of these groups in their own y."""
+        """Return each term's derivative in its own group's y, as [groups, terms, n]."""
         y = parts.y.T[rows]
         columns = [torch.ones_like(y), y, *(h.expand_as(y) for h in parts.h.T[self.crossed])]
         columns += [parts.y.T[partner] for partner in self.partners[rows].T]
@@ -101,14 +101,14 @@ class Terms:
         return torch.stack(columns, 1)
 
     def curvatures(self, y: Tensor) -> dict[int, Tensor]:
-        """The second derivatives that are not zero, by the place of their term."""
+        """Return the second derivatives that are not zero, keyed by the index of their term."""
         if not self.bends:
             return {1: torch.ones_like(y)}
         cube = (BEND + y.square()) ** 1.5
         return {1: torch.ones_like(y), -2: y * (3 * BEND + 2 * y.square()) / cube, -1: BEND / cube}
 
     def group_features(self, parts: Parts) -> Tensor:
-        """[n, groups, terms]. Both partners have half of their product."""
+        """Return the terms as [n, groups, terms]. Two partners each get half of their product."""
         y = parts.y
         columns = [y, y.square() / 2, *(y * h[:, None] for h in parts.h.T[self.crossed])]
         columns += [y * y[:, partner] / 2 for partner in self.partners.T]
@@ -136,7 +136,7 @@ def _exp(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class Form:
-    """`Terms` with coefficients, plus the model's own log priors and Jacobians with theirs."""
+    """A log density: a linear combination of `Terms` and the model's log priors and Jacobians."""
 
     terms: Terms
     known: ModelPrior
@@ -151,7 +151,7 @@ class Form:
         return upper.triu()
 
     def scaled(self, parts: Parts) -> Tensor:
-        """The part of f that the scale multiplies."""
+        """Return f without its linear term l . h: the scale times the part in brackets."""
         terms, y, white = self.terms, parts.y, self.terms.white(parts.h)
         total = (white @ self._quadratic * white).sum(1)
         first, bends = 2 + len(terms.crossed), self.of_groups.shape[1] - 2 * terms.bends

@@ -17,11 +17,12 @@ from flagtorch.variables.draws import Draws
 
 LogDensity = Callable[[Tensor], Tensor]
 
-NOISE_DRAWS = (4096, 16_384)  # in many dimensions, and in few, where they are cheap
+LEAST_NOISE_DRAWS, MOST_NOISE_DRAWS = 4096, 16_384  # more in few dimensions, where they are cheap
 NOISE_ELEMENTS = 2**20
 MOST_DRAWS = 8000  # that a fit or a test uses
-LEAST_WEIGHTS = 50  # effective ones, with which their mean gives the normaliser
-MANY_TERMS, SUBSETS = 100, (4, 3)  # the whole among them; more fitted numbers need fewer refits
+LEAST_WEIGHTS = 50  # the effective size from which importance sampling alone gives the normaliser
+# The subsets that are refitted, counting the whole sample. A fit of many terms needs fewer.
+MANY_TERMS, SUBSETS, FEWER_SUBSETS = 100, 4, 3
 
 
 class Envelope(Protocol):
@@ -33,18 +34,18 @@ class Envelope(Protocol):
 
 
 def noise_of(envelope: Envelope, like: Tensor) -> Tensor:
-    """The same draws at every call, so that fits differ by their data alone."""
-    count = min(max(NOISE_ELEMENTS // like.shape[1], NOISE_DRAWS[0]), NOISE_DRAWS[1])
+    """Sample the envelope with a fixed seed, so that fits differ by their data alone."""
+    count = min(max(NOISE_ELEMENTS // like.shape[1], LEAST_NOISE_DRAWS), MOST_NOISE_DRAWS)
     noise = envelope.sample(count, Random(0, like.device))
     return noise[noise.isfinite().all(1)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tilted(NonMixture):
-    """min(form, envelope * cap) / Z.
+    """A fitted density, bounded by an envelope: min(exp(form), cap * envelope) / Z.
 
-    The cap is a margin above the greatest ratio at any draw. So the form rules where there are
-    draws, and where it runs wild the envelope takes over.
+    The cap is a margin above the greatest ratio of the two at any draw. So the bound takes effect
+    only away from the draws, where the form extrapolates badly.
     """
 
     name: str
@@ -70,7 +71,7 @@ class Tilted(NonMixture):
         value = self.form(points).nan_to_num(LEAST_LOG_PROB, -LEAST_LOG_PROB, LEAST_LOG_PROB)
         with torch.no_grad():
             bound = self.envelope.log_prob(points.detach()) + self.log_cap
-        # A chain at the bound gets no force, which slows it and leaves its target as it is.
+        # The bound has no gradient, which slows a chain there but does not change its target.
         return torch.minimum(value, bound.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB))
 
     def log_prob(self, points: Tensor) -> Tensor:
@@ -80,10 +81,11 @@ class Tilted(NonMixture):
         return linalg.map_rows(lambda part: self.form(part) - self.envelope.log_prob(part), points)
 
     def normalised(self, judges: Draws) -> "Tilted":
-        """`judges` should be draws that the form was not fitted to.
+        """Set the cap and estimate the normaliser. `judges` should be held-out draws.
 
-        Bridge sampling cannot see mass that lies where there are no draws, and importance sampling
-        falls short where the envelope is poor. So the larger of the two is taken.
+        Importance sampling from the envelope underestimates it where the envelope is poor, and
+        bridge sampling misses mass where there are no draws. So if the importance weights have a
+        small effective size, the larger of the two estimates is taken.
         """
         judges = judges.thinned(MOST_DRAWS)
         real = self._log_ratio(judges.points)
@@ -105,6 +107,6 @@ class Tilted(NonMixture):
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
         forms = (
             self.form if mask.sum() == len(self.draws) else self.refit(draws.where(mask))
-            for mask in masks[: SUBSETS[self.terms > MANY_TERMS]]
+            for mask in masks[: FEWER_SUBSETS if self.terms > MANY_TERMS else SUBSETS]
         )
         return [linalg.map_rows(form, theta) for form in forms]

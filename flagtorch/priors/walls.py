@@ -1,4 +1,4 @@
-"""Find where the draws stop short, as they do where earlier data forbid what lies beyond.
+"""Find truncation boundaries (walls) in the draws, as where earlier data forbid a region.
 
 In any tail that tapers, the outermost draws lie further apart than those behind them. At a wall
 they do not. This is the ratio of spacings in Pickands's estimate of a tail's index ("Statistical
@@ -13,20 +13,20 @@ from torch import Tensor
 from flagtorch.numerics import linalg
 from flagtorch.variables.draws import Draws
 
-# A count k, and the span of the outer k draws, over that of the next 3 k, under which they meet a
-# wall. An even density gives 1/3. Given at least the last number of draws, a Gaussian tail falls
-# below it once in some thousands.
+# Each test is (k, limit, fewest draws). It finds a wall if the range of the outer k draws, divided
+# by that of the next 3 k, is under the limit. A uniform density gives 1/3. With at least so many
+# draws, a Gaussian tail falls below the limit once in some thousands.
 SPACINGS = ((12, 0.3, 96), (18, 0.42, 144), (24, 0.55, 240), (48, 0.85, 480), (128, 1.1, 1280))
 # A gap before a far mode widens the inner span too. So its thirds may differ by a factor of at most
 # 1 + UNEVEN / sqrt(k), and the ratio at the least k must not show a taper.
 UNEVEN, TAPERS = 7.0, 0.8
 MOST_DRAWS, FACET_DRAWS = 20_000, 4000
 FACET_DIMENSIONS = 20  # beyond them, a facet of the draws' hull says little
-# The skewness of a wall across several parameters: at least, and in standard errors.
-SKEW = (0.15, 5.0)
-SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the maximum, in turn, in standard deviations
+# A wall across several parameters needs a skewness of this size, and of so many standard errors.
+LEAST_SKEW, SKEW_SCORE = 0.15, 5.0
+SOFTNESS = (0.3, 0.1, 0.03, 0.01, 0.003)  # the soft maximum's scales, in standard deviations
 NEWTON_STEPS = 4
-SAME = 0.995  # the correlation at which a facet is a column's wall again
+SAME = 0.995  # a facet that is so correlated with a column's wall is the same wall
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Walls:
 
 
 def _abrupt(values: Tensor) -> Tensor:
-    """For each column, whether its greatest values stop at a wall."""
+    """Test whether each column's greatest values stop at a wall."""
     tests = [(k, ratio) for k, ratio, least in SPACINGS if len(values) >= least]
     found = values.new_zeros(values.shape[1], dtype=torch.bool)
     if not tests:
@@ -62,7 +62,10 @@ def _abrupt(values: Tensor) -> Tensor:
 
 
 def _facet(points: Tensor) -> Tensor | None:
-    """The normal of the nearest face of the draws' hull, on the side that they are skewed from."""
+    """Return the normal of the nearest face of the draws' convex hull, opposite their long tail.
+
+    Return None if the direction of greatest skewness has too little.
+    """
     mean, covariance = linalg.moments(points)
     factor = linalg.cholesky(covariance)
     white = linalg.whiten(points, mean, factor)
@@ -70,7 +73,7 @@ def _facet(points: Tensor) -> Tensor | None:
     for _ in range(NEWTON_STEPS):
         normal = -white.T @ (white @ torch.nn.functional.normalize(normal, dim=0)).square()
     normal = torch.nn.functional.normalize(normal, dim=0)
-    if not -(white @ normal).pow(3).mean() > max(SKEW[0], SKEW[1] * (6 / len(white)) ** 0.5):
+    if not -(white @ normal).pow(3).mean() > max(LEAST_SKEW, SKEW_SCORE * (6 / len(white)) ** 0.5):
         return None
     for softness in SOFTNESS:
         for _ in range(NEWTON_STEPS):
@@ -84,7 +87,7 @@ def _facet(points: Tensor) -> Tensor | None:
 
 
 def _distinct(points: Tensor) -> Tensor:
-    """Copies of an outermost draw have no spacing, and would pass for a wall."""
+    """Drop repeated draws. Copies of an outermost draw have no spacing, and would mimic a wall."""
     order = points[:, 0].argsort()
     first = order.new_ones(len(order), dtype=torch.bool)
     first[order[1:]] = points[order].diff(dim=0).any(1)
@@ -92,7 +95,7 @@ def _distinct(points: Tensor) -> Tensor:
 
 
 def find_walls(draws: Draws) -> Walls | None:
-    """Along any one column; and across several, on the most skewed side."""
+    """Find walls at either end of each column and in the most skewed direction, or return None."""
     count = min(int(draws.effective) + 1, MOST_DRAWS, len(draws))
     sample = _distinct(draws.resampled(count).points)
     identity = linalg.eye_like(sample.new_empty(draws.dim, draws.dim))
