@@ -1,4 +1,4 @@
-"""A warped mixture fitted to points, with wider copies that give it heavier tails than theirs."""
+"""A warped Gaussian mixture fitted to points, with wider copies of each part for heavy tails."""
 
 import math
 
@@ -13,7 +13,7 @@ from flagtorch.numerics.sample import Sample
 from flagtorch.transforms.warp import Warp, grow_warp
 
 LEAST_GAIN = 0.01  # in mean log density; less would not show in an acceptance rate
-# Each copy is stretched by so many times 1 / sqrt(d), the relative thickness of a Gaussian's shell.
+# A copy is wider by so many times 1 / sqrt(d), the relative thickness of a Gaussian's typical set.
 STRETCHES = (0, 1, 4)
 STRETCH_WEIGHTS = (0.88, 0.09, 0.03)
 

@@ -23,16 +23,16 @@ LEAST_GAIN = 1e-3  # in mean log density; a layer that gains less changes no pos
 # A total gain in log density that chance gives the best of d drivers is this plus log d.
 CHANCE_GAIN = 6
 GAIN_CLIP = 3  # a few draws far out in a tail would make a real gain look noisy
-SCALING_ITERATIONS = (12, 16)  # with the rates free, and in all
+FREE_ITERATIONS, SCALING_ITERATIONS = 12, 16  # with the rates g free, and in all
 SETTLED_STEP = 2  # standard errors; a smaller step of the rates or the basis is noise
 NEWTON_DAMPING = 0.02  # for a pair of directions whose growth is alike
-CURVE_RIDGE = 0.1  # draws the curve's five parameters to the identity
+CURVE_RIDGE = 0.1  # shrinks the curve's five parameters towards the identity
 CURVE_SETTLED = 0.02  # a gain in total log density that ends the search
 CURVE_CHANCE_GAIN = 4  # a gain in total log density that five parameters get by chance
 
 
 def _asinh(u: Tensor) -> Tensor:
-    """torch's asinh and sinh are not vectorised. These are exact to 1e-16, in absolute terms."""
+    """Compute asinh to an absolute error of 1e-16. Torch's asinh and sinh are not vectorised."""
     return (u.abs() + (u.square() + 1).sqrt()).log().copysign(u)
 
 
@@ -43,7 +43,10 @@ def _sinh_cosh(u: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _curve(s: Tensor, shape: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-    """The sinh-arcsinh curve, and a function for its log slope. Zeros give the identity."""
+    """Return the sinh-arcsinh curve at s, and a function that gives its log derivative.
+
+    A `shape` of zeros gives the identity.
+    """
     shift, log_scale, skew, log_tail, log_reach = shape
     u = (s - shift) * (-log_scale - log_reach).exp()
     sinh, cosh = _sinh_cosh(log_tail.exp() * _asinh(u) - skew)
@@ -62,7 +65,7 @@ def _inverse_curve(y: Tensor, shape: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class Layer(Transform):
-    """All matrices are d by d; the driver's row and column are those of the identity."""
+    """One layer of a warp. In its d by d bases, the driver's row and column are the identity's."""
 
     driver: int
     mean: Tensor
@@ -75,7 +78,7 @@ class Layer(Transform):
 
     @cached_property
     def into(self) -> Tensor:
-        """From centred x to the residuals in the basis, with s in the driver's place."""
+        """The matrix from centred x to residuals in the basis, with s in the driver's column."""
         matrix = self.basis.clone()
         matrix[self.driver] = (matrix[self.driver] - self.slope @ self.basis) / self.deviation
         return matrix
@@ -87,7 +90,7 @@ class Layer(Transform):
         return matrix
 
     def _scaled(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The result but for the driver's column, and s."""
+        """Return the layer's output, with the driver's column still to be filled in, and s."""
         residual = (x - self.mean) @ self.into
         s = residual[:, self.driver].clone()
         return (residual * torch.outer(s, -self.growth).exp_()) @ self.inverse_basis, s
@@ -123,7 +126,7 @@ class Warp(Composed):
     layers: tuple[Layer, ...] = ()
 
     def refitted(self, draws: Sample) -> "Warp":
-        """The same drivers, fitted to other draws."""
+        """Refit each layer to other draws, keeping its driver."""
         layers: list[Layer] = []
         for old in self.layers:
             draws = draws.moved(Warp(tuple(layers[-1:]))(draws.points))
@@ -164,7 +167,7 @@ def grow_warp(train: Sample, held: Sample) -> Warp:
 
 
 def _expected_gains(draws: Sample) -> Tensor:
-    """A rough gain in log density from taking each coordinate as the driver."""
+    """Approximate the gain in mean log density from taking each coordinate as the driver."""
     mean, covariance = linalg.moments(draws.points, draws.weights)
     deviation = covariance.diag().sqrt()
     s = (draws.points - mean) / deviation
@@ -214,7 +217,7 @@ def _fit_layer(draws: Sample, driver: int) -> Layer:
 def _fit_scaling(
     values: Tensor, s: Tensor, weights: Tensor, effective: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Maximum likelihood for (values - shift - s slope) @ basis ~ Normal(0, exp(g s)^2)."""
+    """Fit (values - shift - s slope) @ basis ~ Normal(0, exp(g s)^2) by maximum likelihood."""
     dim = values.shape[1]
     shift, slope = values.new_zeros(dim), (weights * s) @ values
     residual = torch.addr(values, s, slope, alpha=-1)
@@ -226,7 +229,7 @@ def _fit_scaling(
     white, precision, weighted = residual, torch.empty_like(values), torch.empty_like(values)
     powers = torch.stack([torch.ones_like(s), s, s.square()])
     free = True
-    for iteration in range(SCALING_ITERATIONS[1]):
+    for iteration in range(SCALING_ITERATIONS):
         torch.mm(values, basis, out=white)
         white.addmm_(powers[:2].T, torch.stack([shift, slope]) @ basis, alpha=-1)
         torch.outer(s, -2 * growth, out=precision).clamp_(-30, 30).exp_().mul_(weights[:, None])
@@ -255,13 +258,13 @@ def _fit_scaling(
         settled = max(change, float(turn.abs().max())) < SETTLED_STEP / effective**0.5
         if settled and not free:
             break
-        if free and (settled or iteration == SCALING_ITERATIONS[0]):
+        if free and (settled or iteration == FREE_ITERATIONS):
             (basis, growth), free = _denoised(basis, growth, effective), False
     return shift, slope, basis, growth
 
 
 def _denoised(basis: Tensor, growth: Tensor, effective: float) -> tuple[Tensor, Tensor]:
-    """The rates, as a matrix, shrunk to their mean by the fraction of it that noise explains.
+    """Shrink the matrix of rates g towards their mean, by the fraction that noise explains.
 
     Its diagonal in the draws' principal axes is shrunk on its own. That is where a regression's
     rates differ: the widest axes are held by the prior, and do not grow with the noise.
@@ -280,7 +283,7 @@ def _denoised(basis: Tensor, growth: Tensor, effective: float) -> tuple[Tensor, 
 
 
 def _fit_curve(s: Tensor, weights: Tensor, effective: float) -> Tensor:
-    """The curve that makes s most nearly normal, or the identity if the gain could be chance."""
+    """Fit the curve that makes s most nearly normal; the identity if the gain could be chance."""
     cell = (_asinh(s) * 50).round().long()
     cell = cell - cell.min()
     mass = label_sums(cell, weights, int(cell.max()) + 1)
