@@ -10,12 +10,12 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError
 from flagtorch.numerics import linalg, memory
 
-MANY_CHAINS = 64  # from here on, the spread of their means is steady enough to go by
-AGREED = 1.02  # an R-hat
+MANY_CHAINS = 64  # with so many, the variance of their means is estimated well enough to use
+AGREED = 1.02  # the R-hat up to which chains are taken to agree
 GROUPS = 16  # of chains, for the nested R-hat of a run
 LEAST_SPLIT_LENGTH = 4  # each half of a chain needs two draws for a variance
 FFT_ELEMENTS = 2**20  # at a time
-FROZEN = 0.1  # a share of the variance; chains that cover less have only their starts to show
+FROZEN = 0.1  # chains whose own variance is under this share of the total have hardly moved
 
 
 def _as_chains(chains: Any, least: int = 1, length: int = 2) -> Tensor:
@@ -41,7 +41,7 @@ def _rhat_of(halves: Tensor) -> Tensor:
 
 
 class Ranked:
-    """Stan's measures of the same chains, which share one sort of the draws."""
+    """Stan's rank-based diagnostics for one set of chains, which share one sort of the draws."""
 
     def __init__(self, values: Tensor) -> None:
         self.values, self.halves = values, _halved(values)
@@ -80,12 +80,12 @@ class Ranked:
 
 
 def plain_rhat(values: Tensor) -> Tensor:
-    """sqrt(pooled variance / within-chain variance), over the halves of the chains."""
+    """Return the split R-hat without ranks: sqrt(pooled variance / within-chain variance)."""
     return _rhat_of(_halved(values))
 
 
 def rhat(chains: Any) -> Tensor:
-    """Each parameter's rank-normalised split R-hat, as Stan gives it.
+    """Return each parameter's rank-normalised split R-hat, as Stan gives it.
 
     It is the greater of the R-hats of the draws' ranks and of their distances from the median
     (Vehtari and others, "Rank-Normalization, Folding, and Localization", 2021).
@@ -94,7 +94,10 @@ def rhat(chains: Any) -> Tensor:
 
 
 def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
-    """R-hat for many short chains, over groups of neighbouring chains (with common starts)."""
+    """Return each parameter's nested R-hat, which suits many short chains.
+
+    It compares `groups` groups of neighbouring chains, which should have common starts.
+    """
     values = _as_chains(chains, least=2)
     return _nested_rhat(values.mean(1), values.var(1), groups)
 
@@ -108,7 +111,7 @@ def _nested_rhat(means: Tensor, variances: Tensor, groups: int) -> Tensor:
 
 
 def mpsrf(chains: Any) -> float:
-    """The multivariate potential scale reduction factor, on R-hat's scale (a square root)."""
+    """Return the multivariate potential scale reduction factor, as a square root like R-hat."""
     values = _as_chains(chains, least=2)
     count, length, _ = values.shape
     within = sum(linalg.moments(chain)[1] for chain in values) / count * length / (length - 1)
@@ -126,13 +129,13 @@ def _autocovariance(values: Tensor) -> Tensor:
 
 
 def autocorrelation(chains: Any) -> Tensor:
-    """[lags, parameters], averaged over the chains."""
+    """Return the autocorrelation as [lags, parameters], from the chains' mean autocovariance."""
     covariance = _autocovariance(_as_chains(chains))
     return covariance / covariance[0]
 
 
 def unsplit_size(values: Tensor) -> Tensor:
-    """Each parameter's effective size over M chains of N draws: M N / (2 sum_k P_k - 1).
+    """Return each parameter's effective size over M chains of N draws: M N / (2 sum_k P_k - 1).
 
     P_k = r_2k + r_2k+1, where r_t is the autocorrelation at lag t, with the variance between the
     chains counted in. The P_k are cut off at zero and made to fall, which is the initial monotone
@@ -159,7 +162,7 @@ def unsplit_size(values: Tensor) -> Tensor:
 
 
 def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
-    """Each parameter's effective size over the halves of the chains, as Stan gives it.
+    """Return each parameter's effective size over the halves of the chains, as Stan gives it.
 
     `kind` is "bulk", of the ranks; "tail", of the 5% and 95% quantiles; or "mean".
     """
@@ -172,10 +175,11 @@ def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
 
 
 def many_chain_summary(chains: Tensor) -> tuple[float, float]:
-    """The least effective size and the largest nested R-hat of a run.
+    """Return the least effective size and the largest nested R-hat of a run.
 
-    With M chains, and M large, the effective size is M var(draws) / var(chain means). That
-    counts correlation at every lag. Frozen chains pass both, so they get the R-hat of single ones.
+    With M chains, and M large, the effective size is M var(draws) / var(chain means). That counts
+    correlation at every lag. Chains that hardly move would pass both, so they get the plain R-hat
+    of single chains. Fewer than `MANY_CHAINS` get `unsplit_size` and `rhat`.
     """
     count, length, _ = chains.shape
     if count < MANY_CHAINS:

@@ -22,7 +22,7 @@ CONSTANT = 1e-12  # a relative deviation that is only rounding, as in a Cholesky
 
 
 def _variables(sample: Any) -> Mapping[str, Any] | None:
-    """The named draws, or None for a matrix.
+    """Return the named draws, or None for a matrix.
 
     This goes by type, since a tensor has `names` too before torch 2.13.
     """
@@ -41,7 +41,7 @@ def _matrix(sample: Any, names: Iterable[str] | None) -> Sample:
 
 
 def _in_order_of(reference: Reservoir, sample: Reservoir) -> Reservoir:
-    """The sample's groups in the reference's order, where both have labels."""
+    """Put the sample's groups in the reference's order, where both have labels."""
     draws = dict(sample.draws)
     for name in reference.dims.keys() & sample.dims.keys():
         found = match(
@@ -58,7 +58,7 @@ def _in_order_of(reference: Reservoir, sample: Reservoir) -> Reservoir:
 
 
 def _aligned(sample: Any, reference: Any) -> tuple[Sample, Sample]:
-    """Both as weighted matrices; named variables are matched by name, and their groups by label."""
+    """Return both as weighted matrices, with variables matched by name and groups by label."""
     held, wanted = _variables(sample), _variables(reference)
     if held and wanted and (missing := set(wanted) - set(held)):
         raise FlagtorchError(f"The sample lacks the reference's {listing(sorted(missing))}.")
@@ -71,7 +71,7 @@ def _aligned(sample: Any, reference: Any) -> tuple[Sample, Sample]:
 
 
 def _w1(a: Sample, b: Sample) -> Tensor:
-    """The 1-Wasserstein distance between each pair of columns."""
+    """Return the 1-Wasserstein distance between each pair of columns."""
     if a[1] is None and b[1] is None and len(a[0]) == len(b[0]):
         first, second = (np.sort(side[0].T.contiguous().numpy()) for side in (a, b))
         return torch.as_tensor(np.abs(first - second).mean(1))
@@ -90,7 +90,9 @@ def _subsample(sample: Sample, most: int, rng: Random) -> Tensor:
 
 
 def marginal_w1(sample: Any, reference: Any) -> float:
-    """Marginal W1 in standard deviations of the reference, averaged over the parameters.
+    """Return the marginal 1-Wasserstein distance, averaged over the parameters.
+
+    Each parameter's distance is in standard deviations of the reference.
 
     >>> x = torch.linspace(-1, 1, 101)
     >>> round(marginal_w1(x + 0.5 * x.std(correction=0), x), 3)
@@ -105,7 +107,10 @@ def marginal_w1(sample: Any, reference: Any) -> float:
 def sliced_w1(
     sample: Any, reference: Any, directions: int = 500, draws: int = 30_000, seed: int = 0
 ) -> float:
-    """W1 along random directions, after whitening both samples by the reference."""
+    """Return the mean 1-Wasserstein distance along random directions.
+
+    Both samples are first whitened by the reference's mean and covariance.
+    """
     a, b = _aligned(sample, reference)
     rng = Random(seed)
     mean, covariance = linalg.moments(*b)
@@ -116,7 +121,7 @@ def sliced_w1(
 
 
 def w2(sample: Any, reference: Any, draws: int = 5000, seed: int = 0) -> float:
-    """The exact 2-Wasserstein distance between subsamples, in the parameters' own units."""
+    """Return the exact 2-Wasserstein distance between subsamples, in the parameters' own units."""
     import ot
 
     rng = Random(seed)
