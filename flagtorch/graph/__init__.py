@@ -1,1 +1,1 @@
-"""From anchors to a table of neighbours. Only this package imports FAISS."""
+"""Build the table of each anchor's neighbours. Only this package imports FAISS."""

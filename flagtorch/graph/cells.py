@@ -1,8 +1,8 @@
-"""An inverted file whose lists are searched a whole cell at a time.
+"""Approximate nearest-neighbour search by an inverted file, a whole k-means cell at a time.
 
-FAISS trains and assigns the cells. A cell's points are then compared, in one product, with each
-other and with the points to which it is the second nearest. FAISS's own scan keeps a heap for each
-query, which is slower when every point is one.
+FAISS trains and assigns the cells. A cell's points are then compared, in one matrix product, with
+each other and with the points whose second nearest cell it is. FAISS's own scan keeps a heap for
+each query, which is slower when every point is a query.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +17,7 @@ MOST_CELLS_A_LEVEL = 128  # assigning points to more costs more than a further l
 
 
 def cellwise_search(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
-    """About the `count` nearest of each point, itself included; -1 for a gap."""
+    """Return each point's approximate `count` nearest, itself included, padded with -1."""
     # Each thread takes whole cells, whose products are too small for BLAS to split again.
     threads = faiss.omp_get_max_threads()
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
@@ -38,7 +38,7 @@ def cellwise_search(faiss: Any, array: np.ndarray, count: int) -> np.ndarray:
 
 
 def _members_and_halos(faiss: Any, array: np.ndarray, size: int) -> list[list[np.ndarray]]:
-    """The points to which each cell is the nearest, and those to which it is the second."""
+    """Return, for each cell, the points to which it is the nearest, and the second nearest."""
     cells = _cells(faiss, array, np.arange(len(array), dtype=np.int32), size)
     if len(cells) == 1:
         return [cells, [cells[0][:0]]]
@@ -54,7 +54,7 @@ def _members_and_halos(faiss: Any, array: np.ndarray, size: int) -> list[list[np
 
 
 def _cells(faiss: Any, array: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """`rows` in cells of about `size`. Many cells are made level by level, in time n log n."""
+    """Cluster `rows` into cells of about `size`; recursively if they are many, in time n log n."""
     if (wanted := round(len(rows) / size)) < 2:
         return [rows]
     final = wanted <= MOST_CELLS_A_LEVEL
@@ -78,13 +78,16 @@ def _cells(faiss: Any, array: np.ndarray, rows: np.ndarray, size: int) -> list[n
 
 
 def _grouped(labels: np.ndarray, groups: int) -> list[np.ndarray]:
-    """With the place in its low bits a label needs only a plain sort, which NumPy vectorises."""
+    """Return the indices of each group's members.
+
+    With the index in its low bits a label needs only a plain sort, which NumPy vectorises.
+    """
     keys = np.sort(labels.astype(np.int64) << 32 | np.arange(len(labels)))
     return np.split(keys & (2**32 - 1), np.bincount(labels, minlength=groups).cumsum()[:-1])
 
 
 def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Squared, as one product, about a nearby origin that keeps float32 precise."""
+    """Return squared distances by one product, about a nearby origin that keeps float32 precise."""
     dim = rows.shape[1]
     left, right = (np.ones((dim + 2, len(points)), np.float32) for points in (rows, others))
     for padded, points, slot in ((left, rows, dim), (right, others, dim + 1)):
@@ -95,7 +98,7 @@ def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _smallest(distances: np.ndarray, count: int) -> np.ndarray:
-    """The columns of each row's smallest, in order.
+    """Return the columns of each row's `count` smallest distances, in order.
 
     With the column in its low bits, a distance sorts as a plain integer, which NumPy vectorises.
     """

@@ -18,7 +18,7 @@ INDEXES = ("auto", "exact", "ivf", "hnsw", "torch")
 
 @dataclass(frozen=True)
 class Anchors:
-    """What a learned embedding may use. It receives one through its `embed_anchors` method."""
+    """The anchors and what is known of them, as passed to an embedding's `embed_anchors` method."""
 
     points: Tensor  # [B, d], unconstrained
     block: Tensor  # related anchors lie in one block
@@ -48,7 +48,7 @@ class KnnGraph:
             raise FlagtorchError("embedding must be a function from [B, d] anchors to [B, m].")
 
     def build(self, anchors: Anchors, whiten: bool) -> Neighbors:
-        """Without an embedding, `whiten` says whether distances are taken after whitening."""
+        """Build the graph. Without an embedding, `whiten` says whether to whiten the anchors."""
         points = anchors.points
         if self.embedding is not None:
             points = self._embed(anchors)
@@ -58,7 +58,7 @@ class KnnGraph:
         return Neighbors.from_table(self.table(points), self.symmetric)
 
     def table(self, points: Tensor) -> Tensor:
-        """[B, k]: each point's nearest others, and -1 where the search found too few."""
+        """Return each point's nearest others as [B, k], with -1 where the search found too few."""
         size = len(points)
         count = min(self.neighbors, size - 1)
         each = 96 if self.symmetric else 24
@@ -66,7 +66,7 @@ class KnnGraph:
         # FAISS works in float32, which would round away small differences far from the origin.
         centred = points - points.mean(0)
         if not centred.any():
-            # All alike: any graph is as good, and a ring keeps it connected.
+            # The points are all equal, so any graph will do. A ring is connected.
             steps = torch.arange(1, count + 1, device=points.device)
             return ((torch.arange(size, device=points.device)[:, None] + steps) % size).int()
         scaled = (centred / centred.abs().max()).float().contiguous()

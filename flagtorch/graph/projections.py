@@ -12,7 +12,7 @@ from flagtorch.numerics.random import Random
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """Onto a random subspace of the standardised draws."""
+    """Projects the standardised draws onto a random subspace of `dim` dimensions."""
 
     dim: int
     seed: int | None = None
@@ -31,7 +31,7 @@ class RandomProjection:
 
 @dataclass(frozen=True)
 class PCA:
-    """Onto the leading principal components of the standardised draws, which keep their scale."""
+    """Projects the standardised draws onto `dim` principal components, which keep their scale."""
 
     dim: int
 

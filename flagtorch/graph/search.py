@@ -15,7 +15,7 @@ GPU_MOST_NEIGHBORS = 2048  # FAISS's own limit
 
 
 def nearest(points: Tensor, count: int, index: str) -> Tensor:
-    """About the `count` nearest of each float32 point, itself included; -1 for a gap."""
+    """Return each float32 point's approximate `count` nearest, itself included, padded with -1."""
     if index == "torch":
         return _torch_search(points, count)
     if points.is_cuda and index in ("auto", "exact"):
