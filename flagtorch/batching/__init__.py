@@ -1,1 +1,1 @@
-"""From a torch function of one row to a fast function of many. It knows nothing of models."""
+"""Turn a torch function of one row into a fast function of many. It knows nothing of models."""

@@ -29,7 +29,7 @@ _ANY_LAYOUT = {aten.mm.default, aten.logsumexp.default, aten.sum.dim_IntList, at
 
 @cache
 def _out_variant(func: Any) -> tuple[Any, list[str]] | None:
-    """The overload of `func` that writes into given tensors, and the names it has for them."""
+    """Return the overload of `func` that writes into given tensors, and its names for them."""
     wanted = [(argument.name, str(argument.type)) for argument in func._schema.arguments]
     for name in func.overloadpacket.overloads():
         other = getattr(func.overloadpacket, name)
@@ -49,7 +49,7 @@ def _outermost_first(strides: tuple[int, ...]) -> list[int]:
 
 
 def _long_axis_inside(place: Place) -> tuple[int, ...]:
-    """Dense strides with the longest axis innermost, or the recorded ones if those will do."""
+    """Return dense strides with the longest axis innermost, unless the recorded ones will do."""
     shape = place.shape
     order = [axis for axis in _outermost_first(place.strides) if shape[axis] > 1]
     if len(order) < 2 or shape[order[-1]] >= min(SHORT_AXIS, max(shape) // 2):
@@ -83,7 +83,7 @@ def _writing_into(
 
 
 class Arena:
-    """The same function as `tape`, without gradients. It is not for two threads at once.
+    """A replay of `tape` in preallocated buffers. It has no gradients, and is not thread-safe.
 
     With `reorder`, short axes are moved outward in memory. That raises an error if a later view
     needs the recorded order.
@@ -133,7 +133,7 @@ class Arena:
             self.slots[index] = out
 
     def _result(self, operation: Operation, index: int, dying: set[int]) -> Tensor:
-        """An elementwise result overwrites a dead input that is laid out like it."""
+        """Allocate a result. An elementwise one overwrites a dead input of the same layout."""
         place, func = self.places[index], operation.func
         if self.reorder and (_is_elementwise(func) or func in _ANY_LAYOUT):
             place = place._replace(strides=_long_axis_inside(place))
@@ -163,7 +163,7 @@ class Arena:
 
 
 def arena_or_tape(tape: Tape, rows: Tensor, expected: Tensor) -> Callable[[Tensor], Tensor]:
-    """The first arena that gives `expected`, up to the rounding of sums in another order."""
+    """Return the first arena that gives `expected` up to rounding, or else the tape itself."""
     single = any(place.dtype == torch.float32 for place in tape.places)
     tolerances = SINGLE_TOLERANCES if single else DOUBLE_TOLERANCES
     for reorder in (True, False) if rows.is_cpu else (False,):

@@ -25,9 +25,9 @@ PROBES = 4  # rows at which a fast path is checked; each costs a plain run of th
 CACHE_BYTES = 2**22  # for a chunk's largest array, so that it stays in a processor's cache
 GPU_BYTES = 2**28  # enough to keep a GPU busy
 MOST_ROWS = 16384  # of a chunk; no sampler has more chains
-# Smaller batches are padded to one size, since each size is recorded: without gradients, and with.
-LEAST_PADDED_ROWS = (512, 32)
-OVERFLOW = 1e30  # beyond it, values need only both be that large
+# Smaller batches are padded to one size, since each size needs its own recording.
+LEAST_PADDED_ROWS, LEAST_PADDED_GRADIENT_ROWS = 512, 32
+OVERFLOW = 1e30  # two values that are both beyond it count as equal
 # Relative and absolute: for another order of the same operations in double precision, for fused
 # ones, and for single precision.
 TOLERANCES, FUSED_TOLERANCES, ROUGH_TOLERANCES = (1e-6, 1e-6), (1e-10, 1e-8), (1e-4, 0.05)
@@ -35,7 +35,7 @@ REPLAYS_BEFORE_ARENA = 5  # a batch size that is used less does not repay the pl
 
 
 def agree(a: Tensor, b: Tensor) -> bool:
-    """Equal up to rounding. Values that overflow need only both do so."""
+    """Whether two tensors are equal up to rounding, ignoring elements where both overflow."""
     if a.shape != b.shape:
         return False
     tame = (a.abs() < OVERFLOW) | (b.abs() < OVERFLOW)
@@ -43,12 +43,12 @@ def agree(a: Tensor, b: Tensor) -> bool:
 
 
 def agree_roughly(a: Tensor, b: Tensor, equal_nan: bool = False) -> bool:
-    """Log densities that are equal up to the rounding of single precision."""
+    """Whether log densities are equal up to the rounding of single precision."""
     return torch.allclose(a, b, *ROUGH_TOLERANCES, equal_nan=equal_nan)
 
 
 def over_rows(single: Function, **options: Any) -> Function:
-    """vmap, without its remarks on operations that it has to loop over."""
+    """Apply vmap, without its warnings about operations that it has to loop over."""
 
     def mapped(rows: Tensor) -> Tensor:
         with warnings.catch_warnings():
@@ -74,7 +74,7 @@ class _BatchedBuffers(TorchFunctionMode):
 
 
 class _DetachedData(TorchFunctionMode):
-    """vmap refuses `tensor.data`, and `tensor.detach()` does the same."""
+    """Replaces `tensor.data`, which vmap refuses, with the equivalent `tensor.detach()`."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__self__", None) is Tensor.data and func.__name__ == "__get__":
@@ -83,7 +83,7 @@ class _DetachedData(TorchFunctionMode):
 
 
 class _NanOnFailure(TorchFunctionMode):
-    """A matrix that cannot be factored gives NaN in its own row, and does not stop the others."""
+    """Gives NaN for a matrix that cannot be factored, so that the other rows still get results."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func not in (torch.linalg.cholesky, torch.linalg.inv):
@@ -102,7 +102,7 @@ def _forgiving(single: Function) -> Function:
 
 
 def _ways(single: Function) -> list[Function]:
-    """The function itself, and with more and more help to get through vmap."""
+    """Return the function itself, and versions with more and more workarounds for vmap."""
 
     def detached(row: Tensor) -> Tensor:
         with _DetachedData():
@@ -152,7 +152,7 @@ def is_faster(first: Function, second: Function, rows: Tensor) -> bool:
 
 
 class Batched:
-    """`single` over the rows of a matrix: replayed from a tape, under vmap, or in a loop.
+    """Applies `single` to each row of a matrix: replayed from a tape, under vmap, or in a loop.
 
     Each way is checked against `expected`, the plain results at `probes`. `failure` says why the
     loop was needed, if it was.
@@ -166,7 +166,7 @@ class Batched:
         self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
         self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
-        self.forgiving: Function | None = None  # takes its place once a factorisation has failed
+        self.forgiving: Function | None = None  # replaces `mapped` once a factorisation has failed
         for function in _ways(single):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
@@ -178,14 +178,14 @@ class Batched:
 
     @staticmethod
     def rows_for(width: int, like: Tensor, itemsize: int = 8) -> int:
-        """The rows of a chunk whose largest array has that many elements a row."""
+        """Return the number of rows in a chunk whose largest array has `width` elements a row."""
         room = GPU_BYTES if like.is_cuda else CACHE_BYTES
         fitting = max(room // (itemsize * max(width, 1)), PROBES)
         return min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
 
     @staticmethod
     def at_random(single: Function, rows: Tensor, chunk: int) -> Tensor:
-        """For a function that draws random numbers, which no tape can replay."""
+        """Map a function that draws random numbers, which no tape can replay, over the rows."""
         for function in _ways(single):
             with suppress(Exception):
                 return over_rows(function, randomness="different", chunk_size=chunk)(rows)
@@ -247,7 +247,8 @@ class Batched:
 
     def _replay(self, tapes: dict[int, Any], mapped: Function, rows: Tensor) -> Tensor:
         count = len(rows)
-        padded = max(1 << (count - 1).bit_length(), LEAST_PADDED_ROWS[rows.requires_grad])
+        least = LEAST_PADDED_GRADIENT_ROWS if rows.requires_grad else LEAST_PADDED_ROWS
+        padded = max(1 << (count - 1).bit_length(), least)
         size = min(PROBES if count <= PROBES else padded, self.rows)
         if count < size:
             rows = torch.cat([rows, rows[:1].expand(size - count, -1)])

@@ -25,7 +25,10 @@ def _libraries() -> list[Path]:
 
 
 def cause_of(error: BaseException) -> str:
-    """One or two sentences. The place is the user's own line, or else the library's function."""
+    """Describe the error, its place and any remedy in one or two sentences.
+
+    The place is the user's own line, or else the library's function.
+    """
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

@@ -26,7 +26,7 @@ class _Slot:
 
 
 class Place(NamedTuple):
-    """Where a recorded tensor lay. Views of one another have the same `storage`."""
+    """The memory layout of a recorded tensor. Views of one another have the same `storage`."""
 
     storage: int
     nbytes: int
@@ -78,7 +78,10 @@ def _same_view(a: Tensor, b: Tensor) -> bool:
 
 
 class Tape:
-    """A replay of `fn` for inputs shaped like `rows`. `width` is the most it holds for a row."""
+    """A replay of `fn` for inputs shaped like `rows`.
+
+    `width` is the number of elements for each row in its largest tensor.
+    """
 
     def __init__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> None:
         rows = rows.detach().clone(memory_format=torch.contiguous_format)
@@ -118,7 +121,7 @@ class Tape:
 
 
 class _ReusedAndChanged(BaseException):
-    """A result that stands for two is written to. No handler in the model may catch this."""
+    """Raised when a result that was reused is written to. No handler in the model may catch it."""
 
 
 class _Recorder(TorchDispatchMode):
@@ -158,7 +161,7 @@ class _Recorder(TorchDispatchMode):
         return self.changes[self.places[slot].storage]
 
     def _key(self, value: Any) -> Any:
-        """Equal for arguments that are sure to have equal values at every replay."""
+        """Return a key that is equal for arguments that are sure to be equal at every replay."""
         if isinstance(value, _Slot):
             return value, self._changes_of(value.index)
         if isinstance(value, list):
@@ -170,7 +173,7 @@ class _Recorder(TorchDispatchMode):
         return id(value), value._version
 
     def _again(self, key: Any) -> Tensor | None:
-        """The result of the same operation earlier, if that still stands."""
+        """Return the same operation's earlier result, unless it has been written to since."""
         slot, changes = self.earlier.get(key, (0, -1))
         if changes != self._changes_of(slot):
             return None
@@ -190,7 +193,10 @@ class _Recorder(TorchDispatchMode):
                         raise _ReusedAndChanged
 
     def _narrower_broadcast(self, func: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-        """For a slice of a broadcast, whose gradient would be as large as the whole of that."""
+        """Rewrite a slice of a broadcast as a smaller broadcast.
+
+        The slice's gradient would be as large as the whole broadcast.
+        """
         slot = self.slot_of.get(id(args[0])) if func == _SLICE and args[1:] else None
         if slot in self.broadcast_from:
             source, axis = self.tensors[self.broadcast_from[slot]], args[1] % args[0].ndim
