@@ -1,1 +1,1 @@
-"""Named, constrained variables as the columns of one unconstrained matrix, and back."""
+"""Map named, constrained variables to the columns of one unconstrained matrix, and back."""

@@ -17,14 +17,14 @@ class Box(constraints.Constraint):
 
 
 def box_of(support: Any, shape: tuple[int, ...]) -> Box:
-    """The bounds of any support that ties no elements together, as flat vectors."""
+    """Return the bounds of an elementwise support, as flat vectors."""
     ends = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
     each = (torch.as_tensor(end, dtype=torch.float64, device="cpu").expand(shape) for end in ends)
     return Box(*(end.flatten() for end in each))
 
 
 class BoxTransform(Transform):
-    """For each element a sigmoid, an exponential from its one bound, or nothing."""
+    """Maps each element by a sigmoid, an exponential or the identity, for two, one or no bounds."""
 
     domain = constraints.real
     bijective = True

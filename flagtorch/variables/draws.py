@@ -16,16 +16,18 @@ from flagtorch.numerics.sample import Sample
 COLLINEAR = 1e-10
 CONSTANT = 1e-13  # a standard deviation, relative to the mean, that is only rounding
 LEAST_DISTINCT = 5  # draws, however few the parameters: there must be some to split
-BLOCKS = (16, 256)  # few enough to outlast a chain's memory, and enough to be split in many ways
+# Blocks are many enough to be split in many ways, and few enough to outlast autocorrelation.
+LEAST_BLOCKS, MOST_BLOCKS = 16, 256
 BLOCK_DRAWS = 50  # between those bounds, a block has at least so many draws
-LEAST_FOR_BATCH_MEANS = (200, 8)  # draws and blocks; fewer cannot show an autocorrelation
+BATCH_MEANS_DRAWS, BATCH_MEANS_BLOCKS = 200, 8  # fewer cannot show an autocorrelation
 
 
 @dataclass(frozen=True)
 class Draws(Sample):
-    """Relatives (neighbours in a chain, copies, children of one anchor) lie in one block.
+    """A weighted sample in blocks, each of which holds related draws.
 
-    Splits are made between blocks, so that a held-out draw has no twin among the fitted ones.
+    Draws are related if they are neighbours in a chain, copies, or children of one anchor. Splits
+    are made between blocks, so that a held-out draw has no near copy among the fitted ones.
     """
 
     block: Tensor
@@ -42,7 +44,10 @@ class Draws(Sample):
         labels: Sequence[str],
         log_density: Tensor | None = None,
     ) -> "Draws":
-        """Within a chain, rows come in order of time or lineage. `labels` name the columns."""
+        """Check the draws, divide them into blocks, and estimate their effective size.
+
+        Within a chain, rows must come in order of time or lineage. `labels` name the columns.
+        """
         index = torch.arange(len(points), device=points.device)
         index = index if chains is None else chains.argsort(stable=True)
         index = index if weights is None else index[weights[index] > 0]
@@ -61,8 +66,8 @@ class Draws(Sample):
             )
         mean, covariance = linalg.moments(points, weights)
         _require_full_rank(mean, covariance, labels)
-        least, most = BLOCKS
-        blocks = min(count, most, least * max(1, count // (least * BLOCK_DRAWS)))
+        multiple = max(1, count // (LEAST_BLOCKS * BLOCK_DRAWS))
+        blocks = min(count, MOST_BLOCKS, LEAST_BLOCKS * multiple)
         draws = cls(
             points=points,
             weights=weights,
@@ -76,23 +81,26 @@ class Draws(Sample):
         return replace(draws, effective=min(limit, draws._effective_size(mean, covariance.diag())))
 
     def _effective_size(self, mean: Tensor, variance: Tensor) -> float:
-        """The effective size by batch means: variance / (K var(s_k)), averaged over the columns.
+        """Estimate the effective size by batch means: 1 / mean(K var(s_k) / variance).
 
-        s_k is the weighted sum of block k of K, about the mean. var(s_k) is half the mean square
-        of successive differences (von Neumann, 1941), here taken from their median, which ignores
-        the few places where separate runs or modes were joined.
+        The mean is over the columns, and s_k is the weighted sum of block k of K, about the mean.
+        var(s_k) is half the mean square of successive differences (von Neumann, 1941), here taken
+        from their median, which ignores the few places where separate runs or modes were joined.
         """
-        if len(self) < LEAST_FOR_BATCH_MEANS[0]:
+        if len(self) < BATCH_MEANS_DRAWS:
             return float(len(self))
         sums = self._block_sums(mean)
         sums = sums[torch.bincount(self.block, minlength=self.blocks) > 0]
-        if len(sums) < LEAST_FOR_BATCH_MEANS[1]:
+        if len(sums) < BATCH_MEANS_BLOCKS:
             return float(len(self))
         spread = median(sums.diff(dim=0).square()) / (2 * linalg.CHI_SQUARE_MEDIAN) * len(sums)
         return float(1 / (spread / variance).mean().clamp(min=linalg.TINY))
 
     def _block_sums(self, mean: Tensor) -> Tensor:
-        """Blocks are runs of rows, but for the few copies that joined an earlier one."""
+        """Return each block's weighted sum of the draws about `mean`.
+
+        Blocks are runs of rows, except that a copy belongs to the block of its first occurrence.
+        """
         count, device = len(self), self.points.device
         strays = self.block != torch.arange(count, device=device) * self.blocks // count
         ends = [-(-block * count // self.blocks) for block in range(1, self.blocks)]
@@ -108,7 +116,7 @@ class Draws(Sample):
         return sums
 
     def where(self, mask: Tensor) -> "Draws":
-        """`mask` may also be a list of rows."""
+        """Return the draws that `mask` selects. It may also be a tensor of row indices."""
         weights = self.weights[mask]
         total = float(weights.sum())
         return Draws(
@@ -121,11 +129,11 @@ class Draws(Sample):
         )
 
     def thinned(self, most: int) -> "Draws":
-        """At most `most` draws, evenly spaced by weight."""
+        """Return at most `most` draws, evenly spaced by weight."""
         return self if len(self) <= most else self.resampled(most)
 
     def resampled(self, most: int) -> "Draws":
-        """The draws on an even grid over the weights, which leaves out those of little weight."""
+        """Resample systematically on a fixed grid, which leaves out draws of little weight."""
         grid = (torch.arange(most, device=self.points.device, dtype=torch.float64) + 0.5) / most
         index, counts = locate(self.weights.cumsum(0), grid).unique_consecutive(return_counts=True)
         return Draws(
@@ -138,17 +146,17 @@ class Draws(Sample):
         )
 
     def even_points(self, most: int) -> Tensor:
-        """At most so many points of equal weight. A heavy draw is repeated."""
+        """Return at most `most` points of equal weight. A heavy draw is repeated."""
         draws = self.resampled(count := min(most, len(self)))
         return draws.points.repeat_interleave((draws.weights * count).round().long(), 0)
 
     def widened(self, factor: float) -> "Draws":
-        """Every draw `factor` times as far from the mean."""
+        """Move every draw `factor` times as far from the mean."""
         mean = self.weights @ self.points
         return replace(self, points=(self.points - mean).mul_(factor).add_(mean), log_density=None)
 
     def halves(self, count: int, rng: Random) -> Tensor:
-        """[count, blocks] masks. Each takes one block of every neighbouring pair."""
+        """Return random masks, [count, blocks]. Each takes one block of every neighbouring pair."""
         index = torch.arange(self.blocks, device=rng.device)
         return rng.integers(2, count, (self.blocks + 1) // 2)[:, index // 2] == index % 2
 
@@ -158,7 +166,7 @@ def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
 
 
 def _first_copies(points: Tensor) -> Tensor:
-    """For each row, the index of the first row that equals it."""
+    """Return, for each row, the index of the first row that equals it."""
     # Odd multipliers, on bits that are folded first so that two changes of sign cannot cancel.
     odd = torch.arange(1, points.shape[1] + 1, device=points.device) * 6364136223846793005
     odd = (odd ^ (odd >> 31)) * 1442695040888963407 | 1

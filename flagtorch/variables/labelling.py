@@ -28,12 +28,15 @@ ORDER_FREE = ("simplex", "zero_sum", "corr_matrix", "positive_definite")
 
 
 def absent_name(name: str) -> str:
-    """The variable under which a stage carries the groups that the model lacks."""
+    """Return the name under which a stage carries a variable's groups that the model lacks."""
     return f"{name}[absent]"
 
 
 def axis_names(name: str, ndim: int, plates: Plates, given: Plates) -> list[str | None]:
-    """`given` names all of a variable's axes, or those that no plate names."""
+    """Return the names of a variable's axes, from its plates and from `given`.
+
+    `given` names either all of the axes, or those that no plate names.
+    """
     names = list(plates or [None] * ndim)
     free = [place for place, plate in enumerate(names) if plate is None]
     if given and len(given) not in (ndim, len(free)):
@@ -47,17 +50,23 @@ def axis_names(name: str, ndim: int, plates: Plates, given: Plates) -> list[str 
 
 
 class Labelling:
-    """A model asks for each inherited variable's `match`; then `settle` checks the whole."""
+    """Matches the labels of a model's axes to the reservoir's, for one stage.
+
+    A model asks for each inherited variable's `match`; then `settle` checks the whole.
+    """
 
     def __init__(self, prior: Reservoir | None, coords: Coords | None, dims: Dims | None) -> None:
         self.prior, self.coords, self.dims = prior, checked_coords(coords), checked_dims(dims)
         self.matches: dict[str, Match] = {}
         self.axes: dict[str, Axes] = {}  # of the result
-        self.absent: dict[str, Tensor] = {}  # for a variable, which events of the union are
+        self.absent: dict[str, Tensor] = {}  # by variable, the union's events that the model lacks
         self._used: set[str] = set()
 
     def model_axes(self, name: str, ndim: int, plates: Plates = ()) -> Axes:
-        """An axis may go by the model's name for it, the reservoir's, or that of its vector."""
+        """Look up the labels of each of a variable's axes in `coords`.
+
+        The key is the model's name for the axis, the reservoir's, or a vector's own name.
+        """
         names = axis_names(name, ndim, plates, self.dims.get(name, ()))
         old = self.prior.dims.get(name, ()) if self.prior else ()
         axes: list[Axis | None] = []
@@ -85,7 +94,10 @@ class Labelling:
     def settle(
         self, variables: Mapping[str, Variable], local: Collection[str], plates: Collection[str]
     ) -> None:
-        """`plates` has all of the model's own names for axes. Local axes are never labelled."""
+        """Record the labels of every variable that is not local, and check the names given.
+
+        `plates` has all of the model's own names for axes.
+        """
         for name, variable in variables.items():
             if variable.inherited:
                 self._settle_inherited(variable)
@@ -131,7 +143,7 @@ class Labelling:
             self.absent[name] = variable.per_event(found.absent)
 
     def split(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """A reservoir's draws in the model's shapes, with the absent groups as variables."""
+        """Return a reservoir's draws in the model's shapes, with the absent groups as variables."""
         values = dict(draws)
         for name in self.matches.keys() & draws.keys():
             union = self.matches[name].in_union(draws[name])
@@ -141,7 +153,7 @@ class Labelling:
         return values
 
     def join(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The inverse of `split`, over the union."""
+        """Undo `split`, giving each variable over the union of its old and new groups."""
         joined = dict(values)
         for name, mask in self.absent.items():
             found, own = self.matches[name], values[name]
@@ -152,7 +164,7 @@ class Labelling:
         return joined
 
     def groups(self, dims: Mapping[str, Plates]) -> dict[str, Any]:
-        """For the report: each axis's kept, absent and new groups, under its name in `dims`."""
+        """Return each axis's kept, absent and new groups for the report, by its name in `dims`."""
         return {
             (dims[name][place] if along.axis else None) or along.reported: along.groups()
             for name, found in self.matches.items()
@@ -161,7 +173,7 @@ class Labelling:
         }
 
     def renamed_elements(self) -> dict[str, str]:
-        """Old names of elements that gained labels or lost an axis, with their new ones."""
+        """Map the old names of elements that gained labels or lost an axis to their new ones."""
         names: dict[str, str] = {}
         for name, found in self.matches.items():
             assert self.prior is not None
@@ -173,7 +185,10 @@ class Labelling:
 
 
 def require_whole_events(variable: Variable, found: Match) -> None:
-    """Elements that a support ties together cannot come and go one by one."""
+    """Refuse to add or drop elements that a support ties together.
+
+    They may be reordered only if the support is in `ORDER_FREE`.
+    """
     for along in found.along[len(found.along) - variable.event_dim :]:
         changed = along.has_new or along.has_absent
         if changed or not (along.is_identity or variable.kind in ORDER_FREE):

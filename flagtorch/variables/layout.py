@@ -57,7 +57,10 @@ class Variable:
         device: torch.device,
         event_dim: int = 0,
     ) -> "Variable":
-        """`ends` are its least and greatest values: one for all elements, or one for each."""
+        """Describe a discrete variable.
+
+        `ends` are its least and greatest values: one for all elements, or one for each.
+        """
         shape = tuple(map(int, shape))
         each = [torch.as_tensor(end, device=device).double().expand(shape) for end in ends]
         return cls(
@@ -75,11 +78,11 @@ class Variable:
         return math.prod(self.raw_shape)
 
     def per_event(self, mask: Tensor) -> Tensor:
-        """A mask over the elements, as one over the events of the support."""
+        """Reduce a mask over the elements to one over the events of the support."""
         return mask.reshape(*mask.shape[: mask.ndim - self.event_dim], -1)[..., 0]
 
     def over_columns(self, terms: Tensor, rows: int | None = None) -> Tensor:
-        """A term for each event, or each element, shared evenly among its columns."""
+        """Divide each event's term, or each element's, evenly among its columns."""
         terms = terms.reshape((-1,) if rows is None else (rows, -1))
         each = self.width // terms.shape[-1]
         return terms if each == 1 else (terms / each).repeat_interleave(each, -1)
@@ -92,7 +95,7 @@ class Variable:
 
 
 class Layout:
-    """Inherited columns first, then the other continuous ones, then the discrete ones.
+    """The order of the columns: inherited ones, then other continuous ones, then discrete ones.
 
     The new groups of an inherited variable are among the other continuous ones.
     """
@@ -115,7 +118,10 @@ class Layout:
         return Layout([self.variables[name] for name in self.declared if name not in names])
 
     def split(self, flat: Tensor, raw: bool) -> dict[str, Tensor]:
-        """A row or a matrix by name. Constrained values always lie variable by variable."""
+        """Split a row or a matrix into named variables. `raw` says that it is unconstrained.
+
+        Constrained values always lie variable by variable.
+        """
         if raw and self._order is not None:
             flat = flat.index_select(-1, self._order.argsort())
         shapes = [v.raw_shape if raw else v.shape for v in self.variables.values()]
@@ -124,7 +130,7 @@ class Layout:
         return {name: part.reshape((*flat.shape[:-1], *shape)) for name, part, shape in named}
 
     def join(self, values: Mapping[str, Tensor], rows: int | None = None) -> Tensor:
-        """One row or, given `rows`, a matrix, variable by variable."""
+        """Join the values, variable by variable, into one row or, given `rows`, a matrix."""
         shape = (-1,) if rows is None else (rows, -1)
         parts = [values[name].reshape(shape).double() for name in self.variables]
         if rows is None:
@@ -132,5 +138,5 @@ class Layout:
         return torch.cat(parts, 1, out=memory.empty(parts[0], rows, sum(p.shape[1] for p in parts)))
 
     def arranged(self, raw: Tensor) -> Tensor:
-        """Unconstrained values, from variable by variable to the order of the columns."""
+        """Reorder unconstrained values that lie variable by variable into the columns' order."""
         return raw if self._order is None else raw.index_select(-1, self._order)

@@ -24,7 +24,10 @@ class StaticVariables:
         kinds: Mapping[str, str],
         known: Mapping[str, Any] | None = None,
     ) -> "StaticVariables":
-        """The reservoir's variables that a model does not use. `known` has any exact supports."""
+        """Describe the reservoir's variables that a model does not use.
+
+        Their supports are inferred, except those that `known` gives.
+        """
         found = {name: supports.infer(kinds.get(name), values) for name, values in draws.items()}
         found |= known or {}
         variables = [Variable.continuous(n, v.shape[1:], found[n], True) for n, v in draws.items()]
@@ -35,7 +38,7 @@ class StaticVariables:
         return {name: self.transforms[name](values) for name, values in raw.items()}
 
     def unconstrain(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        """Columns of variables that `values` lacks are zero."""
+        """Return the unconstrained matrix, with zeros for variables that `values` lacks."""
         columns = [like.new_zeros(len(like), 0, dtype=torch.float64)]
         for name, variable in self.layout.variables.items():
             if name in values:

@@ -14,7 +14,7 @@ from flagtorch.errors import FlagtorchError, listing
 from flagtorch.variables.box import Box, BoxTransform
 
 SIMPLEX_ROUNDING = 1e-4  # how far from 1 a simplex may sum in a file of rounded draws
-EDGE_REACH = 2  # standard deviations; an edge further from every draw would bend them for nothing
+EDGE_REACH = 2  # standard deviations; a bound further than this from every draw is not inferred
 
 
 class _ZeroSum(constraints.Constraint):
@@ -42,7 +42,7 @@ NAMED = {
 
 
 class _ZeroSumTransform(Transform):
-    """A reflection, so it keeps lengths."""
+    """Maps n numbers to n + 1 that sum to zero, by a reflection, which preserves lengths."""
 
     domain = constraints.real_vector
     codomain = NAMED["zero_sum"]
@@ -63,7 +63,7 @@ class _ZeroSumTransform(Transform):
 
 
 class _TriangleTransform(Transform):
-    """A vector to a lower factor with a positive diagonal or, with `square`, to its product."""
+    """Maps a vector to a lower triangular L with a positive diagonal or, with `square`, to L L'."""
 
     domain = constraints.real_vector
     bijective = True
@@ -102,7 +102,7 @@ class _TriangleTransform(Transform):
 
 
 class _SimplexTransform(StickBreakingTransform):
-    """The same map, but exact for shares that are too small to change a sum."""
+    """Torch's stick-breaking map, kept accurate for shares too small to change a rounded sum."""
 
     @staticmethod
     def _offsets(x: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ class _SimplexTransform(StickBreakingTransform):
 
 
 def base_of(support: Any) -> Any:
-    """The constraint on one event, without the wrappers that only group or mix events."""
+    """Return the constraint on one event, without the wrappers that only group or mix events."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
@@ -159,7 +159,7 @@ def _between(low: float, high: float) -> Any:
 
 
 def _of_bounds(name: str, pair: Any, shape: tuple[int, ...], device: torch.device | None) -> Any:
-    """Either end may differ by element, and be None or infinite."""
+    """Build a constraint from (low, high). Each may vary by element, or be None or infinite."""
     try:
         if isinstance(pair, list) and any(isinstance(end, tuple) for end in pair):
             raise ValueError("a list of pairs")
@@ -181,7 +181,7 @@ def _of_bounds(name: str, pair: Any, shape: tuple[int, ...], device: torch.devic
 def parse(
     name: str, support: Any, shape: tuple[int, ...] = (), device: torch.device | None = None
 ) -> Any:
-    """A constraint from itself, its name, or a (low, high) pair, for a variable of that shape."""
+    """Return the constraint that `support` gives: itself, a name, or a (low, high) pair."""
     if isinstance(support, tuple | list) and len(support) == 2:
         return _of_bounds(name, support, shape, device)
     if isinstance(support, constraints.Constraint):
@@ -195,7 +195,10 @@ def parse(
 
 
 def kind_of(support: Any) -> str:
-    """The name stored with a reservoir. Other bounds than 0 and 1 may come from data: not kept."""
+    """Return the name of the support, to be stored with a reservoir.
+
+    Bounds other than 0 and 1 may come from the data, so they are not stored.
+    """
     base = base_of(support)
     if not hasattr(base, "lower_bound") and not hasattr(base, "upper_bound"):
         return next((name for name, known in NAMED.items() if type(base) is type(known)), "bounded")
@@ -209,7 +212,7 @@ def kind_of(support: Any) -> str:
 
 
 def fixed(*seen: Any) -> Any:
-    """The support of one event, if the bounds in `seen` are the same throughout; or None."""
+    """Return the support of one event if the bounds in `seen` never vary, and otherwise None."""
     bases = [base_of(support) for support in seen]
     ends = []
     for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf)):
@@ -222,7 +225,7 @@ def fixed(*seen: Any) -> Any:
 
 
 def infer(kind: str | None, draws: Tensor) -> Any:
-    """The support of a variable that the model does not name, from its stored kind or its draws."""
+    """Infer the support of a variable that the model lacks, from its stored kind or its draws."""
     if kind in NAMED:
         return NAMED[kind]
     low, high = draws.amin(0).double(), draws.amax(0).double()

@@ -33,7 +33,7 @@ class TableData(dict[str, Any]):
 
     @property
     def levels(self) -> dict[str, Levels]:
-        """By argument. One that was given another value has lost them."""
+        """The levels of each argument, except any whose value has since been replaced."""
         return {n: own for n, (value, own) in self._labelled.items() if self.get(n) is value}
 
     def put(self, name: str, value: Any, levels: Levels | None) -> None:
@@ -50,7 +50,7 @@ class TableData(dict[str, Any]):
         return joined
 
     def of_rows(self, values: Mapping[str, Any], rows: np.ndarray) -> "TableData":
-        """`values`, cut from these data at `rows`, as if only those rows had been read."""
+        """Label `values`, which are these data at `rows`, as if only those rows had been read."""
         part = TableData(values)
         for name, own in self.levels.items():
             value = values[name]
@@ -66,12 +66,12 @@ class TableData(dict[str, Any]):
 
 
 def natural_order(text: str) -> str:
-    """A sorting key that puts x2 before x10."""
+    """Return a sorting key that puts x2 before x10."""
     return re.sub(r"\d+", lambda digits: digits.group().zfill(20), text)
 
 
 def coded(cells: Iterable[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct cells in natural order, and each cell's place among them."""
+    """Return the distinct cells in natural order, and each cell's index among them."""
     cells = list(cells)
     labels = sorted(set(cells), key=lambda label: (natural_order(label), label))
     places = {label: place for place, label in enumerate(labels)}
