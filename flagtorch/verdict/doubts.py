@@ -53,7 +53,7 @@ def forbidden_doubt(share: float) -> Doubt:
 
 
 def rounding_doubt(name: str | None) -> Doubt:
-    """`name` is None for a local variable."""
+    """Return the doubt about a noisy likelihood. `name` is None for a local variable."""
     where = "a local variable" if name is None else repr(name)
     return Doubt(
         2,

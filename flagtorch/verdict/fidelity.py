@@ -1,8 +1,8 @@
-"""Check a prior against the real draws, by a two-sample test on a few telling functions.
+"""Check a prior against the real draws, by a two-sample test on a few test functions.
 
-A prior that has lost a constraint can have every marginal right. It shows in a *witness*: the new
-likelihood, one row's part of it, the model's own prior, or the quadratic that the draws hold
-steadiest. The test goes by ranks, so it makes no difference how weakly the data see a witness.
+A prior that has lost a constraint can have every marginal right. The loss shows in a test function
+(a *witness*): the new likelihood, one row's part of it, the model's own prior, or the quadratic
+that varies least over the draws. The test uses ranks, so a witness's scale does not matter.
 """
 
 import math
@@ -15,10 +15,10 @@ from flagtorch.numerics import memory
 from flagtorch.numerics.repeatable import median
 from flagtorch.verdict.checks import GAP
 
-# Of a Kolmogorov-Smirnov distance, over all witnesses together.
+# The significance level of the Kolmogorov-Smirnov tests, over all test functions together.
 CHANCE = 2e-4
 LEAST_GAP = 0.07  # a smaller distance does no harm that the other checks miss
-SUSPECT = 0.7  # of what chance allows; a gap over this is worth a look at more draws
+SUSPECT = 0.7  # a gap over this share of the limit is tested again with more draws
 # With few draws a harmful gap can pass. One so large, and so near the limit, is doubted all the
 # same; a sound prior shows it once in some 200 times.
 DOUBTED_GAP, NEAR_LIMIT = 0.12, 0.87
@@ -45,7 +45,7 @@ class Fidelity(NamedTuple):
 
 
 def distances(real: Tensor, fitted: Tensor) -> Tensor:
-    """Kolmogorov-Smirnov's, for each column."""
+    """Return the two-sample Kolmogorov-Smirnov distance for each column."""
     ordered, order = memory.sorted_rows(torch.cat([real.T, fitted.T], 1))
     gaps = torch.where(order < len(real), len(fitted), -len(real)).cumsum(1).abs()
     last_of_ties = ordered[:, 1:] != ordered[:, :-1]
@@ -53,9 +53,11 @@ def distances(real: Tensor, fitted: Tensor) -> Tensor:
 
 
 def fidelity(real: Tensor, fitted: Tensor, effective: float) -> Fidelity:
-    """From [draws, witnesses] at real draws, which are worth `effective`, and at the prior's.
+    """Return the largest Kolmogorov-Smirnov distance between two samples, and its limit.
 
-    Distances from the median are compared too, since they show a change of spread far better.
+    `real` and `fitted` are [draws, test functions], at the real draws and at the prior's.
+    `effective` is the real draws' effective size. Distances from the median are compared too, since
+    they show a change of spread far better.
     """
     real, fitted = (v.reshape(len(v), -1).nan_to_num(-math.inf).float() for v in (real, fitted))
     centre = median(torch.cat([real, fitted]))

@@ -19,8 +19,8 @@ class HeldOut:
     log_weights: Tensor  # the true log likelihood less the surrogate
     weights: Tensor
     log_mean: float
-    kept: float
-    error: float  # by which the weights move a typical parameter
+    kept: float  # the relative effective size of the weights
+    error: float  # how far the weights move a typical parameter, in standard deviations
     worst: float
 
     @property
@@ -38,7 +38,10 @@ class HeldOut:
 
 
 def reach_doubt(share: float) -> Doubt:
-    """No call at the draws can show mass that the surrogate leaves out, but a cut edge does."""
+    """Return the doubt about the share of draws at the edge of the region that was evaluated.
+
+    Calls at the draws cannot reveal mass that the surrogate leaves out, but draws at its edge do.
+    """
     return checks.AT_REACH.doubt(
         share,
         f"{share:.1%} of the draws lie where the calls end, so the posterior may go on beyond "
@@ -47,7 +50,10 @@ def reach_doubt(share: float) -> Doubt:
 
 
 def held_out(points: Tensor, log_weights: Tensor) -> HeldOut:
-    """A call that failed, which is NaN, tells nothing of the surrogate. It gets the mean weight."""
+    """Measure how far the importance weights of the true likelihood move the surrogate's draws.
+
+    A call that failed, which is NaN, tells nothing of the surrogate. It gets the mean weight.
+    """
     known = log_weights[~log_weights.isnan()]
     if not known.isfinite().any() or len(known) < len(log_weights) / 2:
         even = torch.full_like(log_weights, 1 / len(log_weights))

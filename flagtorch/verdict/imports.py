@@ -15,12 +15,12 @@ from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.doubts import MOST_RHAT
 
-# Disagreement is R-hat squared less 1, beyond what so many sound chains of this total size show.
+# Disagreement is R-hat^2 - 1, less its value for converged chains of this total effective size.
 SOUND_SIZE = 400
-ERROR_OF_DISAGREEMENT = 0.45  # for each unit of its root, on generated problems
+ERROR_OF_DISAGREEMENT = 0.45  # the error per unit of its square root, on generated problems
 LEAST_LENGTH = 8
-MOST_DRAWS = (8000, 200)  # in all, or a chain if that is more
-MOST_COLUMNS = 48  # those whose halves of chains differ most get the ranks, which need a sort
+MOST_DRAWS, DRAWS_A_CHAIN = 8000, 200  # chains are thinned to whichever of these leaves more
+MOST_COLUMNS = 48  # ranks need a sort, so only the columns of largest plain R-hat get them
 SCREENED_ELEMENTS = 2**21  # at a time
 
 RUN_LONGER = "Run the sampler longer or reparameterise its model, and drop any warm-up (burn_in)."
@@ -46,13 +46,16 @@ class Convergence(NamedTuple):
 
 
 def _rows(reservoir: Reservoir, chains: Tensor) -> Tensor | None:
-    """[chains, draws], evenly over each chain. Weighted draws need not be in order of time."""
+    """Return row indices, [chains, draws], evenly spaced over each chain; None if all are short.
+
+    Weighted draws need not be in order of time, so they are resampled and shuffled.
+    """
     weights = reservoir.weights
     members = chains.argsort(stable=True).split(chains.bincount().tolist())
     members = tuple(rows for rows in members if len(rows) >= LEAST_LENGTH)
     if not members:
         return None
-    length = min(*map(len, members), max(MOST_DRAWS[0] // len(members), MOST_DRAWS[1]))
+    length = min(*map(len, members), max(MOST_DRAWS // len(members), DRAWS_A_CHAIN))
     grid = (torch.arange(length, device=chains.device).double() + 0.5) / length
     if weights is None:
         return torch.stack([rows[(grid * len(rows)).long()] for rows in members])
@@ -61,7 +64,10 @@ def _rows(reservoir: Reservoir, chains: Tensor) -> Tensor | None:
 
 
 def convergence(reservoir: Reservoir, names: Sequence[str]) -> Convergence | None:
-    """None for draws whose chains are unknown, or that a stage has judged."""
+    """Return the worst R-hat and effective sizes of the named variables in imported chains.
+
+    Return None if the chains are unknown or too short, or a stage has judged the draws already.
+    """
     if reservoir.history or reservoir.chains is None:
         return None
     if (rows := _rows(reservoir, reservoir.chains)) is None:
@@ -116,7 +122,7 @@ def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[D
 
 
 def notice_import(reservoir: Reservoir) -> None:
-    """On reading. Even a few divergences are told, though they raise no doubt."""
+    """Give notice of any doubts about draws as they are read, and of even a few divergences."""
     doubts = import_doubts(reservoir, convergence(reservoir, reservoir.names))
     texts = [doubt.reason for doubt in doubts if doubt.level]
     texts += [_divergence_text(reservoir)] if reservoir.divergences else []

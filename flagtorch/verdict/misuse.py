@@ -1,4 +1,4 @@
-"""Mistakes of use that show only beside the reservoir: a changed link, and the same data again."""
+"""Detect two mistakes of use by comparison with the reservoir: a changed link, and reused data."""
 
 import hashlib
 import json
@@ -13,14 +13,14 @@ from flagtorch.numerics import linalg
 from flagtorch.reservoir.report import Report
 
 MOST_LINKS = 200  # variables, which bounds a file's header
-# The chance that other rows look so like the old ones: as a rule, and where the draws are too few.
-CHANCE = (1e-3, 0.05)
+# Significance levels for reused data. The second applies if the fit's noise explains the variance.
+CHANCE, CHANCE_WITHIN_NOISE = 1e-3, 0.05
 FIT_NOISE = 6  # times the fitted terms over the draws, which bounds the variance of a fit's error
-EXPLAINED = 0.05  # of the log likelihood's variance, what may be left
+EXPLAINED = 0.05  # the largest ratio of the variance that is left to the log likelihood's
 
 
 def _key(name: str) -> str:
-    """A variable that is dropped later leaves no name behind."""
+    """Hash a variable's name, so that a variable that is dropped later leaves no name behind."""
     return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
 
 
@@ -29,7 +29,7 @@ def links_text(links: Mapping[str, str]) -> str:
 
 
 def notice_changed_links(links: Mapping[str, str], history: Sequence[Report]) -> None:
-    """Against the last stage whose model used each variable."""
+    """Give notice if a variable's link differs from that at the last stage that used it."""
     left, changes = {_key(name): name for name in links}, []
     for number in range(len(history), 0, -1):
         with suppress(ValueError, TypeError, AttributeError):
@@ -47,7 +47,7 @@ def notice_changed_links(links: Mapping[str, str], history: Sequence[Report]) ->
 
 
 def notice_other_links(histories: Sequence[Sequence[Report]]) -> None:
-    """Among the parts of a combination."""
+    """Give notice if the parts of a combination use different links for one variable."""
     seen: dict[str, str] = {}
     for history in filter(None, histories):
         with suppress(ValueError, TypeError, AttributeError):
@@ -62,17 +62,18 @@ def notice_other_links(histories: Sequence[Sequence[Report]]) -> None:
 
 
 def notice_same_data(log_likelihood: Tensor, left: Tensor, dim: int, effective: float) -> None:
-    """`left` is the log of the model's posterior over the inherited prior, at real draws.
+    """Give notice if the reservoir seems to be this model's posterior on these same data.
 
-    It is constant if the reservoir came from these very data. For as many other rows, its variance
-    is about twice a chi-squared with `dim` degrees of freedom. No trace of the rows is needed.
+    `left` is the log ratio of that posterior to the inherited prior, at the real draws. It is
+    constant if the reservoir came from these data. For as many other rows, its variance is about
+    twice a chi-squared with `dim` degrees of freedom. No record of the old rows is needed.
     """
     if not left.isfinite().all():
         return
     noise = FIT_NOISE * (linalg.feature_count(dim) - 1) / effective
     variance = left.var()
     chance = float(torch.special.gammainc(variance.new_tensor(dim / 2), variance / 4))
-    likely = chance < CHANCE[0] or (chance < CHANCE[1] and variance < noise)
+    likely = chance < CHANCE or (chance < CHANCE_WITHIN_NOISE and variance < noise)
     if likely and variance < EXPLAINED * log_likelihood.var():
         notice(
             "The reservoir looks just like this model's posterior on these very data. If they are "

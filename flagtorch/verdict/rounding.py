@@ -1,7 +1,7 @@
-"""Find chains that are held by rounding error, where a likelihood's terms cancel.
+"""Detect chains that are stuck where a log likelihood's terms cancel, leaving rounding error.
 
-There the likelihood jumps at random over steps too small for any smooth function to notice. Its
-upward jumps trap the chains, however little prior there is.
+There the likelihood jumps at random over steps too small to change any smooth function. Its upward
+jumps trap the chains, however low the prior density is.
 """
 
 from collections.abc import Callable
@@ -16,21 +16,24 @@ from flagtorch.priors.walls import Walls
 
 LogLikelihood = Callable[[Tensor], Tensor]
 
-OUTERMOST, ORDINARY = 6, 2  # draws that are tried
+OUTERMOST, ORDINARY = 6, 2  # how many extreme draws, and how many typical ones, are tested
 STEP = 1e-4  # of each column's spread
 FOURTH_DIFFERENCE = (1.0, -4.0, 6.0, -4.0, 1.0)
 WINDOWS = 5  # their median ignores a true jump in one or two
-NOISY = 0.25  # in the log likelihood
-WAY_POINTS = 32  # from a sound draw to a noisy one
+NOISY = 0.25  # the standard deviation from which the log likelihood counts as noisy
+WAY_POINTS = 32  # on the line from a sound point to a noisy one
 
 
 class Rounding(NamedTuple):
     column: int  # in which the noisy draws lie furthest out
-    wall: Walls | None  # that keeps chains from them; None if no draw is sound
+    wall: Walls | None  # a truncation that excludes them; None if no sound point was found
 
 
 def _noise(log_likelihood: LogLikelihood, rows: Tensor, spread: Tensor) -> Tensor:
-    """Its standard deviation near each row, roughly. `spread` covers the continuous columns."""
+    """Estimate the standard deviation of the log likelihood's noise near each row.
+
+    It uses fourth differences over tiny steps. `spread` has the continuous columns' scales.
+    """
     weights, direction = rows.new_tensor(FOURTH_DIFFERENCE), rows.new_zeros(rows.shape[1])
     direction[: len(spread)] = STEP * spread * Random(0, rows.device).normal(len(spread)).sign()
     steps = torch.arange(WINDOWS * len(weights), device=rows.device)[:, None] * direction
@@ -41,7 +44,11 @@ def _noise(log_likelihood: LogLikelihood, rows: Tensor, spread: Tensor) -> Tenso
 def held_by_rounding(
     log_likelihood: LogLikelihood, draws: Tensor, continuous: int, others: Callable[[], Tensor]
 ) -> Rounding | None:
-    """`others` gives draws of the prior, for when all of the posterior's are noisy."""
+    """Test some draws for a noisy log likelihood, and find a truncation that excludes the noise.
+
+    Return None if none is noisy. `others` gives draws of the prior, for when even typical draws of
+    the posterior are noisy.
+    """
     values = draws[:, :continuous]
     some = values[:: max(1, len(values) // 256)]
     centre = median(some)

@@ -1,4 +1,4 @@
-"""Measure how far a posterior depends on the accidents of the draws that were fitted.
+"""Measure how far a posterior depends on the Monte Carlo noise in the draws that were fitted.
 
 A posterior is a product of fitted factors and perhaps a likelihood. An update has one factor, and
 a combination several. No likelihood is evaluated here.
@@ -24,8 +24,8 @@ HALVES = 6  # random ones; each costs a refit
 # Subsamples, each large enough that its own noise is far below the thresholds of the verdict.
 POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
 REFIT_DRAWS, SUPPORT_DRAWS = 20_000, 50_000
-# The true error for each unit of a shift, on generated problems: by halves, by other priors, by a
-# fit's own residual. Beyond the draws it is `GUESSED` times as large.
+# The true error per unit of shift, on generated problems: for refits to halves, for other priors,
+# and for a fit's own residual. Beyond the draws it is `GUESSED` times as large.
 ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, GUESSED = 0.9, 0.7, 0.3, 2.0
 LEAST_DISCOUNT = 0.2
 WELL_BEYOND = 2.0  # in log density, below the least at any of a factor's own draws
@@ -37,8 +37,8 @@ class Factor:
 
     name: str = "the reservoir"
     prior: Prior
-    columns: Tensor | slice  # of the posterior's
-    labels: Sequence[str]  # of those
+    columns: Tensor | slice  # the posterior's columns that it covers
+    labels: Sequence[str]  # the variable of each of those columns
     rivals: Sequence[Candidate]  # other densities that its draws support
     fidelity: Fidelity | None = None  # its two-sample test, if it had one
     times: int = 1  # how often a difference from a rival enters
@@ -69,7 +69,7 @@ class Sensitivity:
     half: Shift  # on using half of each factor's draws
     other: Shift  # on using other densities that fit the draws as well
     misfit: float = 0.0
-    discount: float = 1.0  # by which `half` overstates the error
+    discount: float = 1.0  # multiplies `half`, which overstates the error with few draws
     anchors: float | None = None  # how many the posterior rests on; None at bandwidth 1
 
     @property
@@ -165,12 +165,12 @@ def of_reweighting(factor: Factor, points: Tensor, effective: float) -> Sensitiv
 
 
 def _some(rows: Tensor, least: int) -> Tensor:
-    """Evenly spaced draws, chain by chain: `least` or more, if there are so many."""
+    """Return at least `least` evenly spaced entries of `rows`, or all if there are fewer."""
     return rows.flatten()[:: max(1, rows.numel() // least)]
 
 
 def _halves(draws: Draws) -> Tensor:
-    """Take the same halves of every factor, which shows noise that holders with one seed share."""
+    """Return the same halves for every factor, to reveal noise shared by holders with one seed."""
     return draws.halves(HALVES, Random(0, draws.points.device))
 
 
@@ -186,7 +186,10 @@ def refit_changes(prior: Prior, warped: Tensor) -> list[Tensor]:
 
 
 def _discount(prior: Prior) -> float:
-    """Allow for half of few draws inverting a covariance far worse than all of them do."""
+    """Return the factor that corrects the shift by halves where there are few draws a dimension.
+
+    Half of the draws then estimate an inverse covariance far worse than all of them do.
+    """
     if prior.non_mixture or prior.smooth.correction is not None:
         return 1.0
     crowding = min(prior.free_dim / prior.draws.effective, 0.5)
@@ -227,7 +230,10 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor) -> Support:
 
 
 def _effective_anchors(anchor: Tensor, draws: Draws) -> float:
-    """One over the chance that two chains sit at the same anchor, discounted for relatives."""
+    """Estimate the effective number of anchors, as 1 / P(two chains are at the same anchor).
+
+    It is scaled down for correlation among the reservoir's draws.
+    """
     if len(anchor) == 1:
         anchor = anchor.T
     chains, length = anchor.shape

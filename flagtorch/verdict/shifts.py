@@ -11,23 +11,27 @@ from flagtorch.numerics import linalg
 
 W1_OF_SCALE = 0.8  # E|z|: the W1 by which a unit change of scale moves a standard normal
 WORST_PARAMETER = 3  # one badly moved parameter among many still counts, divided by this
-RADIUS_DRAWS = 3  # a parameter, for a covariance that can be inverted
+RADIUS_DRAWS = 3  # the draws needed for each parameter, for a covariance that can be inverted
 RADIUS_REACH = 20  # deviations of a chi-square; further out, one draw would set the spread
 EVEN_WEIGHTS = 0.7  # the standard deviation of log weights that most draws still count under
-OUTLIERS, FAR = 0.005, 50.0  # the share of log weights that is clipped at each end; for infinity
+OUTLIERS = 0.005  # the share of log weights that is clipped at each end
+FAR = 50.0  # stands for an infinite log weight
 MOST_SHIFT = 10.0  # halves with a singular covariance would give any figure
 MOST_NOISE = 0.002  # a variance; weights that are noisier than this have moved the draws far
 
 
 class Shift(NamedTuple):
     typical: float  # the mean over the parameters
-    worst: float  # of that, the worst parameter's share, and the pooled log likelihood's
+    # The largest of `typical`, the worst parameter's shift over `WORST_PARAMETER`, and the shift
+    # of the squared Mahalanobis distance.
+    worst: float
 
 
 class Points:
     """Posterior draws, standardised, beside each one's squared Mahalanobis distance.
 
-    That stands for the pooled log likelihood, in which small errors of many parameters add up.
+    The distance stands for the pooled log likelihood, in which small errors of many parameters add
+    up.
     """
 
     def __init__(self, points: Tensor) -> None:
@@ -41,10 +45,11 @@ class Points:
         self.squares = self.values.square()
 
     def shift(self, log_weights: Sequence[Tensor], linear: bool = False) -> Shift:
-        """Roughly the W1 by which the reweightings move the draws, from two moments.
+        """Approximate the 1-Wasserstein distance by which the reweightings move the draws.
 
-        Their own noise is taken out. In many dimensions the weights would fall on a few draws,
-        though no parameter moves far, so `linear` takes a root of them and scales the shift up.
+        It comes from the changes in mean and standard deviation, less the weights' own noise. In
+        many dimensions the weights would fall on a few draws, though no parameter moves far. So
+        `linear` raises them to a power below one, and divides the shift by that power.
         """
         if not log_weights:
             return Shift(0.0, 0.0)
