@@ -17,7 +17,7 @@ from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.priors.choice import compare
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
-from flagtorch.priors.ratio import Form, Ratio
+from flagtorch.priors.ratio import Expansion, Ratio
 from flagtorch.sampling import product as sampling
 from flagtorch.variables.draws import Draws
 from tests.combining.conftest import SIZE, YS, exact, exact_part, normal_model, normal_prior
@@ -246,7 +246,7 @@ def test_a_scale_that_acts_on_the_other_parameters():
         if isinstance(entry.candidate, Ratio)
     }
     plain, skewed = (
-        (fits[form].unbounded(x) - log_likelihood(x)).std() for form in (Form(), Form(skewed=True))
+        (fits[form].unbounded(x) - log_likelihood(x)).std() for form in (Expansion(), Expansion(skewed=True))
     )
     assert skewed < 0.7 * plain
 
