@@ -10,12 +10,20 @@ import torch
 from experiments import cases, datasets
 from flagtorch.cli import main
 from flagtorch.model_file import source_digest
+from flagtorch.stage.request import Request
+from flagtorch.stage.steps import run_stage
 
 SIGMAS = 4.5
 
 
 def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+def staged(settings, prior, model, data=None, *, seed=0, **options):
+    """`update`, or `fit` if the prior is None, under other settings of the engine."""
+    request = Request(prior=prior, model=model, data=data, settings=settings, **options)
+    return run_stage(request, seed, device=None, distributed=None)
 
 
 def location_model(y, noise):

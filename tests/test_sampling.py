@@ -25,7 +25,7 @@ from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.quadratic import fit_quadratic
 from flagtorch.sampling.state import State, Target, step
-from flagtorch.transforms.affine import Dense
+from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.base import Composed
 from flagtorch.variables.draws import Draws
 from tests.helpers import assert_moments, location_model, mixture_posterior, tensor
@@ -99,8 +99,10 @@ MOVES = {
     "carry": lambda h: CarryMove(h.anchors(False)),
     "swap": lambda h: SwapMove(),
     "swap on the graph": lambda h: SwapMove(h.anchors(False)),
-    "walk": lambda h: WalkMove(0.3 * torch.eye(2).double()),
-    "hamiltonian": lambda h: HamiltonianMove(Dense(Y, 0.3 * torch.eye(2).double()), size=0.9),
+    "walk": lambda h: WalkMove(0.3 * torch.eye(2).double(), tensor(1.0)),
+    "hamiltonian": lambda h: HamiltonianMove(
+        LowRank.diagonal(Y, tensor([0.3, 0.3])), tensor(0.9), 2
+    ),
     "guided": lambda h: h.guided(),
 }
 
@@ -208,7 +210,9 @@ class MetaDensity:
 @pytest.mark.parametrize("name", MOVES)
 def test_step_reads_nothing_back(harness, name):
     move, state, prior = map(to_meta, (MOVES[name](harness), harness.state, harness.prior))
-    moved, info = step(move, state, Target(prior, MetaDensity()), Random(0, "meta"))
+    target = Target(prior, MetaDensity()).at(0.5)
+    assert target.temperature.is_meta
+    moved, info = step(move, state, target, Random(0, "meta"))
     assert moved.position.is_meta and moved.position.shape == (CHAINS, 2) and info.accepted.is_meta
 
 

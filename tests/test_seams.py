@@ -16,16 +16,19 @@ from flagtorch.models.interface import Language, Model
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.priors import choice
-from flagtorch.priors.interface import Candidate, Fits
-from flagtorch.sampling import tuning
+from flagtorch.priors.fitting import FAMILIES, Fitting
+from flagtorch.priors.interface import Candidate, Fits, Options
+from flagtorch.priors.kernels import LocalKernel
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import Offer, Role
+from flagtorch.sampling.settings import MOVES, SamplingSettings
+from flagtorch.stage.plan import Settings
 from flagtorch.stage.view import View
 from flagtorch.transforms.warp import Warp, grow_warp
+from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Layout, Variable
 from flagtorch.verdict import fidelity
-from tests.helpers import assert_moments, location_model, size_of, tensor
+from tests.helpers import assert_moments, location_model, size_of, staged, tensor
 
 
 class Laplace(Candidate):
@@ -49,16 +52,19 @@ class Laplace(Candidate):
         return Laplace(draws)
 
 
+WITH_LAPLACE = Settings(
+    families=(*FAMILIES, lambda split: Fits([split.score(Laplace(split.train))]))
+)
+
+
 @pytest.fixture
-def laplace_draws(monkeypatch):
-    families = [*choice.FAMILIES, lambda split: Fits([split.score(Laplace(split.train))])]
-    monkeypatch.setattr(choice, "FAMILIES", families)
+def laplace_draws():
     return Reservoir.from_draws({"x": torch.distributions.Laplace(0, 1).sample((20_000, 1))})
 
 
 def check_laplace_update(prior, power):
     data = {"y": tensor([4.0]), "noise": 1.0}
-    result = flagtorch.update(prior, location_model, data, power=power, num_draws=8000, seed=0)
+    result = staged(WITH_LAPLACE, prior, location_model, data, power=power, num_draws=8000)
     assert result.report.settings["kernel"] == "laplace"
     grid = torch.linspace(-10, 14, 2401).double()
     likelihood = torch.distributions.Normal(grid, 1).log_prob(data["y"])
@@ -84,13 +90,13 @@ def test_a_family_fails_without_its_correction(laplace_draws, monkeypatch):
 
 
 def test_a_family_is_used_where_it_wins_and_no_kernel_is_asked_for(laplace_draws, standard):
-    tail = flagtorch.FittedPrior(laplace_draws).log_prob(torch.tensor([20.0]))
+    draws = Draws.from_rows(laplace_draws["x"].double(), None, None, ["x"])
+    fitting = Fitting.of(draws, Options(kernel=LocalKernel()), WITH_LAPLACE.families)
+    tail = fitting.prior(fitting.rank(Random(0))).log_prob(tensor([[20.0]]))
     assert tail == pytest.approx(-20.7, rel=0.04)
-    for prior, kernel in ((standard, None), (laplace_draws, flagtorch.LocalKernel(0.5))):
+    for prior, kernel in ((standard, LocalKernel()), (laplace_draws, LocalKernel(0.5))):
         data = {"y": torch.ones(prior.shapes["x"]), "noise": 1.0}
-        result = flagtorch.update(
-            prior, location_model, data, kernel=kernel, num_draws=2000, seed=0
-        )
+        result = staged(WITH_LAPLACE, prior, location_model, data, kernel=kernel, num_draws=2000)
         assert result.report.settings["kernel"] == "local"
 
 
@@ -190,10 +196,10 @@ class NearlyExactMove(IndependentMove):
         return target.prior.log_prob(columns) - self.proposal.log_prob(columns)
 
 
-def test_a_move(monkeypatch, standard):
+def test_a_move(standard):
     added = Offer(role=Role.INDEPENDENT, build=lambda _: [NearlyExactMove()], enough=lambda _: 0.7)
-    monkeypatch.setattr(tuning, "MOVES", [added, *tuning.MOVES])
+    settings = Settings(sampling=SamplingSettings(moves=(added, *MOVES)))
     data, kernel = {"y": tensor([2.0, -2.0]), "noise": 1.0}, flagtorch.ShrinkageKernel(1.0)
-    result = flagtorch.update(standard, location_model, data, kernel=kernel, num_draws=4000, seed=0)
+    result = staged(settings, standard, location_model, data, kernel=kernel, num_draws=4000)
     assert result.report.settings["moves"] == "nearly exact"
     assert_moments(result["x"], [1, -1], 0.5, size_of(result))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sample import Sample
-from flagtorch.transforms.affine import Dense, LowRank
+from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.base import Composed
 from flagtorch.transforms.noncentring import fit_noncentring
 from flagtorch.transforms.tails import fit_tails
@@ -29,8 +29,7 @@ def fitted():
         "warp": grow_warp(*(Sample.even(half, 1000) for half in x.chunk(2))),
         "non-centring": noncentring,
         "partial": noncentring.neck,
-        "tails": fit_tails(lambda rows: -rows.abs().sum(1), x),
-        "dense": Dense(x[0], torch.linalg.cholesky(x.T.cov())),
+        "tails": fit_tails(lambda rows, _: -rows.abs().sum(1), x),
         "low rank": LowRank.fit(chains, -x.view(4, -1, 9), low_rank=True),
     }
     assert all(found.values())
@@ -38,7 +37,7 @@ def fitted():
 
 
 @pytest.mark.parametrize(
-    "name", ["warp", "non-centring", "partial", "tails", "dense", "low rank", "composed"]
+    "name", ["warp", "non-centring", "partial", "tails", "low rank", "composed"]
 )
 @given(seed=st.integers(0, 1000))
 def test_a_transform(fitted, name, seed):

@@ -14,8 +14,7 @@ from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.numerics.random import Random
 from flagtorch.priors import probes
-from flagtorch.priors.choice import compare, ranked_prior
-from flagtorch.priors.comparison import Ranking
+from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, NonMixture, Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.reservoir import Reservoir
@@ -33,7 +32,7 @@ class Base:
     smooth: bool = True
 
     def log_prob(self, points: Tensor, log_priors: Tensor) -> Tensor:
-        """At rows over the union, with the model's log prior of each column."""
+        """Return its log density at rows over the union, given each column's log prior."""
         total = log_priors.where(self.own, 0.0).sum(1)
         if self.fit is None or self.inherited is None:
             return total
@@ -55,16 +54,14 @@ class Predecessor:
 
     def __init__(self, space: Space, reservoir: Reservoir, rng: Random) -> None:
         self.rng, (self.columns, self.draws) = rng, space.draws_of(reservoir)
-        self.options = Options(kernel=LocalKernel(), known=space.known(self.columns))
-        self.scores = compare(self.draws, self.options)
-        self.candidates = [entry.candidate for entry in self.scores.scored]
+        options = Options(kernel=LocalKernel(), known=space.known(self.columns))
+        self.fitting = Fitting.of(self.draws, options)
         self.fits: dict[int, Candidate] = {}
 
     def _final(self, candidate: Candidate) -> Candidate:
         """Fit the candidate to all the draws, as a stage does."""
         if id(candidate) not in self.fits:
-            prior = ranked_prior(Ranking(candidate, []), self.draws, self.options)
-            self.fits[id(candidate)] = prior.smooth
+            self.fits[id(candidate)] = self.fitting.prior(candidate).smooth
         return self.fits[id(candidate)]
 
     def recovered(self, stage: Report | None) -> Recovered:
@@ -75,16 +72,18 @@ class Predecessor:
         """
         settings, points = stage.settings if stage else {}, probes.probe_points(self.draws)
         smooth = settings.get("bandwidth") == 1 and "calibrated" not in settings
-        named = sorted(self.candidates, key=lambda candidate: _distance(candidate, settings))
+        named = sorted(
+            self.fitting.candidates, key=lambda candidate: _distance(candidate, settings)
+        )
         named = [candidate for candidate in named if _distance(candidate, settings) < 1]
         if stage is None or len(stage.prior_probes) != len(points):
-            best = self._final(named[0] if named else self.scores.rank(None, self.rng).chosen)
+            best = self._final(named[0] if named else self.fitting.rank(self.rng).chosen)
             words = best.description if isinstance(best, NonMixture) else best.label
             same = settings.get(probes.FITTED_BY) == probes.fitting_code()
             same = same and str(settings.get("prior")).startswith(words)
             return Recovered(best, 0.0 if same else None, smooth)
         gap = partial(probes.discrepancy, points=points, recorded=stage.prior_probes)
-        nearest = sorted(self.candidates, key=gap)[:NEAREST]
+        nearest = sorted(self.fitting.candidates, key=gap)[:NEAREST]
         for candidate in (tried := [*named, *nearest]):
             if gap(self._final(candidate)) < probes.SAME:
                 return Recovered(self._final(candidate), 0.0, smooth)
@@ -121,7 +120,7 @@ def base_of(space: Space, part: Part, columns: Tensor, start: Predecessor | None
 
 
 def require_priors(space: Space, bases: Sequence[Base], common: Base) -> None:
-    """A column's prior cancels, and need not be known, if it was used as often as it is counted."""
+    """Refuse an unknown prior, unless it cancels because it was used as often as it counts."""
     surplus = sum(base.own.long() for base in bases) - common.own.long()
     if (unknown := (surplus != 0) & ~space.modelled).any():
         raise FlagtorchError(

@@ -17,6 +17,7 @@ from flagtorch.combining.meanings import centring_doubts, check_meanings
 from flagtorch.combining.parts import WITHOUT, Part
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.repeats import require_other_draws
+from flagtorch.combining.settings import CombiningSettings
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
@@ -29,9 +30,6 @@ from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.misuse import notice_other_links
-
-PILOT_COLUMNS = 32  # with more, the mixtures have too few regions to differ by place
-CAVITY_WEIGHTS = 0.2  # the share of the draws that must count, for a cavity by reweighting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +45,7 @@ class Order:
     dims: Dims | None
     num_draws: int
     sampler: AutoSampler
+    settings: CombiningSettings
 
 
 class Combination:
@@ -88,7 +87,7 @@ class Combination:
         }
 
     def _shared(self, reservoir: Reservoir) -> Reservoir:
-        """Another tool's file has its holder's local variables too."""
+        """Drop the local variables, which another tool's file has too."""
         names = [name for name in reservoir if name not in self.order.local]
         if not names:
             raise FlagtorchError(f"A part holds only {listing(reservoir)}, which is local.")
@@ -131,18 +130,22 @@ class Combination:
                 sites.append(Site.of(space, columns, draws, base, rng))
                 bar.update()
         common = Site.of(space, start.columns, start.draws, None, rng) if start else None
-        first = SiteProduct(space=space, sites=sites, parent=common)
+        first = SiteProduct(space=space, sites=sites, parent=common, settings=self.order.settings)
         undecided = not all(site.exact for site in first.factors)
-        pilot = first.particles(rng) if undecided and space.width <= PILOT_COLUMNS else None
+        pilot = (
+            first.particles(rng)
+            if undecided and space.width <= self.order.settings.pilot_columns
+            else None
+        )
         sites = [site.final(pilot, rng) for site in sites]
-        return SiteProduct(space=space, sites=sites, parent=common and common.final(pilot, rng))
+        return replace(first, sites=sites, parent=common and common.final(pilot, rng))
 
     def _figures(self, part: Part, left_out_by: str = "") -> dict[str, Any]:
         site = self.sites[part]
         assert site.prior is not None
         fit = site.prior.settings["prior"]
         fit += ", on new draws from a fit to its log densities" * (part in self.redrawn)
-        fit += "".join(f"; log densities {text}" for text in site.scores.remarks.values())
+        fit += "".join(f"; log densities {text}" for text in site.fitting.scores.remarks.values())
         figures = influence.conflict(self.product, site, self.points)._asdict()
         figures |= {"draws_beyond": self.beyond[site], "fingerprint": part.fingerprint}
         return figures | {"fit": fit, "left_out_by": left_out_by}
@@ -162,7 +165,7 @@ class Combination:
         )
 
     def cavities(self) -> list[Reservoir]:
-        """Each is the combination of all the other parts."""
+        """Return for each part the combination of all the others."""
         stages = {p: record.as_part(s, self._figures(p), {}) for p, s in self.stages.items()}
         found = {part: self._cavity(part, stages) for part in self.parts}
         return [found[part] for part in self.stages]
@@ -171,7 +174,7 @@ class Combination:
         site, found, count = self.sites[part], self.findings, self.order.num_draws
         others = self.product.without(site)
         weights = Weights(-self.product.log_site(site, self.points))
-        if (kept := weights.relative_size) > CAVITY_WEIGHTS and others.held.all():
+        if (kept := weights.relative_size) > self.order.settings.cavity_share and others.held.all():
             points = self.points[self.rng.resample(weights.normalised, count)]
             evidence = found.log_evidence + weights.log_mean
             found = replace(

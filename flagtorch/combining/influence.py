@@ -20,10 +20,8 @@ LEAST_GRADIENT_DRAWS, GRADIENT_DRAWS_PER_COLUMN = 2000, 8
 # its greatest share, and under MOST_SHARE, beyond which the other parts say nothing.
 LEAST_SHARE, MOST_SHARE = 0.1, 0.98
 FIT_NOISE = 4.0  # times sqrt(d / n), the share that noise in a fit to n draws can explain
-WEIGHT_DRAWS, LEAST_WEIGHTS = 20_000, 0.05  # reweighting needs that relative effective size
+WEIGHT_DRAWS = 20_000
 TRUNCATED = 0.001  # the fraction of the weights that is clipped, so that no far draw dominates
-EVEN_WEIGHTS = 0.5  # the relative effective size that a first-order removal must keep
-MOST_RERUNS, RERUN_COLUMNS = 8, 32  # so that the time stays linear in the number of parts
 
 
 class Conflict(NamedTuple):
@@ -87,23 +85,26 @@ class Removals:
     """
 
     def __init__(self, product: SiteProduct, points: Tensor, rng: Random) -> None:
-        self.product, self.rng = product, rng
+        self.product, self.rng, self.settings = product, rng, product.settings
         self.points = points[:: max(1, len(points) // WEIGHT_DRAWS)]
         self.logs = {site: -product.log_site(site, self.points) for site in product.sites}
         self.kept = {site: Weights(logs).relative_size for site, logs in self.logs.items()}
-        few = points.shape[1] <= RERUN_COLUMNS
-        self.rerun = sorted(self.kept, key=self.kept.__getitem__)[: MOST_RERUNS * few]
+        few = points.shape[1] <= self.settings.rerun_columns
+        self.rerun = sorted(self.kept, key=self.kept.__getitem__)[: self.settings.most_reruns * few]
 
     def without(self, site: Site) -> LeftOut:
         logs, power = self.logs[site], 1.0
-        if self.kept[site] > LEAST_WEIGHTS:
+        if self.kept[site] > self.settings.removal_share:
             weights = logs.clamp(max=logs.quantile(1 - TRUNCATED)).softmax(0)
             return LeftOut(points=self.points, weights=weights, by="reweighting")
         if site in self.rerun:
             if (points := self.product.without(site).particles(self.rng)) is not None:
                 return LeftOut(points=points, weights=None, by="chains")
             self.rerun = []  # the others would be as slow
-        while power > 1e-6 and not Weights(power * logs).relative_size > EVEN_WEIGHTS:
+        while (
+            power > 1e-6
+            and not Weights(power * logs).relative_size > self.settings.first_order_share
+        ):
             power *= 0.7
         weights = (power * logs).softmax(0)
         return LeftOut(points=self.points, weights=weights, power=power, by=FIRST_ORDER)

@@ -11,11 +11,11 @@ from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
-from flagtorch.priors.choice import FINAL_DRAWS, FOLDS
+from flagtorch.priors.fitting import FINAL_DRAWS, FOLDS
 from flagtorch.priors.interface import Candidate, Prior
 from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
-from flagtorch.stage.trial import TRIAL_DRAWS, quadratic_test_function
+from flagtorch.stage.trial import CLOSE_LOOK, FIRST_LOOK, quadratic_test_function
 from flagtorch.verdict import checks, sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
@@ -99,7 +99,11 @@ def _earlier_fit(site: Site) -> Candidate:
 
 def _fidelity(site: Site, prior: Prior) -> Fidelity:
     """As in an update, but there is no new likelihood to serve as a witness."""
-    draws, count, known = site.draws, TRIAL_DRAWS[prior.non_mixture is None], site.options.known
+    draws, count, known = (
+        site.draws,
+        FIRST_LOOK if prior.non_mixture else CLOSE_LOOK,
+        site.fitting.options.known,
+    )
     assert known is not None
     points = prior.sample(count, Random(0, draws.points.device))
     points = points[points.isfinite().all(1)]
@@ -127,9 +131,9 @@ def _rising(product: SiteProduct, points: Tensor, log_probs: Tensor, rng: Random
     """
     count, outer = max(OUTER_DRAWS // len(product.sites), 2), []
     for site in product.sites:
-        assert site.options.base is not None
+        assert site.fitting.options.base is not None
         own = site.draws.resampled(8000).points
-        own = own[site.options.base(own).argsort()[: min(count, len(own) // 100 + 1)]]
+        own = own[site.fitting.options.base(own).argsort()[: min(count, len(own) // 100 + 1)]]
         rows = points[rng.integers(len(points), len(own))]
         outer.append(rows.index_copy_(1, site.columns, own))
     near, centre = torch.cat(outer), median(points)

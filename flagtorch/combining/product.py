@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.combining.bases import mask_of
+from flagtorch.combining.settings import CombiningSettings
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.densities.broad_mixture import BroadMixture
@@ -17,15 +18,15 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.walls import Walls
 from flagtorch.sampling import product as sampling
-from flagtorch.sampling.long_chains import run_long_chains
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.sampling.start import from_prior
 from flagtorch.sampling.state import Target
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
-from flagtorch.sampling.windows import Hooks, warm_up
+from flagtorch.sampling.windows import Hooks
 from flagtorch.stage.judgement import Findings, of_run
-from flagtorch.stage.plan import Facts, Initialiser, Settings, plan
+from flagtorch.stage.plan import DISTANCE_DRAWS, Facts, measured_plan
 
 POOL_DRAWS, POOL_PARTS = 8000, 8
 PILOT_EVALUATIONS = 150  # a particle; several times what an easy product takes
@@ -38,6 +39,7 @@ class SiteProduct:
     space: Space
     sites: list[Site]  # of the parts
     parent: Site | None
+    settings: CombiningSettings
 
     @property
     def factors(self) -> list[Site]:
@@ -127,26 +129,27 @@ class SiteProduct:
         return self.held.nonzero()[:, 0]
 
     def particles(self, rng: Random) -> Tensor | None:
-        """A thousand or so, by tempering alone. None if that is slow; no result needs them."""
-        count = Settings().particles(len(self.columns))
-        start = temper(self._target(rng), count, Tuner(rng), rng, PILOT_EVALUATIONS)
+        """Temper a thousand particles or so. Return None if that is slow; no result needs them."""
+        count, tuner = self.settings.sampling.particles(len(self.columns)), self._tuner(rng)
+        start = temper(self._target(rng), count, tuner, rng, PILOT_EVALUATIONS)
         return self.space.rows(self.columns, start.state.position) if start.arrived else None
+
+    def _tuner(self, rng: Random) -> Tuner:
+        return Tuner(rng, settings=self.settings.sampling)
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:
         """Return the draws, and what was found of the chains."""
-        target, settings, dim = self._target(rng), Settings(), len(self.columns)
-        facts = Facts(draws=count, own=dim, set_chains=sampler.chains is not None)
-        if plan(facts, settings).initialiser is Initialiser.WINDOWS:
-            warm = warm_up(target, Hooks(), settings.long_chains, rng)
-            run = run_long_chains(warm, target, sampler, count, settings.long_chains, rng)
-            arrived = warm.arrived
-        else:
-            chains = sampler.chain_count(count)
-            start = temper(target, settings.starts(dim, chains), Tuner(rng), rng)
-            run = sampler.run(start.resampled(chains, rng), target, count, Tuner(rng), rng)
-            arrived = start.arrived
+        target, dim = self._target(rng), len(self.columns)
+        planned = measured_plan(
+            Facts(draws=count, own=dim, set_chains=sampler.chains is not None),
+            self.settings,
+            lambda: from_prior(target, DISTANCE_DRAWS, rng, least=1).log_likelihood,
+        )
+        chains = sampler.chain_count(count)
+        start = planned.initialiser.start(target, chains, count, dim, Hooks(), self._tuner(rng))
+        run = sampler.run(start, target, count, self._tuner(rng), rng)
         points = run.trace.position[run.trace.index.flatten()[run.trace.by_chain(count)]]
-        found = of_run(run.described(graph="none"), count, arrived)
+        found = of_run(run.described(graph="none"), count, start.arrived)
         return self.space.rows(self.columns, points), found
 
 

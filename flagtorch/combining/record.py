@@ -21,7 +21,7 @@ from flagtorch.stage.record import in_relay, own_figures
 from flagtorch.verdict import imports
 from flagtorch.verdict.checks import verdict_of
 from flagtorch.verdict.doubts import NOISE
-from flagtorch.verdict.relay import ADDS_UP
+from flagtorch.verdict.relay import repeatable_reasons
 
 Marginals = dict[str, list[float]]
 LEFT_OUT_ELEMENTS = 24  # as many as a figure shows
@@ -66,11 +66,10 @@ def _imported(space: Space, part: Part, site: Site) -> Report:
 
 
 def _alone(stage: Report) -> Report:
-    reasons = tuple(reason for reason in stage.own_reasons if not reason.startswith(ADDS_UP))
     return replace(
         stage,
         verdict=stage.own_verdict,
-        reasons=reasons,
+        reasons=tuple(repeatable_reasons(stage)),
         settings=stage.settings | {"round": 2},
         checks=stage.checks | {"prior_error": 0.0},
     )

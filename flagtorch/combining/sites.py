@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from flagtorch.combining.bases import Base
-from flagtorch.combining.ranking import ranked
 from flagtorch.combining.space import Space
 from flagtorch.numerics.random import Random
-from flagtorch.priors.choice import compare, ranked_prior
-from flagtorch.priors.comparison import HeldOutScores
+from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Ratio
@@ -18,20 +16,18 @@ from flagtorch.variables.draws import Draws
 
 FLOOR_DRAWS = 20_000
 # By which a base may lie below its least at any draw: under a fit to draws, and to their densities.
-MARGINS = (3.0, 12.0)
+MARGIN, EXACT_MARGIN = 3.0, 12.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Site:
-    """fit / max(base, floor). With the floor a product of sites always has a finite integral."""
+    """The ratio fit / max(base, floor). The floor gives any product of sites a finite integral."""
 
     columns: Tensor
-    draws: Draws
     base: Base | None  # None for the parent, whose fit is the common prior and is not divided
     lowest: float = 0.0  # of the base at the draws
     walls: Walls | None  # across all the columns
-    scores: HeldOutScores
-    options: Options
+    fitting: Fitting
     fit: Candidate
     prior: Prior | None = None  # once the fit is final
 
@@ -39,7 +35,7 @@ class Site:
     def of(
         cls, space: Space, columns: Tensor, draws: Draws, base: Base | None, rng: Random
     ) -> "Site":
-        """With a first choice of fit, for a pilot run."""
+        """Fit a part, and make a first choice among the candidates for a pilot run."""
 
         def log_base(points: Tensor) -> Tensor:
             assert base is not None
@@ -49,21 +45,23 @@ class Site:
         options = Options(
             kernel=LocalKernel(), known=space.known(columns), base=log_base if base else None
         )
-        scores, walls = compare(draws, options), find_walls(draws)
+        fitting, walls = Fitting.of(draws, options), find_walls(draws)
         if walls is not None:
             normals = walls.normals.new_zeros(space.width, len(walls))
             walls = Walls(normals.index_copy_(0, columns, walls.normals), walls.limits)
         lowest = log_base(draws.resampled(FLOOR_DRAWS).points).min() if base else 0.0
         return cls(
             columns=columns,
-            draws=draws,
             base=base,
             lowest=float(lowest),
             walls=walls,
-            scores=scores,
-            options=options,
-            fit=ranked(scores, draws, None, rng).chosen,
+            fitting=fitting,
+            fit=fitting.rank(rng).chosen,
         )
+
+    @property
+    def draws(self) -> Draws:
+        return self.fitting.draws
 
     @property
     def exact(self) -> bool:
@@ -72,16 +70,15 @@ class Site:
 
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)
-        ranking = ranked(self.scores, self.draws, near, rng)
-        prior = ranked_prior(ranking, self.draws, self.options)
-        return replace(self, prior=prior, fit=prior.smooth, scores=replace(self.scores, scored=[]))
+        prior = self.fitting.prior(self.fitting.rank(rng, near))
+        return replace(self, prior=prior, fit=prior.smooth, fitting=self.fitting.among())
 
     @property
     def floor(self) -> float:
-        return self.lowest - MARGINS[self.exact]
+        return self.lowest - (EXACT_MARGIN if self.exact else MARGIN)
 
     def log_factor(self, points: Tensor, base: Tensor | None, bounded: bool = True) -> Tensor:
-        """At rows over the union, with the base's values there."""
+        """Return its log at rows over the union, given the base's log density there."""
         own = points if len(self.columns) == points.shape[1] else points[:, self.columns]
         if base is None:
             return self.fit.log_prob(own)

@@ -9,6 +9,7 @@ import torch
 from flagtorch import runtime
 from flagtorch.combining.combination import Combination, Order
 from flagtorch.combining.parts import Cavities, Parts, checked_parts
+from flagtorch.combining.settings import CombiningSettings
 from flagtorch.errors import FlagtorchError, VerdictWarning, notice, require_count
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
@@ -97,6 +98,7 @@ def _combined(
     device: torch.device | str | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
+    settings: CombiningSettings | None = None,
 ) -> Iterator[Combination]:
     if isinstance(model, Reservoir) or (model is None and parent is None):
         raise FlagtorchError(
@@ -119,6 +121,7 @@ def _combined(
         dims=dims,
         num_draws=num_draws,
         sampler=sampler or AutoSampler(),
+        settings=settings or CombiningSettings(),
     )
     where = runtime.resolve_device(device, parts[0].reservoir.device)
     with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng:

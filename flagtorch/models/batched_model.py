@@ -46,7 +46,7 @@ class BatchedModel(Model):
     def differentiable(self) -> bool:
         return not self.unbatched and has_gradient(self._terms, self.probes)
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         return autograd(self.evaluate, position, power, self._terms.rows)
 
     def evaluate(self, position: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ class EmulatedModel(Model):
     def differentiable(self) -> bool:
         return True
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         return autograd(self.evaluate, position, power, CHUNK_ROWS)
 
     def own_prior(self, position: Tensor) -> Tensor | None:

@@ -191,7 +191,7 @@ class FunctionModel(Model):
             return False
         return True
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         return autograd(self.evaluate, position, power, self.call.rows)
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:

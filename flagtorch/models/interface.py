@@ -17,7 +17,6 @@ from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.layout import Layout, Variable
 
 Data = Mapping[str, Any]
-WIDE = 100  # continuous columns that are not inherited; with more, a few long chains do best
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +105,7 @@ class Model(ABC):
         """Whether `gradient` may be called."""
         return False
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         """`evaluate`, and the gradient of log prior + `power` * log likelihood."""
         raise NotImplementedError
 

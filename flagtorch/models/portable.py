@@ -1,15 +1,14 @@
 """The best prior that another sampler's language can hold: Gaussian regions under a warp."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
-from flagtorch.priors.choice import compare, ranked_prior
-from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, ModelPrior, Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.regions import Regions
@@ -19,7 +18,7 @@ from flagtorch.variables.static import StaticVariables
 
 @dataclass(frozen=True, kw_only=True)
 class Portable:
-    """`loss` is by how much its mean log density at held-out draws trails that of `rival`."""
+    """A prior for export. Its mean log density at held-out draws trails `rival`'s by `loss`."""
 
     fit: Candidate
     static: StaticVariables
@@ -37,13 +36,13 @@ class Portable:
         )
 
     def log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
-        """At constrained values, with draws first."""
+        """Return the log density at constrained values, with draws first."""
         raw = self.static.unconstrain(values, next(iter(values.values())))
         return self.fit.log_prob(raw) - _flat_terms(self.static, raw).sum((1, 2))
 
 
 def _flat_terms(static: StaticVariables, points: Tensor) -> Tensor:
-    """`ModelPrior.terms` where there is no model."""
+    """Return `ModelPrior.terms` for a flat prior, which stands in where there is no model."""
     jacobians = []
     for name, raw in static.layout.split(points, raw=True).items():
         transform = static.transforms[name]
@@ -67,16 +66,15 @@ def portable(
         kinds=[variable.kind for variable in layout.variables.values()],
     )
     options = Options(kernel=kernel)
-    every = compare(draws, Options(kernel=LocalKernel(), known=known))
-    own = every if options.free else compare(draws, options)
-    own = replace(own, scored=[s for s in own.scored if isinstance(s.candidate, Regions)])
+    every = Fitting.of(draws, Options(kernel=LocalKernel(), known=known))
+    own = (every if options.free else Fitting.of(draws, options)).among(Regions)
 
-    def best(scores: HeldOutScores) -> tuple[Candidate, float]:
-        chosen = scores.rank(None, rng).chosen
-        return next((chosen, entry.mean) for entry in scores.scored if entry.candidate is chosen)
+    def best(fitting: Fitting) -> tuple[Candidate, float]:
+        chosen = fitting.rank(rng).chosen
+        return chosen, next(s.mean for s in fitting.scores.scored if s.candidate is chosen)
 
     (written, score), (rival, highest) = best(own), best(every)
-    prior = ranked_prior(Ranking(written, []), draws, options)
+    prior = own.prior(written)
     return Portable(
         fit=prior.smooth,
         static=static,

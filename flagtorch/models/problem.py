@@ -106,7 +106,7 @@ class Problem:
         values = self._counted(self.model.evaluate, columns)[:, 1]
         return values.where(values < math.inf, math.nan)
 
-    def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
         def both(rows: Tensor) -> Tensor:
             terms, slope = self.model.gradient(rows, temperature * self.power)
             return torch.cat(

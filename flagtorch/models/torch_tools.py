@@ -54,7 +54,7 @@ def unwrap(fn: Any) -> Any:
 
 
 def autograd(
-    evaluate: Callable[[Tensor], Tensor], position: Tensor, power: float, chunk: int
+    evaluate: Callable[[Tensor], Tensor], position: Tensor, power: Tensor | float, chunk: int
 ) -> tuple[Tensor, Tensor]:
     """Compute `Model.gradient` by differentiating `evaluate`, `chunk` rows at a time."""
     terms, gradients = [], []

@@ -16,7 +16,7 @@ from flagtorch.variables.draws import Draws
 # error is capped at this many times that of a Gaussian's mean log density, sqrt(d / n).
 MOST_STANDARD_ERROR = 2
 # An alternative fits within so many standard errors of the best, plus so much mean log density.
-ALTERNATIVE_MARGIN = (3, 0.01)
+ALTERNATIVE_ERRORS, ALTERNATIVE_MARGIN = 3, 0.01
 MOST_DESCRIBED = 6
 MOST_ALTERNATIVES = 2  # each costs a refit
 WINDOW_DRAWS = 300  # effective held-out draws under the window, for a steady score
@@ -56,7 +56,7 @@ class HeldOutScores:
         )
 
     def rank(self, posterior: Tensor | None, rng: Random, times: float = 1.0) -> Ranking:
-        """The simplest candidate within a standard error of the best, and those close to it.
+        """Choose the simplest candidate within a standard error of the best, and its close rivals.
 
         Given `posterior` draws, half the score comes from the held-out draws near them. `times`
         multiplies that standard error.
@@ -78,7 +78,7 @@ class HeldOutScores:
         deficit = means[best] - means
         leeway = noise.new_tensor([candidate.leeway for candidate in candidates])
         chosen = int((deficit <= times * leeway * noise).nonzero()[0, 0])
-        close = deficit <= ALTERNATIVE_MARGIN[0] * noise + ALTERNATIVE_MARGIN[1]
+        close = deficit <= ALTERNATIVE_ERRORS * noise + ALTERNATIVE_MARGIN
         others = [candidates[i] for i in deficit.argsort().tolist() if close[i] and i != chosen]
         return Ranking(candidates[chosen], others[:MOST_ALTERNATIVES])
 
@@ -111,7 +111,7 @@ class _Window:
 
 
 def _log_masses(candidates: list[Candidate], window: _Window, count: int, rng: Random) -> Tensor:
-    """Each candidate's mass under the window, from one pool of about `count` draws."""
+    """Estimate each candidate's mass under the window, from one pool of about `count` draws."""
     each = count // len(candidates) + EXTRA_MASS_DRAWS
     pool = torch.cat([candidate.sample(each, rng) for candidate in candidates])
     pool = pool[pool.isfinite().all(1)]

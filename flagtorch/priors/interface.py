@@ -2,7 +2,7 @@
 
 The samplers draw from a mixture of Gaussians in warped coordinates. A prior need not be one: it
 names a mixture that is close to it, and the samplers get the ratio of the two as a correction. Or
-it stands alone, and is sampled as a model's own prior would be.
+it is a `NonMixture`, and is sampled as a model's own prior would be.
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +22,8 @@ from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
 Result = TypeVar("Result")
+# Predicts what a holder's update would give under a mixture.
+Approximate = Callable[[KernelMixture, Warp], ApproximatePosterior]
 
 # Stands for the log of zero where a density is averaged, so that the mean stays a number.
 LEAST_LOG_PROB = -1e30
@@ -32,7 +34,7 @@ PLAIN: dict[str, Any] = {"bandwidth": 1.0, "regions": 1, "warp_layers": 0}
 
 @dataclass(frozen=True, kw_only=True)
 class ModelPrior:
-    """What the holder's model knows of the inherited variables."""
+    """The prior that the holder's model gives the inherited variables."""
 
     # [n, 2, variables]: each one's log prior under the model, and its log Jacobian.
     terms: Callable[[Tensor], Tensor]
@@ -61,8 +63,7 @@ class Options:
     keep_anchors: bool = False  # a graph needs one for each draw, even at bandwidth 1
     known: ModelPrior | None = None
     base: Callable[[Tensor], Tensor] | None = None  # a log density that the fit will be divided by
-    # What this holder's update would give under a mixture. None where there is no holder.
-    approximate: Callable[[KernelMixture, Warp], ApproximatePosterior] | None = None
+    approximate: Approximate | None = None  # None where there is no holder
 
     @property
     def free(self) -> bool:
@@ -80,14 +81,14 @@ class Candidate(ABC):
 
     @abstractmethod
     def log_prob(self, points: Tensor) -> Tensor:
-        """Normalised, and differentiable by torch."""
+        """Return the normalised log density, which torch can differentiate."""
 
     @abstractmethod
     def sample(self, count: int, rng: Random) -> Tensor: ...
 
     @abstractmethod
     def refitted(self, draws: Draws, chosen: bool) -> "Candidate":
-        """The same form, fitted to other draws. Unless `chosen`, costly parts may be kept."""
+        """Fit the same form to other draws. Unless `chosen`, costly parts may be kept."""
 
     @property
     def label(self) -> str:
@@ -96,7 +97,7 @@ class Candidate(ABC):
 
     @property
     def complexity(self) -> float:
-        """In units of one Gaussian's parameters. Of candidates that fit alike, the least wins."""
+        """Its parameters, in units of one Gaussian's. Of equal fits, the simplest wins."""
         return len(self.regions)
 
     @property
@@ -118,7 +119,7 @@ class Candidate(ABC):
         )
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        """The log density at `theta` after a refit to each subset; `masks` is [subsets, draws].
+        """Return the log density at `theta` after a refit to each of `masks`, [subsets, draws].
 
         `draws` and `theta` are warped. A term that all subsets have in common may be left out.
         """
@@ -186,7 +187,7 @@ class Prior:
         return min(dim, 2 * self.non_mixture.terms // dim + 1) if self.non_mixture else dim
 
     def real_draws(self) -> Draws:
-        """Without the warp."""
+        """Return the draws without the warp."""
         return self.draws.moved(self.warp.inv(self.draws.points))
 
     def log_prob(self, points: Tensor) -> Tensor:

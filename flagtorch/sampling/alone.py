@@ -15,7 +15,7 @@ EVALUATIONS = 200  # a chain, at most
 def bare_target(log_density: LogDensity, like: Tensor) -> Target:
     labels = [f"column {number}" for number in range(like.shape[1])]
     density = Product(labels=labels, fitted=len(labels), device=like.device).under(log_density)
-    return Target(KernelMixture.empty(like.device), density, temperature=0.0)
+    return Target(KernelMixture.empty(like.device), density).at(0.0)
 
 
 def moved_on(log_density: LogDensity, points: Tensor, rng: Random) -> Tensor:

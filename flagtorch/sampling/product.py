@@ -115,7 +115,7 @@ class Product:
             return terms
         return self._joined(terms, raw, allowed).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
         """The model gives its own gradient. Autograd adds the factors', and undoes the warp."""
         model = self.likelihood
         if model and not (self.factors or self.warp or self.walls):

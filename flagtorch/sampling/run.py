@@ -20,8 +20,14 @@ class Length(NamedTuple):
 
     draws: int  # of each chain
     thin: int = 1  # sweeps between two draws, at first
+    share: float = 0.0  # the relative effective size that is sought
+    thin_for_share: float = 1  # at most
+    adequate: float = 0.0  # a smaller one, for which the thinning may go on
     most_thin: float = 1
-    aim: float = 0.0  # the relative effective size that is sought
+
+    def aim(self, thin: int) -> float:
+        """Return the relative effective size for whose sake the chains may be thinned so much."""
+        return self.share if thin <= self.thin_for_share else min(self.share, self.adequate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +41,7 @@ class Run:
     rhat: float
     drift: float
     divergent: float  # the share of the chains' steps
-    aim: float
+    aim: float  # the relative effective size that the verdict expects
     settings: dict[str, Any]
     checks: dict[str, float] = field(default_factory=dict)
 
@@ -67,7 +73,7 @@ def run_chains(
         trace.fill(1, sweeps, thin)
     while True:
         size, rhat = trace.summary(target.density.continuous)
-        enough = size >= NEARLY * length.aim * trace.index.numel() and rhat <= AGREED
+        enough = size >= NEARLY * length.aim(2 * thin) * trace.index.numel() and rhat <= AGREED
         if enough or 2 * thin > length.most_thin:
             break
         # Keep every other draw and run as long again.
@@ -82,6 +88,6 @@ def run_chains(
         rhat=rhat,
         drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
-        aim=length.aim,
+        aim=length.share,
         settings={"moves": ", ".join(names), "chains": len(first), "thin": thin},
     )

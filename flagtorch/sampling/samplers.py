@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -16,11 +16,12 @@ from flagtorch.sampling.moves.graph import GraphMove
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
 from flagtorch.sampling.run import Length, Run, run_chains
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, Schedule, Sweeps, decorrelate, drift
+from flagtorch.sampling.start import IMPORTANCE_DRAWS, Start, importance_start
 from flagtorch.sampling.state import Move, State, Target
-from flagtorch.sampling.tempering import IMPORTANCE_DRAWS, Start, importance_start
 from flagtorch.sampling.tuning import Tuner
 
-CHAINS = (1024, 16384)  # enough to hide Python's overhead, and few enough to stay in the cache
+# Enough to hide Python's overhead, and few enough to stay in the cache.
+LEAST_CHAINS, MOST_CHAINS = 1024, 16384
 DRAWS_A_CHAIN = 12  # at least, between those bounds, so that the warm-up is a small part
 FORGOTTEN = 0.05  # a correlation with the starts at which the warm-up is over
 FAST_MIXING = 4  # evaluations a chain to reach that, which a finer fit could not improve on
@@ -28,6 +29,7 @@ SLOW_SWEEPS = 6  # more sweeps than these, even after a finer fit, point to stuc
 REFIT_DRAWS = 12_000  # enough for the most components of a fitted proposal
 REFIT_SWEEPS = 4  # at most, between two of a chain's draws for that fit
 MOST_REFITS = 2  # a third has nothing new to go on
+PARTING = 4  # trajectories, after which copies of a long chain have little in common
 MOST_ROUNDS = 12  # of warm-up, while the chains drift
 
 
@@ -35,7 +37,8 @@ MOST_ROUNDS = 12  # of warm-up, while the chains drift
 class AutoSampler:
     """Tunes its moves, then thins until the effective size is `share` of the draws.
 
-    `budget` caps the likelihood evaluations spent on each draw that is kept.
+    `budget` caps the likelihood evaluations spent on each draw that is kept. docs/method.md says
+    how it is counted for models with many columns.
     """
 
     share: float = 0.6
@@ -50,14 +53,17 @@ class AutoSampler:
 
     def chain_count(self, draws: int) -> int:
         wanted = 2 ** int(math.log2(max(draws // DRAWS_A_CHAIN, 1)))
-        return self.chains or min(max(wanted, CHAINS[0]), CHAINS[1])
+        return self.chains or min(max(wanted, LEAST_CHAINS), MOST_CHAINS)
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
+        settings, columns = tuner.settings, target.density.continuous
         warm, schedule = self._warm_up(start, target, tuner, rng)
-        most = max(1, int(self.budget / schedule.cost))
+        budgets = settings.budgets(self.budget, draws, columns)
+        # Chains that never arrived are unreliable however long they run.
+        most, for_share = (max(1, int(start.arrived * each / schedule.cost)) for each in budgets)
         # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
-        state, thin = decorrelate(warm, schedule, target, rng, level, most)
+        state, thin = decorrelate(warm, schedule, target, rng, level, for_share)
 
         def log_evidence() -> float:
             best = schedule.importance
@@ -66,15 +72,32 @@ class AutoSampler:
             )
             return (again or start).log_evidence
 
-        length = Length(max(math.ceil(draws / len(state)), 2), thin, most, self.share)
+        length = Length(
+            draws=max(
+                math.ceil(draws / len(state)), settings.least_length if start.schedule else 2
+            ),
+            thin=thin,
+            share=self.share,
+            thin_for_share=for_share,
+            adequate=settings.adequate_size / draws,
+            most_thin=most,
+        )
         run = run_chains(schedule, state, target, length, log_evidence, rng, warm)
-        return run.described(sampler="auto", temperatures=start.temperatures)
+        # Short chains that fall far short of the share have not forgotten their starts. Long ones
+        # are judged by their R-hat instead.
+        aim = min(self.share, length.adequate) if start.schedule else self.share
+        run = replace(run, aim=aim, checks=start.checks)
+        return run.described(sampler="auto", temperatures=start.temperatures, **start.settings)
 
     def _warm_up(
         self, start: Start, target: Target, tuner: Tuner, rng: Random
     ) -> tuple[State, Schedule]:
         """Forget the starts; while that is slow, tune again on all that the chains have seen."""
         state = before = start.state
+        if start.schedule:
+            return decorrelate(state, start.schedule, target, rng, FORGOTTEN, PARTING)[
+                0
+            ], start.schedule
         schedule, refits = tuner.first_schedule(state, target, start.guide), 0
         for attempt in range(MOST_ROUNDS):
             most = math.ceil(self.budget * min(attempt + 1, 2) / 2 / schedule.cost)
@@ -123,7 +146,7 @@ class GraphSampler:
 
     def chain_count(self, draws: int) -> int:
         """The starts are drawn from at least a thousand tempered particles."""
-        return max(self.chains, CHAINS[0])
+        return max(self.chains, LEAST_CHAINS)
 
     def transition(self, target: Target, graph: Callable[[], Neighbors] | None) -> Move:
         neighbors = graph() if graph is not None and self.refresh < 1 else None

@@ -34,10 +34,10 @@ class Density(Protocol):
     def differentiable(self) -> bool: ...
 
     def evaluate(self, position: Tensor) -> Tensor:
-        """[n, 2]: the log prior of the variables not inherited, and the log likelihood."""
+        """Return [n, 2]: the log prior of the variables not inherited, and the log likelihood."""
 
-    def gradient(self, position: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        """`evaluate`, and the gradient of its tempered sum."""
+    def gradient(self, position: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Return `evaluate`, and the gradient of its tempered sum."""
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         """Append a draw of the other columns from their prior given `theta`."""
@@ -67,6 +67,10 @@ class State:
     def take(self, index: Tensor | slice) -> "State":
         return State(self.position[index], self.anchor[index], self.terms[index])
 
+    def thinned(self, count: int) -> "State":
+        """Take between `count` and twice as many evenly spaced chains, or all if they are fewer."""
+        return self.take(slice(None, None, max(1, len(self) // count)))
+
     @staticmethod
     def join(states: list["State"]) -> "State":
         return State(
@@ -82,14 +86,16 @@ class Target:
 
     prior: KernelMixture
     density: Density
-    temperature: float = 1.0
+    temperature: Tensor | float = 1.0
+    final: bool = True  # whether it is the posterior itself, and no step on the way there
     gibbs: Callable[[Tensor, Random], Tensor] | None = field(default=None, repr=False)
 
     def at(self, temperature: float) -> "Target":
-        return replace(self, temperature=temperature)
+        """Return a step on the way. Its temperature is a tensor, so a move's work is the same."""
+        return replace(self, temperature=self.prior.centres.new_tensor(temperature), final=False)
 
     def weigh(self, terms: Tensor) -> Tensor:
-        """The model's part of the log target."""
+        """Return the model's part of the log target."""
         return terms[:, 0] + self.temperature * terms[:, 1]
 
     def theta(self, position: Tensor) -> Tensor:
@@ -134,7 +140,7 @@ class Move(Protocol):
 
 
 def accepts(log_ratio: Tensor, rng: Random) -> Tensor:
-    """The Metropolis-Hastings rule. A NaN is a rejection."""
+    """Apply the Metropolis-Hastings rule. A NaN is a rejection."""
     return rng.uniform(len(log_ratio)).log() < log_ratio
 
 
@@ -162,7 +168,7 @@ def by_chain(mask: Tensor, new: Any, old: Any) -> Any:
 
 
 def with_leading(position: Tensor, leading: Tensor) -> Tensor:
-    """`position` with its first columns replaced."""
+    """Return `position` with its first columns replaced."""
     if leading.shape[1] == position.shape[1]:
         return leading
     return torch.cat([leading, position[:, leading.shape[1] :]], 1)

@@ -1,50 +1,26 @@
 """Bring chains from the prior to the posterior, and estimate the evidence on the way."""
 
 import math
-from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from flagtorch.errors import FlagtorchError
 from flagtorch.numerics.linalg import TINY
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
-from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.propriety import Propriety
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, decorrelate, drift
+from flagtorch.sampling.start import Start, from_prior
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tuning import Tuner
 
 KEPT_FRACTION = 0.5  # of the effective size, at each step
-EVEN_FRACTION = 0.88  # weights so even leave nothing for tuning to gain
-START_FRACTION = 0.2  # of the weights that must count, for starts that need no tempering
-IMPORTANCE_DRAWS = 4096  # enough for a log evidence within about 0.01 where most weights count
 MOST_TEMPERATURES = 400  # crosses any likelihood that float64 can hold, unless the chains are stuck
 MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_ROUND = 60  # a chain, at most
 MOST_EVALUATIONS = 20_000  # a chain, at all temperatures together
-ALMOST_ONE = 1 - 1e-12  # a last temperature at which no Gibbs update or graph is called on
-# Batches are drawn from the prior until one chain in so many has a likelihood, or so many times.
-ALIVE_ONE_IN, MOST_BATCHES = 8, 16
+NEAREST, FURTHEST = 1.0, 30.0  # the bounds of `distance`
 BISECTIONS = 18  # of the log increment, which finds that to 0.3%
-
-
-@dataclass(frozen=True, kw_only=True)
-class Start:
-    """Chains that follow the posterior, with relatives side by side."""
-
-    state: State
-    log_evidence: float
-    temperatures: int
-    arrived: bool = True
-    guide: IndependentMove | None = None  # the move that made them, if it needs no tuning
-
-    def resampled(self, chains: int, rng: Random) -> "Start":
-        """The same start with another number of chains."""
-        index = rng.resample(torch.ones_like(self.state.log_likelihood), chains)
-        return replace(self, state=self.state.take(index))
 
 
 def temper(
@@ -68,7 +44,7 @@ def temper(
             weights = Weights(increment * log_likelihood)
             log_evidence += weights.log_mean
             state = state.take(rng.resample(weights.normalised, chains))
-            current = target.at(min(temperature, ALMOST_ONE))
+            current = target.at(temperature)
             state, settled, budget = _settle(state, current, propriety, budget, tuner, rng)
             bar.update()
     arrived = settled and not given_up
@@ -96,40 +72,23 @@ def _settle(
     return state, False, budget
 
 
-def importance_start(
-    move: IndependentMove, target: Target, chains: int, rng: Random, least: float = START_FRACTION
-) -> Start | None:
-    """Resample starts from weighted proposals, or None if under `least` of them count."""
-    if target.density.discrete_bounds.shape[1]:
-        return None
-    count = max(chains, IMPORTANCE_DRAWS)
-    state, log_weights = move.weighted(count, target, rng)
-    if not (weights := Weights(log_weights)).relative_size > least:
-        return None
-    return Start(
-        state=state.take(rng.resample(weights.normalised, chains)),
-        log_evidence=weights.log_mean,
-        temperatures=0,
-        guide=move if weights.relative_size > EVEN_FRACTION else None,
-    )
+def distance(log_likelihood: Tensor) -> float:
+    """Measure how far the posterior is from the prior, by the likelihood at draws of the prior.
+
+    It is 1 - log t, for tempering's first temperature t.
+    """
+    if not log_likelihood.isfinite().any():
+        return FURTHEST
+    return min(1 - math.log(_largest_increment(log_likelihood, 1.0)), FURTHEST)
 
 
-def from_prior(target: Target, chains: int, rng: Random, least: int) -> State:
-    """Prior draws; more than `chains` of them if the likelihood is zero at most."""
-    batches: list[State] = []
-    alive = 0
-    while alive < chains // ALIVE_ONE_IN and len(batches) < MOST_BATCHES:
-        anchor, theta = target.prior.sample(chains, rng)
-        position = target.density.complete(theta, rng)
-        batches.append(State(position, anchor, target.density.evaluate(position)))
-        alive += int(batches[-1].terms.isfinite().all(1).sum())
-    if alive < min(least, chains // ALIVE_ONE_IN):
-        raise FlagtorchError(
-            f"The likelihood is zero or NaN for {'every' if alive == 0 else 'nearly every'} "
-            f"draw from the prior ({len(batches) * chains:,} tried). Check that the data lie in "
-            "the support of their distribution, and that they are on the scale the prior expects."
-        )
-    return State.join(batches)
+def work(columns: int, distance: float) -> float:
+    """Forecast the cost of tempering, up to a constant.
+
+    The temperatures grow geometrically, by a factor of about 1 + sqrt(2 / d) in d dimensions, and
+    the particles in proportion to d. That gives d^1.5 times the distance.
+    """
+    return columns**1.5 * distance
 
 
 def _largest_increment(log_likelihood: Tensor, left: float) -> float:

@@ -28,7 +28,6 @@ from flagtorch.verdict.held_out import MORE_CALLS, held_out, reach_doubt
 if TYPE_CHECKING:
     from flagtorch.numerics.emulator import Emulator
 
-MOST_CALLS = 6000  # for a surrogate, whose cost grows with their cube
 LEAST_CALLS = (24, 4)  # so many, and so many more for each parameter
 HELD_SHARE, HELD_CALLS = 0.12, (12, 400)
 ROUNDS = (0.12, 0.14, 0.16, 0.18, 0.2, 0.2)  # shares of the calls that are fitted
@@ -85,7 +84,7 @@ def emulated_posterior(request: Request, problem: Problem, rng: Random) -> Outco
         return int(ledger.budget.left) + len(ledger.unused)
 
     _require_emulable(request, problem, left())
-    total = min(left(), MOST_CALLS)
+    total = min(left(), request.settings.surrogate_calls)
     held = min(max(round(HELD_SHARE * total), HELD_CALLS[0]), HELD_CALLS[1])
     rounds = Random(int(rng.integers(2**60)) + total, rng.device)
     scout, design = Scout(request, problem), _Design(problem, rng.uniform(0))

@@ -9,8 +9,8 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.models.relabelling import Ordering, Symmetry
 from flagtorch.numerics.random import Random
+from flagtorch.sampling.start import Start
 from flagtorch.sampling.state import State
-from flagtorch.sampling.tempering import Start
 from flagtorch.stage.request import Request
 from flagtorch.stage.view import View
 
@@ -32,10 +32,27 @@ def ordered_start(view: View, start: Start) -> tuple[View, Start, Symmetry | Non
     return view, replace(start, state=state, log_evidence=evidence), ordering.symmetry
 
 
+def matched_start(
+    start: Start, symmetry: Symmetry, may_order: bool
+) -> tuple[Start, Symmetry | None]:
+    """Take chains that the warm-up has given one order. Return the symmetry to shuffle them by.
+
+    The result gets every order only if sorting by a key brings this one back. Otherwise the next
+    holder could not undo the shuffle, so the draws keep their order.
+    """
+    rows = start.state.position
+    if may_order and (ordering := Ordering.find(symmetry.problem, rows)):
+        orders = rows[:, ordering.key].argsort(1)
+        if ordering.symmetry.count == symmetry.count and (orders == orders[0]).all():
+            return start, symmetry
+    labels = {"labels": f"one order of {symmetry.count} components"}
+    return replace(start, settings=start.settings | labels), None
+
+
 def ordered_prior(
     request: Request, problem: Problem, rng: Random
 ) -> tuple[Request, Symmetry | None]:
-    """The reservoir sorted, if its stage gave it every order and this model is symmetric too."""
+    """Sort the reservoir, if its stage gave it every order and this model is symmetric too."""
     prior = request.prior
     count = request.history[-1].settings.get(MARK) if request.history else None
     if prior is None or not count:
@@ -52,7 +69,7 @@ def ordered_prior(
 
 
 class Relabeller:
-    """Gives long chains one order of the components, once it has found that a model has several."""
+    """Gives the chains of a windowed warm-up one order, once it finds that a model has several."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

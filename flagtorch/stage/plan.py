@@ -4,14 +4,19 @@ docs/architecture.md draws the decisions as a tree. What depends on a measuremen
 winner among the priors, is decided later and within this plan.
 """
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
-from flagtorch.models.interface import WIDE
-from flagtorch.numerics import linalg
-from flagtorch.sampling.quadratic import CHAINS_PER_TERM
-from flagtorch.sampling.windows import LongChainSettings
+from torch import Tensor
+
+from flagtorch.priors import interface as priors
+from flagtorch.priors.fitting import FAMILIES
+from flagtorch.sampling import tempering
+from flagtorch.sampling.initialisers import Initialiser
+from flagtorch.sampling.settings import SamplingSettings
+
+DISTANCE_DRAWS = 256  # of the prior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,30 +25,20 @@ class Settings:
 
     least_calls: int = 30_000  # that an easy stage takes, with some to spare
     calls_a_draw: int = 3  # on top of those
-    most_tempered_columns: int = WIDE  # of the model's own continuous ones
-    least_particles: int = 1024  # enough to find the modes
-    most_particles: int = 4096  # few beside the run itself
-    quadratic_particles: int = 2048  # at most for a quadratic fit, which serves 35 dimensions
-    particles_a_dimension: int = 16  # for a covariance
-    distinct_starts: int = 2048  # further chains start from copies, which the warm-up parts
+    surrogate_calls: int = 6000  # at most, since its cost grows with their cube
+    families: tuple[priors.Family, ...] = FAMILIES
+    error_of_gap: float = 0.7  # of a fit that fails its check; reweighting serves if it errs less
+    stuck: float = 0.06  # a relative effective size at which the chains have hardly moved
+    least_weights: int = 100  # effective draws, with which reweighting beats such chains
+    most_truncations: int = 2  # of regions where the likelihood is rounding error
     long_relay: int = 4  # earlier stages; the noise of fewer is not worth a calibration
     slight_noise: float = 0.007  # standard deviations, of all stages together, that are left alone
     least_calibrated: int = 1000  # draws
-    long_chains: LongChainSettings = field(default_factory=LongChainSettings)
+    sampling: SamplingSettings = field(default_factory=SamplingSettings)
 
     def affords_chains(self, cap: int | None, draws: int) -> bool:
         """Say whether chains on the likelihood itself could finish within a cap on its calls."""
         return cap is None or cap >= self.least_calls + self.calls_a_draw * draws
-
-    def particles(self, dim: int) -> int:
-        """Count the particles that tempering takes in so many dimensions."""
-        quadratic = min(CHAINS_PER_TERM * linalg.feature_count(dim), self.quadratic_particles)
-        needed = 2 ** math.ceil(math.log2(max(quadratic, self.particles_a_dimension * dim)))
-        return min(max(self.least_particles, needed), self.most_particles)
-
-    def starts(self, dim: int, chains: int) -> int:
-        """Count the particles from which so many chains start."""
-        return max(self.particles(dim), min(chains, self.distinct_starts))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +48,7 @@ class Facts:
     draws: int
     reservoir: bool = False
     own: int = 0  # continuous columns that no reservoir holds
+    distance: float = tempering.NEAREST  # from the prior to the posterior, where that decides
     discrete: bool = False  # whether any column is
     carried: bool = False  # whether the reservoir has columns that the model lacks
     differentiable: bool = True
@@ -75,9 +71,11 @@ class Family(Enum):
     PAPER = "the paper's kernel"
 
 
-class Initialiser(Enum):
-    TEMPERING = "many short chains, started by tempering or by importance sampling"
-    WINDOWS = "a few long Hamiltonian chains, warmed up in windows"
+class Fallback(Enum):
+    """Why a stage has to begin again, on another plan."""
+
+    NOT_INTEGRABLE = "local variables are sampled, since summing them out proved wrong"
+    OUT_OF_CALLS = "a surrogate stands in for the likelihood, since the chains ran out of calls"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +125,15 @@ def plan(facts: Facts, settings: Settings) -> Plan:
     )
 
 
+def measured_plan(facts: Facts, settings: Settings, log_likelihood: Callable[[], Tensor]) -> Plan:
+    """Plan, and evaluate the likelihood at draws of the prior only if the plan depends on that."""
+    ends = (tempering.NEAREST, tempering.FURTHEST)
+    near, far = (plan(replace(facts, distance=distance), settings) for distance in ends)
+    if near == far:
+        return near
+    return plan(replace(facts, distance=tempering.distance(log_likelihood())), settings)
+
+
 def _first(reasons: dict[str, bool]) -> str:
     return next((reason for reason, holds in reasons.items() if holds), "")
 
@@ -156,6 +163,6 @@ def _initialiser(facts: Facts, settings: Settings) -> tuple[Initialiser, str]:
             "the sampler was set": facts.graph_sampler or facts.set_chains,
         }
     )
-    if why or facts.own <= settings.most_tempered_columns:
+    if why or tempering.work(facts.own, facts.distance) <= settings.sampling.most_tempering_work:
         return Initialiser.TEMPERING, why
-    return Initialiser.WINDOWS, f"over {settings.most_tempered_columns} columns are not inherited"
+    return Initialiser.WINDOWS, "tempering would take too long"

@@ -21,28 +21,24 @@ from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.view import View
 
-LEAST_WEIGHTS = 100  # effective draws, with which reweighting beats chains that hardly move
-ERROR_OF_GAP = 0.7  # in standard deviations, at least; reweighting serves if its noise is less
-STUCK = 0.06  # an effective fraction of the draws at which the chains have hardly moved
-
 
 def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     """Plan, choose the prior, sample and judge. The report's settings say what was planned."""
-    plan = request.plan(problem)
+    plan, settings = request.plan(problem), request.settings
     request, symmetry = ordered_prior(request, problem, rng) if plan.may_order else (request, None)
     phase("fitting the prior")
     choice = choose_prior(request, problem, plan, rng)
     if plan.may_reweight and choice.trial and not choice.faithful:
-        least = (ERROR_OF_GAP * choice.trial.fidelity.gap) ** -2
+        least = (settings.error_of_gap * choice.trial.fidelity.gap) ** -2
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
     phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)
     phase("judging the result")
     findings = judge(request, problem, plan, choice, chains)
-    stuck = findings.effective_size < STUCK * request.num_draws
+    stuck = findings.effective_size < settings.stuck * request.num_draws
     if plan.may_reweight and stuck and choice.prior and choice.prior.non_mixture:
-        least = max(findings.effective_size, LEAST_WEIGHTS)
+        least = max(findings.effective_size, settings.least_weights)
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
     earlier = calibrating_draws(choice, request.num_draws) if plan.may_calibrate else None
@@ -83,7 +79,7 @@ def _by_weights(
     symmetry: Symmetry | None,
     rng: Random,
 ) -> Outcome | None:
-    """The real draws resampled, if they are then worth at least so many."""
+    """Resample the real draws. Return None if they are then worth fewer than `least`."""
     assert choice.prior is not None
     found = reweighted(problem, choice.prior.real_draws(), request.num_draws, rng)
     if not found.effective >= least:

@@ -12,21 +12,22 @@ from flagtorch.models.interface import Model
 from flagtorch.models.own_prior import model_prior_of
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
-from flagtorch.priors.choice import compare, paper_prior, ranked_prior
-from flagtorch.priors.comparison import HeldOutScores, Ranking
+from flagtorch.priors.fitting import Fitting, paper_prior
 from flagtorch.priors.interface import Candidate, ModelPrior, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
+from flagtorch.priors.regions import fit_regions
 from flagtorch.priors.walls import Walls, find_walls
-from flagtorch.sampling.conjugate import approximate_posterior
+from flagtorch.sampling.conjugate import ApproximatePosterior, approximate_posterior
+from flagtorch.sampling.initialisers import Initialiser
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.quadratic import QuadraticFit, fit_quadratic
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
-from flagtorch.stage.plan import Family, Initialiser, Plan
+from flagtorch.stage.plan import Family, Plan
 from flagtorch.stage.request import Request
 from flagtorch.stage.trial import Trial, TwoSampleCheck
 from flagtorch.stage.view import View
@@ -85,15 +86,15 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if not isinstance(request.kernel, LocalKernel):
         return tried(Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng)))
     options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
-    mixture = partial(_mixture_prior, request, View.of(problem).within(walls), plan, draws, rng)
+    mixture = partial(_mixture_prior, request, View.of(problem).within(walls), plan, rng)
     if plan.family is Family.REGIONS:
-        return tried(mixture(compare(draws, options).mixtures(), options))
-    options = replace(options, known=known)
-    scores, choice = compare(draws, options), None
-    if isinstance(best := scores.rank(None, rng).chosen, NonMixture):
-        choice = tried(Choice(prior=ranked_prior(Ranking(best, []), draws, options)))
+        return tried(mixture(Fitting.of(draws, options, [fit_regions])))
+    fitting = Fitting.of(draws, replace(options, known=known), request.settings.families)
+    scores, choice = fitting.scores, None
+    if isinstance(best := fitting.rank(rng).chosen, NonMixture):
+        choice = tried(Choice(prior=fitting.prior(best)))
     if choice is None or not choice.faithful:
-        other = tried(mixture(scores.mixtures(), options))
+        other = tried(mixture(fitting.mixtures()))
         choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
     if choice.prior and len(request.history) <= 1:
         two_sample.notice_same_data(choice.prior)
@@ -119,26 +120,18 @@ def _notice_few_draws(draws: Draws, known: ModelPrior, plan: Plan) -> None:
 
 
 def _mixture_prior(
-    request: Request,
-    view: View,
-    plan: Plan,
-    draws: Draws,
-    rng: Random,
-    scores: HeldOutScores,
-    options: Options,
+    request: Request, view: View, plan: Plan, rng: Random, fitting: Fitting
 ) -> Choice:
     """Choose among mixtures, and their bandwidth, for the place that a pilot run finds."""
     if plan.initialiser is Initialiser.WINDOWS:
-        return Choice(prior=ranked_prior(scores.rank(None, rng), draws, options))
-    pilot = _Pilot(request, view, scores.rank(None, rng).chosen, rng)
-    ranking = scores.rank(pilot.points[:, : draws.dim], rng)
-    options = replace(
-        options,
-        approximate=lambda mixture, warp: approximate_posterior(
-            mixture, pilot.quadratic(mixture, warp, ranking.chosen)
-        ),
-    )
-    prior = ranked_prior(ranking, draws, options)
+        return Choice(prior=fitting.prior(fitting.rank(rng)))
+    pilot = _Pilot(request, view, fitting.rank(rng).chosen, rng)
+    ranking = fitting.rank(rng, pilot.points[:, : fitting.draws.dim])
+
+    def approximate(mixture: KernelMixture, warp: Warp) -> ApproximatePosterior:
+        return approximate_posterior(mixture, pilot.quadratic(mixture, warp, ranking.chosen))
+
+    prior = fitting.prior(ranking, approximate)
     quadratic = pilot.quadratic(prior.mixture, prior.warp, prior.smooth)
     return Choice(prior=prior, guide=GuidedMove(prior.mixture, quadratic))
 
@@ -149,7 +142,12 @@ def _tempered(
     """Temper particles under that candidate or the model's own prior. Return their view too."""
     view = view.seen_through(first.warp, first.correction) if first else view
     mixture = KernelMixture.of_gaussians(first.regions) if first else None
-    return view, temper(view.target(mixture, request.gibbs), count, Tuner(rng), rng).state
+    return view, temper(
+        view.target(mixture, request.gibbs),
+        count,
+        Tuner(rng, settings=request.settings.sampling),
+        rng,
+    ).state
 
 
 class Scout:
@@ -160,7 +158,7 @@ class Scout:
         self.draws = request.prior and inherited_draws(problem, request.prior, request.widen)
 
     def from_prior(self, count: int, rng: Random) -> Tensor:
-        """The reservoir's own draws, at which the likelihood is surest to be defined."""
+        """Take the reservoir's own draws, at which the likelihood is surest to be defined."""
         theta = rng.normal(count, 0)
         if self.draws:
             theta = self.draws.points[rng.resample(self.draws.weights, count)]
@@ -171,16 +169,18 @@ class Scout:
     def _fit(self) -> tuple[Candidate | None, Walls | None]:
         if not self.draws:
             return None, None
-        scores = compare(self.draws, Options(kernel=LocalKernel(), keep_anchors=True))
+        fitting = Fitting.of(self.draws, Options(kernel=LocalKernel(), keep_anchors=True))
         walls = find_walls(self.draws) if self.request.widen == 1 else None
-        return scores.rank(None, Random(0, self.draws.points.device)).chosen, walls
+        return fitting.rank(Random(0, self.draws.points.device)).chosen, walls
 
     def tempered(self, model: Model, temperature: float, count: int, rng: Random) -> Tensor:
-        """Twice `count` rows or more, of which some repeat."""
+        """Temper to that power of the model. Return twice `count` rows or more, with repeats."""
         first, walls = self._fit
         view = View.of(self.problem.with_model(model, temperature)).within(walls)
         count = max(
-            2 * count, SCOUTS, self.request.settings.particles_a_dimension * view.continuous
+            2 * count,
+            SCOUTS,
+            self.request.settings.sampling.particles_a_dimension * view.continuous,
         )
         view, state = _tempered(self.request, view, first, count, rng)
         return view.model_columns(state.position)
@@ -190,7 +190,7 @@ class _Pilot:
     """Tempered particles under the candidate with the best overall fit."""
 
     def __init__(self, request: Request, view: View, first: Candidate, rng: Random) -> None:
-        self.view, self.rng, count = view, rng, request.settings.particles(view.continuous)
+        self.view, self.rng, count = view, rng, request.settings.sampling.particles(view.continuous)
         view, state = _tempered(request, view, first, count, rng)
         view.speed_up(state.position, request.num_draws)
         self.points = view.unconstrained(state.position)
@@ -198,7 +198,7 @@ class _Pilot:
         self.fitted: QuadraticFit | None = None
 
     def quadratic(self, mixture: KernelMixture, warp: Warp, candidate: Candidate) -> QuadraticFit:
-        """Every bandwidth has the same regions, so the first fit serves all."""
+        """Fit the quadratic once. Every bandwidth has the same regions, so it serves them all."""
         if self.fitted is None:
             view = self.view.seen_through(warp, candidate.correction)
             theta = warp(self.points[:, : mixture.dim])

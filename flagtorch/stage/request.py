@@ -5,23 +5,25 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
 from flagtorch.files import PathLike
 from flagtorch.graph.knn import KnnGraph
-from flagtorch.models.binding import bind
+from flagtorch.models.binding import bind, inherited_draws
 from flagtorch.models.data import tensors
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
+from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.lineage import main_line
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
-from flagtorch.stage.plan import Facts, Plan, Settings, plan
+from flagtorch.stage.plan import DISTANCE_DRAWS, Facts, Plan, Settings, measured_plan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +133,15 @@ class Request:
             gibbs=bool(self.gibbs),
             widened=self.widen != 1,
         )
-        return plan(facts, self.settings)
+
+        def log_likelihood() -> Tensor:
+            rng = Random(0, problem.discrete_bounds.device)
+            theta = rng.normal(DISTANCE_DRAWS, 0)
+            if self.prior:
+                theta = inherited_draws(problem, self.prior, self.widen).even_points(DISTANCE_DRAWS)
+            return problem.evaluate(problem.complete(theta, rng))[:, 1]
+
+        return measured_plan(facts, self.settings, log_likelihood)
 
     def default_device(self) -> torch.device:
         held = [self.prior.device] if self.prior else []

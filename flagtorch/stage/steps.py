@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -20,8 +19,9 @@ from flagtorch.progress import phase
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import Processes, under_torchrun
 from flagtorch.sampling.samplers import AutoSampler
-from flagtorch.stage.emulation import MOST_CALLS, emulated_posterior
+from flagtorch.stage.emulation import emulated_posterior
 from flagtorch.stage.outcome import Outcome, blend
+from flagtorch.stage.plan import Fallback
 from flagtorch.stage.posterior import posterior
 from flagtorch.stage.record import record
 from flagtorch.stage.request import Request, bound_problem
@@ -65,44 +65,65 @@ def _stage(request: Request, processes: Processes | None, rng: Random) -> Reserv
     placed = replace(placed, local=(*request.local, *problem.model.own_locals))
     budget = request.ledger.budget
     with budget.reserving(budget.left // 2 if request.robust and request.max_evaluations else 0):
-        problem, outcome = _within_budget(placed, problem, rng)
+        problem, outcome = _with_fallbacks(placed, problem, rng)
     if request.robust is not None:
         outcome = blend(outcome, _under_own_prior(placed, problem, rng), request.robust, rng)
     request.ledger.notice_failures()
     return record(replace(request, local=placed.local), problem, outcome)
 
 
-def _within_budget(request: Request, problem: Problem, rng: Random) -> tuple[Problem, Outcome]:
-    """Chains that run out of calls leave enough for a surrogate."""
-    if request.affords_chains:
-        with suppress(OutOfCalls), request.ledger.budget.reserving(MOST_CALLS):
-            return _summed_where_possible(request, problem, rng)
+def _with_fallbacks(request: Request, problem: Problem, rng: Random) -> tuple[Problem, Outcome]:
+    """Attempt the stage until no fall-back is left to take. The report names those that were."""
+    taken: list[Fallback] = []
+    found = _by_chains(request, problem, rng) if request.affords_chains else None
+    while found is Fallback.NOT_INTEGRABLE:  # each time, fewer variables are hidden
+        taken.append(found)
+        request, problem = _with_sampled_locals(request, problem, rng)
+        found = _by_chains(request, problem, rng)
+    if found is Fallback.OUT_OF_CALLS:
+        taken.append(found)
         if any(variable.bounds is None for variable in problem.model.hidden.values()):
             raise OutOfCalls
-    return problem, emulated_posterior(request, problem, rng)
+    outcome = found if isinstance(found, Outcome) else emulated_posterior(request, problem, rng)
+    if not taken:
+        return problem, outcome
+    text = "; ".join(dict.fromkeys(fallback.value for fallback in taken))
+    findings = replace(outcome.findings, settings=outcome.findings.settings | {"fallback": text})
+    return problem, replace(outcome, findings=findings)
 
 
-def _summed_where_possible(
-    request: Request, problem: Problem, rng: Random
-) -> tuple[Problem, Outcome]:
-    """Only at the posterior can it be told whether local variables were rightly integrated out."""
+def _by_chains(request: Request, problem: Problem, rng: Random) -> Outcome | Fallback:
+    """Sample with the likelihood itself, and keep back enough calls for a surrogate.
+
+    A cap, or an integral that proves wrong at the posterior, interrupts the chains from within an
+    evaluation. Here alone is that caught, and turned into a value.
+    """
     try:
-        return problem, posterior(request, problem, rng)
+        with request.ledger.budget.reserving(request.settings.surrogate_calls):
+            return posterior(request, problem, rng)
     except NotIntegrable:
-        hidden = problem.model.hidden
-        continuous = [name for name, variable in hidden.items() if variable.bounds is None]
-        request = replace(request, sampled=(*request.sampled, *(continuous or hidden)))
+        return Fallback.NOT_INTEGRABLE
+    except OutOfCalls:
+        return Fallback.OUT_OF_CALLS
+
+
+def _with_sampled_locals(
+    request: Request, problem: Problem, rng: Random
+) -> tuple[Request, Problem]:
+    """Bind again, with columns for the hidden continuous variables, or else for all the hidden."""
+    hidden = problem.model.hidden
+    continuous = [name for name, variable in hidden.items() if variable.bounds is None]
+    request = replace(request, sampled=(*request.sampled, *(continuous or hidden)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FlagtorchWarning)  # binding has given them once
-        again = bound_problem(request, rng.device, problem.distribute)
-    return _summed_where_possible(request, again, rng)
+        return request, bound_problem(request, rng.device, problem.distribute)
 
 
 def _under_own_prior(request: Request, inherited: Problem, rng: Random) -> Outcome:
-    """The same data as a first stage."""
+    """Fit the same data as a first stage."""
     first = replace(request, prior=None, new=(), keep=(), robust=None, sampler=AutoSampler())
     first = replace(first, data=inherited.data, coords=None, dims=None)
     problem = bound_problem(first, rng.device, inherited.distribute)
     if missing := inherited.kinds.keys() - problem.kinds.keys():
         raise FlagtorchError(f"robust needs a prior for {listing(sorted(missing))}.")
-    return _within_budget(first, problem, rng)[1]
+    return _with_fallbacks(first, problem, rng)[1]

@@ -1,4 +1,4 @@
-"""Try a prior against the reservoir's own draws, before it is used."""
+"""Compare a fitted prior with the reservoir's own draws, before it is used."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -11,7 +11,7 @@ from flagtorch.models.problem import Problem, nan_error
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
-from flagtorch.priors.choice import FOLDS
+from flagtorch.priors.fitting import FOLDS
 from flagtorch.priors.interface import ModelPrior, Prior
 from flagtorch.priors.pins import least_varying_quadratic
 from flagtorch.priors.walls import Walls
@@ -19,12 +19,13 @@ from flagtorch.variables.draws import Draws
 from flagtorch.verdict.fidelity import Fidelity, distances, fidelity
 from flagtorch.verdict.misuse import notice_same_data
 
-TRIAL_DRAWS = (512, 3072)  # of the reservoir and of the prior: at a first look, and at a close one
+FIRST_LOOK, CLOSE_LOOK = 512, 3072  # draws that are compared, of the reservoir and of the prior
 TOLERATED_NANS = 0.01  # among the first, since the very outermost may overflow
 # A wide prior on the other variables may overflow anywhere, so only a total failure counts.
 TOLERATED_NANS_WITH_OTHERS = 0.999
-DRAWS_A_FEATURE = (1.5, 12)  # for the steadiest quadratic: effective ones at least, and enough
-QUADRATIC_DRAWS = (1000, 30_000)
+# For the quadratic that varies least: effective draws for each of its terms, and draws in all.
+LEAST_A_FEATURE, ENOUGH_A_FEATURE = 1.5, 12
+LEAST_QUADRATIC_DRAWS, MOST_QUADRATIC_DRAWS = 1000, 30_000
 CHEAP_DIMENSIONS = 64  # up to here, a prior that needs chains to be sampled gets a close look too
 
 
@@ -36,26 +37,26 @@ class Trial(NamedTuple):
 
 
 def quadratic_test_function(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
-    """The quadratic that the draws hold steadiest, with the draws that it was not fitted to."""
+    """Fit the quadratic that varies least over the draws. Return the held-out draws too."""
     features = linalg.feature_count(draws.dim)
-    count = min(max(DRAWS_A_FEATURE[1] * features, QUADRATIC_DRAWS[0]), QUADRATIC_DRAWS[1])
-    sample = draws.thinned(max(int(2 * count), FOLDS * TRIAL_DRAWS[1]))
+    count = min(max(ENOUGH_A_FEATURE * features, LEAST_QUADRATIC_DRAWS), MOST_QUADRATIC_DRAWS)
+    sample = draws.thinned(max(int(2 * count), FOLDS * CLOSE_LOOK))
     held = sample.block % FOLDS == FOLDS - 1
     if draws.dim < 2 or held.all() or not held.any():
         return None
     train = sample.where(~held).thinned(int(count))
-    if train.effective < DRAWS_A_FEATURE[0] * features:
+    if train.effective < LEAST_A_FEATURE * features:
         return None
     return least_varying_quadratic(train), sample.where(held)
 
 
 class TwoSampleCheck:
-    """The functions that a prior is tried on, with their values at the real draws."""
+    """Compares test functions, such as the new log likelihood, at real draws and a prior's."""
 
     def __init__(self, problem: Problem, draws: Draws, known: ModelPrior, rng: Random) -> None:
         """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
         self.problem, self.draws, self.known = problem, draws, known
-        self.position = problem.complete(draws.even_points(TRIAL_DRAWS[0]), rng)
+        self.position = problem.complete(draws.even_points(FIRST_LOOK), rng)
         self.log_likelihood = problem.evaluate(self.position)[:, 1]
         alone = problem.width == draws.dim
         tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS
@@ -84,7 +85,7 @@ class TwoSampleCheck:
         if count not in self.real:
             self.real[count] = (
                 self._values(self.position, self.log_likelihood)
-                if count == TRIAL_DRAWS[0]
+                if count == FIRST_LOOK
                 else self._values(self.problem.complete(self.draws.even_points(count), rng))
             )
         return self.real[count]
@@ -107,15 +108,15 @@ class TwoSampleCheck:
         )
 
     def notice_same_data(self, prior: Prior) -> None:
-        """It can be told only where the model has no other variable."""
+        """Warn if the draws seem to count these data already. That needs no other variables."""
         if self.problem.width == self.draws.dim and self.problem.power == 1:
-            fit, own = self._real(TRIAL_DRAWS[0], Random(0, self.position.device)).T[:2]
+            fit, own = self._real(FIRST_LOOK, Random(0, self.position.device)).T[:2]
             left = fit + own - prior.smooth.log_prob(self.position)
             notice_same_data(fit, left, self.draws.dim, self.draws.effective)
 
     def tried(self, prior: Prior, walls: Walls | None) -> Trial:
-        """Closely where the prior bends to follow the draws, or where a first look is unsure."""
-        few, many = TRIAL_DRAWS
+        """Run the check, with more draws if the prior is flexible or a first look is unsure."""
+        few, many = FIRST_LOOK, CLOSE_LOOK
         alone, can = prior.non_mixture, self.draws.effective > few
         if alone:
             can = can and not alone.exact and self.draws.dim <= CHEAP_DIMENSIONS

@@ -36,9 +36,13 @@ class View(Product):
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         return self.likelihood.constrain(self.unconstrained(position))
 
-    def speed_up(self, position: Tensor, draws: int) -> None:
-        """Let the model prepare for a run, once some chains have reached the posterior."""
+    def speed_up(self, position: Tensor, draws: int) -> bool:
+        """Let the model prepare for a run, once some chains have reached the posterior.
+
+        Return whether its values have changed, as they do when an integral gets another rule.
+        """
         self.likelihood.model.speed_up(self.model_columns(position), 2 * draws)
+        return bool(self.likelihood.model.hidden)
 
     def target(self, mixture: KernelMixture | None, gibbs: Mapping[str, GibbsUpdate]) -> Target:
         def sweep(position: Tensor, rng: Random) -> Tensor:

@@ -1,6 +1,5 @@
-"""Affine transforms, which serve Hamiltonian Monte Carlo as its mass matrix."""
+"""The affine transform that serves Hamiltonian Monte Carlo as its mass matrix."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,58 +16,9 @@ RIDGE = 1e-6
 LEAST_STRETCH = 1.3  # a direction that changes by a smaller factor is left alone
 
 
-class Affine(Transform):
-    """x = mean + A z, whose Jacobian is constant."""
-
-    @property
-    @abstractmethod
-    def log_det(self) -> Tensor:
-        """Return log |A|."""
-
-    @abstractmethod
-    def __call__(self, x: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def inv(self, z: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def pullback(self, gradient: Tensor) -> Tensor:
-        """Take a gradient in x to one in z."""
-
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self(x), -self.log_det.expand(len(x))
-
-    def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self.inv(z), self.log_det.expand(len(z))
-
-    def inverse_with_pullback(self, z: Tensor) -> tuple[Tensor, Tensor, Pullback]:
-        return *self.inverse(z), self.pullback
-
-
 @dataclass(frozen=True)
-class Dense(Affine):
-    """A is the Cholesky factor of a covariance."""
-
-    mean: Tensor
-    factor: Tensor
-
-    @cached_property
-    def log_det(self) -> Tensor:
-        return linalg.log_diagonal(self.factor)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return linalg.whiten(x, self.mean, self.factor)
-
-    def inv(self, z: Tensor) -> Tensor:
-        return torch.addmm(self.mean, z, self.factor.T)
-
-    def pullback(self, gradient: Tensor) -> Tensor:
-        return gradient @ self.factor
-
-
-@dataclass(frozen=True)
-class LowRank(Affine):
-    """A is a diagonal with a correction of low rank, fitted to draws and their gradients.
+class LowRank(Transform):
+    """x = mean + A z, where A is a diagonal with a correction of low rank.
 
     The linear map that brings the gradients closest to those of a standard normal has the geometric
     mean of cov(x) and the inverse of cov(g) as its covariance. For a normal target that is free of
@@ -87,7 +37,7 @@ class LowRank(Affine):
 
     @classmethod
     def fit(cls, points: Tensor, gradients: Tensor, low_rank: bool) -> "LowRank":
-        """Both are [chains, draws, columns]. Chains that stray have little say in the diagonal."""
+        """Fit it to [chains, draws, columns]. Chains that stray have little say in the diagonal."""
         ratios = (points.std(1) / gradients.std(1)).sqrt()
         scale = median(ratios.nan_to_num(torch.nan, torch.nan), skip_nan=True).nan_to_num(1.0)
         mean, scale = points.mean((0, 1)), scale.clamp(min=linalg.TINY**0.5)
@@ -117,7 +67,17 @@ class LowRank(Affine):
         return torch.addcmul(self.mean, self.scale, self._stretched(z, self.stretch))
 
     def pullback(self, gradient: Tensor) -> Tensor:
+        """Take a gradient in x to one in z."""
         return self._stretched(gradient * self.scale, self.stretch)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self(x), -self.log_det.expand(len(x))
+
+    def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inv(z), self.log_det.expand(len(z))
+
+    def inverse_with_pullback(self, z: Tensor) -> tuple[Tensor, Tensor, Pullback]:
+        return *self.inverse(z), self.pullback
 
     @cached_property
     def log_det(self) -> Tensor:

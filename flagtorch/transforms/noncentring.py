@@ -159,7 +159,7 @@ class NonCentring(Transform):
 def fit_noncentring(
     gradient: Gradient, points: Tensor, shared: Tensor | None = None
 ) -> NonCentring | None:
-    """For the density with this gradient, near these draws of it. None if it is no hierarchy."""
+    """Fit it from a density's gradient at draws of it. Return None if that is no hierarchy."""
     deviation = points.std(0).clamp(min=linalg.TINY)
     precision = curvature(gradient, points[0], deviation)
     pattern = Pattern.of(links_of(precision, deviation), shared)
@@ -167,11 +167,11 @@ def fit_noncentring(
 
 
 def refit_noncentring(
-    before: NonCentring, gradient: Gradient, points: Tensor
+    before: NonCentring, gradient: Gradient, points: Tensor, shared: Tensor | None = None
 ) -> NonCentring | None:
-    """For a density with the same links. Only blocks of several columns need its curvature."""
+    """Fit it to a density with the same links. Only blocks of several columns need a Hessian."""
     if before.shear is not None:
-        return fit_noncentring(gradient, points)
+        return fit_noncentring(gradient, points, shared)
     return NonCentring.fit(before.pattern, points[:0], points, gradient)
 
 

@@ -46,16 +46,19 @@ class Tails(Transform):
         return z.index_copy(1, self.columns, points), slopes.log().sum(1)
 
 
-def fit_tails(log_density: Callable[[Tensor], Tensor], points: Tensor) -> Tails | None:
-    """Each column is moved far out on its own. None if every tail is short."""
+def fit_tails(log_density: Callable[[Tensor, Tensor], Tensor], points: Tensor) -> Tails | None:
+    """Find the long tails, by moving each column far out on its own. Return None if there is none.
+
+    `log_density` gets the moved rows, and the numbers of the points that they came from.
+    """
     ordered = points.sort(0).values
     low, middle, high = (ordered[len(points) * k // 4] for k in (1, 2, 3))
     scale, falls = ((high - low) / NORMAL_QUARTILES).clamp(min=linalg.TINY**0.5), []
     for part in torch.arange(len(middle), device=middle.device).split(COLUMNS_A_BATCH):
-        rows, heights = points[part % len(points)], []
+        index, heights = part % len(points), []
         for reach in (0, -FAR, FAR):
             moved = (middle + reach * scale)[part, None]
-            heights.append(log_density(rows.scatter(1, part[:, None], moved)))
+            heights.append(log_density(points[index].scatter(1, part[:, None], moved), index))
         falls.append(heights[0] - torch.stack(heights[1:]))
     rates = (
         (STRONGEST * (1 - torch.cat(falls, 1) / STEEP)).nan_to_num(0.0).clamp(WEAKEST, STRONGEST)

@@ -51,7 +51,7 @@ def carried_between(then: Marginals, now: Marginals, remembered: float) -> Carri
 
 
 def carried_to(last: Report, history: Sequence[Report]) -> list[Carried]:
-    """For each earlier stage. One that has no marginals goes by the next that has.
+    """Return what is left of each earlier stage's error. One without marginals goes by the next.
 
     A part's doubt does not fade as it is combined with others, which may all have the same.
     """
@@ -65,7 +65,7 @@ def carried_to(last: Report, history: Sequence[Report]) -> list[Carried]:
 
 
 def earlier_error(history: Sequence[Report], carried: Sequence[Carried]) -> float:
-    """In quadrature. A stage that does not state its own part is given what it added to the sum."""
+    """Add the errors in quadrature. A stage that states none is given what it added to the sum."""
     total, before = 0.0, 0.0
     for stage, left in zip(history, carried, strict=True):
         added = math.sqrt(max(stage.estimated_error**2 - before**2, 0))
@@ -86,18 +86,28 @@ def _level_now(stage: Report, left: Carried) -> int:
     return min(level, checks.SHIFT.level(presumed * left.most))
 
 
-def inherited_doubts(
-    stages: Sequence[Report], carried: Sequence[Carried]
-) -> tuple[list[Doubt], list[str]]:
-    """The earlier stages' own reasons, at what is left of their level; and the stages that faded.
+def repeatable_reasons(stage: Report) -> list[str]:
+    """Return a stage's own reasons, less the one that sums up the errors of earlier stages."""
+    return [reason for reason in stage.own_reasons if not reason.startswith(ADDS_UP)]
 
-    `stages` ends with the present one. A doubt that has once faded does not come back.
-    """
+
+def _levels_left(stages: Sequence[Report], carried: Sequence[Carried]) -> list[int]:
+    """Return the level that each earlier stage's doubts have at the last of `stages`."""
     history = stages[:-1]
     before = [part[-1] for part in parts_of(stages)] or history[-1:]
     most = max((VERDICTS.index(stage.verdict) for stage in before), default=0)
-    numbered = zip(range(1, len(history) + 1), history, carried, strict=True)
-    levels = [(min(_level_now(s, left), most), number, s) for number, s, left in numbered]
+    return [min(_level_now(*pair), most) for pair in zip(history, carried, strict=True)]
+
+
+def inherited_doubts(
+    stages: Sequence[Report], carried: Sequence[Carried]
+) -> tuple[list[Doubt], list[str]]:
+    """Return the earlier stages' reasons at what is left of their level, and the faded stages.
+
+    `stages` ends with the present one. A doubt that has once faded does not come back.
+    """
+    left = _levels_left(stages, carried)
+    levels = [(level, number, stages[number - 1]) for number, level in enumerate(left, 1)]
     faded = [
         f"{_name(number, stage)} was {stage.own_verdict}"
         for level, number, stage in levels
@@ -105,14 +115,13 @@ def inherited_doubts(
     ]
     doubts = []
     for level, number, stage in sorted(levels, key=lambda entry: -entry[0])[:MOST_STAGES]:
-        own = [reason for reason in stage.own_reasons if not reason.startswith(ADDS_UP)]
-        own = own if stage.reasons else [f"Its verdict was {stage.verdict}."]
+        own = repeatable_reasons(stage) if stage.reasons else [f"Its verdict was {stage.verdict}."]
         doubts += [Doubt(level, f"{INHERITED} {_name(number, stage)}: {text}") for text in own]
     return doubts, faded
 
 
 def relay_drift(history: Sequence[Report], marginals: Marginals) -> tuple[float, str, int]:
-    """The furthest that a median has moved from a stage before the last: how far, which, whence."""
+    """Find the median that has moved furthest since a stage: its distance, label and stage."""
     afresh = [s.parts or s.prior_weight is not None or _forgetting(s) < 1 for s in history]
     first = max((number for number, flag in enumerate(afresh) if flag), default=0)
     drifts = [
@@ -124,12 +133,22 @@ def relay_drift(history: Sequence[Report], marginals: Marginals) -> tuple[float,
     return max(drifts, default=(0.0, "", 0))
 
 
+def _doubts_drift(history: Sequence[Report]) -> bool:
+    """Say whether the last stage doubted a drift, of its own or of a stage that has not faded."""
+    *earlier, last = history
+    levels = [*_levels_left(history, carried_to(last, earlier)), VERDICTS.index(last.own_verdict)]
+    drifts = (stage.checks.get("relay_drift", 0.0) for stage in history)
+    return any(
+        level and checks.RELAY_DRIFT.level(d) for level, d in zip(levels, drifts, strict=True)
+    )
+
+
 def drift_doubt(drift: tuple[float, str, int], history: Sequence[Report]) -> Doubt:
-    """It is raised once, and inherited from then on."""
+    """Doubt a drift once. Later stages inherit that doubt."""
     distance, label, number = drift
-    raised = any("has drifted" in reason for stage in history[-1:] for reason in stage.reasons)
+    level = checks.RELAY_DRIFT.level(distance)
     return Doubt(
-        0 if raised else checks.RELAY_DRIFT.level(distance),
+        0 if level and _doubts_drift(history) else level,
         f"'{label}' has drifted {distance:.1f} standard deviations from where stage {number} left "
         "it, beyond that stage's draws. The holders may disagree: make what differs between "
         "them local, or relay them in another order and compare.",
@@ -145,7 +164,7 @@ def total_doubt(error: float) -> Doubt:
 
 
 def _drift(value: float, row: Sequence[float]) -> float:
-    """Distance from an earlier median, in the deviations that the nearer tail implies."""
+    """Measure the distance from an earlier median, in the deviations that the nearer tail implies."""
     _, deviation, low, median, high = row
     spread = max((high - median if value > median else median - low) / NORMAL_95, deviation)
     return abs(value - median) / spread if spread > CONSTANT * abs(median) else 0.0

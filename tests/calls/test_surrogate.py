@@ -11,12 +11,10 @@ from flagtorch import FlagtorchError, FlagtorchWarning, LogLikelihood, VerdictWa
 from flagtorch.numerics.emulator import Emulator
 from flagtorch.numerics.gaussian_process import GaussianProcess, Hyperparameters
 from flagtorch.numerics.random import Random
-from flagtorch.stage import plan
-from flagtorch.stage.request import Request
-from flagtorch.stage.steps import run_stage
+from flagtorch.stage.plan import Settings
 from tests.calls.conftest import Counted
 from tests.calls.simulators import curved, on_grid
-from tests.helpers import assert_moments, size_of, tensor
+from tests.helpers import assert_moments, size_of, staged, tensor
 
 NOISE = np.random.default_rng(0)
 
@@ -51,9 +49,11 @@ def test_held_out_calls_expose_a_wrong_surrogate(prior, tilted):
         assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))
 
 
-def test_calls_that_are_left_mend_it_by_weights(prior, tilted, monkeypatch):
-    monkeypatch.setattr("flagtorch.stage.emulation.MOST_CALLS", 100)
-    result = capped(prior, curved, cap=3000)
+def test_calls_that_are_left_mend_it_by_weights(prior, tilted):
+    model = LogLikelihood(curved, batched=False)
+    result = staged(
+        Settings(surrogate_calls=100), prior, model, max_evaluations=3000, num_draws=3000
+    )
     assert "reweighted" in result.report.settings["surrogate"]
     assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))
 
@@ -87,15 +87,14 @@ def test_a_pyro_model_that_calls_out_stays_under_the_cap(prior):
     assert_moments(result["unused"].log(), 0, 0.25, size_of(result))
 
 
-def test_chains_that_run_out_leave_enough_for_a_surrogate(prior, monkeypatch):
-    for module in ("steps", "emulation"):
-        monkeypatch.setattr(f"flagtorch.stage.{module}.MOST_CALLS", 120)
-    counted = Counted(lambda theta: curved(theta.T))
-    given = {"prior": prior, "model": LogLikelihood(counted), "data": None, "num_draws": 2000}
-    request = Request(**given, max_evaluations=6000, settings=plan.Settings(least_calls=0))
-    result = run_stage(request, seed=0, device=None, distributed=None)
+def test_chains_that_run_out_leave_enough_for_a_surrogate(prior):
+    counted, settings = (
+        Counted(lambda theta: curved(theta.T)),
+        Settings(least_calls=0, surrogate_calls=120),
+    )
+    result = staged(settings, prior, LogLikelihood(counted), max_evaluations=6000, num_draws=2000)
     assert 1000 < sum(map(len, counted.draws)) == result.report.likelihood_evaluations <= 6000
-    assert "surrogate" in result.report.settings
+    assert "surrogate" in result.report.settings and "ran out" in result.report.settings["fallback"]
     assert_moments(result["theta"], *on_grid(curved)[:2], size_of(result))
 
 

@@ -14,7 +14,7 @@ from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.densities.broad_mixture import BroadMixture
-from flagtorch.priors.choice import compare
+from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Expansion, Ratio
@@ -242,11 +242,12 @@ def test_a_scale_that_acts_on_the_other_parameters():
     options = Options(kernel=LocalKernel(), base=lambda x: -x.square().sum(1) / 2)
     fits = {
         entry.candidate.basis.form: entry.candidate
-        for entry in compare(draws, options).scored
+        for entry in Fitting.of(draws, options).scores.scored
         if isinstance(entry.candidate, Ratio)
     }
     plain, skewed = (
-        (fits[form].unbounded(x) - log_likelihood(x)).std() for form in (Expansion(), Expansion(skewed=True))
+        (fits[form].unbounded(x) - log_likelihood(x)).std()
+        for form in (Expansion(), Expansion(skewed=True))
     )
     assert skewed < 0.7 * plain
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import flagtorch
 from flagtorch import Reservoir
-from flagtorch.combining import influence
+from flagtorch.combining import steps
 from flagtorch.combining.record import as_part
+from flagtorch.combining.settings import CombiningSettings
 from flagtorch.reservoir.lineage import main_line, parts_of
 from tests.combining.conftest import SIZE, YS, exact, normal_prior
 from tests.helpers import assert_moments, command, write_sites
@@ -28,12 +29,13 @@ def test_weight_and_conflict(combined):
 
 
 @pytest.mark.parametrize("way", ["reweighting", "chains", "first order"])
-def test_each_part_left_out(parts, combined, way, monkeypatch):
+def test_each_part_left_out(parts, combined, way):
     if way != "reweighting":
-        monkeypatch.setattr(influence, "LEAST_WEIGHTS", 1.0)
-        monkeypatch.setattr(influence, "EVEN_WEIGHTS", 0.9)
-        monkeypatch.setattr(influence, "MOST_RERUNS", 8 * (way == "chains"))
-        combined = flagtorch.combine(parts, normal_prior, num_draws=4000, seed=0)
+        reruns = 8 * (way == "chains")
+        settings = CombiningSettings(removal_share=1.0, first_order_share=0.9, most_reruns=reruns)
+        options = {"num_draws": 4000, "seed": 0, "settings": settings}
+        with steps._combined(parts, normal_prior, None, None, None, **options) as combination:
+            combined = combination.result()
     stage, (mean, variance) = combined.history[1], exact([YS[0], YS[2]], 1.0)
     assert stage.as_part["left_out_by"] == way
     found = torch.tensor([row[:2] for row in stage.left_out.values()])

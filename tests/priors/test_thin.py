@@ -10,9 +10,10 @@ import torch
 import flagtorch
 from experiments.cases import randn, vector
 from flagtorch import Reservoir, VerdictWarning, marginal_w1
-from flagtorch.priors import choice
+from flagtorch.priors.fitting import FAMILIES
 from flagtorch.priors.pinned import fit_pinned
-from tests.helpers import assert_like
+from flagtorch.stage.plan import Settings
+from tests.helpers import assert_like, staged
 
 pytestmark = pytest.mark.usefixtures("doubles")
 DRAWS, WANTED, OLD_NOISE = 8000, 4000, 0.08
@@ -60,9 +61,7 @@ def without_lightning(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda n, *a: n != "lightning" and find(n, *a))
 
 
-@pytest.fixture
-def without_pins(monkeypatch):
-    monkeypatch.setattr(choice, "FAMILIES", [f for f in choice.FAMILIES if f is not fit_pinned])
+WITHOUT_PINS = Settings(families=tuple(f for f in FAMILIES if f is not fit_pinned))
 
 
 @pytest.mark.slow
@@ -88,8 +87,9 @@ def test_one_gaussian_loses_it():
 
 
 @pytest.mark.slow
-def test_where_no_prior_passes_the_real_draws_are_reweighted(without_pins, tmp_path):
-    result = (sheet := Sheet("product", 0.1)).update()
+def test_where_no_prior_passes_the_real_draws_are_reweighted(tmp_path):
+    sheet = Sheet("product", 0.1)
+    result = staged(WITHOUT_PINS, sheet.prior, sheet.model, num_draws=WANTED)
     report = result.report
     assert report.settings["kernel"] == "reweighting" and report.checks["likelihood_gap"] > 0.15
     assert report.verdict == "ok" and report.effective_size <= WANTED
@@ -104,7 +104,7 @@ def test_where_no_prior_passes_the_real_draws_are_reweighted(without_pins, tmp_p
     assert ordinary.report.checks.keys() <= report.checks.keys()
 
 
-def test_too_few_weights_are_not_ok(without_pins):
+def test_too_few_weights_are_not_ok():
     sheet = Sheet("product", 0.1)
 
     def model():
@@ -112,5 +112,5 @@ def test_too_few_weights_are_not_ok(without_pins):
         pyro.sample("y", dist.Normal(sheet.pinned(x), 0.01), obs=torch.tensor(0.24))
 
     with pytest.warns(VerdictWarning, match="reweighted draws are worth only|No fitted prior"):
-        result = flagtorch.update(sheet.prior, model, num_draws=1000, seed=0)
+        result = staged(WITHOUT_PINS, sheet.prior, model, num_draws=1000)
     assert result.report.verdict != "ok" and result.report.estimated_error > 0.05

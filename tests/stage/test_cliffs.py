@@ -16,10 +16,12 @@ from flagtorch.batching.batched import Batched
 from flagtorch.models.binding import bind
 from flagtorch.models.own_prior import model_prior_of
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.tempering import from_prior, temper
+from flagtorch.sampling.start import from_prior
+from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.plan import Settings
 from flagtorch.stage.view import View
-from tests.helpers import assert_moments, location_model, tensor
+from tests.helpers import assert_moments, location_model, staged, tensor
 
 IMPROPER = {
     "a slope in every column": lambda x: (x.square() / 2 + x).sum(),
@@ -79,11 +81,11 @@ def test_fewer_particles_than_columns_can_start():
 
 
 @pytest.mark.filterwarnings("error::flagtorch.FlagtorchWarning")
-def test_too_few_draws_for_the_dimension_are_named_before_any_fit(monkeypatch):
-    monkeypatch.setattr("flagtorch.stage.prior.compare", lambda *_: pytest.fail("it began to fit"))
+def test_too_few_draws_for_the_dimension_are_named_before_any_fit():
+    settings = Settings(families=(lambda split: pytest.fail("it began to fit"),))
     prior = Reservoir.from_draws({"x": randn(240, 60)})
     with pytest.raises(FlagtorchWarning, match=r"60 parameters, so .* unreliable.* 600 or more"):
-        flagtorch.update(prior, location_model, {"y": randn(60), "noise": 1.0})
+        staged(settings, prior, location_model, {"y": randn(60), "noise": 1.0}, num_draws=2000)
 
 
 def test_a_matrix_that_cannot_be_factored_costs_only_its_own_row():

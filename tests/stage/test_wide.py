@@ -78,7 +78,7 @@ def test_only_a_long_tail_is_shortened_and_by_a_bijection(seed, rate):
     torch.manual_seed(seed)
     gamma = dist.Gamma(tensor(rate), 1.0)
     points = torch.stack([randn(200), gamma.sample((200,)).log()], 1)
-    tails = fit_tails(lambda x: rate * x[:, 1] - x[:, 1].exp() - x[:, 0] ** 2 / 2, points)
+    tails = fit_tails(lambda x, _: rate * x[:, 1] - x[:, 1].exp() - x[:, 0] ** 2 / 2, points)
     assert tails.columns.tolist() == [1] and tails.rates[0] > 100 * tails.rates[1]
     rows = tails(points).requires_grad_()
     back, log_volume = tails.inverse(rows)

@@ -17,7 +17,7 @@ from flagtorch.exclusion import exclusive
 from flagtorch.files import PathLike
 from flagtorch.models.portable import Portable, portable
 from flagtorch.numerics.random import Random
-from flagtorch.priors.choice import compare, paper_prior, ranked_prior
+from flagtorch.priors.fitting import Fitting, paper_prior
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
@@ -115,9 +115,8 @@ class FittedPrior(TorchDistribution):
         kernel = self._kernel = kernel or LocalKernel()
         with runtime.isolated(seed, -1, reservoir.device) as rng:
             if isinstance(kernel, LocalKernel):
-                options = Options(kernel=kernel)
-                ranking = compare(draws, options).rank(None, rng)._replace(alternatives=[])
-                self._prior = ranked_prior(ranking, draws, options)
+                fitting = Fitting.of(draws, Options(kernel=kernel))
+                self._prior = fitting.prior(fitting.rank(rng).chosen)
             else:
                 self._prior = paper_prior(kernel, draws, False, rng)
         super().__init__(event_shape=torch.Size([len(reservoir.labels)]), validate_args=False)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.models.interface import WIDE, Binding, Model, NotIntegrable
+from flagtorch.models.interface import Binding, Model, NotIntegrable
 from flagtorch.models.summing.elements import Elements, Family
 from flagtorch.models.summing.integrated import FIRST_RULES, IntegratedModel
 from flagtorch.numerics.random import Random
@@ -71,7 +71,7 @@ def _suits(elements: Elements, binding: Binding, summed: Model | None) -> bool:
         return False
     others = (v.width for v in elements.layout.variables.values() if v.name in binding.local)
     free = left - elements.layout.inherited
-    few = left <= MOST_LEFT and (free <= MOST_FREE or free + _columns(elements) <= WIDE)
+    few = left <= MOST_LEFT and free <= MOST_FREE
     worthwhile = elements.count >= LEAST_ELEMENTS and few
     return not slots or (binding.integrate and worthwhile and sum(others) < _columns(elements))
 

@@ -98,7 +98,7 @@ class IntegratedModel(Model):
         rows = torch.cat([position.to(fits), fits], 1)
         return self.integrals.terms(rows, rule, 1, Random(0, position.device))
 
-    def gradient(self, position: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         terms, slope = autograd(self._at_fixed_nodes, position, power, self._chunk(position))
         return self.evaluate(position) if self.random and self.dim else terms, slope
 

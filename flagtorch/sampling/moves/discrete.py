@@ -49,7 +49,7 @@ class GibbsMove:
 
 
 def _has_gibbs(target: Target) -> bool:
-    return target.gibbs is not None and target.temperature == 1
+    return target.gibbs is not None and target.final
 
 
 def _build(context: Context) -> list[DiscreteMove]:

@@ -48,7 +48,7 @@ class FittedMove(IndependentMove):
 def _build(context: Context) -> list[FittedMove]:
     target = context.target
     points = context.sample.position[:, : target.density.continuous]
-    most = MOST_COMPONENTS if target.temperature == 1 else MOST_WHILE_TEMPERING
+    most = MOST_COMPONENTS if target.final else MOST_WHILE_TEMPERING
     moves = []
     if context.noncentring:
         density = NonCentredDensity.around(context.noncentring, points, most)

@@ -42,6 +42,6 @@ class GraphMove:
 REFRESH = Offer(
     role=Role.INDEPENDENT,
     build=lambda context: [GraphMove()] if context.target.prior.dim else [],
-    enough=lambda target: ENOUGH_WHILE_TEMPERING if target.temperature < 1 else ENOUGH,
+    enough=lambda target: ENOUGH if target.final else ENOUGH_WHILE_TEMPERING,
 )
 GRAPH = Offer(role=Role.GRAPH, build=lambda context: [GraphMove(context.anchors)])

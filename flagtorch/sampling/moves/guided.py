@@ -93,8 +93,7 @@ class GuidedMove(IndependentMove):
 
 
 def _build(context: Context) -> list[GuidedMove]:
-    sample, target = context.sample, context.target
-    sample = sample.take(slice(None, None, max(1, len(sample) // FIT_CHAINS)))
+    sample, target = context.sample.thinned(FIT_CHAINS), context.target
     region = target.prior.region_of(sample.anchor)
     return [GuidedMove(target.prior, fit_quadratic(sample.position, sample.terms, region, target))]
 

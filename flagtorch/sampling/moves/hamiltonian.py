@@ -3,20 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.leapfrog import Point, Potential, trajectory
+from flagtorch.sampling.adaptation import fit_coordinates
+from flagtorch.sampling.leapfrog import Point, Potential, steps_to_turn, trajectory
 from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target
-from flagtorch.transforms.affine import Dense
 from flagtorch.transforms.base import Transform
 
 GRADIENT_COST = 2.5  # in plain evaluations
-PATH_LENGTH = 1.5  # a quarter turn of a standard normal, which gives a nearly independent draw
-MOST_STEPS = 24  # for that length; it bounds the cost where the step has to be tiny
+FIRST_SIZE, FIRST_STEPS = 0.4, 4  # about a quarter turn of a standard normal
 ACCEPTANCE = 0.8  # a little above the optimum, which is safer where the curvature varies
 ADAPTATION = 1.2  # log size for each unit of acceptance; gentle, since acceptance falls steeply
+# The parts of the way to a U-turn that successive trajectories go, so that no length resonates.
+LENGTHS = (0.6, 0.37, 0.83, 0.26, 0.71, 0.49, 0.94)
+TURNING_CHAINS = 64  # enough for a median
+FIT_GROUPS, FIT_DRAWS = 32, 1024  # of the particles, for a transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,8 @@ class HamiltonianMove:
     """Moves the continuous columns from `first` on, in the coordinates of `transform`."""
 
     transform: Transform
-    size: Tensor | float = 0.4  # of a leapfrog step: for all chains, or for each
-    steps: int | None = None  # by default enough for a quarter turn, given one size for all
+    size: Tensor | float = FIRST_SIZE  # of a leapfrog step: for all chains, or for each
+    steps: int = FIRST_STEPS
     first: int = 0
     noncentred: bool = False  # whether the transform undoes a hierarchy's funnel
 
@@ -34,18 +38,24 @@ class HamiltonianMove:
         return "local " * bool(self.first) + "non-centred " * self.noncentred + "hamiltonian"
 
     @property
-    def length(self) -> int:
-        return self.steps or min(MOST_STEPS, math.ceil(PATH_LENGTH / float(self.size)))
-
-    @property
     def cost(self) -> float:
-        """Count one gradient more for the start, unless its length is set for a run of its own."""
-        return GRADIENT_COST * (self.length + (self.steps is None))
+        """Count a gradient for each step, and one for the start."""
+        return GRADIENT_COST * (self.steps + 1)
 
     def adapted(self, acceptance: Tensor | float, rate: float = ADAPTATION) -> "HamiltonianMove":
         """Scale the step size by exp(rate (acceptance - 0.8))."""
-        size = self.size * math.e ** (rate * (acceptance - ACCEPTANCE))
-        return replace(self, size=size if self.steps else min(PATH_LENGTH, float(size)))
+        return replace(self, size=self.size * math.e ** (rate * (acceptance - ACCEPTANCE)))
+
+    def to_turn(self, state: State, target: Target, most: int, rng: Random) -> "HamiltonianMove":
+        """Give it the steps, up to `most`, after which half of the chains turn back."""
+        potential = self.potential(state.thinned(TURNING_CHAINS), target)
+        start = potential.start()
+        sizes = self.size * torch.ones_like(start.log_density)
+        return replace(self, steps=steps_to_turn(potential, start, sizes, most, rng))
+
+    def shortened(self) -> tuple["HamiltonianMove", ...]:
+        """Return moves that go various parts of this one's length. The first is a typical one."""
+        return tuple(replace(self, steps=max(1, round(part * self.steps))) for part in LENGTHS)
 
     def potential(self, state: State, target: Target) -> Potential:
         return Potential(target, self.transform, state, self.first)
@@ -59,7 +69,7 @@ class HamiltonianMove:
 
     def propose(self, state: State, target: Target, rng: Random) -> Proposal:
         potential, start = self.potential(state, target), self.point(state, target)
-        end, fall, divergent = trajectory(potential, start, self.size, self.length, rng)
+        end, fall, divergent = trajectory(potential, start, self.size, self.steps, rng)
         anchor = state.anchor
         if potential.sums_anchors:  # the anchor is drawn exactly, and drops out of the ratio
             anchor = target.prior.components.assign(target.theta(end.position), rng)
@@ -70,13 +80,13 @@ class HamiltonianMove:
 def _build(context: Context) -> list[HamiltonianMove]:
     if not (context.gradients and context.target.density.differentiable):
         return []
-    moves, first = [], context.first
-    if context.dense:
-        mean = context.state.position[:, first : context.target.density.continuous].mean(0)
-        moves.append(HamiltonianMove(Dense(mean, context.step_factor), first=first))
-    if context.noncentring:
-        moves.append(HamiltonianMove(context.noncentring, noncentred=True))
-    return moves
+    sample = context.sample.thinned(FIT_DRAWS)
+    sample = sample.take(slice(len(sample) // FIT_GROUPS * FIT_GROUPS))
+    transform, noncentred = fit_coordinates(
+        sample, context.target, FIT_GROUPS, first=context.first, noncentring=context.noncentring
+    )
+    size = sample.position.new_tensor(FIRST_SIZE)
+    return [HamiltonianMove(transform, size, first=context.first, noncentred=noncentred)]
 
 
 HAMILTONIAN = Offer(role=Role.STEP, build=_build)

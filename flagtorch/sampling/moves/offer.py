@@ -4,12 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
-from torch import Tensor
-
-from flagtorch.numerics import linalg
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target
 from flagtorch.transforms.noncentring import NonCentring
@@ -19,9 +15,6 @@ from flagtorch.transforms.noncentring import NonCentring
 AMPLE_EFFICIENCY = 0.55  # one independent move then needs no other beside it
 
 MOST_DENSE_COLUMNS = 40  # of a hierarchy; the chains are too few to fit more
-RIDGE = 1e-9  # keeps the regression on the fixed columns solvable
-CHAINS_A_DIMENSION = 8  # with fewer the covariance is nearly singular, which would trap a walk
-SHRINKAGE = (1e-8, 0.2)  # of the covariance to its diagonal, with enough chains and without
 
 
 class Role(Enum):
@@ -50,22 +43,6 @@ class Context:
     def dense(self) -> bool:
         """Whether moves that fit a full covariance are worth their time."""
         return self.noncentring is None or self.target.density.continuous <= MOST_DENSE_COLUMNS
-
-    @cached_property
-    def step_factor(self) -> Tensor:
-        """A factor of the covariance of the continuous columns from `first` on, given the rest."""
-        state, first, prior = self.state, self.first, self.target.prior
-        moving = state.position[:, first : self.target.density.continuous]
-        given = state.position[:, :first] if first else prior.centres[state.anchor]
-        moving, given = moving - moving.mean(0), given - given.mean(0)
-        if len(prior) > 1 or first:
-            given = given / given.std(0).clamp(min=linalg.TINY)
-            gram = given.T @ given
-            factor = linalg.cholesky(gram + RIDGE * len(given) * linalg.eye_like(gram))
-            moving = moving - given @ (given.T @ moving).cholesky_solve(factor)
-        covariance = linalg.moments(moving)[1]
-        shrinkage = SHRINKAGE[len(state) <= CHAINS_A_DIMENSION * len(covariance)]
-        return linalg.cholesky(covariance.lerp(covariance.diag().diag(), shrinkage))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,18 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
-from flagtorch.sampling.moves.offer import Offer, Role
+from flagtorch.sampling.adaptation import unexplained
+from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target
 
 OPTIMAL_SCALE = 2.38  # over sqrt(d), for a Gaussian (Roberts, Gelman and Gilks, 1997)
 ACCEPTANCE = 0.33  # between the optimal rates in one dimension and in many
 ADAPTATION = 2.5  # log size for each unit of acceptance; settles in a few trials
 JITTER = 0.6  # of the log length, so that some steps fit the neck of a funnel
+CHAINS_A_DIMENSION = 8  # with fewer the covariance is nearly singular, which would trap a walk
+SHRINKAGE, LEAST_SHRINKAGE = 0.2, 1e-8  # of the covariance to its diagonal: then, and otherwise
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class WalkMove:
     """Moves the continuous columns from `first` on. Each chain draws its own step length."""
 
     factor: Tensor
-    size: float = 1.0
+    size: Tensor | float = 1.0
     first: int = 0
     cost = 1.0
 
@@ -43,6 +47,14 @@ class WalkMove:
         return Proposal(position, state.anchor, log_factor)
 
 
-WALK = Offer(
-    role=Role.STEP, build=lambda context: [WalkMove(context.step_factor, first=context.first)]
-)
+def _build(context: Context) -> list[WalkMove]:
+    """Shape the steps by the covariance of the moving columns, given all that stays fixed."""
+    state, target, first = context.state, context.target, context.first
+    moving = unexplained(state.position[:, first : target.density.continuous], state, target, first)
+    covariance = linalg.moments(moving)[1]
+    few = len(state) <= CHAINS_A_DIMENSION * len(covariance)
+    shrunk = covariance.lerp(covariance.diag().diag(), SHRINKAGE if few else LEAST_SHRINKAGE)
+    return [WalkMove(linalg.cholesky(shrunk), moving.new_ones(()), first)]
+
+
+WALK = Offer(role=Role.STEP, build=_build)

@@ -1,16 +1,30 @@
-"""Fit every family of priors, and turn the candidate that is chosen into the prior."""
+"""The one driver that fits a prior to draws, for `update`, `combine`, `FittedPrior` and exports.
+
+It fits every family to three quarters of the draws, ranks the candidates on the rest, and fits the
+winner again to all of them.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.comparison import HeldOutScores, Ranking
 from flagtorch.priors.hierarchy import fit_hierarchy
-from flagtorch.priors.interface import Family, NonMixture, Options, Prior, Scored, Split
+from flagtorch.priors.interface import (
+    Approximate,
+    Candidate,
+    Family,
+    NonMixture,
+    Options,
+    Prior,
+    Scored,
+    Split,
+)
 from flagtorch.priors.kernels import (
     LocalKernel,
     OrdinaryKernel,
@@ -21,34 +35,77 @@ from flagtorch.priors.kernels import (
 from flagtorch.priors.log_density import fit_log_density
 from flagtorch.priors.low_rank import fit_low_rank
 from flagtorch.priors.pinned import fit_pinned
+from flagtorch.priors.ranking import ranked
 from flagtorch.priors.ratio import fit_ratio
 from flagtorch.priors.regions import Regions, fit_regions
 from flagtorch.transforms.warp import Warp
 from flagtorch.variables.draws import Draws
 
-FAMILIES: list[Family] = [
+FAMILIES: tuple[Family, ...] = (
     fit_regions,
     fit_log_density,
     fit_hierarchy,
     fit_low_rank,
     fit_ratio,
     fit_pinned,
-]
+)
 
 FOLDS = 4  # one block in so many is held out
-HELD_WEIGHT = (0.02, 0.75)  # outside it a few heavy draws leave one side of the split empty
+# Outside these shares of the weight, a few heavy draws leave one side of the split empty.
+LEAST_HELD, MOST_HELD = 0.02, 0.75
 # More draws than these would cost time and seldom change the choice, or the final fit.
 TRAIN_DRAWS, HELD_DRAWS, FINAL_DRAWS = 30_000, 20_000, 100_000
 
 
-def compare(draws: Draws, options: Options) -> HeldOutScores:
-    """Every family's candidates, or one Gaussian if there are none.
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """The candidates that were fitted to a reservoir's draws, with their held-out scores."""
 
-    A user who sets the kernel or needs anchors gets the regions alone.
-    """
+    draws: Draws
+    options: Options
+    scores: HeldOutScores
+
+    @classmethod
+    def of(cls, draws: Draws, options: Options, families: Sequence[Family] = FAMILIES) -> "Fitting":
+        """Fit every family. A user who sets the kernel or needs anchors gets the regions alone."""
+        return cls(
+            draws, options, _scores(draws, options, families if options.free else [fit_regions])
+        )
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return [entry.candidate for entry in self.scores.scored]
+
+    def mixtures(self) -> "Fitting":
+        return replace(self, scores=self.scores.mixtures())
+
+    def among(self, *kinds: type[Candidate]) -> "Fitting":
+        """Keep the candidates of these kinds. With no kind, that frees the memory of all."""
+        scored = [entry for entry in self.scores.scored if isinstance(entry.candidate, kinds)]
+        return replace(self, scores=replace(self.scores, scored=scored))
+
+    def rank(self, rng: Random, near: Tensor | None = None) -> Ranking:
+        """Choose a candidate. `near` has draws of the posterior, where the fit matters most."""
+        return ranked(self.scores, self.draws, near, rng)
+
+    def prior(self, choice: Ranking | Candidate, approximate: Approximate | None = None) -> Prior:
+        """Fit the chosen candidate and any alternatives to all the draws, and make the prior.
+
+        With `approximate`, which predicts a holder's update, a mixture also gets its bandwidth.
+        """
+        chosen, others = choice if isinstance(choice, Ranking) else (choice, [])
+        sample = self.draws.thinned(FINAL_DRAWS)
+        alternatives = [other.refitted(sample, chosen=False) for other in others]
+        options = replace(self.options, approximate=approximate)
+        prior = chosen.refitted(sample, chosen=True).prior(self.draws, options)
+        return replace(prior, alternatives=alternatives)
+
+
+def _scores(draws: Draws, options: Options, families: Sequence[Family]) -> HeldOutScores:
+    """Score the families' candidates, or one Gaussian if there are none."""
     remarks: dict[str, str] = {}
     held_weight = float(draws.weights[draws.block % FOLDS == FOLDS - 1].sum())
-    if HELD_WEIGHT[0] < held_weight < HELD_WEIGHT[1]:
+    if LEAST_HELD < held_weight < MOST_HELD:
         sample = draws.thinned(FOLDS * HELD_DRAWS)
         held = sample.block % FOLDS == FOLDS - 1
         split = Split(
@@ -59,7 +116,7 @@ def compare(draws: Draws, options: Options) -> HeldOutScores:
             known=options.known,
             base=options.base,
         )
-        scored, remarks = _fit_families(FAMILIES if options.free else [fit_regions], split)
+        scored, remarks = _fit_families(families, split)
         if scored:
             if all(isinstance(entry.candidate, NonMixture) for entry in scored):
                 scored.append(split.score(Regions.gaussian(split.train)))
@@ -87,20 +144,12 @@ def _fit_families(families: Sequence[Family], split: Split) -> tuple[list[Scored
     return scored, remarks
 
 
-def ranked_prior(ranking: Ranking, draws: Draws, options: Options) -> Prior:
-    """The chosen candidate and its alternatives, refitted with the held-out draws."""
-    sample = draws.thinned(FINAL_DRAWS)
-    alternatives = [other.refitted(sample, chosen=False) for other in ranking.alternatives]
-    prior = ranking.chosen.refitted(sample, chosen=True).prior(draws, options)
-    return replace(prior, alternatives=alternatives)
-
-
 def paper_prior(
     kernel: OrdinaryKernel | ShrinkageKernel, draws: Draws, keep_anchors: bool, rng: Random
 ) -> Prior:
-    """One of the paper's kernels. Its alternative is the best mixture, before any blurring."""
+    """Put one of the paper's kernels at each draw. The best mixture serves as its alternative."""
     whole, h = Gaussians.single(draws.points, draws.weights), kernel.bandwidth
-    best = compare(draws, Options(kernel=LocalKernel(warp=False))).rank(None, rng).chosen
+    best = Fitting.of(draws, Options(kernel=LocalKernel(warp=False))).rank(rng).chosen
     fit = Regions(Warp(), best.regions.matched(whole))
     if isinstance(kernel, OrdinaryKernel):
         mixture, kept, name = ordinary_mixture(draws, h), 1.0, "ordinary"
