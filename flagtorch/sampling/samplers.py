@@ -13,6 +13,7 @@ from flagtorch.progress import progress
 from flagtorch.sampling.bulk import EVIDENCE_FRACTION
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import GraphMove
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.neighbors import AnchorProposal, Neighbors
 from flagtorch.sampling.run import Length, Run, run_chains
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, Schedule, Sweeps, decorrelate, drift
@@ -83,6 +84,8 @@ class AutoSampler:
             most_thin=most,
         )
         run = run_chains(schedule, state, target, length, log_evidence, rng, warm)
+        if start.arrived and run.divergent > settings.tolerated_divergences:
+            run = _with_half_the_step(run, schedule, target, length, rng)
         # Short chains that fall far short of the share have not forgotten their starts. Long ones
         # are judged by their R-hat instead.
         aim = min(self.share, length.adequate) if start.schedule else self.share
@@ -118,6 +121,23 @@ class AutoSampler:
             stuck = attempt > 0 and sweeps > SLOW_SWEEPS
             schedule = tuner.tune(state, target, sample, with_steps=stuck)
         return state, schedule
+
+
+def _with_half_the_step(
+    run: Run, schedule: Schedule, target: Target, length: Length, rng: Random
+) -> Run:
+    """Run once more with finer trajectories, as a user of Stan raises `adapt_delta`.
+
+    They cost twice as much, so the thinning is halved.
+    """
+    moves = (m.refined() if isinstance(m, HamiltonianMove) else m for m in schedule.moves)
+    length = length._replace(
+        thin=max(run.settings["thin"] // 2, 1),
+        thin_for_share=length.thin_for_share / 2,
+        most_thin=length.most_thin / 2,
+    )
+    schedule, evidence = replace(schedule, moves=tuple(moves)), run.log_evidence
+    return run_chains(schedule, run.last, target, length, lambda: evidence, rng)
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,7 @@ class SamplingSettings:
     most_budgeted_draws: int = 20_000
     full_budget_columns: int = 100  # with more, the budget for going beyond that size shrinks
     least_budget_share: float = 0.2
+    tolerated_divergences: float = 0.005  # a share of the steps; with more, the step size is halved
 
     def particles(self, dim: int) -> int:
         """Count the particles that tempering takes in so many dimensions."""

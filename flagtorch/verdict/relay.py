@@ -164,7 +164,7 @@ def total_doubt(error: float) -> Doubt:
 
 
 def _drift(value: float, row: Sequence[float]) -> float:
-    """Measure the distance from an earlier median, in the deviations that the nearer tail implies."""
+    """Measure the distance from an earlier median, in the deviations of the nearer tail."""
     _, deviation, low, median, high = row
     spread = max((high - median if value > median else median - low) / NORMAL_95, deviation)
     return abs(value - median) / spread if spread > CONSTANT * abs(median) else 0.0

@@ -1,4 +1,6 @@
-"""Models with more than a hundred columns of their own, against closed forms."""
+"""Models with many columns of their own, against closed forms."""
+
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -9,9 +11,11 @@ from hypothesis import strategies as st
 
 import flagtorch
 from experiments.cases import randn
+from flagtorch.sampling.settings import SamplingSettings
+from flagtorch.stage.plan import Settings
 from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.tails import Tails, fit_tails
-from tests.helpers import assert_moments, size_of, tensor
+from tests.helpers import assert_moments, location_model, size_of, staged, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*an element for each observed row")
 GROUPS = 110
@@ -35,12 +39,24 @@ def assert_funnel(result):
     return float(joint.logsumexp(0) + tensor(1e-4).log())
 
 
+def settings_of(**changes):
+    return Settings(sampling=SamplingSettings(**changes))
+
+
+WINDOWS, TEMPERING = (settings_of(most_tempering_work=work) for work in (0, math.inf))
+LONG_CHAINS = settings_of(most_tempering_work=0, least_proposal_size=1.0)
+
+
 @pytest.mark.slow
-def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel():
-    result = flagtorch.fit(funnel, {"y": Y}, num_draws=3200, seed=0)
+@pytest.mark.parametrize(
+    ("settings", "move"),
+    [(LONG_CHAINS, "hamiltonian"), (WINDOWS, "fitted"), (TEMPERING, "fitted")],
+)
+def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel(settings, move):
+    result = staged(settings, None, funnel, {"y": Y}, num_draws=3200)
     report = result.report
     assert report.log_evidence == pytest.approx(assert_funnel(result), abs=0.3)
-    assert report.verdict == "ok" and report.settings["moves"] == "non-centred hamiltonian"
+    assert report.verdict == "ok" and report.settings["moves"].startswith(f"non-centred {move}")
 
 
 @pytest.mark.slow
@@ -48,13 +64,43 @@ def test_a_centred_hierarchy_reaches_the_neck_of_its_funnel():
 def test_a_missing_jacobian_is_caught(monkeypatch):
     right = Tails.inverse
     monkeypatch.setattr(Tails, "inverse", lambda self, u: (right(self, u)[0], 0 * u.sum(1)))
-    result = flagtorch.fit(funnel, {"y": Y}, num_draws=3200, seed=0)
+    result = staged(LONG_CHAINS, None, funnel, {"y": Y}, num_draws=3200)
     with pytest.raises(AssertionError, match="off by"):
         assert_funnel(result)
 
 
 @pytest.mark.slow
-def test_an_update_with_a_walk_of_local_steps():
+def test_100_and_101_columns_take_the_same_route():
+    routes = []
+    for columns in (100, 101):
+        y = Y[:columns]
+        result = flagtorch.fit(location_model, {"y": y, "noise": 1.0}, num_draws=2048, seed=0)
+        assert_moments(result["x"], y * 100 / 101, 100 / 101, size_of(result))
+        assert result.report.verdict == "ok"
+        routes.append(result.report.settings)
+    assert routes[0] == routes[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [WINDOWS, LONG_CHAINS])
+def test_components_that_a_key_sorts_get_every_order_after_the_windows(settings):
+    def model(y):
+        mu = pyro.sample("mu", dist.Normal(0.0, 10.0).expand([3]).to_event(1))
+        pyro.factor("y", dist.Normal(mu, 1.0).log_prob(y[:, None]).logsumexp(1).sum())
+
+    y = (tensor([-12.0, 0.0, 12.0])[:, None] + randn(3, 30)).flatten()
+    result = staged(settings, None, model, {"y": y}, num_draws=3200)
+    precision = 30 + 1 / 100
+    means = y.view(3, 30).sum(1) / precision
+    assert_moments(result["mu"].sort(1).values, means, 1 / precision, size_of(result))
+    assert_moments(result["mu"].argmin(1), 1, 2 / 3, 3200)
+    tempered = staged(TEMPERING, None, model, {"y": y}, num_draws=3200).report
+    assert result.report.log_evidence == pytest.approx(tempered.log_evidence, abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [WINDOWS, LONG_CHAINS])
+def test_an_update_with_a_walk_of_local_steps(settings):
     def model(y):
         mu = pyro.sample("mu", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
         steps = pyro.sample("steps", dist.Normal(0.0, 0.3).expand([len(y)]).to_event(1))
@@ -66,11 +112,12 @@ def test_an_update_with_a_walk_of_local_steps():
     )
     draws = randn(20_000, 2) @ torch.linalg.cholesky(covariance).T
     prior = flagtorch.Reservoir.from_draws({"mu": draws})
-    result = flagtorch.update(prior, model, {"y": Y}, local="steps", num_draws=3200, seed=0)
+    result = staged(settings, prior, model, {"y": Y}, local=("steps",), num_draws=3200)
     pull = torch.linalg.solve(walk @ walk.T + torch.eye(GROUPS), torch.ones(GROUPS).double())
     after = (covariance.inverse() + tensor([pull.sum(), 0]).diag()).inverse()
     assert_moments(result["mu"], after[:, 0] * (pull @ Y), after.diag(), size_of(result))
-    assert result.report.verdict == "ok" and "leaps" in result.report.settings
+    assert result.report.verdict == "ok"
+    assert ("leaps" in result.report.settings) == (settings is LONG_CHAINS)
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 1.0))
@@ -104,5 +151,11 @@ def test_the_verdict_hears_of_divergences():
         pyro.factor("cliff", -1e6 * (x[0] - 1).clamp(min=0) ** 2)
 
     with pytest.warns(flagtorch.VerdictWarning, match="of the chains' steps diverged"):
-        report = flagtorch.fit(model, num_draws=3200, seed=0).report
+        report = staged(LONG_CHAINS, None, model, num_draws=3200).report
     assert report.checks["divergent"] > 0.005
+
+
+def test_the_budget_changes_smoothly_with_the_columns():
+    budgets = tensor([SamplingSettings().budgets(100, 4000, d) for d in range(1, 3000)])
+    assert budgets[:20].unique().tolist() == [100] and budgets.log().diff(dim=0).abs().max() < 0.05
+    assert (budgets[:, 1] <= budgets[:, 0]).all()

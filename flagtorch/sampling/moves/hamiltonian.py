@@ -53,6 +53,10 @@ class HamiltonianMove:
         sizes = self.size * torch.ones_like(start.log_density)
         return replace(self, steps=steps_to_turn(potential, start, sizes, most, rng))
 
+    def refined(self) -> "HamiltonianMove":
+        """Return a move that goes as far in twice the steps."""
+        return replace(self, size=self.size / 2, steps=2 * self.steps)
+
     def shortened(self) -> tuple["HamiltonianMove", ...]:
         """Return moves that go various parts of this one's length. The first is a typical one."""
         return tuple(replace(self, steps=max(1, round(part * self.steps))) for part in LENGTHS)
