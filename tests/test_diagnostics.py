@@ -33,3 +33,8 @@ def test_distances_of_a_shift(monkeypatch, named_tensors):
         {"x": torch.cat([reference, moved])}, [1] * 1500 + [0] * 1500
     )
     assert flagtorch.marginal_w1(weighted, {"x": reference}) < 1e-9
+
+
+def test_nested_rhat_needs_two_groups():
+    with pytest.raises(flagtorch.FlagtorchError, match="groups"):
+        flagtorch.nested_rhat(torch.randn(8, 10, 1), groups=1)

@@ -131,7 +131,8 @@ class Journal:
         value = call.value if math.isfinite(call.value) else str(call.value)
         ending = {"error": call.error} if call.error else {"log_likelihood": value}
         self._append({"parameters": values, **ending})
-        self.written += 1
+        with self._lock:
+            self.written += 1
 
     def _append(self, entry: Mapping[str, Any]) -> None:
         with self._lock:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, require_count
 from flagtorch.numerics import linalg, memory
 
 MANY_CHAINS = 64  # with so many, the variance of their means is estimated well enough to use
@@ -98,6 +98,7 @@ def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
 
     It compares `groups` groups of neighbouring chains, which should have common starts.
     """
+    require_count("groups", groups, least=2)
     values = _as_chains(chains, least=2)
     return _nested_rhat(values.mean(1), values.var(1), groups)
 

@@ -29,8 +29,8 @@ def gauss_hermite(
     """
     require_count("points", points)
     scale, loc = torch.as_tensor(scale), torch.as_tensor(loc)
-    dtype = scale.dtype if scale.is_floating_point() else torch.get_default_dtype()
-    nodes, weights = (torch.tensor(a, dtype=dtype, device=scale.device) for a in _rule(points))
+    like = (loc + scale).detach() * 1.0  # has the device and the floating dtype of the two
+    nodes, weights = (torch.tensor(a, dtype=like.dtype, device=like.device) for a in _rule(points))
     values = log_likelihood(loc + scale * nodes.view(-1, *[1] * max(scale.ndim, loc.ndim)))
     log_weights = weights.log() - 0.5 * math.log(2 * math.pi)
     return (values + log_weights.view(-1, *[1] * (values.ndim - 1))).logsumexp(0)

@@ -129,3 +129,19 @@ def test_a_likelihood_of_few_directions():
     result = flagtorch.update(prior, model, data, num_draws=WANTED, seed=0)
     assert result.report.settings["prior"].endswith("a likelihood of 4 direction(s)")
     assert_pooled(result, exact(14, 100_000))
+
+
+def test_a_likelihood_of_a_few_directions_leaves_the_others_to_the_models_prior():
+    def exact(design, count):
+        precision = torch.eye(60) + design.T @ design
+        return dist.MultivariateNormal(torch.zeros(60), precision_matrix=precision).sample((count,))
+
+    def model(design):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([60]).to_event(1))
+        pyro.sample("y", dist.Normal(design @ x, 1.0).to_event(1), obs=torch.zeros(len(design)))
+
+    old, new = randn(2, 5, 60)
+    prior = Reservoir.from_draws({"x": exact(old, DRAWS)})
+    result = flagtorch.update(prior, model, (new,), num_draws=WANTED, seed=0)
+    assert result.report.settings["kernel"] == "low rank" and result.report.verdict == "ok"
+    assert_pooled(result, {"x": exact(torch.cat([old, new]), 50_000)})

@@ -10,6 +10,7 @@ from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.numerics.calibration import calibrated, nearly_normal
 from flagtorch.numerics.linalg import gradient_of
 from flagtorch.numerics.nce import NCE
+from flagtorch.numerics.quadrature import gauss_hermite
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.sparsity import Pattern, is_dense
 from flagtorch.priors.pins import least_varying_quadratic, rough_pins
@@ -218,3 +219,8 @@ def test_a_non_centred_step_reads_nothing_back(name):
     density.continuous = 22
     moved, info = step(move, state, Target(prior, density), Random(0, "meta"))
     assert moved.position.is_meta and moved.position.shape == (300, 22) and info.accepted.is_meta
+
+
+def test_quadrature_has_the_precision_of_its_location():
+    loc = torch.tensor(0.3, dtype=torch.float64)
+    assert float(gauss_hermite(lambda b: b, loc=loc, scale=2.0)) == pytest.approx(2.3, abs=1e-10)

@@ -91,10 +91,10 @@ class ForeignModel(BatchedModel):
             if name in self.drawer.stand_ins:
                 start = self.drawer.stand_ins[name].log_prob(raw[name].to(dtype))
                 parts = [part.flatten() for part in (prior, jacobian, -start) if part is not None]
-                factors[Factor(name, "likelihood")] = torch.cat(parts) / self.power
+                factors[Factor(name, "likelihood")] = torch.cat(parts) / (self.power or 1)
                 prior, jacobian = start, None
             if self.sites[name].cancelled:
-                factors[Factor(name, "likelihood")] = found[Key(name, "cancel")] / self.power
+                factors[Factor(name, "likelihood")] = found[Key(name, "cancel")] / (self.power or 1)
             assert prior is not None
             factors[Factor(name, "prior")] = prior
             if jacobian is not None:

@@ -108,7 +108,7 @@ def _row_dependence(model: Any) -> Iterator[str]:
     """Yield a notice for each part of the formula whose meaning depends on the holder's rows."""
     for term in (*_terms(model), response := _response(model)):
         calls = [part for part in _components(term) if hasattr(part, "call")]
-        if any(_is_stateful(part.call) or _SUMMARY.search(part.name) for part in calls):
+        if calls := [c for c in calls if _is_stateful(c.call) or _SUMMARY.search(c.name)]:
             function = re.search(r"[\w.]*\(", calls[0].name)
             yield (
                 f"The formula's {function[0] if function else '('}) in {_name(term)!r} is worked "

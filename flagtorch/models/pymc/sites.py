@@ -80,7 +80,7 @@ def _ends(rv: Any, fold: Fold) -> tuple[Any, Any] | None:
     if family == "bernoulli":
         return 0, 1
     if family == "categorical":
-        return 0, fold(given[0].shape[-1]) - 1
+        return None if (count := fold(given[0].shape[-1])) is None else (0, count - 1)
     if family == "discrete_uniform":
         low, high = map(fold, given)
         return None if low is None or high is None else (low, high)
