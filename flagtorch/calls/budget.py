@@ -6,7 +6,11 @@ from contextlib import contextmanager
 
 
 class OutOfCalls(BaseException):
-    """It is no `Exception`, so that no trial of a model takes it for the model's own failure."""
+    """Raised when more calls are needed than the cap allows.
+
+    It is not an `Exception`, so that code which tries out a model does not catch it as the model's
+    own failure.
+    """
 
 
 class Budget:
@@ -19,7 +23,7 @@ class Budget:
         return self.cap - self._reserved - self.spent
 
     def spend(self, calls: int) -> None:
-        """Before the calls are made."""
+        """Charge for calls before they are made. Raise `OutOfCalls` if too few are left."""
         if self._covered:
             return
         if calls > max(self.left, 0):
@@ -28,7 +32,7 @@ class Budget:
 
     @contextmanager
     def covering(self, calls: int) -> Iterator[None]:
-        """Pay for a batch at once, however the model goes about it."""
+        """Charge for a whole batch at once, and make any `spend` inside the block free."""
         self.spend(calls)
         before, self._covered = self._covered, True
         try:
@@ -38,7 +42,7 @@ class Budget:
 
     @contextmanager
     def reserving(self, calls: float) -> Iterator[None]:
-        """Keep so many for afterwards."""
+        """Hold back `calls` from the budget until the block ends."""
         self._reserved += calls
         try:
             yield

@@ -16,7 +16,7 @@ from flagtorch.errors import FlagtorchError, notice
 from flagtorch.progress import progress
 
 SHOWN_FAILURES, SHOWN_CHARACTERS = 3, 200
-WORTH_RESCUE = 1.0  # seconds of calls; fewer are sooner made again than resumed
+WORTH_RESCUE = 1.0  # seconds; a shorter run is quicker to repeat than to resume
 
 
 class Ledger:
@@ -24,7 +24,7 @@ class Ledger:
         self.budget, self.journal, self.seed = budget, journal, seed
         self.shapes: Shapes = {}
         self.earlier: dict[Row, Call] = {}  # from the journal
-        self.unused: dict[Row, Call] = {}  # of those
+        self.unused: dict[Row, Call] = {}  # the earlier calls that this run has not yet used
         self.failures: list[Call] = []
         self._workers: Workers | None = None
         self._bar: Any = None
@@ -35,7 +35,10 @@ class Ledger:
         return cls(Budget(), Journal(), 0)
 
     def begin(self, shapes: Shapes, digest: str, pool: Any) -> None:
-        """A stage that binds its model twice goes on with the same account."""
+        """Open the journal, charge for the calls that it holds, and start the workers.
+
+        A second call does nothing, so a stage that binds its model twice keeps one account.
+        """
         if self._workers is not None:
             return
         calls = self.journal.begin(shapes, digest, self.seed)
@@ -51,7 +54,7 @@ class Ledger:
         return self._workers is not None
 
     def attempt(self, task: Task) -> Outcome:
-        """One call that goes on no record."""
+        """Make one call, which is charged to the budget but not written to the journal."""
         assert self._workers is not None
         self.budget.spend(1)
         self._workers.start(None, task, lambda outcome: self._bar.update())
@@ -62,7 +65,7 @@ class Ledger:
         return call
 
     def start(self, rows: Iterable[Row], task: Callable[[Row], Task]) -> None:
-        """Pay for those that have neither finished nor begun, and hand them to the workers."""
+        """Charge for the rows that are neither finished nor begun, and give them to the workers."""
         assert self._workers is not None
         jobs = self._workers.jobs
         fresh = [row for row in dict.fromkeys(rows) if row not in self.earlier and row not in jobs]
@@ -75,7 +78,7 @@ class Ledger:
         self._bar.update()
 
     def values(self, rows: Sequence[Row], task: Callable[[Row], Task]) -> list[float]:
-        """NaN for a call that failed."""
+        """Return the log likelihood at each row, with NaN for a call that failed."""
         assert self._workers is not None
         self.start(rows, task)
         found = {}
@@ -104,7 +107,11 @@ class Ledger:
 
     @contextmanager
     def kept(self) -> Iterator[None]:
-        """Around a stage. However it ends, no finished call is lost."""
+        """Wrap a stage, so that its workers and its journal are closed however it ends.
+
+        If it raises after calls that are worth resuming from, the error names the file that has
+        them.
+        """
         try:
             yield
         except BaseException as error:

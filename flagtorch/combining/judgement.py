@@ -1,4 +1,4 @@
-"""Question the fits of the parts, where the combined posterior lies."""
+"""Check the densities fitted to the parts, in the region where the combined posterior lies."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,16 +20,19 @@ from flagtorch.verdict import checks, sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
 
-OUTER_DRAWS = 512  # of all the parts together
-REACHES = (0.6, 0.75, 0.9)  # along the ray from the posterior's centre to each
-HELD_DOWN = 0.5  # in log density
-NEGLIGIBLE = 4.0  # in log density, below all but a hundredth of the posterior
+OUTER_DRAWS = 512  # the outermost draws at which the tails are checked, over all the parts
+REACHES = (0.6, 0.75, 0.9)  # fractions of the way from the posterior's centre to each of those
+HELD_DOWN = 0.5  # a fall in log density, due to the sites' bounds, that is large enough to count
+NEGLIGIBLE = 4.0  # a log density this far below its 1% quantile over the posterior is ignored
 
 
 def judged(
     product: SiteProduct, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
 ) -> tuple[Findings, dict[Site, float]]:
-    """Add the fits' findings to the chains'. Also count each factor's draws beyond the result."""
+    """Add the checks of the fitted densities to the findings of the chains.
+
+    Also return, for each factor, how many of its draws lie further out than the posterior's median.
+    """
     points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
     found = sensitivity.measure([_factor(product, s, names[s]) for s in product.factors], points)
     log_probs = product.log_prob(points)
@@ -66,7 +69,11 @@ def _wording(product: SiteProduct) -> Wording:
 
 
 def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
-    """Describe a site to the checks. The parent answers for fits that are not the holders' own."""
+    """Describe a site to the sensitivity checks.
+
+    The prior that is divided out of a part may differ from the fit that its holder used. That error
+    is charged to the parent, or to the first site if there is no parent.
+    """
     prior = site.prior
     assert prior is not None
     rivals, times, gaps = () if site.exact else prior.alternatives, 1, _discrepancies(product)
@@ -74,7 +81,7 @@ def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
     if site is (product.parent or product.sites[0]):
         misfit = sum(gap for gap in gaps if gap)  # one discrepancy in several parts adds up
     if site is product.parent:
-        # A fit that is not the holders' own is divided out for each of them, and counted once.
+        # A fit that differs from the holders' own is divided out for each, and multiplied in once.
         bases = [part.base for part in product.sites if part.base]
         times = max(sum(base.discrepancy is None or not base.smooth for base in bases) - 1, 1)
         rivals = [_earlier_fit(site)] if None in gaps and not rivals else rivals
@@ -92,13 +99,17 @@ def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
 
 
 def _earlier_fit(site: Site) -> Candidate:
-    """Fit the same form to most of the draws, which stands for another release's way of fitting."""
+    """Refit the same form to most of the draws, to mimic the fit of another flagtorch release."""
     draws = site.draws.thinned(FINAL_DRAWS)
     return site.fit.refitted(draws.where(draws.block % FOLDS > 0), chosen=False)
 
 
 def _fidelity(site: Site, prior: Prior) -> Fidelity:
-    """As in an update, but there is no new likelihood to serve as a witness."""
+    """Run the two-sample check of a site's fit against its draws, and return the worst result.
+
+    The test functions are the model's log prior and the quadratic that varies least. Unlike an
+    update, a combination has no new likelihood to use as one.
+    """
     draws, count, known = (
         site.draws,
         FIRST_LOOK if prior.non_mixture else CLOSE_LOOK,
@@ -119,15 +130,17 @@ def _fidelity(site: Site, prior: Prior) -> Fidelity:
 
 
 def _floored(product: SiteProduct, points: Tensor, log_probs: Tensor) -> float:
-    """The share of the draws at which the sites' bounds hold the product down."""
+    """Return the fraction of the draws at which the sites' bounds lower the product markedly."""
     lost = product.log_prob(points, bounded=False) - log_probs
     return float((lost > HELD_DOWN).double().mean())
 
 
 def _rising(product: SiteProduct, points: Tensor, log_probs: Tensor, rng: Random) -> float:
-    """The share of the parts' outermost draws at which the product is high, and rises outward.
+    """Return the fraction of the parts' outermost draws towards which the product keeps rising.
 
-    Those are the draws that the base makes least likely. The chains need not have found them.
+    The outermost draws are those with the least density under the part's base. One counts only if
+    the product rises to a density that is not negligible, outside the range of the posterior draws.
+    So the check does not rely on the chains having gone there.
     """
     count, outer = max(OUTER_DRAWS // len(product.sites), 2), []
     for site in product.sites:

@@ -1,4 +1,4 @@
-"""The combination as a reservoir, whose history has every part's stages and then its own."""
+"""Record a combination as a reservoir. Its history has every part's stages, and then its own."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,17 +28,17 @@ LEFT_OUT_ELEMENTS = 24  # as many as a figure shows
 
 
 def marginals_of(space: Space, points: Tensor, weights: Tensor | None = None) -> Marginals:
-    """Of the recorded elements that vary, which are those that the rows' part holds."""
+    """Return the marginals of the recorded elements that vary. Those a part lacks are constant."""
     rows = replace(space.reservoir(points), weights=weights).recorded_marginals()
     return {label: row for label, row in rows.items() if row[2] < row[4]}
 
 
 def stages_of(space: Space, part: Part, site: Site, others: Sequence[Part]) -> list[Report]:
-    """Its own stages, the last with its marginals under the result's names."""
+    """Return the reports of a part's stages. The last has its marginals, named as in the result."""
     points = space.rows(site.columns, site.draws.even_points(MARGINAL_DRAWS))
     marginals = marginals_of(space, points)
     stages = list(part.stages) or [_imported(space, part, site)]
-    if part.second:  # its draws are of the whole posterior, and so are its inherited doubts
+    if part.second:  # a second round's draws and inherited doubts are those of the whole posterior
         stages, marginals = list(map(_alone, stages)), _first_round(part, others)
     return [*stages[:-1], replace(stages[-1], marginals=marginals)]
 
@@ -76,7 +76,7 @@ def _alone(stage: Report) -> Report:
 
 
 def _first_round(part: Part, others: Sequence[Part]) -> Marginals:
-    """What the holder found alone, which the other holders' cavities record."""
+    """Return a part's first-round marginals, as the other holders' cavities record them."""
     for other in others:
         for stages in parts_of(other.start.history) if other.second and other.start else ():
             if part.holders and [stage.holder for stage in stages if stage.holder] == part.holders:
@@ -90,6 +90,10 @@ def most_shared(parts: Sequence[Marginals], whole: Marginals) -> list[str]:
 
 
 def left_out_marginals(space: Space, found: LeftOut, labels: Sequence[str]) -> Marginals:
+    """Return the marginals of `labels` under the posterior without one part.
+
+    If only a power of the part's factor was removed, they are extrapolated linearly to power 1.
+    """
     rows = marginals_of(space, found.points, found.weights)
     rows = {label: rows[label] for label in labels if label in rows}
     if found.power == 1:

@@ -12,7 +12,7 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.models.interface import Model
 from flagtorch.models.torch_tools import autograd
 
-LEAST_WORK = 32  # elements a draw; a smaller likelihood is all overhead at any precision
+LEAST_WORK = 32  # array elements for each draw; with fewer, single precision saves no time
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
 COMPILE_WORK = 3e10
 POINTS = 16  # observations that `pointwise` gives
@@ -24,7 +24,7 @@ class BatchedModel(Model):
 
     @abstractmethod
     def _batched_terms(self, dtype: torch.dtype) -> Batched:
-        """`evaluate` at that precision."""
+        """Return the batched function that computes `evaluate` at that precision."""
 
     @cached_property
     def _exact(self) -> Batched:
@@ -59,8 +59,11 @@ class BatchedModel(Model):
             return torch.cat([self.evaluate(half) for half in position.chunk(2)])
 
     def _require_agreement(self, plain: Tensor, rows: Tensor, position: Tensor) -> None:
-        """`plain` has the terms at `rows`, which are some of `position`, worked out one by one."""
-        # Each batch size has its own replay, so this one is as large as the chains' were.
+        """Raise unless the batched terms at `rows` agree with `plain`, computed one row at a time.
+
+        `rows` are some of `position`, whose other rows fill the batch.
+        """
+        # Each batch size has its own recorded computation, so test the size that the chains used.
         batch = torch.cat([rows, position[len(rows) : self._terms.rows]])
         if not agree_roughly(self.evaluate(batch)[: len(rows)], plain):
             raise FlagtorchError(

@@ -27,20 +27,20 @@ class Binding:
     data: Data | None
     device: torch.device
     inherited: Mapping[str, Tensor] | None  # the reservoir's draws; None in a first stage
-    labelling: Labelling  # whose `match` gives them in the model's shape, and the new elements
+    labelling: Labelling  # its `match` gives those draws in the model's shape, and the new elements
     supports: Mapping[str, str] = field(default_factory=dict)  # as the reservoir stores them
     local: Sequence[str] = ()
     new: Sequence[str] = ()
     sampled: Collection[str] = ()  # local variables that must not be summed out
-    integrate: bool = True  # whether continuous ones may be
-    # Of the likelihood given the local variables; `Problem` applies it. At 0 only the prior is
-    # wanted, so the data are not checked.
+    integrate: bool = True  # whether continuous local variables may be integrated out
+    # The power of the likelihood given the local variables; `Problem` applies it. At 0 only the
+    # prior is wanted, so the data are not checked.
     power: float = 1.0
     ledger: Ledger = field(default_factory=Ledger.unlimited)  # whose budget pays for set-up too
 
 
 class NotIntegrable(Exception):
-    """The hidden variables turn out to need columns after all. The stage then begins again."""
+    """Raised if the hidden variables must be sampled after all. The stage then begins again."""
 
 
 class Factor(NamedTuple):
@@ -61,19 +61,19 @@ class Model(ABC):
     plates: Collection[str] = ()  # the model's own names for axes
     # For each shared variable, the nonlinear functions that it goes through, where those are known.
     links: Mapping[str, str] = MappingProxyType({})
-    notices: Sequence[str] = ()  # of likely mistakes; at power 0, only of a parameter's meaning
+    notices: Sequence[str] = ()  # of likely mistakes; at power 0, only in a parameter's meaning
     design = Design()  # what a formula takes from the holder's rows
     own_locals: Sequence[str] = ()  # variables that the model itself marks as local
     # Local variables that are summed or integrated out of the likelihood. They have no columns.
     hidden: Mapping[str, Variable] = MappingProxyType({})
-    counts_calls = False  # whether it pays the budget itself; otherwise each row costs one call
+    counts_calls = False  # whether it charges the budget itself; otherwise each row costs one call
 
     @abstractmethod
     def evaluate(self, position: Tensor) -> Tensor:
-        """[n, 2]: the log prior of the variables not inherited, and the log likelihood.
+        """Return [n, 2]: the log prior of the variables not inherited, and the log likelihood.
 
-        The first is a density over the unconstrained columns, so it has their Jacobian. It covers
-        the `new` elements of an inherited variable too.
+        The first is a density over the unconstrained columns, so it includes their log Jacobian
+        determinant. It covers the `new` elements of an inherited variable too.
         """
 
     @abstractmethod
@@ -85,19 +85,19 @@ class Model(ABC):
 
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The inverse of `constrain`. The columns of variables left out are arbitrary."""
+        """Invert `constrain`. The columns of variables that `values` lacks are arbitrary."""
 
     def deterministic(self, position: Tensor) -> Tensor:
-        """`evaluate`, which may be a random and unbiased estimate, with its noise held fixed."""
+        """Return `evaluate`, which may be a random unbiased estimate, with its noise held fixed."""
         return self.evaluate(position)
 
     def draw_hidden(self, position: Tensor, rng: Random) -> dict[str, Tensor]:
-        """A draw of the `hidden` variables given each row and the data."""
+        """Draw the `hidden` variables from their posterior given each row."""
         return {}
 
     @property
     def unbatched(self) -> str:
-        """Why the model runs one draw at a time, where the user could mend that."""
+        """Return why the model runs one draw at a time, if the user could mend that, or else ""."""
         return ""
 
     @property
@@ -106,46 +106,55 @@ class Model(ABC):
         return False
 
     def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
-        """`evaluate`, and the gradient of log prior + `power` * log likelihood."""
+        """Return `evaluate`, and the gradient of log prior + `power` * log likelihood."""
         raise NotImplementedError
 
     def own_prior(self, position: Tensor) -> Tensor | None:
-        """[n, 2, width]: the model's log prior of each column, and each one's log Jacobian.
+        """Return [n, 2, width]: the model's log prior of each column, and each one's log Jacobian.
 
-        It covers inherited variables too, and torch can differentiate it. Columns that are tied
-        together share their term evenly. None if the model cannot say.
+        It covers inherited variables too, and torch can differentiate it. Columns with a joint term
+        share it evenly. The result is None if the model cannot give its prior separately.
         """
         return None
 
     def pointwise(self, position: Tensor) -> Tensor:
-        """[n, a few]: some single observations' log likelihoods, if the model tells them apart."""
+        """Return the log likelihoods of a few single observations, or no columns if it cannot."""
         return position[:, :0]
 
     def verify(self, position: Tensor) -> None:  # noqa: B027
-        """Check any fast path against the plain one at a few of these rows."""
+        """Check any fast evaluation against the plain one, at a few of these rows."""
 
     def speed_up(self, position: Tensor, evaluations: int) -> None:  # noqa: B027
-        """Prepare for that many more evaluations near these rows."""
+        """Make the model faster near these rows, if `evaluations` more will repay the work."""
 
     def start(self, position: Tensor) -> None:  # noqa: B027
         """Let any workers begin on rows that `evaluate` will be asked for."""
 
     def stranded(self, position: Tensor) -> tuple[Tensor, Tensor] | None:
-        """An earlier run's rows and log likelihoods, if it did not go on with these."""
+        """Return the rows and log likelihoods of an interrupted run's calls that are still unused.
+
+        Return None if there are none, or if they include a row of `position`.
+        """
         return None
 
 
 class Factored(Protocol):
-    """A `Model` in torch that tells its terms apart, so that local variables can be summed out."""
+    """A `Model` in torch that gives its terms one by one, so that locals can be summed out."""
 
     layout: Layout
     probes: Tensor  # a few rows
 
     def factors(self, raw: Mapping[str, Tensor], single: bool = False) -> dict[Factor, Tensor]:
-        """The terms of `evaluate` at one draw's unconstrained values, in a form that vmap takes."""
+        """Return the terms of `evaluate` at one draw's unconstrained values. vmap can batch this.
+
+        `single` asks for single precision.
+        """
 
     def without(self, names: Collection[str]) -> Model:
-        """For the prior and the transforms of the other variables, which must not need these."""
+        """Return the model without these variables, for the others' prior and transforms only.
+
+        That prior and those transforms must not depend on the variables left out.
+        """
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]: ...
 
@@ -157,7 +166,7 @@ class SiteAxis(NamedTuple):
 
     length: int
     plate: str | None = None
-    argument: str | None = None  # the one whose values pick elements along it
+    argument: str | None = None  # the model's argument whose values index this axis
 
 
 class Pooled(NamedTuple):
@@ -170,7 +179,10 @@ class Pooled(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Language:
-    """A way to write a model. What is left at None is refused by name."""
+    """A way to write a model, such as Pyro. The features that it lacks are left at None.
+
+    Asking for a missing `predict` or `pool` raises an error that names the language.
+    """
 
     name: str  # as it reads in a message: "a Pyro model"
     # Gets the model, and its data where they are known. It must import no optional library.

@@ -1,4 +1,4 @@
-"""A model joined to a reservoir: the density that the samplers see, and the way back to names."""
+"""A model joined to a reservoir: the density that the samplers see, and its columns' names."""
 
 import copy
 import math
@@ -37,8 +37,9 @@ class EvaluationCount:
 
 
 class Problem:
-    """Columns are the carried variables and groups (which the model lacks), then the model's own.
+    """The log density of a stage's model, over the columns of both the reservoir and the model.
 
+    The carried variables and groups, which the model lacks, come first, and then the model's own.
     `distribute` spreads the evaluation of a batch over processes.
     """
 
@@ -70,7 +71,7 @@ class Problem:
         self.count = EvaluationCount()
 
     def with_model(self, model: Model, power: float = 1.0) -> "Problem":
-        """The same columns under another likelihood, which is raised to a further `power`."""
+        """Return this problem with another model, whose likelihood gets a further `power`."""
         view = copy.copy(self)
         view.model, view.power, view.count = model, self.power * power, EvaluationCount()
         return view
@@ -93,7 +94,11 @@ class Problem:
     def evaluate(
         self, position: Tensor, deterministic: bool = False, counted: Tensor | None = None
     ) -> Tensor:
-        """Return the model's terms. A NaN is counted as a fault, in the rows that are `counted`."""
+        """Return the terms of `Model.evaluate` with the power applied, and -inf for NaN or +inf.
+
+        Such a log likelihood at a finite log prior is counted as a fault. The mask `counted` limits
+        that count to some rows.
+        """
         own = self.model.deterministic if deterministic else self.model.evaluate
         terms = self._powered(self._counted(own, self.model_columns(position)))
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
@@ -102,7 +107,10 @@ class Problem:
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def own_log_likelihood(self, columns: Tensor) -> Tensor:
-        """At the model's columns, with no power or wall. A fault gives NaN."""
+        """Return the log likelihood at the model's columns, with no power and no truncation.
+
+        It is NaN where the model fails or gives +inf.
+        """
         values = self._counted(self.model.evaluate, columns)[:, 1]
         return values.where(values < math.inf, math.nan)
 
@@ -128,7 +136,7 @@ class Problem:
         return self.labelling.join(carried | self.model.constrain(self.model_columns(position)))
 
     def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
-        """A reservoir's draws as rows of inherited columns. Each must lie inside its support."""
+        """Convert a reservoir's draws to inherited columns. Raise if any is outside its support."""
         draws = self.labelling.split(draws)
         used = {name: draws[name] for name in draws if name in self.model.layout.variables}
         own = self.model.unconstrain(used)
@@ -169,9 +177,10 @@ class Problem:
         return torch.cat([position[:, : self.inherited], free], 1)
 
     def check_nans(self, since: EvaluationCount) -> float:
-        """Judge the NaNs met since `since`, a copy of the count from the start of sampling.
+        """Raise or warn if the likelihood was too often NaN. `since` is the count before sampling.
 
-        Calls of one draw are too dear to throw away, so their share goes to the verdict instead.
+        A model that counts its own calls is too costly for its run to be thrown away. For such a
+        model, return the fraction of NaNs, which goes to the verdict. Otherwise return 0.
         """
         nans, total = int(self.count.nans - since.nans), self.count.evaluations - since.evaluations
         if self.model.counts_calls:

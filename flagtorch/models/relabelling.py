@@ -1,7 +1,7 @@
-"""Components that a model cannot tell apart, as a mixture's are.
+"""Label switching: find components that a model cannot tell apart, as in a mixture.
 
-Each order of them is a mode of the same mass. Chains need visit only one, and a prior need fit only
-one, since the others follow by symmetry.
+Each order of the components is a mode of the same mass. Chains need visit only one, and a prior
+need fit only one, since the others follow by symmetry.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,10 +17,13 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.walls import Walls
 
-COMPONENTS = (3, 64)  # fewer have so few orders that the chains can visit all
+# The fewest and the most components to sort. With fewer, the chains can visit every order.
+COMPONENTS = (3, 64)
 PROBES = 3
 SAME = 0.01  # a difference of log densities that single precision may make
-APART = 3.0  # a gap between sorted columns, over its deviation; about 1 within a single mode
+# The orders are separate modes if a gap between sorted columns is this many times its standard
+# deviation. Within a single mode that ratio is about 1.
+APART = 3.0
 
 
 def _axes(rows: Tensor, count: int) -> list[int]:
@@ -28,7 +31,7 @@ def _axes(rows: Tensor, count: int) -> list[int]:
 
 
 def _permuted(values: Mapping[str, Tensor], orders: Tensor) -> dict[str, Tensor]:
-    """Along every axis of that length, with one order a row."""
+    """Permute each draw by its row of `orders`, along every axis with the length of an order."""
     found = dict(values)
     for name, rows in values.items():
         for axis in _axes(rows, orders.shape[1]):
@@ -39,7 +42,7 @@ def _permuted(values: Mapping[str, Tensor], orders: Tensor) -> dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Symmetry:
-    """The model is the same under any order of `count` components. Rows have no warp."""
+    """A model's invariance under permutations of `count` components. It acts on unwarped rows."""
 
     problem: Problem
     count: int
@@ -58,7 +61,11 @@ class Symmetry:
         return self.permuted(rows, rng.uniform(len(rows), self.count).argsort(1))
 
     def holds(self, rows: Tensor) -> bool:
-        """A rotation and a swap generate every order. A Jacobian need not be symmetric."""
+        """Whether the likelihood and the prior are invariant under permutation, at a few rows.
+
+        Only a rotation and a swap are tried, since they generate every permutation. The prior is
+        compared without its Jacobian, which need not be symmetric.
+        """
         rows, plain = rows[:: -(-len(rows) // PROBES)], torch.arange(self.count, device=rows.device)
         orders = plain.roll(1), torch.cat([plain[:2].flip(0), plain[2:]])
         rows = torch.cat([rows, *(self.permuted(rows, o.repeat(len(rows), 1)) for o in orders)])
@@ -74,7 +81,10 @@ class Symmetry:
         return prior is not None and same(prior[:, 0].sum(1))
 
     def _features(self, rows: Tensor) -> Tensor:
-        """[rows, components, features]. Of a square matrix the diagonal serves."""
+        """Return each component's values, as [rows, components, features].
+
+        A matrix over pairs of components gives its diagonal.
+        """
         parts = []
         for values in self.problem.model.constrain(rows).values():
             if len(axes := _axes(values, self.count)) == 2:
@@ -85,7 +95,7 @@ class Symmetry:
         return torch.cat(parts, 2)
 
     def matched(self, rows: Tensor, pivots: Tensor) -> Tensor:
-        """Each row in the order that is nearest to the pivots', which have one order."""
+        """Relabel each row to lie nearest the mean of `pivots`, which must share one labelling."""
         first = self._features(pivots)
         scale = first.std((0, 1)).clamp(min=linalg.TINY**0.5)
         costs = torch.cdist((first.mean(0) / scale)[None], self._features(rows) / scale).square()
@@ -96,14 +106,17 @@ class Symmetry:
 
 @dataclass(frozen=True)
 class Ordering:
-    """The one order in which some columns, one of each component, ascend."""
+    """An identifiability constraint: the `key` columns, one for each component, must ascend."""
 
     symmetry: Symmetry
     key: Tensor
 
     @classmethod
     def find(cls, problem: Problem, rows: Tensor) -> "Ordering | None":
-        """Only if the orders are separate modes. The key is the one that parts them best."""
+        """Return the ordering whose key separates the components best.
+
+        Return None unless the model is symmetric and its orders are separate modes.
+        """
         rows, best, found = rows[:: max(1, len(rows) // 256)], 0.0, None
         for keys in _keys(problem, rows.device):
             gaps = rows[:, keys].sort(-1).values.diff()
@@ -124,7 +137,10 @@ class Ordering:
 
 
 def _keys(problem: Problem, device: torch.device) -> Iterator[Tensor]:
-    """Columns as [features, components], of each variable that is transformed by element."""
+    """Yield candidate keys, as column indices [features, components].
+
+    They come from the variables that are transformed element by element.
+    """
     layout = problem.model.layout
     columns = layout.split(torch.arange(layout.width, device=device)[None], raw=True)
     for name, variable in layout.variables.items():

@@ -1,9 +1,9 @@
-"""Run the guided move with all of its proposals made ahead, in one pass over the anchors.
+"""Run the guided move with all of its proposals made in advance, in one pass over the anchors.
 
 An independent proposal does not depend on the chain that gets it. So the whole run's proposals can
-be one even grid over the anchors, which are then read in order, and each is proposed as often as
-its weight says, give or take one. Once shuffled, two proposals of a chain depend on each other
-only through not being the same one, which is of order 1 / draws.
+be one systematic sample of the anchors. These are then read in order, and each is proposed as often
+as its weight says, give or take one. The proposals are shuffled over the chains. Two of a chain
+depend on each other only through being drawn without replacement, an effect of order 1 / draws.
 """
 
 from dataclasses import replace
@@ -17,13 +17,17 @@ from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.state import State, Target, accepts
 from flagtorch.sampling.trace import Trace
 
-EVIDENCE_FRACTION = 0.03  # of the weights that must count, for their mean to give the evidence
+EVIDENCE_FRACTION = 0.03  # the least relative ESS at which the mean weight gives the evidence
 
 
 def run_in_bulk(
     move: GuidedMove, state: State, target: Target, sweeps: int, rng: Random
 ) -> tuple[Trace, State, float | None]:
-    """A trace that begins with `state`, the last state, and the log evidence if it is sound."""
+    """Run the chains from `state`, and return their trace, their last state and the log evidence.
+
+    The trace begins with `state`. The log evidence is an importance sampling estimate from the
+    proposals, or None if their weights are too uneven.
+    """
     chains, trace = len(state), Trace.blank(state, sweeps)
     terms = [state.terms]
     log_ratios = [move.log_ratio(state.position, state.anchor, target)]

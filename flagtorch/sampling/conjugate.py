@@ -12,7 +12,7 @@ from flagtorch.sampling.quadratic import QuadraticFit
 
 
 class ConjugateUpdate:
-    """Each kernel times exp(power * Q), which is a Gaussian again, in Q's own coordinates."""
+    """The product of each kernel and exp(power * Q), a Gaussian in Q's whitened coordinates."""
 
     def __init__(self, prior: KernelMixture, quadratic: QuadraticFit, power: float) -> None:
         dim, columns = prior.dim, len(quadratic.mean)
@@ -37,7 +37,7 @@ class ConjugateUpdate:
 
 
 def log_masses(updates: list[ConjugateUpdate], region: int, anchors: Tensor) -> Tensor:
-    """[updates, anchors]: log of w_b times the integral of kernel b times exp(power * Q)."""
+    """Return log(w_b * integral of kernel b times exp(power * Q)), as [updates, anchors]."""
     prior, origin = updates[0].prior, updates[0].origin
     masses = origin.new_empty(len(updates), len(anchors))
     size, every = linalg.chunk_rows(prior.dim, origin.device), len(anchors) == len(prior)
@@ -53,19 +53,19 @@ def log_masses(updates: list[ConjugateUpdate], region: int, anchors: Tensor) -> 
 
 
 class ApproximatePosterior(NamedTuple):
-    mean: Tensor  # of theta, in posterior standard deviations
-    noise: float  # its variance from the accidents of the anchors, times their effective number
-    anchor_fraction: float  # of the anchors that the update rests on
+    mean: Tensor  # the posterior mean of theta, standardised by the chains' moments
+    noise: float  # its Monte Carlo variance due to the anchors, times their effective number
+    anchor_fraction: float  # the anchors' effective number after the update, over that before
 
 
 def approximate_posterior(mixture: KernelMixture, quadratic: QuadraticFit) -> ApproximatePosterior:
-    """What an update under `mixture` would give, worked out without sampling."""
+    """Approximate the posterior under the prior `mixture` in closed form, without sampling."""
     smooth = ConjugateUpdate(KernelMixture.of_gaussians(mixture.regions), quadratic, 1.0)
     update, dim = ConjugateUpdate(mixture, quadratic, 1.0), mixture.dim
     scale = quadratic.factor[:dim].norm(dim=1)
     log_weights, means = [], []
     for region, anchors in enumerate(mixture.members):
-        # The pilot knows each region's weight at bandwidth 1; the anchors change it by a ratio.
+        # The pilot run gives a region's weight at bandwidth 1. Correct it by a ratio of masses.
         expected = log_masses([smooth], region, anchors.new_tensor([region]))[0]
         found = log_masses([update], region, anchors)[0]
         log_weights.append(found - expected + quadratic.region_weights[region].log())

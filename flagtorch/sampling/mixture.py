@@ -16,7 +16,7 @@ FEW_ANCHORS = 128
 
 @dataclass(frozen=True, kw_only=True)
 class KernelMixture:
-    """sum_b w_b Normal(centres[b], F F'), where F = factors[region[b]]."""
+    """The mixture sum_b w_b Normal(centres[b], F F'), where F = factors[region[b]]."""
 
     centres: Tensor  # [B, d]
     log_weights: Tensor  # [B], normalised
@@ -28,7 +28,7 @@ class KernelMixture:
 
     @classmethod
     def of_gaussians(cls, parts: Gaussians) -> "KernelMixture":
-        """One anchor a region, which is what any number of anchors come to at bandwidth 1."""
+        """Return a mixture with one anchor for each region, as any mixture is at bandwidth 1."""
         return cls(
             centres=parts.means,
             log_weights=parts.weights.log(),
@@ -41,7 +41,7 @@ class KernelMixture:
 
     @classmethod
     def empty(cls, device: torch.device) -> "KernelMixture":
-        """The prior of a first stage, which inherits nothing."""
+        """Return the prior of a first stage, which inherits nothing and so has no dimensions."""
         one = torch.ones(1, dtype=torch.float64, device=device)
         return cls.of_gaussians(Gaussians(one, one.new_zeros(1, 0), one.new_zeros(1, 0, 0)))
 
@@ -71,7 +71,7 @@ class KernelMixture:
 
     @cached_property
     def components(self) -> Gaussians:
-        """Every anchor as a component of its own. For tractable mixtures only."""
+        """Return the mixture with one Gaussian for each anchor. It must be `tractable`."""
         covariances = (self.factors @ self.factors.mT)[self.region]
         return Gaussians(self.log_weights.exp(), self.centres, covariances)
 
@@ -80,17 +80,17 @@ class KernelMixture:
         return self.region[anchor] if len(self.factors) > 1 else torch.zeros_like(anchor)
 
     def place(self, anchor: Tensor, residual: Tensor) -> Tensor:
-        """The point at a standardised offset from each anchor."""
+        """Return centres[b] + F residual, the point at a standardised offset from each anchor b."""
         offset = linalg.apply_by_group(self.factors, self.region_of(anchor), residual)
         return offset.add_(self.centres.index_select(0, anchor))
 
     def residual(self, anchor: Tensor, theta: Tensor) -> Tensor:
-        """The inverse of `place`."""
+        """Return the standardised offset of `theta` from each anchor. This inverts `place`."""
         offset = theta - self.centres.index_select(0, anchor)
         return linalg.apply_by_group(self.inverse_factors, self.region_of(anchor), offset)
 
     def log_joint(self, anchor: Tensor, theta: Tensor) -> Tensor:
-        """log w_b + log K(theta - m_b)"""
+        """Return the joint log density of anchor b and theta, log w_b + log K(theta - m_b)."""
         distance = linalg.squared_norm(self.residual(anchor, theta))
         return self.log_weights[anchor] - self.log_volumes[self.region_of(anchor)] - 0.5 * distance
 
@@ -99,7 +99,7 @@ class KernelMixture:
         return -linalg.apply_by_group(self.inverse_factors.mT, self.region_of(anchor), residual)
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        """The whole mixture's density, at O(B) a point."""
+        """Return the log density of the whole mixture. With B anchors each point costs O(B)."""
         if self.tractable:
             return self.components.log_prob(theta)
         terms = []

@@ -1,4 +1,4 @@
-"""The anchor graph as chains read it, in O(Bk) memory, and the step from anchor to anchor."""
+"""The graph of each anchor's k nearest neighbours, in O(Bk) memory, and proposals along it."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from flagtorch.sampling.mixture import KernelMixture
 
 @dataclass(frozen=True)
 class Neighbors:
-    """Anchor b's neighbours are `edges[starts[b] : starts[b] + degree[b]]`."""
+    """A graph in which anchor b's neighbours are `edges[starts[b] : starts[b] + degree[b]]`."""
 
     table: Tensor  # [B, k] nearest anchors; -1 marks a gap
     edges: Tensor
@@ -22,7 +22,7 @@ class Neighbors:
 
     @classmethod
     def from_table(cls, table: Tensor, symmetric: bool) -> "Neighbors":
-        """Each row of `table` holds distinct anchors, and -1 where it has too few."""
+        """Build the graph from rows of distinct neighbours, padded with -1 where they are few."""
         (size, width), table = table.shape, table.int()
         rows = torch.arange(size, device=table.device)
         if symmetric:
@@ -47,13 +47,13 @@ class Neighbors:
         )
 
     def sample(self, anchor: Tensor, rng: Random) -> Tensor:
-        """A uniform neighbour. An anchor that has none proposes itself."""
+        """Draw a neighbour of each anchor uniformly. An anchor that has none proposes itself."""
         degree = self.degree[anchor]
         slot = self.starts[anchor] + (rng.uniform(len(anchor)) * degree).long()
         return torch.where(degree > 0, self.edges[slot.clamp(max=len(self.edges) - 1)], anchor)
 
     def probabilities(self, anchor: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-        """The chance that `sample` leads from `anchor` to `other`, and back."""
+        """Return the probabilities that `sample` leads from `anchor` to `other`, and back."""
         forward = (self.table.index_select(0, anchor) == other.int()[:, None]).any(1)
         backward = (self.table.index_select(0, other) == anchor.int()[:, None]).any(1)
         if self.symmetric:
@@ -66,13 +66,16 @@ class Neighbors:
 
 @dataclass(frozen=True)
 class AnchorProposal:
-    """q(b, b') = refresh * w_b' + (1 - refresh) * [b' is a neighbour of b] / degree(b)"""
+    """Proposes a new anchor b', either by its weight or among the neighbours of the current b.
+
+    Its probability is q(b, b') = refresh * w_b' + (1 - refresh) * [b' neighbours b] / degree(b).
+    """
 
     neighbors: Neighbors | None = None
     refresh: float = 1.0
 
     def draw(self, anchor: Tensor, prior: KernelMixture, rng: Random) -> tuple[Tensor, Tensor]:
-        """A new anchor, and log q(b', b) - log q(b, b')."""
+        """Return a new anchor b', and the log Hastings ratio log q(b', b) - log q(b, b')."""
         other = prior.alias.sample(len(anchor), rng)
         if self.neighbors is None:
             return other, prior.log_weights[anchor] - prior.log_weights[other]

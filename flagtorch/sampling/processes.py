@@ -14,7 +14,7 @@ from torch import Tensor, distributed
 from flagtorch.errors import FlagtorchError
 
 AGREEMENT = 1e-9  # processes differ by no more than the rounding of sums in another order
-# The model's values are compared in so many calls, at so many rows: enough to show other data.
+# To detect processes with different data, the first calls compare the model's values at a few rows.
 COMPARED_CALLS, COMPARED_ROWS = 2, 8
 
 

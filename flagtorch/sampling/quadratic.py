@@ -12,15 +12,17 @@ from flagtorch.sampling.state import Target
 
 # Least squares on values needs more chains than there are quadratic terms.
 CHAINS_PER_TERM = 3
-MOST_TERMS = 600  # above it the fit costs more than gradients do
-PRIOR_WEIGHT = 0.02  # mixed into the regions' weights, so that a region with no chain is proposed
-LEAST_PRECISION = 0.15  # relative to the chains': a region times exp(Q) must stay a Gaussian
+MOST_TERMS = 600  # with more terms, least squares costs more than gradients do
+# The prior's share in the regions' weights, so that a region with no chain is still proposed.
+PRIOR_WEIGHT = 0.02
+# A floor on the precision of a region times exp(Q), relative to the chains', to keep it proper.
+LEAST_PRECISION = 0.15
 RIDGE, REGION_RIDGE = 1e-6, 1e-3  # only to keep the fits solvable; a region has fewer chains
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticFit:
-    """Q(x) = slope . z - z' curvature z / 2 in each region, where x = mean + factor z."""
+    """Each region's quadratic Q(x) = slope . z - z' curvature z / 2, with x = mean + factor z."""
 
     mean: Tensor
     factor: Tensor
@@ -45,7 +47,11 @@ class QuadraticFit:
 
 
 def fit_quadratic(position: Tensor, terms: Tensor, region: Tensor, target: Target) -> QuadraticFit:
-    """Fit Q to the values or, in high dimension, to the gradients or the chains' moments."""
+    """Fit Q to the model's log density at the chains' positions, by least squares.
+
+    If Q has too many terms for that, fit it to the gradients. Without gradients, choose Q so that
+    each region's Gaussian times exp(Q) has the chains' mean and covariance.
+    """
     regions, dim = target.prior.regions, target.density.continuous
     mean, covariance = linalg.moments(position[:, :dim])
     factor = linalg.cholesky(covariance)
@@ -74,7 +80,7 @@ def fit_quadratic(position: Tensor, terms: Tensor, region: Tensor, target: Targe
 
 
 def _prior_terms(regions: Gaussians, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Each region's precision and linear term in the whitened coordinates."""
+    """Return each region's precision and linear term in the whitened coordinates."""
     dim = regions.means.shape[1]
     root = regions.inverse_factors @ factor[:dim]
     offset = regions.inverse_factors @ (regions.means - mean[:dim])[:, :, None]
@@ -84,7 +90,10 @@ def _prior_terms(regions: Gaussians, mean: Tensor, factor: Tensor) -> tuple[Tens
 def _from_values(
     white: Tensor, values: Tensor, region: Tensor, counts: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One fit to all chains, corrected in each region that has enough of its own."""
+    """Return the slope and curvature of a least-squares fit to the values at all the chains.
+
+    A region with enough chains of its own adds a second fit, to their residuals.
+    """
     dim = white.shape[1]
     features = linalg.quadratic_features(white)
     values = values - values.mean()

@@ -12,10 +12,11 @@ from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.state import Move, State, Target, step
 
-SETTLED = 0.05  # a drift below this, in standard deviations, is none
-LOOSELY_MIXED = 0.3  # a correlation with the start that is low enough for a fit or a next weighing
-LEAST_CHAINS_FOR_DRIFT = 32  # the mean of fewer is too noisy to show one
-# Chance's part in a drift: so many times that of the largest column, and so many standard errors.
+SETTLED = 0.05  # a smaller drift, in standard deviations, counts as none
+# A correlation with the start that is low enough to fit to the chains, or to reweight them again.
+LOOSELY_MIXED = 0.3
+LEAST_CHAINS_FOR_DRIFT = 32  # the mean of fewer chains is too noisy to show a drift
+# The allowance for noise in a drift: a multiple of `_chance`, plus a number of standard errors.
 CHANCE_DRIFT = (1.5, 2)
 
 
@@ -24,17 +25,17 @@ class Schedule:
     """The moves of one sweep, in order."""
 
     moves: tuple[Move, ...]
-    importance: IndependentMove | None = None  # the best, whose weights give the evidence
+    importance: IndependentMove | None = None  # the best independent move, to estimate the evidence
     in_turn: bool = False  # whether each sweep has only the next one of the moves
 
     @property
     def cost(self) -> float:
-        """Return the likelihood evaluations of a chain in one sweep."""
+        """Return the number of likelihood evaluations for each chain in one sweep."""
         return sum(move.cost for move in self.moves) / (len(self.moves) if self.in_turn else 1)
 
 
 class Sweeps(Iterator[State]):
-    """The state after each further sweep, with a count of the divergent trajectories."""
+    """Yields the state after each further sweep, and counts the divergent trajectories."""
 
     def __init__(self, schedule: Schedule, state: State, target: Target, rng: Random) -> None:
         self.state, self.target, self.rng = state, target, rng
@@ -51,7 +52,7 @@ class Sweeps(Iterator[State]):
         return self.state
 
     def divergent_share(self) -> float:
-        """Return the share of the steps that diverged. A swap of anchors counts as none."""
+        """Return the fraction of the steps that diverged. Swaps of anchors are not counted."""
         return float(self.divergences) / max(self.steps, 1)
 
 
@@ -60,12 +61,15 @@ def _watched(state: State) -> Tensor:
 
 
 def _chance(values: Tensor) -> float:
-    """How large the largest of the columns' standardised means gets by chance alone."""
+    """Return sqrt(2 log(columns) / n), about the largest standardised mean that noise gives."""
     return math.sqrt(2 * math.log(values.shape[1]) / len(values))
 
 
 def correlation(before: State, after: State) -> float:
-    """How much the chains remember: the largest correlation of a column, less what is chance."""
+    """Return the largest correlation of a column between two states, less an allowance for noise.
+
+    The correlation is taken across the chains, and the log likelihood counts as a column.
+    """
     a, b = (values - values.mean(0) for values in map(_watched, (before, after)))
     scale = (a.square().mean(0) * b.square().mean(0)).sqrt()
     largest = float(((a * b).mean(0) / scale).nan_to_num(0.0, 0.0, 0.0).max())
@@ -73,10 +77,10 @@ def correlation(before: State, after: State) -> float:
 
 
 def drift(before: State, after: State) -> float:
-    """The largest shift of a column's mean in standard deviations, less what is chance.
+    """Return the largest shift of a column's mean, in standard deviations, less a noise allowance.
 
     Chains that all move one way, as down the neck of a funnel, agree with each other and forget
-    their starts. Only this shows that they have not arrived.
+    their starts. Only the drift shows that they have not converged.
     """
     a, b = _watched(before), _watched(after)
     if len(a) < LEAST_CHAINS_FOR_DRIFT:

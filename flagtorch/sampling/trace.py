@@ -1,4 +1,4 @@
-"""What the chains drew, as rows that may each stand for several draws."""
+"""The chains' draws, stored as rows with an index, so that repeated draws can share a row."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ SUMMARY_CHAINS = 4096  # enough for an effective size within a few percent
 class Trace:
     position: Tensor  # [rows, columns]
     anchor: Tensor  # [rows]
-    index: Tensor  # [sweeps, chains]: the row that each draw is
-    shuffled: bool = False  # whether `index` does more than count the rows
+    index: Tensor  # [sweeps, chains]: the row that holds each draw
+    shuffled: bool = False  # False if `index` is simply 0, 1, 2, ...
 
     @classmethod
     def blank(cls, state: State, sweeps: int) -> "Trace":
@@ -29,7 +29,7 @@ class Trace:
         return cls(position, memory.empty(state.anchor, rows), index)
 
     def write(self, sweep: int, state: State) -> None:
-        """For a trace that is not `shuffled`."""
+        """Store `state` as the rows of that sweep. The trace must not be `shuffled`."""
         rows = slice(sweep * len(state), (sweep + 1) * len(state))
         self.position[rows], self.anchor[rows] = state.position, state.anchor
 
@@ -48,14 +48,14 @@ class Trace:
         return places[places < count]
 
     def halved(self) -> "Trace":
-        """Every other sweep, with room for as many sweeps as before."""
+        """Keep every other sweep, in the same memory, and leave room to fill the trace again."""
         kept, count = self.index[1::2].flatten(), self.index.numel()
         position, anchor = self.position[:count], self.anchor[:count]
         position[: len(kept)], anchor[: len(kept)] = self.position[kept], self.anchor[kept]
         return Trace(position, anchor, torch.arange(count, device=kept.device).view_as(self.index))
 
     def summary(self, columns: int) -> tuple[float, float]:
-        """The least effective size and the largest R-hat of the leading columns."""
+        """Return the least effective size and the largest R-hat among the first `columns`."""
         index, draws = self.index, self.position
         if self.shuffled:
             index = index[:, :: max(1, index.shape[1] // SUMMARY_CHAINS)]

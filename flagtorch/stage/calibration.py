@@ -1,8 +1,8 @@
-"""Keep a long relay's noise from adding up.
+"""Keep the Monte Carlo error of a long relay's stages from adding up.
 
-After a small update, the earlier draws reweighted know the posterior's moments almost as well as
-they knew the prior's, while fresh draws add all of their own noise. So the fresh draws are
-calibrated to those moments. Only draws are handed on, as ever.
+After a small update, the reweighted earlier draws estimate the posterior's moments almost as
+precisely as they estimated the prior's. Fresh draws add their full Monte Carlo error. So the fresh
+draws are calibrated to the reweighted moments. It is still only draws that are handed on.
 """
 
 import math
@@ -19,7 +19,7 @@ from flagtorch.stage.prior import Choice
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.variables.draws import Draws
 
-MOST_NOISE = 0.5  # the reweighting's variance, relative to that of fresh draws
+MOST_NOISE = 0.5  # the most variance that reweighting may add, relative to that of fresh draws
 
 
 def _added_variance(kept: float, draws: Draws) -> float:
@@ -27,7 +27,10 @@ def _added_variance(kept: float, draws: Draws) -> float:
 
 
 def calibrating_draws(choice: Choice, count: int) -> Draws | None:
-    """Return the reservoir's draws, if a trial on a few says that they can calibrate `count`."""
+    """Return the reservoir's draws if they are precise enough to calibrate `count` fresh ones.
+
+    That is judged from the importance weights of the few draws in the two-sample check.
+    """
     prior, trial = choice.prior, choice.trial
     if prior is None or trial is None or prior.non_mixture:
         return None
@@ -39,12 +42,16 @@ def calibrating_draws(choice: Choice, count: int) -> Draws | None:
 def calibrate(
     problem: Problem, draws: Draws, chains: Chains, rows: Tensor, findings: Findings, rng: Random
 ) -> tuple[Tensor, Findings]:
-    """`rows` picks the run's draws. Returns those to keep instead, and the error that they add."""
+    """Resample the run's draws at `rows` to match the moments of the reweighted `draws`.
+
+    Return the new rows, and the findings with the error that reweighting adds. Both are returned
+    unchanged if that error is too large.
+    """
     known = reweighted(problem, draws, len(rows), rng)
     if not (variance := _added_variance(known.kept, draws)) < MOST_NOISE / findings.effective_size:
         return rows, findings
     fresh, earlier = chains.run.trace.position[rows, : draws.dim], known.position[:, : draws.dim]
-    # A warp is fitted to the tails' noise as well, which would then pass for their true shape.
+    # Avoid the warp if possible: it also fits noise in the tails, which would pass for their shape.
     if plain := nearly_normal(earlier):
         fresh = chains.view.warp.inv(fresh)
     else:

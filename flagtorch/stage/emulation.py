@@ -1,7 +1,8 @@
-"""A stage under a small cap: fit a surrogate in a few rounds, sample it, and check it.
+"""Run a stage with few likelihood calls: fit a surrogate in rounds, sample it, and check it.
 
 The first round calls the likelihood at draws of the prior, and each later one at draws of the
-tempered surrogate. The last calls are at the result's own draws, and no fit sees them.
+surrogate's tempered posterior. The last calls are at the result's own draws. They are held out of
+every fit, and serve as the check.
 """
 
 import math
@@ -28,17 +29,19 @@ from flagtorch.verdict.held_out import MORE_CALLS, held_out, reach_doubt
 if TYPE_CHECKING:
     from flagtorch.numerics.emulator import Emulator
 
-LEAST_CALLS = (24, 4)  # so many, and so many more for each parameter
-HELD_SHARE, HELD_CALLS = 0.12, (12, 400)
-ROUNDS = (0.12, 0.14, 0.16, 0.18, 0.2, 0.2)  # shares of the calls that are fitted
+LEAST_CALLS = (24, 4)  # the fewest calls are 24, plus 4 for each parameter
+HELD_SHARE, HELD_CALLS = 0.12, (12, 400)  # the held-out calls' fraction, and limits on their number
+ROUNDS = (0.12, 0.14, 0.16, 0.18, 0.2, 0.2)  # each round's fraction of the other calls
 MOST_FIRST_ROUND = 400
 # The next round is chosen once this share of the last has finished, so that a pool never idles.
 AWAITED = 0.6
-# A round's temperature at most, so that it reaches into the posterior's tails; and the last one's.
+# The largest inverse temperature of a round, and of the last round. Both are below 1, so that the
+# calls reach into the posterior's tails.
 HOTTEST, LAST_HOTTEST = 0.4, 0.8
-PLAINLY_ENOUGH = (1000, 0.02)  # after so many calls, so small an error in the log ends the rounds
+# The rounds end early after this many calls, if the error in the log likelihood is below this.
+PLAINLY_ENOUGH = (1000, 0.02)
 SOME_DRAWS = 4000
-WORTH_MORE = 0.03  # an error of the surrogate at which any calls that are left go into weights
+WORTH_MORE = 0.03  # above this error, the calls that are left are spent on importance weights
 
 
 class _Design:
@@ -60,7 +63,11 @@ class _Design:
         self.wait(len(self.points) - len(points) + awaited)
 
     def adopt(self, points: Tensor) -> bool:
-        """Take an earlier run's calls, unless that run went on with these rows as this one does."""
+        """Take over the unused calls of an interrupted run, and return whether any were taken.
+
+        None are taken if they include the first of `points`. This run is then retracing that one,
+        and will use them as it goes.
+        """
         if (found := self.model.stranded(points[:1])) is not None:
             self.wait(len(self.points))
             self.points = torch.cat([self.points, found[0]])
@@ -154,13 +161,17 @@ def _next_points(
     count: int,
     rng: Random,
 ) -> Tensor:
-    """As hot as the surrogate's error allows: it must be right to about 1 where they lie."""
+    """Choose up to `count` points for the next round, from the surrogate's tempered posterior.
+
+    The inverse temperature is at most `hottest`, and low enough that the tempered log likelihood
+    has an error of about 1 at the points. Without a surrogate, they are draws of the prior.
+    """
     if emulator is None:
         return scout.from_prior(count, rng)
     trusted = max(1 / max(emulator.error, 1e-9), emulator.heat / 2) / problem.power
     model = EmulatedModel(problem.model, partial(emulator, exploring=True))
     points = scout.tempered(model, min(trusted, hottest), count, rng).unique(dim=0)
-    # The less sure the surrogate is of a point, the likelier that is to be chosen.
+    # Sample without replacement, with weights proportional to the surrogate's standard deviation.
     keys = rng.uniform(len(points)).log() / emulator.deviation(points).clamp(min=1e-6)
     chosen = points[keys.argsort(descending=True)[:count]]
     return chosen[rng.permutation(len(chosen))]
@@ -169,7 +180,7 @@ def _next_points(
 def _lost_to_failures(
     scout: Scout, problem: Problem, design: _Design, emulator: "Emulator", rng: Random
 ) -> float:
-    """The share of the posterior that would lie where calls fail, if the likelihood went on."""
+    """Estimate the posterior mass where calls fail, by extending the surrogate into that region."""
     failed, zero = design.values.isnan().sum(), design.values.isneginf().sum()
     if not failed:
         return 0.0
@@ -186,7 +197,11 @@ def _checked(
     fitted: int,
     rng: Random,
 ) -> Outcome:
-    """The surrogate's draws or, where that is more accurate, the weighted draws of the check."""
+    """Check the surrogate against `count` or more calls of the likelihood at its own draws.
+
+    Return the outcome with the check's findings. If it is more accurate, the draws are replaced by
+    an importance resample of those that were checked.
+    """
     assert outcome.columns is not None
     if count < HELD_CALLS[0]:
         raise OutOfCalls
@@ -218,7 +233,7 @@ def _checked(
         doubts, error = [*findings.doubts, found.doubt], math.hypot(before.error, found.error)
         return replace(outcome, findings=replace(findings, doubts=doubts, error=error))
     size = 1 / (1 / size + 1 / before.effective_size)
-    # In the order of the run, so that relatives stay side by side.
+    # Keep the order of the run, so that correlated draws stay side by side.
     rows = order[rng.resample(found.weights, len(order))].sort().values
     doubts = [*findings.doubts, weights_doubt(size, MORE_CALLS)]
     return Outcome(

@@ -1,4 +1,4 @@
-"""Step 4: question the run and its prior."""
+"""Step 4: check the chains and the fitted prior, and collect the doubts about them."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -29,12 +29,12 @@ from flagtorch.verdict.doubts import (
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    """The figures of this stage alone, whatever came before it."""
+    """The diagnostics of one stage alone, without the errors and doubts of earlier stages."""
 
     log_evidence: float
     effective_size: float
     rhat: float
-    error: float  # that the prior brought; the noise of the draws comes on top
+    error: float  # due to the prior; it leaves out the Monte Carlo error of the new draws
     doubts: list[Doubt]
     settings: dict[str, Any]
     checks: dict[str, float]
@@ -54,7 +54,7 @@ def _factor(problem: Problem, choice: Choice) -> sensitivity.Factor:
 
 
 def of_run(run: Run, count: int, arrived: bool) -> Findings:
-    """Judge the chains alone, of whose draws `count` are kept."""
+    """Return the findings of the chains alone, given that `count` of their draws are kept."""
     size = run.effective_size * count / run.trace.index.numel()
     doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, arrived))
     doubts.append(divergence_doubt(run.divergent))
@@ -107,7 +107,7 @@ def judge(
 def judge_weights(
     problem: Problem, plan: Plan, choice: Choice, found: Reweighted, rows: Tensor
 ) -> Findings:
-    """For real draws that were resampled at `rows`, in place of a run."""
+    """Return the findings of a stage that reweighted the reservoir's draws and kept `rows`."""
     assert choice.prior is not None
     size, points = min(found.effective, len(rows)), found.position[rows, : problem.inherited]
     why = "the chains hardly moved under a fit" if choice.faithful else "no fit kept their shape"

@@ -1,4 +1,4 @@
-"""What a run comes to: named draws with relatives side by side, and the findings beside them."""
+"""The result of a run: its draws by name, with correlated ones side by side, and its findings."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from flagtorch.stage.request import Request
 from flagtorch.stage.view import View
 
 LEAST_CHUNK_ROWS = 4096  # a model's transforms have more overhead than plain arithmetic
-NEGLIGIBLE_WEIGHT = 0.01  # a part of a mixture with less cannot spoil it, so its doubts are dropped
+NEGLIGIBLE_WEIGHT = 0.01  # in `blend`, the doubts of a posterior with less weight are dropped
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,9 +27,10 @@ class Outcome:
 
 
 def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
-    """The first `num_draws` draws, counted sweep by sweep; and their chains, if those are few.
+    """Return the rows of the first `num_draws` draws, counted sweep by sweep, and their chains.
 
-    Draws of one anchor, or else of one chain, lie side by side. The next holder relies on that.
+    The chains are given only for a `GraphSampler`, which has few. Draws of one anchor, or else of
+    one chain, lie side by side. The next holder relies on that.
     """
     trace, count = chains.run.trace, request.num_draws
     by_chain = isinstance(request.sampler, GraphSampler)
@@ -43,7 +44,7 @@ def kept_rows(request: Request, chains: Chains) -> tuple[Tensor, Tensor | None]:
 def named_draws(
     request: Request, view: View, position: Tensor, index: Tensor, rng: Random
 ) -> dict[str, Tensor]:
-    """Named values of the rows at `index`, without a second copy of the whole run."""
+    """Return the constrained draws at `index` by name, in chunks so as not to copy the run."""
     values: dict[str, Tensor] = {}
     size = max(linalg.chunk_rows(position.shape[1], position.device), LEAST_CHUNK_ROWS)
     for first in range(0, len(index), size):
@@ -61,7 +62,7 @@ def named_draws(
 
 
 def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outcome:
-    """The posterior under (1 - weight) * reservoir + weight * the model's prior.
+    """Return the posterior under the prior (1 - weight) * reservoir + weight * the model's prior.
 
     It is the mixture of the two posteriors, with each prior weight multiplied by its evidence.
     """

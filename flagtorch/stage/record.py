@@ -1,4 +1,4 @@
-"""Step 5: the shared draws as a reservoir, with this stage's report added to the history."""
+"""Step 5: make a reservoir of the shared draws, and add this stage's report to its history."""
 
 import math
 from collections.abc import Mapping
@@ -47,14 +47,14 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
 
 
 def _renamed(history: tuple[Report, ...], names: Mapping[str, str]) -> tuple[Report, ...]:
-    """Earlier marginals follow their elements, which may have gained labels."""
+    """Rename the elements in the earlier stages' marginals, since they may have gained labels."""
     return tuple(stage.with_elements(lambda old: names.get(old, old)) for stage in history)
 
 
 def _report(
     request: Request, history: tuple[Report, ...], found: Findings, result: Reservoir
 ) -> Report:
-    """The findings, joined to what the earlier stages left."""
+    """Return this stage's report: its findings, with the errors and doubts that it inherits."""
     marginals = result.recorded_marginals()
     forgets = request.widen > 1 or request.robust is not None
     drift = relay.relay_drift(() if forgets else history, marginals)
@@ -92,7 +92,7 @@ def _report(
 
 
 def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
-    """The checks by which later stages weigh this one."""
+    """Return the entries of `checks` that tell later stages this stage's own error and doubts."""
     return {
         "prior_error": error,
         "own_level": int(max(doubt.level for doubt in doubts)),
@@ -101,12 +101,12 @@ def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
 
 
 def in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Report:
-    """With what is left of the earlier stages' errors and doubts."""
+    """Add to a stage's report what remains of the earlier stages' errors and doubts."""
     carried = relay.carried_to(alone, history)
     error = math.hypot(alone.estimated_error, relay.earlier_error(history, carried))
     inherited, faded = relay.inherited_doubts((*history, alone), carried)
     doubts, total = own + inherited, relay.total_doubt(error)
-    # The sum needs no reason of its own where others account for its level.
+    # The total error is given as a reason only if it is more serious than every other doubt.
     doubts += [total] if total.level > max(doubt.level for doubt in doubts) else []
     verdict, reasons = verdict_of(doubts)
     settings = alone.settings | ({"faded": "; ".join(faded[:NAMED_STAGES])} if faded else {})

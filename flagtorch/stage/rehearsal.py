@@ -1,4 +1,4 @@
-"""Try a relay on data that one does hold, and compare it with the pooled fit."""
+"""Run a relay on data that are all at hand, and compare it with the pooled fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Rehearsal:
 
     @property
     def error(self) -> float:
-        """The marginal W1 between the two, in pooled standard deviations."""
+        """Return the mean marginal 1-Wasserstein distance, in pooled standard deviations."""
         return marginal_w1(self.relayed, self.pooled)
 
     def table(self) -> "pd.DataFrame":
@@ -60,8 +60,9 @@ def rehearse(
     dims: Dims | None = None,
     **options: Any,
 ) -> Rehearsal:
-    """Split the rows of `data` among `holders`, or take a list with each holder's data.
+    """Fit `model` both by a relay and to the pooled data, and return the two results.
 
+    The rows of `data` are split among `holders`, unless `data` is a list of each holder's data.
     Other `options` go to `update`.
     """
     parts = _split(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
@@ -83,7 +84,7 @@ def rehearse(
 def _split(
     data: Mapping[str, Any], holders: int, shuffle: bool, seed: int | None
 ) -> list[dict[str, Any]]:
-    """Arrays as long as the longest are split; everything else goes to every holder."""
+    """Split the longest arrays by row among the holders. Every holder gets all other values."""
     require_count("holders", holders, least=2)
     values = prepare(data, torch.device("cpu"), Kept.ARRAYS)
     lengths = {n: len(v) for n, v in values.items() if getattr(v, "ndim", 0)}
@@ -109,11 +110,14 @@ def _pooled(
     local: Sequence[str],
     options: dict[str, Any],
 ) -> Reservoir:
-    """All holders in one model. Each codes its labels as the whole table does."""
+    """Fit one model to all the holders' data, with labels coded as in the whole table.
+
+    If the data are a list, the first holder's codes are used.
+    """
     first = data if isinstance(data, Mapping) else parts[0]
     _, coords, dims = with_table_labels(model, first, None, options["coords"], options["dims"])
     holders = [_recoded(part, first) for part in parts]
-    # Shared variables take their shapes from the first holder, so that must have the last code.
+    # Shared variables take their shapes from the first holder, so it must have the largest code.
     holders.sort(key=lambda part: [-int(part[name].max()) for name in _found(first)])
     pooled = pool(model, holders, local)
     renamed = dict(zip(local, pooled.local, strict=False))  # the first holder's come first

@@ -1,4 +1,4 @@
-"""The real draws, weighted by the new likelihood. No prior is fitted, so no shape is lost."""
+"""Weight the reservoir's draws by the new likelihood. No prior is fitted, so no shape is lost."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Reweighted:
     position: Tensor  # with any other variables drawn from their prior
     weights: Tensor
     log_evidence: float
-    kept: float  # the fraction of the draws' effective size
+    kept: float  # the effective size after reweighting, as a fraction of that before
     effective: float
     merged: Weights  # one for each of the reservoir's draws
 
@@ -27,7 +27,11 @@ class Reweighted:
 
 
 def reweighted(problem: Problem, draws: Draws, wanted: int, rng: Random) -> Reweighted:
-    """Where there are other variables, a draw is repeated with several values of them."""
+    """Return `draws` with their importance weights under the new likelihood.
+
+    If the model has other variables, these are drawn from their prior. Each draw is then repeated
+    with several values of them, to give at least `wanted` rows.
+    """
     repeats = 1 if problem.width == draws.dim else math.ceil(wanted / len(draws))
     position = problem.complete(draws.points.repeat_interleave(repeats, 0), rng)
     log_weights = (draws.weights / repeats).log().repeat_interleave(repeats)

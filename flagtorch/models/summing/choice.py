@@ -1,4 +1,7 @@
-"""Choose the local variables to sum out, and the axis along which they are independent."""
+"""Choose the local variables to sum out, and the axis along which they are independent.
+
+Elements, slots and ways are defined in elements.py.
+"""
 
 import re
 from collections import defaultdict
@@ -15,20 +18,24 @@ from flagtorch.models.summing.integrated import FIRST_RULES, IntegratedModel
 from flagtorch.numerics.random import Random
 from flagtorch.variables.layout import Variable
 
-LEAST_ELEMENTS = 4  # with fewer continuous ones there is no funnel to speak of
-MOST_SLOTS = len(FIRST_RULES) - 1  # continuous ones of an element
-MOST_WAYS = (64, 1024)  # of an element's discrete slots: among many elements, and of a single one
-# Sampled columns, and those of them that no reservoir holds. More need gradients, which an integral
-# would only make dearer.
+LEAST_ELEMENTS = 4  # fewer continuous elements make no funnel worth integrating out
+MOST_SLOTS = len(FIRST_RULES) - 1  # continuous slots of one element
+# The most joint values of an element's discrete slots: with several elements, and with only one.
+MOST_WAYS = (64, 1024)
+# The most continuous columns left to sample, and the most of those that are not inherited. More
+# would need gradients, which an integral only makes costlier.
 MOST_LEFT, MOST_FREE = 64, 12
-# So few columns with so many terms each are nearly normal, and are sampled at less cost.
+# So few columns, with so many terms each, are nearly normal: cheaper to sample than to integrate.
 FEW_COLUMNS, MANY_TERMS = 16, 100
 MOST_TRIES = 6
 TAME = 0.3  # an unconstrained value at which no term overflows or drowns another
 
 
 def _divisions(variable: Variable, device: torch.device) -> dict[Any, Tensor]:
-    """Its columns as [slots, elements]: event by event, along one axis, or as one element."""
+    """Return the ways to divide a variable into elements, each as columns [slots, elements].
+
+    An element is one event, or one slice along a batch axis, or the whole variable.
+    """
     batch = variable.shape[: len(variable.shape) - variable.event_dim]
     columns = torch.arange(variable.width, device=device).view(*batch, -1)
     along = {k: columns.movedim(k, 0).flatten(1).T for k in range(len(batch)) if len(batch) > 1}
@@ -36,7 +43,7 @@ def _divisions(variable: Variable, device: torch.device) -> dict[Any, Tensor]:
 
 
 def _kind(variable: Variable) -> tuple[float, ...] | None:
-    """A discrete variable's bounds, or () for a continuous one. None if it cannot be summed."""
+    """Return a variable's bounds if discrete, () if continuous, or None if it cannot be summed."""
     if variable.bounds is None:
         return ()
     even = (variable.bounds == variable.bounds[:, :1]).all() and variable.bounds.isfinite().all()
@@ -46,7 +53,11 @@ def _kind(variable: Variable) -> tuple[float, ...] | None:
 def _candidates(
     variables: Sequence[Variable], stem: Callable[[str], str], device: torch.device
 ) -> Iterator[list[Family]]:
-    """Variables of one stem lie side by side. Families of as many elements may be joined."""
+    """Yield the lists of families that might be summed out together.
+
+    Variables whose names have the same `stem` form a family, with their elements side by side. Each
+    family is yielded alone, and then joined with the others that have as many elements.
+    """
     families: dict[Any, list[tuple[Variable, Tensor]]] = defaultdict(list)
     for variable in variables:
         for way, columns in _divisions(variable, device).items():
@@ -82,7 +93,12 @@ def _well_informed(elements: Elements) -> bool:
 
 
 def summed_out(whole: Any, binding: Binding, summed: Model | None) -> Model:
-    """`whole` is a `Factored` model, and `summed` what its own language can make of it."""
+    """Return the model with as many local columns summed or integrated out as is worthwhile.
+
+    `whole` is the `Factored` model with nothing summed out. `summed` is the model after any
+    summation that its own language offers. If no division into elements improves on that, return
+    `summed`, or else `whole`.
+    """
     variables = [
         variable
         for name, variable in whole.layout.variables.items()

@@ -28,17 +28,17 @@ from flagtorch.numerics.repeatable import median
 # Rules are tried in this order. One node is exact where the elements are normal.
 POINTS = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
 SHAPES = ((1.0, 0.0), (1.3, 0.0), (1.6, 0.0), (2.0, 0.0), (2.2, 0.4), (3.0, 0.8))
-# For each number of continuous slots: the rule while tempering, and the one that judges the others.
+# By the number of continuous slots: the rule used while tempering, and the reference rule.
 FIRST_RULES = (Rule(1), Rule(4, 2.0), Rule(13, 1.6), Rule(21, 1.3), Rule(34, 1.3))
 FINE_RULES = (Rule(1), Rule(377, 2.5, 1.0), Rule(987, 2.0, 0.4), Rule(987, 1.8), Rule(987, 1.6))
-# Standard deviations of the log estimate: of the whole, at which about 9 in 10 good proposals are
-# accepted; and of one element, which bounds the error of `draw_hidden`.
+# Limits on the standard deviation of the log estimate. At the first, for all elements together,
+# about 9 in 10 good proposals are accepted. The second, for one, bounds the error of `draw_hidden`.
 MOST_NOISE, MOST_ELEMENT_NOISE = 0.2, 0.02
-TRIAL_ROWS, TRIAL_SHIFTS = 8, 4  # at which a rule is judged
-START_ROWS = 64  # among which the fits' first start is sought
-NEWTON_STEPS = (10, 40)  # at most: in an evaluation, and for a start
+TRIAL_ROWS, TRIAL_SHIFTS = 8, 4  # the rows and the random shifts at which a rule is tested
+START_ROWS = 64  # rows searched for the first starting point of the Laplace fits
+NEWTON_STEPS = (10, 40)  # at most: in an evaluation, and to find a starting point
 ROWS_A_SHIFT = 64  # chains that share their shifts, which cost more to make than to use
-MOST_IMPOSSIBLE = 2e-3  # a share of plausible nodes with no density; more means a wall
+MOST_IMPOSSIBLE = 2e-3  # of plausible nodes may have zero density; more means a truncation
 LEAST_CHUNK = 512  # rows, so that the few whose fits need more steps fill a batch
 POINTWISE = 16
 
@@ -85,14 +85,21 @@ class IntegratedModel(Model):
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
     def evaluate(self, position: Tensor) -> Tensor:
-        """Until a rule is chosen its noise is held fixed, since it could trap the chains."""
+        """Return the log prior and an estimate of the marginal log likelihood.
+
+        The estimate's random shifts are held fixed until a rule has been chosen, since a noisy
+        estimate could trap the chains.
+        """
         return self._terms(position, self.random)
 
     def deterministic(self, position: Tensor) -> Tensor:
         return self._terms(position, False)
 
     def _at_fixed_nodes(self, position: Tensor) -> Tensor:
-        """Its gradient is the mean over the nodes of that of the joint density."""
+        """Return the terms with the nodes held fixed, so that they can be differentiated.
+
+        The gradient is then the weighted mean, over the nodes, of that of the joint log density.
+        """
         fits = self._fits(position)[:, self.layout.width :]
         rule = max(self.rule, FIRST_RULES[self.dim])
         rows = torch.cat([position.to(fits), fits], 1)
@@ -118,7 +125,11 @@ class IntegratedModel(Model):
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
     def _choose_rule(self, fits: Tensor) -> Rule:
-        """The cheapest that is close to a far finer and wider one, which sees a second mode."""
+        """Return the cheapest rule that agrees with a far finer and wider reference rule.
+
+        The reference is wide so that it notices a second mode. Raise `NotIntegrable` if none
+        agrees.
+        """
         exact = self.double.each(fits, FINE_RULES[self.dim], len(fits), self.rng)
         fits, exact = fits.repeat(TRIAL_SHIFTS, 1), exact.repeat(TRIAL_SHIFTS, 1)
         limit = min(MOST_NOISE, MOST_ELEMENT_NOISE * math.sqrt(self.elements.count))
@@ -163,7 +174,7 @@ class IntegratedModel(Model):
             raise NotIntegrable
 
     def _slots(self, position: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
-        """A draw of the continuous slots and of the discrete ones: a node, by its weight."""
+        """Draw each element's continuous and discrete slots, by choosing a node by its weight."""
         weights, nodes = self.integrals.nodes(self._fits(position), self.rule, rng)
         weights = weights.flatten(1, 2).transpose(1, 2).nan_to_num(-math.inf)
         index = rng.categorical(weights.flatten(0, 1)).view(len(position), 1, 1, -1)

@@ -1,4 +1,4 @@
-"""Step to another anchor and carry the residual along."""
+"""Move to another anchor, and keep the standardised offset from the anchor, or most of it."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,12 @@ from flagtorch.sampling.state import Proposal, State, Target, with_leading
 
 @dataclass(frozen=True)
 class CarryMove:
-    """Keep the standardised residual e, or renew a fraction of it, while the anchor changes.
+    """Changes the anchor b, and keeps the standardised residual e or renews a fraction of it.
 
-    In the coordinates (b, e) the prior is w_b Normal(e; 0, I), which the autoregressive step in
-    e leaves unchanged, so only the anchor's terms enter the ratio. See docs/embeddings.md.
+        e' = sqrt(1 - renewal) e + sqrt(renewal) z,    z standard normal.
+
+    In the coordinates (b, e) the prior is w_b Normal(e; 0, I). The step in e leaves that invariant,
+    so of the prior only the anchor's terms enter the ratio. See docs/embeddings.md.
     """
 
     anchors: AnchorProposal

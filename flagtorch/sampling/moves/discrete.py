@@ -8,13 +8,13 @@ from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target
 
-MOST_STEPS = 8  # a sweep; each costs a likelihood
+MOST_STEPS = 8  # in one sweep; each costs a likelihood evaluation
 SMALL_RANGE = 32  # a variable with fewer values may jump to any of them
 
 
 @dataclass(frozen=True)
 class DiscreteMove:
-    """A symmetric step of one discrete column a chain."""
+    """Proposes a symmetric step in one discrete column, chosen at random for each chain."""
 
     name = "discrete"
     cost = 1.0
@@ -37,7 +37,7 @@ class DiscreteMove:
 
 @dataclass(frozen=True)
 class GibbsMove:
-    """The user's own draw from a full conditional. It is valid at temperature 1 alone."""
+    """Makes the user's own draw from a full conditional. It is valid only at temperature 1."""
 
     name = "gibbs"
     cost = 1.0

@@ -13,12 +13,16 @@ from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Offer, Rol
 from flagtorch.sampling.state import Target
 
 MOST_COMPONENTS, MOST_WHILE_TEMPERING = 32, 8  # a fit made while tempering serves one step only
-ABSURD = 1000  # no true draw of a density has a log density so far below the median one
+ABSURD = 1000  # a draw whose log density is this far below the median is due to rounding error
 
 
 @dataclass(frozen=True, eq=False)
 class FittedMove(IndependentMove):
-    """For a tractable prior: the anchor is drawn exactly, so it drops out of the ratio."""
+    """An independence sampler whose proposal is a density fitted to the chains.
+
+    The prior must be tractable. The anchor is then drawn from its full conditional given theta, so
+    it drops out of the Hastings ratio.
+    """
 
     density: BroadMixture | NonCentredDensity
 
@@ -38,7 +42,10 @@ class FittedMove(IndependentMove):
         return target.prior.log_prob(target.theta(columns)) - self.density.log_prob(columns)
 
     def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
-        """Far out, rounding keeps a warp from finding its way back. Such a draw is refused."""
+        """Return draws and their `log_ratio`, which is -inf at a draw that must be rejected.
+
+        Those are draws so far in the tails that rounding error spoils the inverse transform.
+        """
         columns, anchor = self.draw(count, target, rng)
         own = self.density.log_prob(columns)
         ratio = target.prior.log_prob(target.theta(columns)) - own

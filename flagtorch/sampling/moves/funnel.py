@@ -1,8 +1,8 @@
 """Walk along a funnel: a scale takes a step, and the groups keep their standardised values.
 
-Proposals that are fitted to the chains seldom reach the neck, and nothing in a run shows that it
-was missed. This is the non-centred half of interweaving (Yu and Meng, "To Center or Not to
-Center", 2011).
+Proposals that are fitted to the chains seldom reach the funnel's neck, and no diagnostic of the run
+shows that it was missed. This is the non-centred half of interweaving (Yu and Meng, "To Center or
+Not to Center", 2011).
 """
 
 from dataclasses import dataclass
@@ -14,17 +14,19 @@ from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
 from flagtorch.transforms.noncentring import NonCentring
 
-# The narrowing from which a column acts on the groups; and from which the neck is so long that
-# even non-centred proposals are too thin in it.
+# A hyperparameter's narrowing is the largest change in a group's log scale over one of its standard
+# deviations. Above NARROWING it counts as a scale of the groups. Above DEEP the neck is so long
+# that even non-centred proposals reach it too seldom.
 NARROWING, DEEP = 0.1, 0.3
-STEP, JITTER = 1.7, 0.5  # in that column's deviations, and of the log length
+# The step size, in the scale's standard deviations, and the standard deviation of its log.
+STEP, JITTER = 1.7, 0.5
 REPEATS = 3  # in a sweep, since a walk needs several steps to fill a neck
 
 
 @dataclass(frozen=True, eq=False)
 class FunnelMove:
     noncentring: NonCentring
-    steps: Tensor  # [scales, shared columns]; each chain takes one of the rows
+    steps: Tensor  # [scales, hyperparameters]; each chain takes one of the rows
     name = "funnel"
     cost = 1.0
 

@@ -1,4 +1,4 @@
-"""The paper's transition (Section 2.3)."""
+"""The paper's transition (Section 2.3): a step to another anchor, and a draw from its kernel."""
 
 from dataclasses import dataclass, field
 
@@ -8,13 +8,13 @@ from flagtorch.sampling.moves.offer import Offer, Role
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import Proposal, State, Target, with_leading
 
-# Efficiencies of plain draws from the prior that leave a fitted proposal too little to gain.
+# If proposals from the prior are this efficient, a fitted proposal has too little to gain.
 ENOUGH, ENOUGH_WHILE_TEMPERING = 0.95, 0.75
 
 
 @dataclass(frozen=True)
 class GraphMove:
-    """A new anchor, then a fresh theta from its kernel, scaled by `stretch`."""
+    """Proposes a new anchor, and then a fresh theta from its kernel, scaled by `stretch`."""
 
     anchors: AnchorProposal = field(default_factory=AnchorProposal)
     stretch: float = 1.0
@@ -30,7 +30,7 @@ class GraphMove:
         log_factor = log_factor + prior.log_weights[anchor] - prior.log_weights[state.anchor]
         residual = rng.normal(len(state), prior.dim)
         if self.stretch != 1:
-            # K / Q at each end; the two cancel when the proposal is the kernel.
+            # The ratio of kernel to proposal, at the new and the old point. It is 1 if unstretched.
             residual = residual * self.stretch
             before = prior.residual(state.anchor, target.theta(state.position))
             growth = squared_norm(residual) - squared_norm(before)

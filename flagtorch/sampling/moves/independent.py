@@ -1,4 +1,4 @@
-"""What the moves that ignore the current state have in common."""
+"""The base class of independence samplers, whose proposals ignore the current state."""
 
 from abc import ABC, abstractmethod
 
@@ -16,14 +16,14 @@ class IndependentMove(ABC):
 
     @abstractmethod
     def draw(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor]:
-        """Continuous columns and anchors."""
+        """Return `count` draws from q, as continuous columns and anchors."""
 
     @abstractmethod
     def log_ratio(self, columns: Tensor, anchor: Tensor, target: Target) -> Tensor:
-        """log prior(anchor, theta) - log q(anchor, columns)"""
+        """Return log prior(anchor, theta) - log q(anchor, columns)."""
 
     def scored(self, count: int, target: Target, rng: Random) -> tuple[Tensor, Tensor, Tensor]:
-        """`draw`, with `log_ratio` at the draws."""
+        """Return the columns and anchors of `draw`, and `log_ratio` at them."""
         columns, anchor = self.draw(count, target, rng)
         return columns, anchor, self.log_ratio(columns, anchor, target)
 
@@ -37,7 +37,7 @@ class IndependentMove(ABC):
         return Proposal(position, anchor, after - before, scores=(before, after))
 
     def weighted(self, count: int, target: Target, rng: Random) -> tuple[State, Tensor]:
-        """Draws with log importance weights, whose mean weight estimates the evidence."""
+        """Return draws and their log importance weights. The mean weight estimates the evidence."""
         columns, anchor, log_ratio = self.scored(count, target, rng)
         terms = target.density.evaluate(columns)
         return State(columns, anchor, terms), log_ratio + target.weigh(terms)

@@ -12,7 +12,7 @@ from flagtorch.sampling.state import Proposal, State, Target
 
 @dataclass(frozen=True)
 class SwapMove:
-    """A Gibbs draw among few anchors, and a Metropolis step among many."""
+    """Updates the anchor by a Gibbs draw if the anchors are few, or else by a Metropolis step."""
 
     anchors: AnchorProposal = field(default_factory=AnchorProposal)
     name = "swap"
@@ -29,7 +29,7 @@ class SwapMove:
 
 
 def _build(context: Context) -> list[SwapMove]:
-    """One Gibbs draw, or two Metropolis steps."""
+    """Return the swaps of one sweep: one Gibbs draw, or two Metropolis steps."""
     prior = context.target.prior
     return [SwapMove(context.anchors)] * (1 if prior.tractable else 2) if len(prior) > 1 else []
 
