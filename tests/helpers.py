@@ -67,9 +67,17 @@ def assert_like(result, truth, size):
         assert_moments(result[name], draws.mean(0), draws.var(0), 1 / (1 / size + 1 / len(draws)))
 
 
-def size_of(reservoir):
-    """The effective size, counting the noise that came with the prior's draws too."""
-    sizes = [stage.effective_size for stage in reservoir.history]
+def worth(report, share=0.5):
+    """The size that a stage is held to: that share of the asked-for draws, or more if it claims so.
+
+    A sampler that mixes badly therefore gets no looser a test.
+    """
+    return max(share * report.num_draws, report.effective_size)
+
+
+def size_of(reservoir, share=0.5):
+    """The same for a relay, counting the noise that came with the prior's draws too."""
+    sizes = [worth(stage, share) for stage in reservoir.history]
     sizes += [
         stage.checks.get("prior_effective_size", torch.inf) for stage in reservoir.history[:1]
     ]

@@ -14,7 +14,7 @@ from experiments import cases, datasets
 from flagtorch import Reservoir
 from flagtorch.cli.demo import write_template
 from flagtorch.federation.folders import free_port
-from tests.helpers import assert_moments, command, write_heart
+from tests.helpers import assert_moments, command, worth, write_heart
 
 
 @pytest.fixture
@@ -159,9 +159,7 @@ def test_two_processes_give_the_same_posterior(folder):
     subprocess.run([*torchrun, "-m", "flagtorch", *words, "two"], check=True, timeout=200)
     assert command(*words, "one") == 0
     one, two = Reservoir.load("one"), Reservoir.load("two")
-    assert_moments(
-        two["beta"], one["beta"].mean(0), one["beta"].var(0), one.report.effective_size / 2
-    )
+    assert_moments(two["beta"], one["beta"].mean(0), one["beta"].var(0), worth(one.report) / 2)
 
 
 def test_output_that_lacks_a_labels_letters(tmp_path, monkeypatch):

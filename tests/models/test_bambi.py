@@ -13,7 +13,7 @@ from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir, VerdictWarnin
 from flagtorch.combining.space import Space
 from flagtorch.models.binding import bind
 from flagtorch.models.pymc.outside import without_compiler
-from tests.helpers import assert_moments, size_of
+from tests.helpers import assert_moments, size_of, worth
 
 rng = np.random.default_rng(0)
 X, y, g = rng.normal(size=(12, 3)), rng.normal(size=12), np.arange(12) % 3
@@ -216,9 +216,7 @@ def combined(means, priors):
 def test_a_combination_divides_by_the_prior_at_the_predictors_means():
     result, table = combined([10] * 4, {"Intercept": normal(2.5), "x": normal(1)})
     mean, covariance = centred_posterior(table)
-    assert_moments(
-        result.matrix(), mean, covariance.diagonal().copy(), result.report.effective_size
-    )
+    assert_moments(result.matrix(), mean, covariance.diagonal().copy(), worth(result.report))
 
 
 @pytest.mark.slow

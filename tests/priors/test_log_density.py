@@ -9,7 +9,7 @@ from experiments.cases import randn
 from experiments.imported_cases import conjugate_regression, exact_regression, log_probs
 from flagtorch import FlagtorchWarning, LogLikelihood, Reservoir
 from flagtorch.priors.log_density import Regressed
-from tests.helpers import assert_like, location_model, tensor
+from tests.helpers import assert_like, location_model, tensor, worth
 
 pytestmark = pytest.mark.usefixtures("doubles")
 
@@ -53,7 +53,7 @@ def test_the_noise_of_the_draws_is_gone(study, reading):
     result = study.update(READINGS[reading](study))
     assert result.report.settings["kernel"] == "log density"
     assert reading in result.report.settings["prior"] and result.report.verdict == "ok"
-    assert_like(result, study.truth, result.report.effective_size)
+    assert_like(result, study.truth, worth(result.report))
     assert result.log_density is None
 
 
@@ -61,7 +61,7 @@ def test_the_noise_of_the_draws_is_gone(study, reading):
 def test_the_draws_alone_fail_that(study):
     result = study.update(None)
     with pytest.raises(AssertionError, match="standard errors"):
-        assert_like(result, study.truth, result.report.effective_size)
+        assert_like(result, study.truth, worth(result.report))
 
 
 FAULTS = {
@@ -104,7 +104,7 @@ def test_two_modes_keep_their_weights_under_a_plain_function():
     mass = (old.log_prob(grid) - (grid + 1) ** 2 / 8).softmax(0)
     truth = grid[torch.multinomial(mass, 400_000, replacement=True)]
     assert "radial" in result.report.settings["prior"]
-    assert_like(result, {"x": truth}, result.report.effective_size)
+    assert_like(result, {"x": truth}, worth(result.report))
 
 
 def test_a_fit_that_turns_upward_beyond_the_draws_cannot_draw_the_chains_away():

@@ -10,7 +10,7 @@ from experiments import imported_cases
 from experiments.cases import randn, vector
 from experiments.imported_cases import InPyro, exact_groups, groups
 from flagtorch import LocalKernel, Reservoir
-from tests.helpers import assert_like
+from tests.helpers import assert_like, worth
 
 pytestmark = [
     pytest.mark.usefixtures("doubles"),
@@ -22,7 +22,7 @@ GAUSSIAN = LocalKernel(1.0, 1, warp=False)
 
 def assert_pooled(result, truth):
     """A few numbers a column are fitted, so the draws count for at least a third."""
-    assert_like(result, truth, 1 / (3 / DRAWS + 1 / result.report.effective_size))
+    assert_like(result, truth, 1 / (3 / DRAWS + 1 / worth(result.report)))
 
 
 @pytest.fixture
@@ -109,7 +109,7 @@ def test_groups_with_an_intercept_and_log_densities():
     prior = Reservoir.from_draws(old, log_density=sum(terms.values()) + old["tau"].log())
     result = flagtorch.update(prior, model, {"group": group[90:], "y": y[90:]}, seed=0)
     assert "separate for 30 elements of 'u', given 'a'" in result.report.settings["prior"]
-    assert_like(result, exact(180, 200_000), result.report.effective_size)
+    assert_like(result, exact(180, 200_000), worth(result.report))
 
 
 def test_a_likelihood_of_few_directions():

@@ -13,7 +13,7 @@ from flagtorch import Reservoir, VerdictWarning, marginal_w1
 from flagtorch.priors.fitting import FAMILIES
 from flagtorch.priors.pinned import fit_pinned
 from flagtorch.stage.plan import Settings
-from tests.helpers import assert_like, staged
+from tests.helpers import assert_like, staged, worth
 
 pytestmark = pytest.mark.usefixtures("doubles")
 DRAWS, WANTED, OLD_NOISE = 8000, 4000, 0.08
@@ -51,7 +51,7 @@ class Sheet:
         return flagtorch.update(self.prior, self.model, num_draws=WANTED, seed=0, **options)
 
     def check(self, result):
-        assert_like(result, self.truth, min(result.report.effective_size, DRAWS) / 3)
+        assert_like(result, self.truth, min(worth(result.report), DRAWS) / 3)
         assert marginal_w1(*(self.pinned(v["x"]) for v in (result, self.truth))) < 0.15
 
 

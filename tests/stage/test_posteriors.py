@@ -18,6 +18,7 @@ from tests.helpers import (
     offset_model,
     size_of,
     tensor,
+    worth,
 )
 
 Y = tensor([0.9, -0.4])
@@ -45,7 +46,8 @@ def check_papers_chain(kernel, symmetric, local, scale=None, device=None):
         seed=0,
         device=device,
     )
-    assert_moments(result["x"].cpu(), mean, spread.diag(), result.report.effective_size)
+    # The chain is not thinned, and steps only to neighbours.
+    assert_moments(result["x"].cpu(), mean, spread.diag(), worth(result.report, share=0.02))
 
 
 @pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
@@ -105,7 +107,7 @@ def test_fit_gets_down_the_funnel_of_a_small_regression():
 def test_informative_data_are_tempered(standard):
     data = {"y": Y, "noise": 0.002}
     result = flagtorch.update(standard, location_model, data, num_draws=10_000, seed=0)
-    assert_moments(result["x"], Y, 0.002**2, result.report.effective_size)
+    assert_moments(result["x"], Y, 0.002**2, worth(result.report))
 
 
 def test_separated_modes_keep_their_weights():

@@ -24,7 +24,15 @@ from flagtorch.transforms.noncentring import fit_noncentring
 from flagtorch.transforms.warp import grow_warp
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.shifts import Points
-from tests.helpers import SIGMAS, assert_like, assert_moments, location_model, size_of, tensor
+from tests.helpers import (
+    SIGMAS,
+    assert_like,
+    assert_moments,
+    location_model,
+    size_of,
+    tensor,
+    worth,
+)
 from tests.priors.test_thin import Sheet
 from tests.test_sampling import WithoutHastings
 
@@ -157,7 +165,7 @@ def test_a_heavy_tail_is_reached_and_rounding_holds_no_draw(summed):
     share = float((fit - 1.5 * log_size).softmax(0)[log_size > 5].sum())
     local = [] if summed else ["p"]
     result = flagtorch.fit(batting, {"summed": summed}, local=local, num_draws=4000, seed=3)
-    error = (share * (1 - share) / result.report.effective_size) ** 0.5
+    error = (share * (1 - share) / worth(result.report)) ** 0.5
     assert (result["size"].log() > 5).double().mean() == pytest.approx(share, abs=SIGMAS * error)
     assert result["size"].max() < 1e12 and result.report.verdict == "ok"
 
