@@ -4,11 +4,14 @@ Each order of the components is a mode of the same mass. Chains need visit only 
 need fit only one, since the others follow by symmetry.
 """
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from flagtorch.models.problem import Problem
@@ -20,6 +23,7 @@ from flagtorch.priors.walls import Walls
 # The fewest and the most components to sort. With fewer, the chains can visit every order.
 COMPONENTS = (3, 64)
 PROBES = 3
+TRADED = 0.1  # how often two components trade places in one mode, at least, relative to chance
 SAME = 0.01  # a difference of log densities that single precision may make
 # The orders are separate modes if a gap between sorted columns is this many times its standard
 # deviation. Within a single mode that ratio is about 1.
@@ -94,14 +98,32 @@ class Symmetry:
             parts += [values.reshape(len(rows), self.count, -1)] if len(axes) in (1, 2) else []
         return torch.cat(parts, 2)
 
-    def matched(self, rows: Tensor, pivots: Tensor) -> Tensor:
-        """Relabel each row to lie nearest the mean of `pivots`, which must share one labelling."""
+    def _nearest_orders(self, rows: Tensor, pivots: Tensor) -> Tensor:
         first = self._features(pivots)
         scale = first.std((0, 1)).clamp(min=linalg.TINY**0.5)
         costs = torch.cdist((first.mean(0) / scale)[None], self._features(rows) / scale).square()
         orders = [linear_sum_assignment(cost)[1].tolist() for cost in costs.cpu().numpy()]
-        moved = self.permuted(rows, torch.tensor(orders, device=rows.device))
+        return torch.tensor(orders, device=rows.device)
+
+    def matched(self, rows: Tensor, pivots: Tensor) -> Tensor:
+        """Relabel each row to lie nearest the mean of `pivots`, which must share one labelling."""
+        moved = self.permuted(rows, self._nearest_orders(rows, pivots))
         return moved.where(moved.isfinite().all(1, keepdim=True), rows)
+
+    def log_modes(self, chains: Tensor) -> float:
+        """Return the log of the number of separate modes, from [chains, draws, columns].
+
+        Components that trade places within a chain belong to one mode in every order. With classes
+        of such components of sizes k, there are K! / prod(k!) modes.
+        """
+        orders = self._nearest_orders(chains.flatten(0, 1), chains[0])
+        places = orders.argsort(1).view(*chains.shape[:2], -1)
+        pairs = (self.count * places[:, :-1] + places[:, 1:]).flatten()
+        counts = pairs.bincount(minlength=self.count**2).view(self.count, -1)
+        traded = counts > TRADED * len(pairs) / self.count**2
+        classes = connected_components(traded.cpu().numpy(), directed=False)[1]
+        sizes = Counter(classes.tolist()).values()
+        return math.lgamma(self.count + 1) - sum(math.lgamma(size + 1) for size in sizes)
 
 
 @dataclass(frozen=True)

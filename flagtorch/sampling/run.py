@@ -8,6 +8,7 @@ from flagtorch.diagnostics.convergence import AGREED
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.bulk import run_in_bulk
 from flagtorch.sampling.moves.guided import GuidedMove
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.schedule import Schedule, Sweeps, drift
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.trace import Trace
@@ -80,6 +81,9 @@ def run_chains(
         trace, thin = trace.halved(), 2 * thin
         trace.fill(length.draws // 2, sweeps, thin)
     names = dict.fromkeys(move.name for move in schedule.moves)
+    settings = {"moves": ", ".join(names), "chains": len(first), "thin": thin}
+    if steps := [move.steps for move in schedule.moves if isinstance(move, HamiltonianMove)]:
+        settings["leaps"] = round(sum(steps) / len(steps))
     return Run(
         trace=trace,
         last=sweeps.state,
@@ -89,5 +93,5 @@ def run_chains(
         drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
         aim=length.share,
-        settings={"moves": ", ".join(names), "chains": len(first), "thin": thin},
+        settings=settings,
     )

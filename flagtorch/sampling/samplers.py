@@ -59,9 +59,10 @@ class AutoSampler:
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
         settings, columns = tuner.settings, target.density.continuous
         warm, schedule = self._warm_up(start, target, tuner, rng)
-        budgets = settings.budgets(self.budget, draws, columns)
+        each = max(math.ceil(draws / len(warm)), settings.least_length if start.schedule else 2)
+        budgets = settings.budgets(self.budget, each * len(warm), columns)
         # Chains that never arrived are unreliable however long they run.
-        most, for_share = (max(1, int(start.arrived * each / schedule.cost)) for each in budgets)
+        most, for_share = (max(1, int(start.arrived * b / schedule.cost)) for b in budgets)
         # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
         state, thin = decorrelate(warm, schedule, target, rng, level, for_share)
@@ -74,9 +75,7 @@ class AutoSampler:
             return (again or start).log_evidence
 
         length = Length(
-            draws=max(
-                math.ceil(draws / len(state)), settings.least_length if start.schedule else 2
-            ),
+            draws=each,
             thin=thin,
             share=self.share,
             thin_for_share=for_share,

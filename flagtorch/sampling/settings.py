@@ -65,7 +65,7 @@ class SamplingSettings:
 
     # The choice of moves. An independent draw from the target has an efficiency of 1.
     moves: tuple[Offer, ...] = MOVES
-    poor_efficiency: float = 0.12  # below it, gradients and the graph are worth a try
+    poor_efficiency: float = 0.12  # below it, gradients are worth a try
     fair_efficiency: float = 0.3  # above it, a few repeats of an independent move renew most chains
     walk_columns: int = 3  # a walk is as good as gradients in up to so many
     local_walk_columns: int = 8  # the same for local columns alone
@@ -75,6 +75,7 @@ class SamplingSettings:
     adequate_size: int = 1000  # an effective size of the slowest column that any run tries to reach
     budgeted_draws_a_column: int = 200  # since a short run needs no less mixing to get there
     most_budgeted_draws: int = 20_000
+    most_budget_factor: float = 10.0
     full_budget_columns: int = 100  # with more, the budget for going beyond that size shrinks
     least_budget_share: float = 0.2
     tolerated_divergences: float = 0.005  # a share of the steps; with more, the step size is halved
@@ -93,4 +94,4 @@ class SamplingSettings:
         """Return the evaluations a draw that may be spent: to reach `adequate_size`, and beyond."""
         counted = min(self.budgeted_draws_a_column * columns, self.most_budgeted_draws)
         share = min(max(self.full_budget_columns / max(columns, 1), self.least_budget_share), 1)
-        return budget * max(counted / draws, 1), budget * share
+        return budget * min(max(counted / draws, 1), self.most_budget_factor), budget * share

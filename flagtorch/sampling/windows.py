@@ -85,26 +85,27 @@ def start_by_windows(target: Target, chains: int, draws: int, hooks: Hooks, tune
     evidence.
     """
     settings, rng = tuner.settings, tuner.rng
-    tuner.hierarchy.wanted = target.density.continuous <= settings.most_searched_columns
+    searchable = target.density.continuous <= settings.most_searched_columns
+    tuner.hierarchy.wanted = searchable and not target.prior.dim
     warm, seen = _warm_up(target, hooks, settings, rng)
     if warm.arrived and (proposal := tuner.proposal(sample := _sample(seen, target, rng), target)):
         least = settings.least_proposal_size
         if start := importance_start(proposal, target, len(sample), rng, least):
             # The chains' own draws are the starts, so that a mode that the proposal misses shows.
-            return replace(start, state=sample, guide=None).resampled(chains, rng)
+            start = replace(start, state=sample, guide=None, settings={"restarts": warm.restarts})
+            return start.resampled(chains, rng)
     evidence, error = annealing.log_evidence(
         warm.move, warm.state, target, settings.annealing_steps, rng
     )
     count, moves = len(warm.state), warm.move.shortened()
     copies = min(max(draws // (count * settings.least_length), 1), MOST_COPIES)
-    steps = round(sum(move.steps for move in moves) / len(moves))
     return Start(
         state=warm.state.take(torch.arange(count, device=rng.device).repeat_interleave(copies)),
         log_evidence=evidence,
         temperatures=0,
         arrived=warm.arrived,
         schedule=Schedule(moves, in_turn=True),
-        settings={"leaps": steps, "restarts": warm.restarts},
+        settings={"restarts": warm.restarts},
         checks={"log_evidence_error": error},
     )
 

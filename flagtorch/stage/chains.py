@@ -105,7 +105,7 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
     problem.model.verify(view.model_columns(run.last.position))
     return Chains(
         run=replace(
-            run, log_evidence=run.log_evidence + log_orders(relabeller.symmetry or symmetry)
+            run, log_evidence=run.log_evidence + (relabeller.log_modes or log_orders(symmetry))
         ),
         symmetry=symmetry,
         view=view,

@@ -73,12 +73,19 @@ class Relabeller:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.symmetry: Symmetry | None = None
+        self.found: Symmetry | None = None
+        self.log_modes = 0.0  # of which the relabelled chains see only one
         self.searched = problem.inherited > 0  # a reservoir's draws have fixed the order already
+
+    @property
+    def symmetry(self) -> Symmetry | None:
+        """The model's symmetry, if its orders were separate modes in the last window."""
+        return self.found if self.log_modes else None
 
     def __call__(self, seen: Tensor, now: Tensor) -> tuple[Tensor, Tensor] | None:
         if not self.searched:
-            self.symmetry, self.searched = Symmetry.find(self.problem, now), True
+            self.found, self.searched = Symmetry.find(self.problem, now), True
+        self.log_modes = self.found.log_modes(seen) if self.found else 0.0
         if self.symmetry is None:
             return None
         rows = self.symmetry.matched(torch.cat([seen.flatten(0, 1), now]), seen[0])

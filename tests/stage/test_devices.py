@@ -18,7 +18,7 @@ from experiments.cases import randn
 from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel, runtime
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import deterministic, median, median_by_sorting
-from flagtorch.sampling.windows import LongChainSettings, Window
+from flagtorch.sampling.settings import SamplingSettings, Window
 from flagtorch.stage.plan import Settings
 from flagtorch.stage.request import Request
 from flagtorch.stage.steps import run_stage
@@ -182,6 +182,7 @@ PATHS = {
     "enumerated": lambda: _locals(latent_cases.poisson_mixture(5)),
     "integrated": lambda: _locals(latent_cases.logistic_locals(6)),
     "wide": lambda: (latent_cases.normal_locals().model, {"y": randn(101)}, {}),
+    "handed over": lambda: (latent_cases.normal_locals().model, {"y": randn(20)}, {}),
     "surrogate": _capped,
 }
 
@@ -190,15 +191,17 @@ PATHS = {
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize("name", PATHS)
 def test_nor_by_many_locals_or_a_surrogate(name):
-    short = LongChainSettings(
+    short = SamplingSettings(
         windows=(Window(8, 2),) * 5,
         most_repeats=0,
         least_length=16,
-        least_budgeted=1,
-        temperatures=2,
+        most_budget_factor=1,
+        annealing_steps=2,
+        least_proposal_size=0.01 if name == "handed over" else 1.0,
+        most_tempering_work=0 if name in ("wide", "handed over") else math.inf,
     )
     model, data, options = PATHS[name]()
-    settings = Settings(long_chains=short)
+    settings = Settings(sampling=short)
     request = Request(model=model, data=data, num_draws=500, settings=settings, **options)
     with Strays(Path(flagtorch.__file__).parent) as strays:
         run_stage(request, seed=0, device=None, distributed=None)

@@ -67,3 +67,11 @@ def test_rows_are_matched_to_the_order_of_a_pivot():
     rows = tensor([-3, 0, 3])[torch.tensor([[1, 0, 2], [2, 0, 1], [0, 1, 2]])]
     symmetry = Symmetry.find(bind(mixture, {"y": FIRST}), rows)
     assert symmetry.matched(rows, rows[0] + 0.1 * randn(8, 3)).equal(rows[:1].expand(3, -1))
+
+
+@pytest.mark.parametrize(("means", "modes"), [((-3, 0, 3), 6), ((-3, 3, 3), 3), ((0, 0, 0), 1)])
+def test_components_that_trade_places_make_no_separate_modes(means, modes):
+    orders = torch.rand(8, 3).argsort(1)
+    chains = tensor(means)[orders][:, None] + 0.2 * randn(8, 20, 3)
+    symmetry = Symmetry(bind(mixture, {"y": FIRST}), 3)
+    assert tensor(symmetry.log_modes(chains)).exp().item() == pytest.approx(modes)

@@ -117,7 +117,8 @@ def test_an_update_with_a_walk_of_local_steps(settings):
     after = (covariance.inverse() + tensor([pull.sum(), 0]).diag()).inverse()
     assert_moments(result["mu"], after[:, 0] * (pull @ Y), after.diag(), size_of(result))
     assert result.report.verdict == "ok"
-    assert ("leaps" in result.report.settings) == (settings is LONG_CHAINS)
+    assert ("log_evidence_error" in result.report.checks) == (settings is LONG_CHAINS)
+    assert result.report.settings["restarts"] >= 0
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 1.0))
@@ -159,3 +160,34 @@ def test_the_budget_changes_smoothly_with_the_columns():
     budgets = tensor([SamplingSettings().budgets(100, 4000, d) for d in range(1, 3000)])
     assert budgets[:20].unique().tolist() == [100] and budgets.log().diff(dim=0).abs().max() < 0.05
     assert (budgets[:, 1] <= budgets[:, 0]).all()
+    assert SamplingSettings().budgets(100, 20, 100) == (1000, 100)
+
+
+def test_an_exchangeable_vector_in_one_mode_adds_nothing_to_the_evidence():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([8]).to_event(1))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=torch.ones(8))
+
+    report = staged(WINDOWS, None, model, num_draws=2048).report
+    exact = 8 * float(dist.Normal(0.0, 2**0.5).log_prob(tensor(1.0)))
+    assert report.log_evidence == pytest.approx(exact, abs=0.1) and "labels" not in report.settings
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+def test_the_forecast_does_not_count_towards_a_refusal_for_nans():
+    def fn(x, a, s):
+        return -(x**2 + a.square().sum(-1) + s**2) / 2 + (s.exp() / s.exp()).log()
+
+    priors = {"a": dist.Normal(torch.zeros(24), 1.0).to_event(1), "s": dist.Normal(0.0, 3000.0)}
+    prior, model = (
+        flagtorch.Reservoir({"x": randn(2000)}),
+        flagtorch.LogLikelihood(fn, priors=priors),
+    )
+    result = staged(
+        Settings(sampling=SamplingSettings(most_tempering_work=200)),
+        prior,
+        model,
+        new=("a", "s"),
+        num_draws=2048,
+    )
+    assert_moments(result["a"], 0, 0.5, size_of(result))
