@@ -24,7 +24,6 @@ from flagtorch.sampling.state import Move, State, Target, step
 
 MOST_REPEATS, MOST_FAIR_REPEATS = 6, 2  # of an independent move in a sweep; and of an efficient one
 NO_EFFICIENCY = 1e-9  # a floor, so that a column that never moves can be divided by
-GRAPH_EFFICIENCY = 0.5  # relative to the best independent move's; a graph move adds variety
 GRAPH_REFRESH = 0.1  # the chance of leaving the graph, which keeps separate parts connected
 TRIAL_CHAINS = 512  # enough to tell efficiencies a tenth apart
 DRAWS_A_COLUMN = 2  # at least, for a proposal with a full covariance
@@ -52,8 +51,7 @@ def _best(trials: Iterable[MoveTrial]) -> MoveTrial:
 class Tuner:
     """Builds schedules, and keeps what it learned of step sizes from one call to the next.
 
-    `graph` builds the anchor graph. It is called only if the other moves do poorly, or at once
-    with `require_graph`.
+    `graph` builds the anchor graph. With `require_graph` a move along it joins the schedule.
     """
 
     def __init__(
@@ -181,12 +179,10 @@ class Tuner:
         poor = best.efficiency < settings.poor_efficiency
         gradients = (poor or slow) and target.density.continuous > settings.walk_columns
         local, jumps = self._best_step(replace(context, gradients=gradients)), [best]
-        wanted = self.require_graph or (poor and not target.prior.tractable)
-        if self.graph is not None and target.final and wanted:
+        if self.graph is not None and target.final and self.require_graph:
             context = replace(context, anchors=AnchorProposal(self.graph(), GRAPH_REFRESH))
-            along = _best(self._try(move, context) for move in self._offered(Role.GRAPH, context))
-            if self.require_graph or along.efficiency > GRAPH_EFFICIENCY * best.efficiency:
-                jumps.append(along)
+            along = self._offered(Role.GRAPH, context)
+            jumps.append(_best(self._try(move, context) for move in along))
         moves: list[Move] = []
         most = MOST_FAIR_REPEATS if best.efficiency > settings.fair_efficiency else MOST_REPEATS
         for trial in jumps:

@@ -110,9 +110,9 @@ def judge_weights(
     """Return the findings of a stage that reweighted the reservoir's draws and kept `rows`."""
     assert choice.prior is not None
     size, points = min(found.effective, len(rows)), found.position[rows, : problem.inherited]
-    why = "the chains hardly moved under a fit" if choice.faithful else "no fit kept their shape"
     settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
-    settings |= {"prior": f"the draws themselves, reweighted, since {why}"} | choice.remarks
+    settings["prior"] = "the draws themselves, reweighted, since no fit kept their shape"
+    settings |= choice.remarks
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
     settings["plan"] = str(plan)
     figures = sensitivity.of_reweighting(_factor(problem, choice), points, size).figures()

@@ -1,4 +1,4 @@
-"""Decide what a stage will do, from the sizes of its problem and the user's options alone.
+"""Decide what a stage will do, from the user's options and a few figures about its problem.
 
 docs/architecture.md draws the decisions as a tree. What depends on a measurement, such as the
 winner among the priors, is decided later and within this plan.
@@ -28,8 +28,6 @@ class Settings:
     surrogate_calls: int = 6000  # at most, since its cost grows with their cube
     families: tuple[priors.Family, ...] = FAMILIES
     error_of_gap: float = 0.7  # of a fit that fails its check; reweighting serves if it errs less
-    stuck: float = 0.06  # a relative effective size at which the chains have hardly moved
-    least_weights: int = 100  # effective draws, with which reweighting beats such chains
     most_truncations: int = 2  # of regions where the likelihood is rounding error
     long_relay: int = 4  # earlier stages; the noise of fewer is not worth a calibration
     slight_noise: float = 0.007  # standard deviations, of all stages together, that are left alone

@@ -1,4 +1,4 @@
-"""Steps 2 to 4 for one bound problem: by chains or, where those fail, by reweighting."""
+"""Steps 2 to 4 for one bound problem: by chains or, where no prior fits, by reweighting."""
 
 from dataclasses import replace
 
@@ -36,11 +36,6 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     chains = sample(request, problem, plan, choice, rng)
     phase("judging the result")
     findings = judge(request, problem, plan, choice, chains)
-    stuck = findings.effective_size < settings.stuck * request.num_draws
-    if plan.may_reweight and stuck and choice.prior and choice.prior.non_mixture:
-        least = max(findings.effective_size, settings.least_weights)
-        if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
-            return outcome
     earlier = calibrating_draws(choice, request.num_draws) if plan.may_calibrate else None
     del choice  # the result takes the anchors' memory
     rows, chain = kept_rows(request, chains)
