@@ -20,7 +20,9 @@ class Replay:
 
     def __init__(self, function: Function, mapped: Function, rows: Tensor) -> None:
         self.function = function
-        self.width = Tape(mapped, rows).width if len(rows) == batched.PROBES else 0
+        if len(rows) == batched.PROBES:
+            tape = Tape(mapped, rows)
+            self.width, self.recorded_width = tape.width, tape.recorded_width
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self.function(rows)
@@ -62,7 +64,7 @@ WAYS = ("tape and arena", "tape", *RECORDERS)
 def batching_by(way: str) -> AbstractContextManager[Any]:
     if way == WAYS[0]:
         return nullcontext()
-    changes: dict[str, Any] = {"_quickest_replay": lambda tape, rows, expected: tape}
+    changes: dict[str, Any] = {"quickest_replay": lambda tape, rows, expected: tape}
     if way in RECORDERS:
-        changes["_record"] = lambda mapped, rows: Replay(RECORDERS[way](mapped, rows), mapped, rows)
+        changes["record"] = lambda mapped, rows: Replay(RECORDERS[way](mapped, rows), mapped, rows)
     return mock.patch.multiple(batched, **changes)

@@ -78,7 +78,7 @@ def _writing_into(
         args, outs = [args[0].permute(order)], [out.permute(order) for out in outs]
     variant = _out_variant(func)
     if variant and len(variant[1]) == len(outs) == len(func._schema.returns):
-        return partial(variant[0], *args, **kwargs, **dict(zip(variant[1], outs, strict=True)))
+        return partial(variant[0].op, *args, **kwargs, **dict(zip(variant[1], outs, strict=True)))
     return partial(_copy_results, partial(func, *args, **kwargs), outs)
 
 

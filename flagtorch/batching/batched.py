@@ -24,6 +24,7 @@ Function = Callable[[Tensor], Tensor]
 PROBES = 4  # rows at which a fast path is checked; each costs a plain run of the model
 CACHE_BYTES = 2**22  # for a chunk's largest array, so that it stays in a processor's cache
 GPU_BYTES = 2**28  # enough to keep a GPU busy
+RECORDING_ROOM = 4  # an array that only the recording makes may be so many times larger
 MOST_ROWS = 16384  # of a chunk; no sampler has more chains
 # Smaller batches are padded to one size, since each size needs its own recording.
 LEAST_PADDED_ROWS, LEAST_PADDED_GRADIENT_ROWS = 512, 32
@@ -127,19 +128,28 @@ class _LargestResult(TorchFunctionMode):
         return result
 
 
-def _record(mapped: Function, rows: Tensor) -> Any:
+def record(mapped: Function, rows: Tensor) -> Any:
     from flagtorch.batching.tape import Tape
 
     return Tape(mapped, rows)
 
 
-def _quickest_replay(tape: Any, rows: Tensor, expected: Tensor) -> Function:
+def quickest_replay(tape: Any, rows: Tensor, expected: Tensor) -> Function:
     try:
         from flagtorch.batching.arena import arena_or_tape
 
         return arena_or_tape(tape, rows, expected)
     except Exception:
         return tape
+
+
+def padded_size(count: int, least: int, most: int) -> int:
+    """Return the batch size in which so many rows are replayed."""
+    return min(PROBES if count <= PROBES else max(1 << (count - 1).bit_length(), least), most)
+
+
+def padded(rows: Tensor, size: int) -> Tensor:
+    return torch.cat([rows, rows[:1].expand(size - len(rows), -1)]) if len(rows) < size else rows
 
 
 def is_faster(first: Function, second: Function, rows: Tensor) -> bool:
@@ -194,12 +204,14 @@ class Batched:
     def _adopt(
         self, mapped: Function, probes: Tensor, expected: Tensor | None, itemsize: int
     ) -> bool:
+        recorded = 0
         with suppress(Exception):
             # Recording on other rows shows up a value that was wrongly frozen into the tape.
-            tape = _record(mapped, probes.roll(1, 0))
+            tape = record(mapped, probes.roll(1, 0))
             replayed = tape(probes)
             if expected is None or agree(replayed, expected):
                 self.tapes, self.width = {len(probes): tape}, tape.width
+                recorded = tape.recorded_width // RECORDING_ROOM
         if self.tapes is None:
             if not (expected is None or agree(mapped(probes), expected)):
                 return False
@@ -207,7 +219,7 @@ class Batched:
                 self.single(probes[0])
             self.width = largest.elements
         self.mapped, self.failure = mapped, ""
-        self.rows = self.rows_for(self.width, probes, itemsize)
+        self.rows = self.rows_for(max(self.width, recorded), probes, itemsize)
         return True
 
     def compile(self, example: Tensor) -> bool:
@@ -248,12 +260,10 @@ class Batched:
     def _replay(self, tapes: dict[int, Any], mapped: Function, rows: Tensor) -> Tensor:
         count = len(rows)
         least = LEAST_PADDED_GRADIENT_ROWS if rows.requires_grad else LEAST_PADDED_ROWS
-        padded = max(1 << (count - 1).bit_length(), least)
-        size = min(PROBES if count <= PROBES else padded, self.rows)
-        if count < size:
-            rows = torch.cat([rows, rows[:1].expand(size - count, -1)])
+        size = padded_size(count, least, self.rows)
+        rows = padded(rows, size)
         if size not in tapes:
-            tapes[size] = _record(mapped, rows)
+            tapes[size] = record(mapped, rows)
         tape, rows = tapes[size], rows.contiguous()
         if rows.requires_grad:  # an arena keeps no history, and a fused tape would compile again
             return tape(rows)[:count]
@@ -263,7 +273,7 @@ class Batched:
         # Rows that overflow would agree with any arena.
         self.replays[size] += int(result.isfinite().reshape(size, -1).all(1).any())
         if self.replays[size] == REPLAYS_BEFORE_ARENA:
-            self.quickest[size] = _quickest_replay(tape, rows, result)
+            self.quickest[size] = quickest_replay(tape, rows, result)
         return result[:count]
 
     def __call__(self, rows: Tensor) -> Tensor:

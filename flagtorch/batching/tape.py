@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from flagtorch.batching.gathers import as_gather
+
 _EXPAND, _SLICE = torch.ops.aten.expand.default, torch.ops.aten.slice.Tensor
 _RESHAPES = {torch.ops.aten.view.default, _EXPAND}
 SMALL_CONSTANT = 64  # elements; up to here constants are told apart by value, as a loop makes them
@@ -80,7 +82,8 @@ def _same_view(a: Tensor, b: Tensor) -> bool:
 class Tape:
     """A replay of `fn` for inputs shaped like `rows`.
 
-    `width` is the number of elements for each row in its largest tensor.
+    `width` is the number of elements for each row in its largest tensor. `recorded_width` counts
+    also the tensors that `fn` makes and its result does not need.
     """
 
     def __init__(self, fn: Callable[[Tensor], Tensor], rows: Tensor) -> None:
@@ -100,6 +103,7 @@ class Tape:
                 self.operations.append(operation)
         self.operations.reverse()
         self.width = max(recorder.tensors[index].numel() for index in needed) // len(rows)
+        self.recorded_width = max(tensor.numel() for tensor in recorder.tensors) // len(rows)
 
     def __call__(self, rows: Tensor) -> Tensor:
         slots: list[Any] = [rows] + [None] * len(self.places)
@@ -208,7 +212,9 @@ class _Recorder(TorchDispatchMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         reads: list[int] = []
-        func, args = (func, args) if kwargs else self._narrower_broadcast(func, args)
+        if not kwargs:
+            func, args = self._narrower_broadcast(func, args)
+            func, args = as_gather(func, args, lambda index: id(index) in self.slot_of)
         marked = self._mark(args, reads)
         named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
         if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):

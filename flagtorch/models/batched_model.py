@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from flagtorch.batching.batched import Batched, agree_roughly
+from flagtorch.batching.gradients import Gradient
 from flagtorch.batching.precision import keeps_precision
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.interface import Model
-from flagtorch.models.torch_tools import autograd
 
 LEAST_WORK = 32  # array elements for each draw; with fewer, single precision saves no time
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
@@ -21,6 +21,7 @@ POINTS = 16  # observations that `pointwise` gives
 class BatchedModel(Model):
     probes: Tensor  # a few rows
     _terms_in_use: Batched | None = None
+    _gradient: Gradient | None = None
 
     @abstractmethod
     def _batched_terms(self, dtype: torch.dtype) -> Batched:
@@ -47,7 +48,9 @@ class BatchedModel(Model):
         return not self.unbatched and has_gradient(self._terms, self.probes)
 
     def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
-        return autograd(self.evaluate, position, power, self._terms.rows)
+        if self._gradient is None or self._gradient.terms is not self._terms:
+            self._gradient = Gradient(self._terms, self.evaluate)
+        return self._gradient(position, power)
 
     def evaluate(self, position: Tensor) -> Tensor:
         try:
@@ -65,7 +68,10 @@ class BatchedModel(Model):
         """
         # Each batch size has its own recorded computation, so test the size that the chains used.
         batch = torch.cat([rows, position[len(rows) : self._terms.rows]])
-        if not agree_roughly(self.evaluate(batch)[: len(rows)], plain):
+        found = [self.evaluate(batch)]
+        if self._gradient is not None and self._gradient.replays:
+            found.append(self.gradient(batch, 1.0)[0])
+        if not all(agree_roughly(terms[: len(rows)], plain) for terms in found):
             raise FlagtorchError(
                 "The batched model disagrees with the plain one at the posterior. Make the model "
                 "a pure function of its arguments and sites, or use LogLikelihood."

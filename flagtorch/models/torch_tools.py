@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyro
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from flagtorch.batching.gradients import by_chunks, differentiated
 from flagtorch.models.data import map_tensors
 
 _NEED_FLOATS = {"matmul", "__matmul__", "__rmatmul__", "mv", "mm", "dot", "einsum", "linear"}
@@ -57,11 +59,4 @@ def autograd(
     evaluate: Callable[[Tensor], Tensor], position: Tensor, power: Tensor | float, chunk: int
 ) -> tuple[Tensor, Tensor]:
     """Compute `Model.gradient` by differentiating `evaluate`, `chunk` rows at a time."""
-    terms, gradients = [], []
-    for part in position.split(chunk):
-        with torch.enable_grad():
-            part = part.detach().requires_grad_()
-            both = evaluate(part)
-            gradients += torch.autograd.grad((both[:, 0] + power * both[:, 1]).sum(), part)
-        terms.append(both.detach())
-    return torch.cat(terms), torch.cat(gradients)
+    return by_chunks(partial(differentiated, evaluate), position, power, chunk)

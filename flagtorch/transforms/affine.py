@@ -1,7 +1,7 @@
 """The affine transform that serves Hamiltonian Monte Carlo as its mass matrix."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -57,18 +57,25 @@ class LowRank(Transform):
         kept = stretch.log().abs() > torch.log(stretch.new_tensor(LEAST_STRETCH))
         return cls(mean, scale, span @ vectors[:, kept], stretch[kept])
 
-    def _stretched(self, rows: Tensor, factors: Tensor) -> Tensor:
-        return torch.addmm(rows, rows @ self.basis * (factors - 1), self.basis.T)
-
     def __call__(self, x: Tensor) -> Tensor:
-        return self._stretched((x - self.mean) / self.scale, 1 / self.stretch)
+        rows = (x - self.mean) / self.scale
+        return torch.addmm(rows, rows @ self.basis * (1 / self.stretch - 1), self.basis.T)
 
     def inv(self, z: Tensor) -> Tensor:
-        return torch.addcmul(self.mean, self.scale, self._stretched(z, self.stretch))
+        return torch.addcmul(self.mean, self.scale, self._stretched(z))
 
     def pullback(self, gradient: Tensor) -> Tensor:
         """Take a gradient in x to one in z."""
-        return self._stretched(gradient * self.scale, self.stretch)
+        return self._stretched(gradient * self.scale)
+
+    def _stretched(self, rows: Tensor) -> Tensor:
+        return rows + reduce(torch.mm, self._correction, rows) if len(self.stretch) else rows
+
+    @cached_property
+    def _correction(self) -> tuple[Tensor, ...]:
+        """Return the correction's two factors, or their product if that is less work to apply."""
+        left, right = self.basis * (self.stretch - 1), self.basis.T
+        return (left @ right,) if 2 * len(self.stretch) > len(self.mean) else (left, right)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self(x), -self.log_det.expand(len(x))

@@ -43,6 +43,18 @@ def bound(model, data=None):
     return bind(model, data).model
 
 
+def assert_gradient_is_replayed(batched, earlier, position):
+    """The replay, with its hand-written slopes, gives what autograd gives on Pyro's own terms."""
+    for _ in range(REPLAYS_BEFORE_ARENA):
+        batched.gradient(earlier, 1.0)
+    assert [type(way) for way in batched._gradient.replays.values()] == [Arena]
+    for row, terms, slope in zip(position, *batched.gradient(position, 0.3), strict=True):
+        with torch.enable_grad():
+            plain = batched._terms_row(batched.program, True, row := row.clone().requires_grad_())
+            expected = torch.autograd.grad(plain[0] + 0.3 * plain[1], row)[0]
+        assert torch.allclose(terms, plain) and torch.allclose(slope, expected, atol=1e-6)
+
+
 def assert_matches_pyro(model, data):
     """The likelihood term equals Pyro's own trace at every one of several prior draws."""
     batched = bound(model, data)
@@ -55,6 +67,8 @@ def assert_matches_pyro(model, data):
             batched.evaluate(earlier)
         assert any(isinstance(way, Arena) for way in batched._terms.quickest.values())
         assert torch.allclose(batched.evaluate(position), replayed, rtol=1e-10)
+        if batched.differentiable:
+            assert_gradient_is_replayed(batched, earlier, position)
     values = batched.constrain(position)
     for row, value in enumerate(batched.evaluate(position)[:, 1]):
         given = {name: draws[row] for name, draws in values.items()}

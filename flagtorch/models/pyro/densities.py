@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,25 +32,48 @@ def _compact(values: Tensor, events: int = 0) -> Tensor:
     return values
 
 
+def _with_slope(
+    total: Callable[[Tensor], Tensor], slope: Callable[[Tensor], Tensor], argument: Tensor
+) -> Tensor:
+    """Return `total(argument)`, whose gradient autograd is told to be `slope(argument)`.
+
+    Autograd's own way back through a short cut takes several times longer. Second derivatives of
+    the result are wrong.
+    """
+    if not torch.is_grad_enabled():
+        return total(argument)
+    fixed = argument.detach()
+    tangent = (argument * slope(fixed)).sum()
+    return total(fixed) + (tangent - tangent.detach()).nan_to_num(0.0)
+
+
+def _half_squares(values: Tensor) -> Tensor:
+    return _with_slope(lambda x: 0.5 * (x * x).sum(), lambda x: x, values)
+
+
 def _normal(fn: Any, value: Tensor) -> Tensor:
-    residual, scale = value - fn.loc, _compact(fn.scale)
+    residual, scale = fn.loc - value, _compact(fn.scale)
     if scale.numel() == 1:
-        squares = torch.linalg.vector_norm(residual).square() / scale.square().sum()
+        half = _half_squares(residual) / scale.square().sum()
     else:
-        squares = torch.linalg.vector_norm(residual / scale).square()
+        half = _half_squares(residual / scale)
     repeats = residual.numel() // max(scale.numel(), 1)
-    return -0.5 * squares - repeats * scale.log().sum() - residual.numel() * LOG_SQRT_2PI
+    return -half - repeats * scale.log().sum() - residual.numel() * LOG_SQRT_2PI
 
 
 def _bernoulli(fn: Any, value: Tensor) -> Tensor:
-    """Sum the Bernoulli log densities, with one logarithm for every 8 rows of a long vector.
+    logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
+    if len(value) < LONG_BERNOULLI:
+        return -softplus(logits * (1 - 2 * value), threshold=40).sum()
+    return _with_slope(partial(_long_bernoulli, value), lambda x: value - x.sigmoid(), logits)
+
+
+def _long_bernoulli(value: Tensor, logits: Tensor) -> Tensor:
+    """Sum the Bernoulli log densities, with one logarithm for every 8 rows.
 
     For a logit l, y l - softplus(l) = (y - 1/2) l - |l| / 2 + log sigmoid(|l|). The sigmoids are
     multiplied together before their logarithm is taken.
     """
-    logits, value = (part.flatten() for part in torch.broadcast_tensors(fn.logits, value))
-    if len(value) < LONG_BERNOULLI:
-        return -softplus(logits * (1 - 2 * value), threshold=40).sum()
     size = logits.abs()
     chances, logs = size.sigmoid(), []
     for _ in range(3):  # each chance is at least 1/2, so these products cannot underflow
