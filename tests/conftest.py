@@ -10,6 +10,7 @@ from hypothesis import settings
 import flagtorch
 from experiments import datasets
 from flagtorch import runtime
+from tests.gpu import as_on_a_gpu, move_stages
 from tests.helpers import location_model, tensor
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -60,6 +61,27 @@ def relayed():
     data = {"y": tensor([0.5, -0.5]), "noise": 1.0}
     first = flagtorch.fit(location_model, data, holder="first", num_draws=2000, seed=0)
     return flagtorch.update(first, location_model, data, holder="second", num_draws=2000, seed=0)
+
+
+@pytest.fixture
+def on_gpu_path(monkeypatch):
+    as_on_a_gpu(monkeypatch)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stages-on",
+        choices=["cuda", "gpu-path"],
+        help="run each stage that names no device on CUDA, or on the CPU by a GPU's code path",
+    )
+
+
+@pytest.fixture(autouse=True)
+def _stages_on(request, monkeypatch):
+    if (where := request.config.getoption("--stages-on")) == "gpu-path":
+        as_on_a_gpu(monkeypatch)
+    elif where:
+        move_stages(monkeypatch, where)
 
 
 def pytest_collection_modifyitems(items):

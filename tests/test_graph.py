@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from flagtorch import FlagtorchError, KnnGraph
 from flagtorch.graph import cells, search
+from flagtorch.graph.search import nearest
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.neighbors import Neighbors
 
@@ -75,3 +76,20 @@ def test_gaps_anywhere_in_a_table_are_never_proposed():
     assert pairs == {(a, b) for a, row in enumerate(table.tolist()) for b in row if b >= 0} | {
         (1, 1)
     }
+
+
+@pytest.mark.parametrize(("size", "dim", "count"), [(9001, 4, 9), (5000, 1, 300), (700, 3, 5)])
+def test_a_gpu_without_faiss_searches_cells_in_torch(on_gpu_path, size, dim, count):
+    points = torch.randn(size, dim)
+    found, exact = (nearest(points, count, index).long() for index in ("ivf", "exact"))
+    assert found.min() >= 0 and found.max() < size and (found.sort().values.diff() > 0).all()
+    assert (found == torch.arange(size)[:, None]).any(1).all()
+    shared = (torch.cat([found, exact], 1).sort().values.diff() == 0).sum()
+    assert shared > 0.95 * found.numel()
+
+
+def test_cells_of_copies_give_distinct_neighbours(on_gpu_path):
+    points = torch.randn(3, 2).repeat(3000, 1)
+    table = KnnGraph(8, index="ivf").table(points.double()).long()
+    assert (table.sort().values.diff() > 0).all() and (table != torch.arange(9000)[:, None]).all()
+    assert (points[table] == points[:, None]).all(2).double().mean() > 0.99

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.batching.tape import Operation, Place, Tape, fill
-from flagtorch.numerics import memory
+from flagtorch.numerics import devices, memory
 
 aten = torch.ops.aten
 SHORT_AXIS = 128  # an innermost axis shorter than this wastes the processor's vector registers
@@ -166,7 +166,7 @@ def arena_or_tape(tape: Tape, rows: Tensor, expected: Tensor) -> Callable[[Tenso
     """Return the first arena that gives `expected` up to rounding, or else the tape itself."""
     single = any(place.dtype == torch.float32 for place in tape.places)
     tolerances = SINGLE_TOLERANCES if single else DOUBLE_TOLERANCES
-    for reorder in (True, False) if rows.is_cpu else (False,):
+    for reorder in (True, False) if devices.on_host(rows.device) else (False,):
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("error")  # torch only warns when it has to resize a result
             arena = Arena(tape, reorder)

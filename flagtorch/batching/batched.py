@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from flagtorch.batching.causes import cause_of
-from flagtorch.numerics import linalg
+from flagtorch.numerics import devices, linalg
 
 Function = Callable[[Tensor], Tensor]
 
@@ -25,7 +25,7 @@ PROBES = 4  # rows at which a fast path is checked; each costs a plain run of th
 CACHE_BYTES = 2**22  # for a chunk's largest array, so that it stays in a processor's cache
 GPU_BYTES = 2**28  # enough to keep a GPU busy
 RECORDING_ROOM = 4  # an array that only the recording makes may be so many times larger
-MOST_ROWS = 16384  # of a chunk; no sampler has more chains
+MOST_ROWS, MOST_GPU_ROWS = 2**14, 2**17  # of a chunk; no sampler has more chains
 # Smaller batches are padded to one size, since each size needs its own recording.
 LEAST_PADDED_ROWS, LEAST_PADDED_GRADIENT_ROWS = 512, 32
 OVERFLOW = 1e30  # two values that are both beyond it count as equal
@@ -33,6 +33,11 @@ OVERFLOW = 1e30  # two values that are both beyond it count as equal
 # ones, and for single precision.
 TOLERANCES, FUSED_TOLERANCES, ROUGH_TOLERANCES = (1e-6, 1e-6), (1e-10, 1e-8), (1e-4, 0.05)
 REPLAYS_BEFORE_ARENA = 5  # a batch size that is used less does not repay the planning
+
+
+def chunk_limits(device: torch.device) -> tuple[int, int]:
+    """Return the most bytes of a chunk's largest array, and the most rows of a chunk."""
+    return (CACHE_BYTES, MOST_ROWS) if devices.on_host(device) else (GPU_BYTES, MOST_GPU_ROWS)
 
 
 def agree(a: Tensor, b: Tensor) -> bool:
@@ -161,6 +166,23 @@ def is_faster(first: Function, second: Function, rows: Tensor) -> bool:
     return statistics.median(seconds(first) / seconds(second) for _ in range(9)) < 1
 
 
+def fused(tape: Any, present: Function, rows: Tensor) -> Function | None:
+    """Fuse a tape with torch.compile, if that works, agrees with `present` and is faster.
+
+    Fusing saves memory traffic but has slower special functions, so only a trial can tell. It is
+    for double precision only: there the winner changes nothing but the last digits.
+    """
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            compiled = torch.compile(tape, dynamic=False)
+            if not torch.allclose(compiled(rows), present(rows), *FUSED_TOLERANCES, equal_nan=True):
+                return None
+    except Exception:
+        return None
+    return compiled if is_faster(compiled, present, rows) else None
+
+
 class Batched:
     """Applies `single` to each row of a matrix: replayed from a tape, under vmap, or in a loop.
 
@@ -189,9 +211,9 @@ class Batched:
     @staticmethod
     def rows_for(width: int, like: Tensor, itemsize: int = 8) -> int:
         """Return the number of rows in a chunk whose largest array has `width` elements a row."""
-        room = GPU_BYTES if like.is_cuda else CACHE_BYTES
+        room, most = chunk_limits(like.device)
         fitting = max(room // (itemsize * max(width, 1)), PROBES)
-        return min(2 ** (fitting.bit_length() - 1), MOST_ROWS)
+        return min(2 ** (fitting.bit_length() - 1), most)
 
     @staticmethod
     def at_random(single: Function, rows: Tensor, chunk: int) -> Tensor:
@@ -223,27 +245,15 @@ class Batched:
         return True
 
     def compile(self, example: Tensor) -> bool:
-        """Fuse the tape for full chunks with torch.compile, if that works, agrees and is faster.
-
-        Fusing saves memory traffic but has slower special functions, so only a trial can tell.
-        For double precision only: there the winner changes nothing but the last digits.
-        """
+        """Fuse the tape for full chunks, and return whether the result is used."""
         if self.tapes is None:
             return False
         chunk = example[torch.arange(self.rows, device=example.device) % len(example)]
-        expected = [self._chunk(chunk) for _ in range(REPLAYS_BEFORE_ARENA)][-1]
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                fused = torch.compile(self.tapes[self.rows], dynamic=False)
-                if not torch.allclose(fused(chunk), expected, *FUSED_TOLERANCES, equal_nan=True):
-                    return False
-        except Exception:
-            return False
-        if not is_faster(fused, self._chunk, chunk):
-            return False
-        self.quickest[self.rows] = fused
-        return True
+        for _ in range(REPLAYS_BEFORE_ARENA):
+            self._chunk(chunk)
+        if quicker := fused(self.tapes[self.rows], self._chunk, chunk):
+            self.quickest[self.rows] = quicker
+        return quicker is not None
 
     def _chunk(self, rows: Tensor) -> Tensor:
         if self.mapped is None:

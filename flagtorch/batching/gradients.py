@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,9 +54,18 @@ class Gradient:
         self.terms, self.plain = terms, partial(differentiated, evaluate)
         self.replays: dict[int, Function] = {}
         self.uses: Counter[int] = Counter()
+        self.unfused: Any = None  # the tape for full chunks, until `fuse` has tried it
 
     def __call__(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         return by_chunks(self._chunk, position, power, self.terms.rows)
+
+    def fuse(self, position: Tensor) -> None:
+        """Try the tape for full chunks under torch.compile, once, if it has been recorded."""
+        if (tape := self.unfused) is not None:
+            self.unfused, size = None, self.terms.rows
+            rows = torch.nn.functional.pad(position, (0, 1), value=1.0)
+            rows = rows[torch.arange(size, device=rows.device) % len(rows)]
+            self.replays[size] = batched.fused(tape, self.replays[size], rows) or self.replays[size]
 
     def _chunk(self, rows: Tensor) -> Tensor:
         size = batched.padded_size(len(rows), batched.LEAST_PADDED_GRADIENT_ROWS, self.terms.rows)
@@ -76,3 +86,4 @@ class Gradient:
             tape = batched.record(partial(differentiated, self.terms.mapped), rows.roll(1, 0))
             if _agree(replayed := tape(rows), expected):
                 self.replays[len(rows)] = batched.quickest_replay(tape, rows, replayed)
+                self.unfused = tape if len(rows) == self.terms.rows else self.unfused

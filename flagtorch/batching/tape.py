@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from flagtorch.batching.gathers import as_gather
+from flagtorch.batching.gathers import rewritten
 
 _EXPAND, _SLICE = torch.ops.aten.expand.default, torch.ops.aten.slice.Tensor
 _RESHAPES = {torch.ops.aten.view.default, _EXPAND}
@@ -212,9 +212,10 @@ class _Recorder(TorchDispatchMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         reads: list[int] = []
-        if not kwargs:
-            func, args = self._narrower_broadcast(func, args)
-            func, args = as_gather(func, args, lambda index: id(index) in self.slot_of)
+        if not kwargs and (faster := rewritten(func, args, lambda t: id(t) in self.slot_of)):
+            with self:
+                return faster()
+        func, args = (func, args) if kwargs else self._narrower_broadcast(func, args)
         marked = self._mark(args, reads)
         named = {name: self._mark(value, reads) for name, value in (kwargs or {}).items()}
         if reads and func._schema.is_mutable and isinstance(marked[0], Tensor):

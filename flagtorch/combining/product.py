@@ -145,7 +145,7 @@ class SiteProduct:
             self.settings,
             lambda: from_prior(target, DISTANCE_DRAWS, rng, least=1).log_likelihood,
         )
-        chains = sampler.chain_count(count)
+        chains = sampler.chain_count(count, rng.device)
         start = planned.initialiser.start(target, chains, count, dim, Hooks(), self._tuner(rng))
         run = sampler.run(start, target, count, self._tuner(rng), rng)
         points = run.trace.position[run.trace.index.flatten()[run.trace.by_chain(count)]]

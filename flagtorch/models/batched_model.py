@@ -22,6 +22,7 @@ class BatchedModel(Model):
     probes: Tensor  # a few rows
     _terms_in_use: Batched | None = None
     _gradient: Gradient | None = None
+    _fuses = False  # whether the run is long enough to repay torch.compile
 
     @abstractmethod
     def _batched_terms(self, dtype: torch.dtype) -> Batched:
@@ -43,6 +44,10 @@ class BatchedModel(Model):
     def unbatched(self) -> str:
         return self._exact.failure
 
+    @property
+    def chunk(self) -> int:
+        return self._terms.rows
+
     @cached_property
     def differentiable(self) -> bool:
         return not self.unbatched and has_gradient(self._terms, self.probes)
@@ -50,6 +55,8 @@ class BatchedModel(Model):
     def gradient(self, position: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
         if self._gradient is None or self._gradient.terms is not self._terms:
             self._gradient = Gradient(self._terms, self.evaluate)
+        if self._fuses:
+            self._gradient.fuse(position)
         return self._gradient(position, power)
 
     def evaluate(self, position: Tensor) -> Tensor:
@@ -87,7 +94,8 @@ class BatchedModel(Model):
         single = self._single.tapes is not None
         single = single and keeps_precision(self._single, self._exact, position)
         self._terms_in_use = self._single if single else None
-        if not single and evaluations * self._exact.width > COMPILE_WORK:
+        self._fuses = not single and evaluations * self._exact.width > COMPILE_WORK
+        if self._fuses:
             self._exact.compile(position)
 
 

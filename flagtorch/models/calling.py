@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flagtorch.batching.batched import CACHE_BYTES, GPU_BYTES, agree_roughly
+from flagtorch.batching.batched import agree_roughly, chunk_limits
 from flagtorch.calls.journal import Call, Row, is_finite, named
 from flagtorch.calls.ledger import Ledger, as_call
 from flagtorch.calls.workers import Task
@@ -25,7 +25,7 @@ from flagtorch.models.torch_tools import CastTensors, torch_settings
 
 Values = Mapping[str, Tensor]  # with draws first
 
-LEAST_ROWS, MOST_ROWS = 8, 8192  # in a batch; fewer are all overhead, and more gain nothing
+LEAST_ROWS = 8  # in a batch; fewer are all overhead
 USUAL_CALLS = 30_000  # a stage with no cap makes at least so many
 LONG_WAIT = 600  # seconds
 
@@ -73,8 +73,8 @@ class InBatches:
         self.device = next(iter(probes.values())).device
         largest = max((len(t) for t in holder_data.tensors(function.data) if t.ndim), default=1)
         # A plain function reuses no buffer, so it is given half the room.
-        room = (GPU_BYTES if self.device.type == "cuda" else CACHE_BYTES) // 2
-        self.rows = min(max(room // (8 * max(largest, 1)), LEAST_ROWS), MOST_ROWS)
+        room, most = chunk_limits(self.device)
+        self.rows = min(max(room // (2 * 8 * max(largest, 1)), LEAST_ROWS), most // 2)
         self._find_convention(numpy, probes)
         if function.not_finite and not self(probes).isfinite().any():
             raise function.not_finite

@@ -179,6 +179,10 @@ class FunctionModel(Model):
     def evaluate(self, position: Tensor) -> Tensor:
         return torch.cat([self._chunk(part) for part in position.split(self.call.rows)])
 
+    @property
+    def chunk(self) -> int:
+        return self.call.rows
+
     @cached_property
     def differentiable(self) -> bool:
         if self.call.arrays or not self.spec.batched:

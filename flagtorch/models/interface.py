@@ -101,6 +101,11 @@ class Model(ABC):
         return ""
 
     @property
+    def chunk(self) -> int:
+        """Return the number of rows that fill the device, or 0 if that is not known."""
+        return 0
+
+    @property
     def differentiable(self) -> bool:
         """Whether `gradient` may be called."""
         return False

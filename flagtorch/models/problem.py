@@ -32,8 +32,15 @@ LARGEST_RAW = 700  # exp overflows beyond it, so such a draw lies on the edge of
 
 @dataclass
 class EvaluationCount:
+    nans: Tensor  # added to in place, so that a replayed graph counts too
     evaluations: int = 0
-    nans: Tensor | int = 0
+
+    @classmethod
+    def zero(cls, device: torch.device) -> "EvaluationCount":
+        return cls(torch.zeros((), dtype=torch.long, device=device))
+
+    def copy(self) -> "EvaluationCount":
+        return EvaluationCount(self.nans.clone(), self.evaluations)
 
 
 class Problem:
@@ -68,17 +75,35 @@ class Problem:
         bounds = [v.bounds for v in model.layout.variables.values() if v.bounds is not None]
         none = torch.zeros(2, 0, dtype=torch.float64, device=device)
         self.discrete_bounds = torch.cat([none, *bounds], 1)
-        self.count = EvaluationCount()
+        self.count = EvaluationCount.zero(device)
 
     def with_model(self, model: Model, power: float = 1.0) -> "Problem":
         """Return this problem with another model, whose likelihood gets a further `power`."""
         view = copy.copy(self)
-        view.model, view.power, view.count = model, self.power * power, EvaluationCount()
+        view.model, view.power = model, self.power * power
+        view.count = EvaluationCount.zero(self.count.nans.device)
         return view
 
     @property
     def differentiable(self) -> bool:
         return self.model.differentiable
+
+    @property
+    def evaluations(self) -> int:
+        return self.count.evaluations
+
+    def charge(self, evaluations: int) -> None:
+        """Count evaluations that a replayed graph makes without this object."""
+        self.count.evaluations += evaluations
+        self.budget.spend(evaluations)
+
+    @property
+    def uncapturable(self) -> str:
+        """Return why every evaluation has to go through Python, or else ""."""
+        if self.distribute:
+            return "the chains are shared among processes"
+        counted = self.model.counts_calls or self.budget.cap < math.inf
+        return "the likelihood's calls are counted one by one" * counted
 
     def model_columns(self, position: Tensor) -> Tensor:
         return position[:, self.skipped :]
@@ -103,7 +128,7 @@ class Problem:
         terms = self._powered(self._counted(own, self.model_columns(position)))
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
         faulty = faulty if counted is None else faulty & counted
-        self.count.nans = self.count.nans + faulty.sum()
+        self.count.nans += faulty.sum()
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def own_log_likelihood(self, columns: Tensor) -> Tensor:

@@ -32,15 +32,14 @@ class MixtureFitter:
         self.dim = points.shape[1]
         self.tables: dict[torch.dtype, Tensor] = {}
 
-    def _table(self, covariances: Tensor) -> Tensor | None:
+    def _table(self, fit: Gaussians) -> Tensor | None:
         """Return the points' quadratic features, [n, terms], or None above `TABLE_DIM`.
 
         They are in single precision unless a component is too thin for it.
         """
         if self.dim > TABLE_DIM:
             return None
-        thin = torch.linalg.eigvalsh(covariances).min() < THIN_VARIANCE
-        dtype = torch.float64 if thin else torch.float32
+        dtype = torch.float64 if fit.least_variance < THIN_VARIANCE else torch.float32
         if dtype not in self.tables:
             self.tables[dtype] = linalg.quadratic_features(self.points.to(dtype))
         return self.tables[dtype]
@@ -62,19 +61,27 @@ class MixtureFitter:
         fit = start.affine(inverse, -inverse @ self.mean)
         return self._iterate(fit, fit.covariances, iterations).affine(self.factor, self.mean)
 
-    def refits(self, start: Gaussians, masks: Tensor) -> list[Gaussians]:
-        """Take one EM step from `start` on each subset of the points; `masks` is [subsets, n]."""
+    def refitted_log_probs(self, start: Gaussians, masks: Tensor, points: Tensor) -> Tensor:
+        """Take one EM step from `start` on each subset of the sample; `masks` is [subsets, n].
+
+        Return the log densities at `points`, as [subsets, points].
+        """
         inverse = linalg.invert_lower(self.factor)
         fit = start.affine(inverse, -inverse @ self.mean)
         log_joint = self._log_joint(fit)
         responsibilities = (log_joint - log_joint.amax(0)).clamp_(min=LEAST_EXPONENT).softmax(0)
         responsibilities *= self.weights
-        steps = (self._maximise(responsibilities * mask, fit, fit.covariances) for mask in masks)
-        return [step.affine(self.factor, self.mean) for step in steps]
+        stacked = (responsibilities * masks[:, None]).flatten(0, 1)
+        every = self._maximise(stacked, fit, fit.covariances).affine(self.factor, self.mean)
+
+        def log_probs(rows: Tensor) -> Tensor:
+            return linalg.log_sum_exp(every.log_joint(rows).view(len(rows), len(masks), -1), 2)
+
+        return linalg.map_rows(log_probs, points, every.means.numel()).T
 
     def _log_joint(self, fit: Gaussians) -> Tensor:
         """Return each component's log weight plus its log density at each point, as [K, n]."""
-        if (table := self._table(fit.covariances)) is None:
+        if (table := self._table(fit)) is None:
             return fit.log_joint(self.points).T
         precision = fit.inverse_factors.mT @ fit.inverse_factors
         linear = (precision @ fit.means[:, :, None])[:, :, 0]
@@ -84,8 +91,12 @@ class MixtureFitter:
         return torch.cat([constant[:, None], linear, square], 1).to(table) @ table.T
 
     def _maximise(self, responsibilities: Tensor, fit: Gaussians, parents: Tensor) -> Gaussians:
-        """Take the M step, shrinking each covariance to its parent's by d + 2 draws' worth."""
-        if (table := self._table(fit.covariances)) is None:
+        """Take the M step, shrinking each covariance to its parent's by d + 2 draws' worth.
+
+        The responsibilities may be those of several fits, one below the other. The result then has
+        all their components, and each fit's weights sum to one.
+        """
+        if (table := self._table(fit)) is None:
             mass = responsibilities.sum(1).clamp(min=linalg.TINY)
             means = responsibilities @ self.points / mass[:, None]
             second = torch.stack([(self.points.T * row) @ self.points for row in responsibilities])
@@ -95,10 +106,11 @@ class MixtureFitter:
             means = sums[:, 1 : self.dim + 1] / mass[:, None]
             second = linalg.unpack_symmetric(sums[:, self.dim + 1 :], self.dim)
         covariances = second / mass[:, None, None] - means[:, :, None] * means[:, None, :]
-        if len(mass) > 1:
+        by_fit = mass.view(-1, len(fit))
+        if len(fit) > 1:
             pull = ((self.dim + 2) / (self.dim + 2 + mass * self.effective))[:, None, None]
-            covariances = torch.lerp(covariances, parents, pull)
-        return Gaussians(mass / mass.sum(), means, covariances)
+            covariances = torch.lerp(covariances, parents.repeat(len(by_fit), 1, 1), pull)
+        return Gaussians((by_fit / by_fit.sum(1, keepdim=True)).flatten(), means, covariances)
 
     def _iterate(self, fit: Gaussians, parents: Tensor, iterations: int) -> Gaussians:
         before = -torch.inf
@@ -111,8 +123,9 @@ class MixtureFitter:
                 responsibilities.mul_(self.weights.to(total) / total), fit, parents
             )
             alive = fit.weights * self.effective >= self.dim + 2
-            alive[fit.weights.argmax()] = True
-            fit, parents = fit.subset(alive), parents[alive]
+            if not alive.all():
+                alive[fit.weights.argmax()] = True
+                fit, parents = fit.subset(alive), parents[alive]
             score = float(self.weights @ (peak + total.log()).double())
             if abs(score - before) < CONVERGED / self.effective * len(fit):
                 break

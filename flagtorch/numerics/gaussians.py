@@ -36,6 +36,11 @@ class Gaussians:
         return linalg.invert_lower(self.factors)
 
     @cached_property
+    def least_variance(self) -> float:
+        """The smallest variance of any component in any direction."""
+        return float(torch.linalg.eigvalsh(self.covariances).min())
+
+    @cached_property
     def log_heights(self) -> Tensor:
         """Each component's weighted log density at its own mean."""
         dim = self.means.shape[1]

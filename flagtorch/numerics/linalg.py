@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import memory
+from flagtorch.numerics import devices, memory
 
 CHUNK_ELEMENTS = 2**19  # 4 MB of float64, which stays in a processor's cache
 GPU_CHUNK_ELEMENTS = 2**24  # enough to keep a GPU busy
@@ -19,7 +19,7 @@ GROUP_WORK = 8000  # the multiplications from which a group is worth its own mat
 
 def chunk_rows(width: int, device: torch.device | None = None) -> int:
     """Return how many rows of that width fit the cache, or keep a GPU busy."""
-    on_cpu = device is None or device.type == "cpu"
+    on_cpu = device is None or devices.on_host(device)
     return max(
         LEAST_CHUNK_ROWS, (CHUNK_ELEMENTS if on_cpu else GPU_CHUNK_ELEMENTS) // max(width, 1)
     )
@@ -131,7 +131,7 @@ def apply_by_group(
     if groups == 1:
         return vectors @ matrices[0].T
     work = len(vectors) * rows * min(groups, columns)
-    if ascending and vectors.is_cpu and work > GROUP_WORK * groups:
+    if ascending and devices.on_host(vectors.device) and work > GROUP_WORK * groups:
         result = vectors.new_empty(len(vectors), rows)
         sizes = torch.bincount(group, minlength=groups).tolist()
         for matrix, part, out in zip(

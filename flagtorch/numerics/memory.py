@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flagtorch.numerics import devices
+
 HUGE_BYTES = 2**24  # from here on, page faults take a noticeable part of filling an array
 _NUMPY_TYPES = {torch.float64: np.float64, torch.float32: np.float32, torch.int64: np.int64}
 
@@ -16,7 +18,7 @@ def empty(like: Tensor, *shape: int) -> Tensor:
     NumPy asks for huge pages, which avoids most page faults.
     """
     large = math.prod(shape) * like.element_size() >= HUGE_BYTES
-    if large and like.is_cpu and like.dtype in _NUMPY_TYPES:
+    if large and devices.on_host(like.device) and like.dtype in _NUMPY_TYPES:
         return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[like.dtype]))
     return like.new_empty(shape)
 
@@ -35,7 +37,7 @@ def stable_order(labels: Tensor) -> Tensor:
 
     With the position in its low bits a label needs only a plain sort, which NumPy vectorises.
     """
-    if not labels.is_cpu:
+    if not devices.on_host(labels.device):
         return labels.argsort(stable=True)
     bits = max(len(labels) - 1, 1).bit_length()
     keys = (labels << bits).bitwise_or_(torch.arange(len(labels), device=labels.device))
@@ -52,13 +54,14 @@ def members_of(labels: Tensor, groups: int) -> tuple[Tensor, ...]:
 
 def sorted_copy(values: Tensor) -> Tensor:
     """Return a vector in ascending order. On a CPU, NumPy sorts ten times as fast as torch."""
-    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
+    if not devices.on_host(values.device):
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))
 
 
 def sorted_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     """Sort each row, and return the values and their original indices. Ties are in any order."""
     values = values.contiguous()
-    order = (
-        torch.from_numpy(values.detach().numpy().argsort()) if values.is_cpu else values.argsort()
-    )
+    on_host = devices.on_host(values.device)
+    order = torch.from_numpy(values.detach().numpy().argsort()) if on_host else values.argsort()
     return values.gather(1, order), order

@@ -4,9 +4,13 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
+import torch.utils.deterministic
 from torch import Tensor
+
+from flagtorch.numerics import devices
 
 
 @contextmanager
@@ -20,6 +24,9 @@ def deterministic(device: torch.device) -> Iterator[None]:
         return
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     only_warns = torch.is_deterministic_algorithms_warn_only_enabled()
+    options: Any = torch.utils.deterministic
+    # Torch would also fill every new array, which is one more kernel for each.
+    fills, options.fill_uninitialized_memory = options.fill_uninitialized_memory, False
     torch.use_deterministic_algorithms(True, warn_only=True)
     try:
         with warnings.catch_warnings():
@@ -28,6 +35,7 @@ def deterministic(device: torch.device) -> Iterator[None]:
             yield
     finally:
         torch.use_deterministic_algorithms(False, warn_only=only_warns)
+        options.fill_uninitialized_memory = fills
 
 
 def label_sums(labels: Tensor, values: Tensor, count: int) -> Tensor:
@@ -40,7 +48,7 @@ def median(values: Tensor, dim: int = 0, skip_nan: bool = False) -> Tensor:
 
     Torch's own also returns an index, which ties leave open, so it is refused on a GPU.
     """
-    if values.is_cpu:
+    if devices.on_host(values.device):
         return (values.nanmedian if skip_nan else values.median)(dim).values
     return median_by_sorting(values, dim, skip_nan)
 

@@ -32,6 +32,11 @@ class Weights:
         """Return the log of the mean weight, which estimates a ratio of normalising constants."""
         return float(self.logs.logsumexp(0)) - math.log(len(self))
 
+    @property
+    def log_mean_error(self) -> float:
+        """Return the standard error of `log_mean`. Some draw must have weight."""
+        return math.sqrt(max(1 / self.effective_size - 1 / len(self), 0))
+
     @cached_property
     def effective_size(self) -> float:
         """Return (sum w)^2 / sum w^2, or 0 if no draw has any weight."""

@@ -83,7 +83,7 @@ class Regions(Candidate):
         )
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
-        return [fit.log_prob(theta) for fit in MixtureFitter(draws).refits(self.regions, masks)]
+        return list(MixtureFitter(draws).refitted_log_probs(self.regions, masks, theta))
 
 
 def fit_regions(split: Split) -> Fits:

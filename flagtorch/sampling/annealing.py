@@ -36,12 +36,9 @@ def log_evidence(
     def annealed(at: Point) -> Tensor:
         return log_normal(at) + beta * (at.log_density - log_normal(at))
 
-    def force(at: Point) -> Tensor:
-        return (-at.z).lerp(at.force, beta[:, None])
-
     for _ in range(temperatures):
         work, beta = work + increment * (point.log_density - log_normal(point)), beta + increment
-        end, fall, _ = trajectory(potential, point, move.size, STEPS, rng, force)
+        end, fall, _ = trajectory(potential, point, move.size, STEPS, rng, beta[:, None])
         point = by_chain(accepts(fall + annealed(end) - annealed(point), rng), end, point)
     there, back = map(Weights, work.nan_to_num(-math.inf, neginf=-math.inf).view(2, count))
     high = -back.log_mean

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 
+from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
@@ -17,6 +18,7 @@ from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.state import State, Target, accepts
 from flagtorch.sampling.trace import Trace
 
+WIDTH = 4  # arrays of the size of the proposals that are alive while these are made
 EVIDENCE_FRACTION = 0.03  # the least relative ESS at which the mean weight gives the evidence
 
 
@@ -28,18 +30,21 @@ def run_in_bulk(
     The trace begins with `state`. The log evidence is an importance sampling estimate from the
     proposals, or None if their weights are too uneven.
     """
-    chains, trace = len(state), Trace.blank(state, sweeps)
+    chains, trace, columns = len(state), Trace.blank(state, sweeps), state.position.shape[1]
     terms = [state.terms]
     log_ratios = [move.log_ratio(state.position, state.anchor, target)]
     trace.write(0, state)
+    together = max(linalg.chunk_rows(WIDTH * columns, rng.device) // chains, 1)
     with progress("sampling", total=sweeps - 1) as bar:
-        for part in range(sweeps - 1):
-            uniform, noise = rng.ascending(chains, state.position.shape[1])
-            position, anchor, log_ratio = move.place((uniform + part) / (sweeps - 1), noise, target)
+        for done in range(0, sweeps - 1, together):
+            count = min(together, sweeps - 1 - done)
+            uniform, noise = rng.ascending(count * chains, columns)
+            uniform = (count * uniform + done) / (sweeps - 1)
+            position, anchor, log_ratio = move.place(uniform, noise, target)
             terms.append(target.density.evaluate(position))
             log_ratios.append(log_ratio)
-            trace.write(part + 1, State(position, anchor, terms[-1]))
-            bar.update()
+            trace.write(done + 1, State(position, anchor, terms[-1]))
+            bar.update(count)
     rows = State(trace.position, trace.anchor, torch.cat(terms))
     log_weights = torch.cat(log_ratios) + target.weigh(rows.terms)
     index = trace.index

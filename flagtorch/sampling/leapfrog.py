@@ -1,9 +1,7 @@
 """Hamiltonian dynamics with a unit mass, in the coordinates z of a transform."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,24 +72,40 @@ class Potential:
         return Point(z, position, terms, rest, log_density, force, gradient)
 
 
-def _own_force(point: Point) -> Tensor:
-    return point.force
+class Flight(NamedTuple):
+    """What changes along a trajectory, and what differs from one trajectory to the next."""
+
+    point: Point
+    momentum: Tensor
+    size: Tensor  # of a step, as [chains, 1]
+    # Each chain's weight on the potential, as [chains, 1]. The rest is on a standard normal.
+    blend: Tensor | None = None
+
+    @property
+    def force(self) -> Tensor:
+        point = self.point
+        return point.force if self.blend is None else (-point.z).lerp(point.force, self.blend)
+
+    def kicked(self) -> "Flight":
+        """Change the momentum by half a step."""
+        return self._replace(
+            momentum=torch.addcmul(self.momentum, self.size, self.force, value=0.5)
+        )
 
 
-def leapfrog(
-    potential: Potential,
-    point: Point,
-    momentum: Tensor,
-    size: Tensor,
-    force: Callable[[Point], Tensor] = _own_force,
-) -> Iterator[tuple[Point, Tensor]]:
-    """Yield the point and the momentum after each leapfrog step. `size` is [chains, 1]."""
-    pull = force(point)
-    while True:
-        momentum = torch.addcmul(momentum, size, pull, value=0.5)
-        point = potential.at(torch.addcmul(point.z, size, momentum))
-        momentum = torch.addcmul(momentum, size, pull := force(point), value=0.5)
-        yield point, momentum
+def leapfrog(potential: Potential, flight: Flight, steps: int, rng: Random) -> Flight:
+    """Take so many leapfrog steps."""
+
+    def leap(carry: tuple[Flight, tuple[Tensor, ...]], rng: Random) -> tuple[Flight, Any]:
+        half, (position, anchor, terms) = carry[0].kicked(), carry[1]
+        own = replace(potential, state=State(position, anchor, terms))
+        point = own.at(torch.addcmul(half.point.z, half.size, half.momentum))
+        return half._replace(point=point).kicked(), carry[1]
+
+    target, state = potential.target, potential.state
+    owners = target, potential.transform, flight.blend is None
+    carry = flight, (state.position, state.anchor, state.terms)
+    return target.captures.repeat(leap, owners, carry, steps, rng)[0]
 
 
 class Trajectory(NamedTuple):
@@ -106,7 +120,7 @@ def trajectory(
     size: Tensor | float,
     steps: int,
     rng: Random,
-    force: Callable[[Point], Tensor] = _own_force,
+    blend: Tensor | None = None,
 ) -> Trajectory:
     """Follow each chain from a fresh momentum, with a step size that is jittered about `size`.
 
@@ -116,8 +130,8 @@ def trajectory(
     count = len(start.z)
     jitter = (rng.uniform(count) / SHORTENED).clamp(max=1) * (JITTER * rng.normal(count)).exp()
     first = rng.normal(*start.z.shape)
-    path = leapfrog(potential, start, first, (size * jitter)[:, None], force)
-    end, momentum = next(islice(path, steps - 1, None))
+    flight = Flight(start, first, (size * jitter)[:, None], blend)
+    end, momentum, *_ = leapfrog(potential, flight, steps, rng)
     fall = 0.5 * (linalg.squared_norm(first) - linalg.squared_norm(momentum))
     rise = (start.log_density - end.log_density).nan_to_num(0.0, 0.0, 0.0) - fall
     return Trajectory(end, fall, ~(rise < DIVERGENCE) & (jitter <= 1))
@@ -126,9 +140,10 @@ def trajectory(
 def steps_to_turn(potential: Potential, start: Point, size: Tensor, most: int, rng: Random) -> int:
     """Count the steps after which half of the chains have begun to come back, as in NUTS."""
     turned = torch.zeros_like(size, dtype=torch.bool)
-    path = leapfrog(potential, start, rng.normal(*start.z.shape), size[:, None])
-    for steps, (point, momentum) in enumerate(islice(path, most - 1), 1):
-        turned |= ~(((point.z - start.z) * momentum).sum(1) > 0)
+    flight = Flight(start, rng.normal(*start.z.shape), size[:, None])
+    for steps in range(1, most):
+        flight = leapfrog(potential, flight, 1, rng)
+        turned |= ~(((flight.point.z - start.z) * flight.momentum).sum(1) > 0)
         if 2 * turned.sum() > len(turned):
             return steps
     return most

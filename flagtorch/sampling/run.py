@@ -93,5 +93,5 @@ def run_chains(
         drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
         aim=length.share,
-        settings=settings,
+        settings=settings | target.captures.settings(rng.device),
     )

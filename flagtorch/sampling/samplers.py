@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from flagtorch.batching.batched import chunk_limits
 from flagtorch.diagnostics.convergence import MANY_CHAINS
 from flagtorch.errors import FlagtorchError, require_count, require_positive
+from flagtorch.numerics.devices import HOST
 from flagtorch.numerics.random import Random
 from flagtorch.progress import progress
 from flagtorch.sampling.bulk import EVIDENCE_FRACTION
@@ -21,9 +23,8 @@ from flagtorch.sampling.start import IMPORTANCE_DRAWS, Start, importance_start
 from flagtorch.sampling.state import Move, State, Target
 from flagtorch.sampling.tuning import Tuner
 
-# Enough to hide Python's overhead, and few enough to stay in the cache.
-LEAST_CHAINS, MOST_CHAINS = 1024, 16384
-DRAWS_A_CHAIN = 12  # at least, between those bounds, so that the warm-up is a small part
+LEAST_CHAINS = 1024  # enough to hide Python's overhead
+DRAWS_A_CHAIN = 12  # at least, where there are more, so that the warm-up is a small part
 FORGOTTEN = 0.05  # a correlation with the starts at which the warm-up is over
 FAST_MIXING = 4  # evaluations a chain to reach that, which a finer fit could not improve on
 SLOW_SWEEPS = 6  # more sweeps than these, even after a finer fit, point to stuck chains
@@ -52,9 +53,10 @@ class AutoSampler:
         if self.chains is not None:
             require_count("chains", self.chains, least=MANY_CHAINS)
 
-    def chain_count(self, draws: int) -> int:
+    def chain_count(self, draws: int, device: torch.device = HOST) -> int:
+        """Take more chains for more draws, up to the rows of the device's largest chunk."""
         wanted = 2 ** int(math.log2(max(draws // DRAWS_A_CHAIN, 1)))
-        return self.chains or min(max(wanted, LEAST_CHAINS), MOST_CHAINS)
+        return self.chains or min(max(wanted, LEAST_CHAINS), chunk_limits(device)[1])
 
     def run(self, start: Start, target: Target, draws: int, tuner: Tuner, rng: Random) -> Run:
         settings, columns = tuner.settings, target.density.continuous
@@ -163,7 +165,7 @@ class GraphSampler:
             if self.carry:
                 raise FlagtorchError("carry=True has no proposal_scale. Give one or the other.")
 
-    def chain_count(self, draws: int) -> int:
+    def chain_count(self, draws: int, device: torch.device = HOST) -> int:
         """The starts are drawn from at least a thousand tempered particles."""
         return max(self.chains, LEAST_CHAINS)
 
@@ -183,10 +185,12 @@ class GraphSampler:
         sweeps = Sweeps(schedule, state, target, rng)
         with progress("warm-up", total=self.warmup) as bar:
             for _ in range(self.warmup):
-                next(sweeps)
+                sweeps.advance()
                 bar.update()
         length = Length(max(math.ceil(draws / chains), 2))
-        run = run_chains(schedule, next(sweeps), target, length, lambda: start.log_evidence, rng)
+        run = run_chains(
+            schedule, sweeps.advance(), target, length, lambda: start.log_evidence, rng
+        )
         return run.described(
             sampler="graph",
             temperatures=start.temperatures,

@@ -1,16 +1,19 @@
 """A sweep of moves, and the measures of whether chains have moved enough."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import cycle
+from functools import partial
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.independent import IndependentMove
-from flagtorch.sampling.state import Move, State, Target, step
+from flagtorch.sampling.state import Move, Score, State, Target, step
+
+Carry = tuple[Tensor, Tensor, Tensor, Score | None, Tensor]  # a state, and the divergences so far
 
 SETTLED = 0.05  # a smaller drift, in standard deviations, counts as none
 # A correlation with the start that is low enough to fit to the chains, or to reweight them again.
@@ -34,26 +37,40 @@ class Schedule:
         return sum(move.cost for move in self.moves) / (len(self.moves) if self.in_turn else 1)
 
 
-class Sweeps(Iterator[State]):
-    """Yields the state after each further sweep, and counts the divergent trajectories."""
+class Sweeps:
+    """Advances chains by sweeps, and counts the divergent trajectories. It reads nothing back."""
 
     def __init__(self, schedule: Schedule, state: State, target: Target, rng: Random) -> None:
-        self.state, self.target, self.rng = state, target, rng
-        each = [(move,) for move in schedule.moves] if schedule.in_turn else [schedule.moves]
-        self.sweeps, self.steps = cycle(each), 0
-        self.divergences: Tensor | int = 0
+        self.schedule, self.state, self.target, self.rng = schedule, state, target, rng
+        self.turns, self.steps = cycle(schedule.moves), 0
+        self.divergences = state.anchor.new_zeros(())
 
-    def __next__(self) -> State:
-        for move in next(self.sweeps):
-            self.state, info = step(move, self.state, self.target, self.rng)
-            self.steps += len(self.state) * bool(move.cost)
-            if info.divergent is not None:
-                self.divergences = self.divergences + info.divergent.sum()
+    def advance(self, count: int = 1) -> State:
+        """Return the state after so many further sweeps."""
+        state, target, rng, moves = self.state, self.target, self.rng, self.schedule.moves
+        carry = state.position, state.anchor, state.terms, state.score, self.divergences
+        if self.schedule.in_turn:  # these sweeps differ, so only their leapfrog steps are captured
+            taken = tuple(islice(self.turns, count))
+            carry = _sweep(taken, target, carry, rng)
+        else:
+            taken, sweep = moves * count, partial(_sweep, moves, target)
+            carry = target.captures.repeat(sweep, (target, *moves), carry, count, rng)
+        self.state, self.divergences = State(*carry[:-1]), carry[-1]
+        self.steps += len(state) * sum(bool(move.cost) for move in taken)
         return self.state
 
     def divergent_share(self) -> float:
         """Return the fraction of the steps that diverged. Swaps of anchors are not counted."""
         return float(self.divergences) / max(self.steps, 1)
+
+
+def _sweep(moves: Sequence[Move], target: Target, carry: Carry, rng: Random) -> Carry:
+    state, divergences = State(*carry[:-1]), carry[-1]
+    for move in moves:
+        state, info = step(move, state, target, rng)
+        if info.divergent is not None:
+            divergences = divergences + info.divergent.sum()
+    return state.position, state.anchor, state.terms, state.score, divergences
 
 
 def _watched(state: State) -> Tensor:
@@ -95,6 +112,6 @@ def decorrelate(
 ) -> tuple[State, int]:
     """Sweep until the chains' correlation with their start falls to `level`, or `most` times."""
     sweeps, count = Sweeps(schedule, state, target, rng), 1
-    while correlation(state, next(sweeps)) > level and count < most:
+    while correlation(state, sweeps.advance()) > level and count < most:
         count += 1
     return sweeps.state, count

@@ -53,13 +53,16 @@ class SamplingSettings:
 
     # The warm-up in windows, where tempering would cost more than that.
     window_chains: int = 32
+    most_window_chains: int = 128  # on a GPU, whose chunk has room for so many
+    most_copies: int = 8  # a long run is cut into copies of each chain; more where a GPU has room
     windows: tuple[Window, ...] = tuple(
         map(Window, (10, 10, 12, 16, 20, 24, 32), (4, 8, 16, 32, 64, 128, 256))
     )
     first_settled: int = 3  # the window from which the chains are compared
     most_repeats: int = 6  # of the last window, while the chains drift
     most_searched_columns: int = 4000  # for a hierarchy's pattern, whose memory is their square
-    least_proposal_size: float = 0.3  # a relative effective size at which many chains take over
+    least_proposal_size: float = 0.3  # a relative effective size, for a proposal to be of any use
+    proposal_cost: float = 1.0  # of an independent step, in leapfrog steps
     least_length: int = 100  # draws of a long chain, for its mean to show what it has not forgotten
     annealing_steps: int = 100  # for the evidence of long chains
 
@@ -89,6 +92,22 @@ class SamplingSettings:
     def starts(self, dim: int, chains: int) -> int:
         """Count the particles from which so many chains start."""
         return max(self.particles(dim), min(chains, self.distinct_starts))
+
+    def warming_chains(self, room: int) -> int:
+        """Count the chains of a warm-up in windows. `room` is a GPU's chunk, or 0 on a CPU."""
+        return min(max(room // self.most_copies, self.window_chains), self.most_window_chains)
+
+    def copies(self, chains: int, draws: int, room: int) -> int:
+        """Count the long chains into which each of those is cut."""
+        most = max(self.most_copies, room // chains)
+        return min(max(draws // (chains * self.least_length), 1), most)
+
+    def prefers_proposal(self, relative_size: float, steps: float) -> bool:
+        """Whether a proposal gives an effective draw for less than a trajectory of so many steps.
+
+        Under weights of that relative effective size e, it takes about 2 / e - 1 proposals.
+        """
+        return (2 / relative_size - 1) * self.proposal_cost < steps
 
     def budgets(self, budget: float, draws: int, columns: int) -> tuple[float, float]:
         """Return the evaluations a draw that may be spent: to reach `adequate_size`, and beyond."""

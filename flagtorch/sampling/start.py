@@ -27,6 +27,7 @@ class Start:
     log_evidence: float
     temperatures: int
     arrived: bool = True
+    weights: Weights | None = None  # of the proposals, if the chains were resampled from such
     guide: IndependentMove | None = None  # the move that made them, if it needs no tuning
     schedule: Schedule | None = None  # if they are a few long chains, whose move is adapted already
     settings: dict[str, Any] = field(default_factory=dict)  # this and the next are for the report
@@ -52,6 +53,7 @@ def importance_start(
         state=state.take(rng.resample(weights.normalised, chains)),
         log_evidence=weights.log_mean,
         temperatures=0,
+        weights=weights,
         guide=move if weights.relative_size > EVEN_FRACTION else None,
     )
 

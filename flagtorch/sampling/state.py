@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from flagtorch.batching.capture import Captures
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.mixture import KernelMixture
 
@@ -89,6 +90,7 @@ class Target:
     temperature: Tensor | float = 1.0
     final: bool = True  # whether it is the posterior itself, and no step on the way there
     gibbs: Callable[[Tensor, Random], Tensor] | None = field(default=None, repr=False)
+    captures: Captures = field(default_factory=Captures, repr=False)
 
     def at(self, temperature: float) -> "Target":
         """Return a step on the way. Its temperature is a tensor, so a move's work is the same."""

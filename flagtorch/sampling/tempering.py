@@ -2,9 +2,10 @@
 
 import math
 
+import torch
 from torch import Tensor
 
-from flagtorch.numerics.linalg import TINY
+from flagtorch.numerics.linalg import LEAST_EXPONENT, TINY
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
@@ -20,7 +21,7 @@ MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_ROUND = 60  # a chain, at most
 MOST_EVALUATIONS = 20_000  # a chain, at all temperatures together
 NEAREST, FURTHEST = 1.0, 30.0  # the bounds of `distance`
-BISECTIONS = 18  # of the log increment, which finds that to 0.3%
+GRID, GRIDS = 64, 3  # points of a grid of log increments, and nested grids; they find one to 0.3%
 
 
 def temper(
@@ -94,15 +95,14 @@ def work(columns: int, distance: float) -> float:
 def _largest_increment(log_likelihood: Tensor, left: float) -> float:
     """Find the greatest increment of t, up to `left`, that keeps enough effective size."""
     values = log_likelihood[log_likelihood.isfinite()]
-    values = values - values.max()
-
-    def holds(increment: float) -> bool:
-        return Weights(increment * values).relative_size >= KEPT_FRACTION
-
-    if holds(left):
+    values, width = values - values.max(), math.log(left / TINY)
+    if Weights(left * values).relative_size >= KEPT_FRACTION:
         return left
-    low, high = math.log(TINY), math.log(left)
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(math.exp(middle)) else (low, middle)
-    return math.exp(low)
+    low, steps = values.new_full((), math.log(TINY)), torch.arange(1, GRID, device=values.device)
+    for _ in range(GRIDS):
+        width /= GRID
+        increments = (low + width * steps.double()).exp()
+        weights = torch.outer(increments, values).clamp_(min=LEAST_EXPONENT).exp_()
+        sizes = weights.sum(1).square() / weights.square_().sum(1)
+        low = low + width * (sizes >= KEPT_FRACTION * len(values)).double().sum()
+    return float(low.exp())

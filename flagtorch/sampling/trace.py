@@ -1,6 +1,5 @@
 """The chains' draws, stored as rows with an index, so that repeated draws can share a row."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from flagtorch.diagnostics.convergence import many_chain_summary
 from flagtorch.numerics import memory
 from flagtorch.progress import progress
+from flagtorch.sampling.schedule import Sweeps
 from flagtorch.sampling.state import State
 
 SUMMARY_CHAINS = 4096  # enough for an effective size within a few percent
@@ -29,17 +29,15 @@ class Trace:
         return cls(position, memory.empty(state.anchor, rows), index)
 
     def write(self, sweep: int, state: State) -> None:
-        """Store `state` as the rows of that sweep. The trace must not be `shuffled`."""
-        rows = slice(sweep * len(state), (sweep + 1) * len(state))
+        """Store `state` as the rows from that sweep on. The trace must not be `shuffled`."""
+        rows = slice(first := sweep * self.index.shape[1], first + len(state))
         self.position[rows], self.anchor[rows] = state.position, state.anchor
 
-    def fill(self, first: int, sweeps: Iterator[State], thin: int) -> None:
+    def fill(self, first: int, sweeps: Sweeps, thin: int) -> None:
         """Write every `thin`-th sweep from slot `first` on."""
         with progress("sampling", total=len(self.index) - first) as bar:
             for slot in range(first, len(self.index)):
-                for _ in range(thin):
-                    state = next(sweeps)
-                self.write(slot, state)
+                self.write(slot, sweeps.advance(thin))
                 bar.update()
 
     def by_chain(self, count: int) -> Tensor:

@@ -6,6 +6,7 @@ seed fixes the result.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -38,7 +39,7 @@ class MoveTrial:
     acceptance: float
     jumps: Tensor  # half the mean squared jump of each column that may move, in variances
 
-    @property
+    @cached_property
     def efficiency(self) -> float:
         """The harmonic mean of the jumps per evaluation, in which slow columns count most."""
         return float(1 / (1 / (self.jumps / self.move.cost).clamp(min=NO_EFFICIENCY)).mean())

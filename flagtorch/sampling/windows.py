@@ -7,11 +7,12 @@ are fitted again to all the chains' draws and gradients.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
+from statistics import mean
 
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics import devices, linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.progress import progress
@@ -35,7 +36,6 @@ FAR = 10.0  # a gain in log density for each column, where a move in the typical
 BEHIND = 3.0  # a chain's log densities are so many deviations below the better ones', if it is lost
 CRAWLING = 0.3  # of the median step size
 STILL = 0.5  # deviations by which the mean log density may move over a window
-MOST_COPIES = 8  # a long run is cut into copies of each chain, for the batch's sake
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,7 @@ class Hooks:
     """What a model can do for the chains."""
 
     inherited: int = 0  # so many columns start at the reservoir's draws
+    chunk: int = 0  # the rows that fill the device, if that is known
     # Called once they have arrived. It returns whether the model's values have changed.
     speed_up: Callable[[Tensor], bool] = lambda position: False
     # Gives [chains, draws, columns] and some rows one labelling; returns None if nothing changes.
@@ -79,26 +80,30 @@ class _Approaching(HamiltonianMove):
 
 
 def start_by_windows(target: Target, chains: int, draws: int, hooks: Hooks, tuner: Tuner) -> Start:
-    """Warm up a few chains, and hand them to the many short ones if a proposal fits their draws.
+    """Warm up a few chains, and hand them to the many short ones if a proposal is cheaper.
 
-    Otherwise they run on as long chains with the move that they have, and annealing estimates the
-    evidence.
+    Otherwise they run on as long chains with the move that they have. The evidence comes from the
+    proposal if one fits their draws, and else from annealing.
     """
     settings, rng = tuner.settings, tuner.rng
     searchable = target.density.continuous <= settings.most_searched_columns
     tuner.hierarchy.wanted = searchable and not target.prior.dim
-    warm, seen = _warm_up(target, hooks, settings, rng)
+    room = 0 if devices.on_host(rng.device) else hooks.chunk
+    warm, seen = _warm_up(target, settings.warming_chains(room), hooks, settings, rng)
+    count, moves, start = len(warm.state), warm.move.shortened(), None
     if warm.arrived and (proposal := tuner.proposal(sample := _sample(seen, target, rng), target)):
-        least = settings.least_proposal_size
-        if start := importance_start(proposal, target, len(sample), rng, least):
+        start = importance_start(proposal, target, len(sample), rng, settings.least_proposal_size)
+    if start and (weights := start.weights):
+        if settings.prefers_proposal(weights.relative_size, mean(move.steps for move in moves)):
             # The chains' own draws are the starts, so that a mode that the proposal misses shows.
             start = replace(start, state=sample, guide=None, settings={"restarts": warm.restarts})
             return start.resampled(chains, rng)
-    evidence, error = annealing.log_evidence(
-        warm.move, warm.state, target, settings.annealing_steps, rng
-    )
-    count, moves = len(warm.state), warm.move.shortened()
-    copies = min(max(draws // (count * settings.least_length), 1), MOST_COPIES)
+        evidence, error = weights.log_mean, weights.log_mean_error
+    else:
+        evidence, error = annealing.log_evidence(
+            warm.move, warm.state, target, settings.annealing_steps, rng
+        )
+    copies = settings.copies(count, draws, room)
     return Start(
         state=warm.state.take(torch.arange(count, device=rng.device).repeat_interleave(copies)),
         log_evidence=evidence,
@@ -111,10 +116,10 @@ def start_by_windows(target: Target, chains: int, draws: int, hooks: Hooks, tune
 
 
 def _warm_up(
-    target: Target, hooks: Hooks, settings: SamplingSettings, rng: Random
+    target: Target, chains: int, hooks: Hooks, settings: SamplingSettings, rng: Random
 ) -> tuple[Warm, Point]:
     """Adapt until the chains rest or the windows end. Return the last window's points too."""
-    warm, propriety = _first_chains(target, hooks.inherited, settings, rng)
+    warm, propriety = _first_chains(target, chains, hooks.inherited, settings, rng)
     windows = (*settings.windows, *settings.windows[-1:] * settings.most_repeats)
     with progress("warm-up", sum(window.trajectories for window in settings.windows)) as bar:
         for number, window in enumerate(windows):
@@ -150,14 +155,14 @@ def _sample(seen: Point, target: Target, rng: Random) -> State:
 
 
 def _first_chains(
-    target: Target, inherited: int, settings: SamplingSettings, rng: Random
+    target: Target, chains: int, inherited: int, settings: SamplingSettings, rng: Random
 ) -> tuple[Warm, Propriety]:
     """Start the chains. A column with a wide prior starts within a unit of its middle."""
     drawn = from_prior(target, PRIOR_DRAWS, rng, least=1)
     rows = drawn.position[drawn.terms.isfinite().all(1)]
     middle = median(rows)
     spread = median((rows - middle).abs()).clamp(min=linalg.TINY**0.5)
-    rows = rows[torch.arange(settings.window_chains, device=rng.device) % len(rows)]
+    rows = rows[torch.arange(chains, device=rng.device) % len(rows)]
     tame = middle + ((rows - middle) / spread).tanh() * spread.clamp(max=1)
     tame[:, :inherited] = rows[:, :inherited]
     rows = tame.where(target.density.evaluate(tame).isfinite().all(1, keepdim=True), rows)

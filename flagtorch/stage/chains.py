@@ -99,7 +99,7 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
         view, start, symmetry = ordered_start(view, start)
         target = replace(target, density=view)
     tuner = Tuner(rng, graph, request.graph is not None, request.settings.sampling)
-    before = replace(problem.count)
+    before = problem.count.copy()
     run = request.sampler.run(start, target, request.num_draws, tuner, rng)
     failed = problem.check_nans(before)
     problem.model.verify(view.model_columns(run.last.position))
@@ -127,10 +127,10 @@ def _start(
 ) -> Start:
     """Start by importance sampling if the pilot's guide is good enough, and else as planned."""
     draws, prior = request.num_draws, choice.prior
-    chains = request.sampler.chain_count(draws)
+    chains = request.sampler.chain_count(draws, rng.device)
     if choice.guide and (start := importance_start(choice.guide, target, chains, rng)):
         return start
-    hooks = Hooks(inherited=view.fitted, relabelled=relabeller)
+    hooks = Hooks(inherited=view.fitted, chunk=view.likelihood.model.chunk, relabelled=relabeller)
     if choice.guide is None:  # or else the pilot has prepared the model
         hooks = replace(hooks, speed_up=partial(view.speed_up, draws=draws))
     dim = view.continuous - (prior.draws.dim - prior.free_dim if prior else 0)

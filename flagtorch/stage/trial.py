@@ -57,7 +57,7 @@ class TwoSampleCheck:
         """The reservoir's own draws are plausible, so the likelihood must be defined at them."""
         self.problem, self.draws, self.known = problem, draws, known
         self.position = problem.complete(draws.even_points(FIRST_LOOK), rng)
-        before = problem.count.nans
+        before = problem.count.nans.clone()
         self.log_likelihood = problem.evaluate(self.position)[:, 1]
         alone = problem.width == draws.dim
         tolerated = TOLERATED_NANS if alone else TOLERATED_NANS_WITH_OTHERS

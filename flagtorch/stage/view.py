@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from flagtorch.batching.capture import Captures
 from flagtorch.models.problem import GibbsUpdate, Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
@@ -50,4 +51,5 @@ class View(Product):
             return with_leading(drawn, position[:, : self.fitted])
 
         mixture = KernelMixture.empty(self.device) if mixture is None else mixture
-        return Target(mixture, self, gibbs=sweep if gibbs else None)
+        captures = Captures(self.likelihood, self.likelihood.uncapturable)
+        return Target(mixture, self, gibbs=sweep if gibbs else None, captures=captures)

@@ -102,6 +102,9 @@ class Draws(Sample):
         Blocks are runs of rows, except that a copy belongs to the block of its first occurrence.
         """
         count, device = len(self), self.points.device
+        if count <= linalg.chunk_rows(self.dim, device):
+            terms = (self.points - mean) * self.weights[:, None]
+            return terms.new_zeros(self.blocks, self.dim).index_add_(0, self.block, terms)
         strays = self.block != torch.arange(count, device=device) * self.blocks // count
         ends = [-(-block * count // self.blocks) for block in range(1, self.blocks)]
         runs = zip(
@@ -117,6 +120,7 @@ class Draws(Sample):
 
     def where(self, mask: Tensor) -> "Draws":
         """Return the draws that `mask` selects. It may also be a tensor of row indices."""
+        mask = mask.nonzero()[:, 0] if mask.dtype == torch.bool else mask
         weights = self.weights[mask]
         total = float(weights.sum())
         return Draws(

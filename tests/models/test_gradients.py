@@ -1,5 +1,7 @@
 """A replayed gradient is the one that autograd gives, or it is not used."""
 
+from functools import partial
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -16,6 +18,7 @@ from flagtorch.batching.gradients import Gradient
 from flagtorch.batching.tape import Tape
 from flagtorch.models.binding import bind
 from flagtorch.numerics.random import Random
+from tests.gpu import as_on_a_gpu
 from tests.models.test_batching import CHANGES, FUNCTIONS, smooth
 
 aten = torch.ops.aten
@@ -81,9 +84,9 @@ def test_a_replayed_gradient_that_goes_wrong_later_is_noticed():
         model.verify(rows)
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.integers(0, 1), st.integers(1, 9))
-def test_an_index_along_any_axis_becomes_a_gather(seed, axis, count):
+@settings(max_examples=16)
+@given(st.integers(0, 1000), st.integers(0, 1), st.integers(1, 9), st.booleans())
+def test_an_index_along_any_axis_becomes_a_gather(seed, axis, count, on_gpu):
     """The indices repeat, and some are negative."""
     index = Random(seed).integers(6, count) - 3
 
@@ -91,8 +94,12 @@ def test_an_index_along_any_axis_becomes_a_gather(seed, axis, count):
         table = row[:, None] * row.exp()
         return table[:, index] if axis else table[index]
 
-    gradient = gradient_of(single := as_terms(picked))
-    assert_right(gradient, single, 3)
+    with pytest.MonkeyPatch.context() as patch:
+        if on_gpu:
+            as_on_a_gpu(patch)
+        gradient = gradient_of(single := as_terms(picked))
+        assert_right(gradient, single, 3)
+    assert [type(way) for way in gradient.replays.values()] == [Arena]
     used = {operation.func for operation in gradient.terms.tapes[batching.PROBES].operations}
     assert used & {aten.gather.default, aten.index_select.default} and aten.index.Tensor not in used
 
@@ -120,3 +127,17 @@ def test_an_array_that_only_the_recording_makes_is_bounded_too():
     wide, probes = randn(100_000, 3), randn(batching.PROBES, 3)
     function = Batched(lambda row: (wide @ row, row.exp())[1], probes, probes.exp())
     assert 8 * function.rows * len(wide) <= batching.RECORDING_ROOM * batching.CACHE_BYTES
+
+
+@pytest.mark.slow
+def test_a_long_run_fuses_the_gradient_once(monkeypatch):
+    compiled, eager = [], partial(torch.compile, backend="eager", fullgraph=True)
+    monkeypatch.setattr(torch, "compile", lambda f, **k: compiled.append(eager(f)) or compiled[-1])
+    monkeypatch.setattr(batching, "is_faster", lambda *args: True)
+    model = bind(logistic_model, {"X": randn(2000, 2), "y": (randn(2000) > 0).double()}).model
+    model.speed_up(1e5 * randn(64, 2), 10**9)  # so far out that single precision will not do
+    expected = model.gradient(rows := randn(model.chunk, 2), 0.5)
+    for _ in range(batching.REPLAYS_BEFORE_ARENA + 1):
+        found = model.gradient(rows, 0.5)
+    assert len(compiled) == 2 and model._gradient.replays[model.chunk] is compiled[1]
+    assert all(map(torch.allclose, found, expected))

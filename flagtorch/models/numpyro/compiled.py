@@ -20,9 +20,11 @@ from torch import Tensor
 
 from flagtorch.batching.batched import Batched
 from flagtorch.models.foreign.bridge import Outside, flat, unflat
+from flagtorch.numerics import devices
 
 MOST_KEPT = 256  # jitted functions
-MOST_ROWS = 1024  # of a chunk. Each size is compiled, so smaller batches are padded to it
+# The rows of a chunk. Each size is compiled, so smaller batches are padded to it.
+MOST_ROWS, MOST_GPU_ROWS = 1024, 4096
 # Small batches get a chunk SMALLER times smaller, compiled separately, if the largest array of a
 # full chunk has at least WORTH_SMALLER elements.
 SMALLER, WORTH_SMALLER = 16, 2**16
@@ -170,7 +172,8 @@ class Chunks:
 
     def __call__(self, rows: Tensor) -> Tensor:
         rows, count = rows.to(self.traced.device, self.traced.dtype), len(rows)
-        size = min(Batched.rows_for(self.traced.work, rows, rows.element_size()), MOST_ROWS)
+        most = MOST_ROWS if devices.on_host(rows.device) else MOST_GPU_ROWS
+        size = min(Batched.rows_for(self.traced.work, rows, rows.element_size()), most)
         if count <= size // 4 and size * self.traced.work >= WORTH_SMALLER:
             size = max(size // SMALLER, 1)
         rows = torch.cat([rows, rows[:1].expand(-count % size, -1)])

@@ -8,6 +8,7 @@ from torch import Tensor
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.densities.noncentred import NonCentredDensity
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.sampling.moves.independent import IndependentMove
 from flagtorch.sampling.moves.offer import AMPLE_EFFICIENCY, Context, Offer, Role
 from flagtorch.sampling.state import Target
@@ -49,7 +50,7 @@ class FittedMove(IndependentMove):
         columns, anchor = self.draw(count, target, rng)
         own = self.density.log_prob(columns)
         ratio = target.prior.log_prob(target.theta(columns)) - own
-        return columns, anchor, ratio.where(own > own.nanmedian() - ABSURD, -math.inf)
+        return columns, anchor, ratio.where(own > median(own, skip_nan=True) - ABSURD, -math.inf)
 
 
 def _build(context: Context) -> list[FittedMove]:

@@ -48,10 +48,10 @@ class HamiltonianMove:
 
     def to_turn(self, state: State, target: Target, most: int, rng: Random) -> "HamiltonianMove":
         """Give it the steps, up to `most`, after which half of the chains turn back."""
-        potential = self.potential(state.thinned(TURNING_CHAINS), target)
-        start = potential.start()
-        sizes = self.size * torch.ones_like(start.log_density)
-        return replace(self, steps=steps_to_turn(potential, start, sizes, most, rng))
+        some = slice(None, None, max(1, len(state) // TURNING_CHAINS))
+        potential = self.potential(state.take(some), target)
+        sizes = (self.size * torch.ones_like(state.log_likelihood))[some]
+        return replace(self, steps=steps_to_turn(potential, potential.start(), sizes, most, rng))
 
     def refined(self) -> "HamiltonianMove":
         """Return a move that goes as far in twice the steps."""
