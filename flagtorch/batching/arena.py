@@ -48,13 +48,18 @@ def _outermost_first(strides: tuple[int, ...]) -> list[int]:
     return sorted(range(len(strides)), key=lambda axis: -strides[axis])
 
 
-def _long_axis_inside(place: Place) -> tuple[int, ...]:
-    """Return dense strides with the longest axis innermost, unless the recorded ones will do."""
-    shape = place.shape
+def _long_axis_inside(place: Place, batch: int) -> tuple[int, ...]:
+    """Return dense strides with the longest axis innermost, unless the recorded ones will do.
+
+    An axis that is longer than the `batch` always goes inside. A product with a matrix of data
+    leaves the batch there, and arithmetic on two different layouts is several times slower.
+    """
+    shape, longest = place.shape, max(place.shape, default=1)
     order = [axis for axis in _outermost_first(place.strides) if shape[axis] > 1]
-    if len(order) < 2 or shape[order[-1]] >= min(SHORT_AXIS, max(shape) // 2):
+    enough = longest if longest > max(batch, SHORT_AXIS) else min(SHORT_AXIS, longest // 2)
+    if len(order) < 2 or shape[order[-1]] >= enough:
         return place.strides
-    order.append(order.pop(order.index(shape.index(max(shape)))))
+    order.append(order.pop(order.index(shape.index(longest))))
     strides = [1] * len(shape)
     for position, axis in enumerate(order):
         strides[axis] = math.prod(shape[inner] for inner in order[position + 1 :])
@@ -136,7 +141,7 @@ class Arena:
         """Allocate a result. An elementwise one overwrites a dead input of the same layout."""
         place, func = self.places[index], operation.func
         if self.reorder and (_is_elementwise(func) or func in _ANY_LAYOUT):
-            place = place._replace(strides=_long_axis_inside(place))
+            place = place._replace(strides=_long_axis_inside(place, self.places[0].shape[0]))
         if torch.Tag.pointwise in func.tags and len(operation.writes) == 1:
             for storage in sorted(dying & self._storages(operation.reads)):
                 uses = (i for i in operation.reads if self.places[i].storage == storage)

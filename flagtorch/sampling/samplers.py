@@ -27,6 +27,7 @@ LEAST_CHAINS = 1024  # enough to hide Python's overhead
 DRAWS_A_CHAIN = 12  # at least, where there are more, so that the warm-up is a small part
 FORGOTTEN = 0.05  # a correlation with the starts at which the warm-up is over
 FAST_MIXING = 4  # evaluations a chain to reach that, which a finer fit could not improve on
+LEAST_SWEEPS = 2  # to reach it, unless nearly every proposal is accepted
 SLOW_SWEEPS = 6  # more sweeps than these, even after a finer fit, point to stuck chains
 REFIT_DRAWS = 12_000  # enough for the most components of a fitted proposal
 REFIT_SWEEPS = 4  # at most, between two of a chain's draws for that fit
@@ -67,7 +68,10 @@ class AutoSampler:
         most, for_share = (max(1, int(start.arrived * b / schedule.cost)) for b in budgets)
         # Lag-one correlation r leaves an effective fraction of (1 - r) / (1 + r).
         level = (1 - self.share) / (1 + self.share)
-        state, thin = decorrelate(warm, schedule, target, rng, level, for_share)
+        # Long chains begin unthinned, since the run itself measures their effective size well.
+        state, thin = decorrelate(
+            warm, schedule, target, rng, level, 1 if start.schedule else for_share
+        )
 
         def log_evidence() -> float:
             best = schedule.importance
@@ -109,6 +113,8 @@ class AutoSampler:
             # A first stage always gets the finer fit, since no kernel bounds its tails.
             fast = sweeps * schedule.cost <= FAST_MIXING and (attempt or target.prior.dim)
             settled = drift(before, state) < SETTLED
+            # After a refit, the next could save one sweep at most.
+            fast = fast or (refits and sweeps <= LEAST_SWEEPS)
             if settled and (fast or refits == MOST_REFITS):
                 break
             before, refits, seen = state, refits + settled, []

@@ -62,7 +62,9 @@ class SamplingSettings:
     most_repeats: int = 6  # of the last window, while the chains drift
     most_searched_columns: int = 4000  # for a hierarchy's pattern, whose memory is their square
     least_proposal_size: float = 0.3  # a relative effective size, for a proposal to be of any use
-    proposal_cost: float = 1.0  # of an independent step, in leapfrog steps
+    # In leapfrog steps. One costs about as much, but in many dimensions chains stick at rare heavy
+    # weights, which the effective size of some thousand proposals does not show.
+    proposal_cost: float = 3.0
     least_length: int = 100  # draws of a long chain, for its mean to show what it has not forgotten
     annealing_steps: int = 100  # for the evidence of long chains
 
