@@ -1,4 +1,4 @@
-"""Check and time a GPU against the CPU, on one case for each kind of prior and sampler."""
+"""Check a GPU against the CPU, on one case for each kind of prior and sampler."""
 
 import argparse
 import sys
@@ -61,11 +61,18 @@ def compared(work: Work, device: str, seed: int) -> list[Any]:
     return [on_cpu, on_device, gap, noise, gap < NOISE[0] * noise + NOISE[1], first.equal(second)]
 
 
-def report(args: argparse.Namespace, required: bool) -> None:
+def is_there(args: argparse.Namespace, required: bool) -> bool:
+    """Print the device's name, or say that it is missing. That is an error if it is `required`."""
     if args.device != "cpu" and not torch.cuda.is_available():
-        message = "torch sees no GPU, so the gpu part did not run."
-        return sys.exit(message) if required else print(message)
-    print(torch.cuda.get_device_name(args.device) if args.device != "cpu" else "The CPU twice")
+        (sys.exit if required else print)("torch sees no GPU, so the gpu part did not run.")
+        return False
+    print(torch.cuda.get_device_name(args.device) if args.device != "cpu" else "The CPU")
+    return True
+
+
+def report(args: argparse.Namespace, required: bool) -> None:
+    if not is_there(args, required):
+        return
     torch.manual_seed(args.seed)
     works = cases(args.quick)
     rows = [[name, *compared(work, args.device, args.seed)] for name, work in works.items()]

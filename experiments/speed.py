@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 import flagtorch
-from experiments import common, datasets, globem, globem_model, gpu, peers, replays
+from experiments import common, datasets, fits, globem, globem_model, gpu, gpu_speed, peers, replays
 from experiments import opioid_setup as setup
 from experiments.cases import logistic_model, randn
 from experiments.peers import repeated
@@ -310,26 +310,28 @@ PARTS = (
     "last_holder",
     "globem",
     "scale",
+    "fits",
     "gpu",
+    "devices",
 )
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser("speed", __doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--device", default="cuda", help="for the gpu part")
+    parser.add_argument("--device", default="cuda", help="for the gpu and devices parts")
     args = parser.parse_args(argv)
     torch.manual_seed(args.seed)
     results, benchmarks = common.Results(args), Benchmarks(args)
     rows = [
         row
         for part in args.parts
-        if part not in ("scale", "gpu")
+        if part not in ("scale", "fits", "gpu", "devices")
         for row in results.get(part, getattr(benchmarks, part))
     ]
-    common.print_table(
-        ["work", "ours", "other", "unit", "ratio"], ([*row, row[1] / row[2]] for row in rows)
-    )
+    if rows:
+        header = ["work", "ours", "other", "unit", "ratio"]
+        common.print_table(header, ([*row, row[1] / row[2]] for row in rows))
     if "scale" in args.parts:
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
             sizes = [(2000, 100, 2)] if args.quick else SCALES
@@ -338,7 +340,11 @@ def main(argv: list[str] | None = None) -> None:
                 for s in sizes
             ]
         common.print_table(["draws", "rows", "dimension", "seconds", "peak GB", "verdict"], rows)
-    if "gpu" in args.parts:
+    if "fits" in args.parts:
+        fits.report(args, results)
+    if "gpu" in args.parts and gpu.is_there(args, required=args.parts != PARTS):
+        gpu_speed.report(args)
+    if "devices" in args.parts:
         gpu.report(args, required=args.parts != PARTS)
 
 

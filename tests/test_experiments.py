@@ -15,6 +15,7 @@ from experiments import (
     embedding_benchmark,
     globem,
     gpu,
+    gpu_speed,
     imported,
     labels,
     opioid,
@@ -56,6 +57,14 @@ def test_the_gpu_part_tells_a_sound_device_from_a_faulty_one(capsys, monkeypatch
     monkeypatch.setattr(gpu, "cases", lambda quick: {"unseeded": noisy})
     with pytest.raises(SystemExit, match="fails on: unseeded"):
         gpu.report(args, required=True)
+
+
+@pytest.mark.slow
+def test_the_speed_tables_are_made_on_a_gpu_path(shared, tmp_path, capsys, on_gpu_path):
+    gpu_speed.report(SimpleNamespace(device="cpu", seed=0, quick=True, data=shared), peers=())
+    assert "| 1 | " in capsys.readouterr().out  # the paper's step was captured
+    row = quick(speed, tmp_path, "--parts", "fits")["fit eight_schools"]
+    assert row[-1] == "ok" and row[-2] < 0.06  # 2,000 draws leave an error of about 0.03
 
 
 @pytest.mark.slow
