@@ -9,7 +9,7 @@ from flagtorch.errors import listing
 from flagtorch.numerics import linalg
 from flagtorch.numerics.nce import NCE
 from flagtorch.priors.interface import ModelPrior
-from flagtorch.priors.tilted import MOST_DRAWS, Envelope, LogDensity, noise_of
+from flagtorch.priors.tilted import MOST_DRAWS, MOST_MARGIN, Envelope, LogDensity, noise_of
 from flagtorch.variables.draws import Draws
 
 # The conventions that a sampler may follow. Each has the multiples of the log prior and of the log
@@ -54,13 +54,18 @@ def _reading(
     The first `real` rows are draws, and the others noise.
     """
     trials, sign_penalty = [], REVERSED * (sign < 0)
+
+    def bounded(offset: Tensor) -> Tensor:
+        """Cap it as the prior will be, or one wild value far from the draws would decide."""
+        return offset.clamp(max=offset[:real].max() + MOST_MARGIN)
+
     for text, (*multiples, penalty) in READINGS.items():
         coefficients = terms.new_tensor(multiples)[:, None].repeat(1, len(known.names))
-        loss = contrast.fit(ratio + (terms * coefficients).sum((1, 2))).loss * effective
+        loss = contrast.fit(bounded(ratio + (terms * coefficients).sum((1, 2)))).loss * effective
         trials.append(_Reading(loss + penalty + sign_penalty, sign, coefficients, text))
     best = min(trials, key=lambda trial: trial.loss)
     varies = terms[:real, 1].std(0) > VARIES
-    free = contrast.fit(ratio, terms[:, 1, varies])
+    free = contrast.fit(bounded(ratio), terms[:, 1, varies])
     loss = (
         free.loss * effective + FREE_PENALTY + PENALTY_A_MULTIPLE * int(varies.sum()) + sign_penalty
     )

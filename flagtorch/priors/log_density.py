@@ -21,7 +21,7 @@ from flagtorch.priors.interface import Fits, ModelPrior, Split
 from flagtorch.priors.regression import Regression, Surface, spread
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Terms
-from flagtorch.priors.tilted import MOST_DRAWS, Envelope, Tilted
+from flagtorch.priors.tilted import LEAST_MARGIN, MOST_DRAWS, MOST_MARGIN, Envelope, Tilted
 from flagtorch.variables.draws import Draws
 
 LOG_DENSITY = "log density"
@@ -37,7 +37,6 @@ TAIL_SHARE = 0.2  # the share of the final fit's draws that are those of lowest 
 HALVING = 3.0  # a radial fit's error grows by at least this factor when its centres are halved
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the largest ratio allowed of this fit's residual to the envelope's
-LEAST_MARGIN, MOST_MARGIN = 1.0, 8.0  # of `Tilted`; an exact fit is trusted far beyond the draws
 LEEWAY = 4.0  # see `Candidate`; held-out scores are a far noisier test than the residual is
 
 

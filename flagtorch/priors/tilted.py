@@ -19,6 +19,7 @@ LogDensity = Callable[[Tensor], Tensor]
 
 LEAST_NOISE_DRAWS, MOST_NOISE_DRAWS = 4096, 16_384  # more in few dimensions, where they are cheap
 NOISE_ELEMENTS = 2**20
+LEAST_MARGIN, MOST_MARGIN = 1.0, 8.0  # of the cap; an exact fit is trusted far beyond the draws
 MOST_DRAWS = 8000  # that a fit or a test uses
 LEAST_WEIGHTS = 50  # the effective size from which importance sampling alone gives the normaliser
 # The subsets that are refitted, counting the whole sample. A fit of many terms needs fewer.

@@ -1,5 +1,7 @@
 """Priors fitted to the draws' log densities, against a conjugate regression."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -8,7 +10,10 @@ from experiments import reference
 from experiments.cases import randn
 from experiments.imported_cases import conjugate_regression, exact_regression, log_probs
 from flagtorch import FlagtorchWarning, LogLikelihood, Reservoir
+from flagtorch.densities.broad_mixture import BroadMixture
+from flagtorch.priors.agreement import adjustment_of
 from flagtorch.priors.log_density import Regressed
+from flagtorch.variables.draws import Draws
 from tests.helpers import assert_like, location_model, tensor, worth
 
 pytestmark = pytest.mark.usefixtures("doubles")
@@ -149,3 +154,15 @@ def test_radial_terms_are_doubted_where_the_draws_thin_out(monkeypatch):
     monkeypatch.setattr(Regressed, "subset_log_probs", lambda s, d, m, x: [0 * x[:, 0]] * len(m))
     assert error_and_report(0, 6.5, 1)[1].checks["half_shift"] < 0.001
     assert "half of the reservoir" not in " ".join(error_and_report(2, 4, 0.5)[1].reasons)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fit_that_is_wild_far_from_the_draws_keeps_its_sign(sign):
+    def fitted(points):
+        radius = points.norm(dim=1)
+        return sign * (1e7 * (radius > 11) - 0.5 * radius.square())
+
+    draws = Draws.from_rows(torch.randn(1000, 2).double(), None, None, ["x", "x"])
+    known = SimpleNamespace(names=["x"], terms=lambda points: points.new_zeros(len(points), 2, 1))
+    found = adjustment_of(fitted, BroadMixture.fit(draws.points, 1), known, draws)
+    assert found.sign == sign and found.agrees
