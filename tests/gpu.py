@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import flagtorch
 from flagtorch.batching import cuda
-from flagtorch.batching.watch import reads_back, tensors_in
+from flagtorch.batching.watch import reads_back, tensors_in, uncompiled
 from flagtorch.numerics import devices
 
 
@@ -23,7 +23,7 @@ class Graph(TorchDispatchMode):
         super().__init__()
         self.kernels = []
         work()
-        with self:
+        with uncompiled(), self:
             work()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -42,11 +42,14 @@ class Graph(TorchDispatchMode):
                     old.data.copy_(new)
         Graph.replaying = False
 
+    def close(self):
+        self.kernels = None
+
 
 def as_on_a_gpu(patch):
     patch.setattr(devices, "on_host", lambda device: False)
     patch.setattr(cuda, "waits", lambda device: nullcontext([]))
-    patch.setattr(cuda, "graph_of", Graph)
+    patch.setattr(cuda, "Graph", Graph)
 
 
 def move_stages(patch, device):

@@ -6,8 +6,10 @@ it has matched the plain step on another carry. Its random numbers are drawn out
 the plain step's order, so capturing does not change the draws.
 """
 
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -22,6 +24,7 @@ from flagtorch.numerics.random import Random
 Step = Callable[[Any, Random], Any]
 
 PLAIN_CALLS = REPLAYS_BEFORE_ARENA + 1  # after which the model's own replays no longer change
+SWITCH = "FLAGTORCH_CUDA_GRAPHS"
 MOST_KEPT = 4  # steps; a graph holds memory for all of its temporaries
 
 
@@ -104,7 +107,7 @@ class _Captured:
         self.noise, self.cost = _Noise(rng), 0
         self.buffers: Any = None
         self.constants: Any = None
-        self.replay: Callable[[], None] | None = None
+        self.replay: cuda.Graph | None = None
         self.trials = [
             *[self._plain] * PLAIN_CALLS,
             self._without_waits,
@@ -130,8 +133,15 @@ class _Captured:
             replay()
         return _cloned(self.buffers)
 
+    def close(self) -> None:
+        """Free the graph, and the memory that it refers to."""
+        replay, self.replay, self.trials = self.replay, None, []
+        if replay:
+            replay.close()
+        self.buffers = self.constants = None
+
     def _give_up(self, reason: str) -> None:
-        self.trials, self.replay, self.constants = [], None, None
+        self.close()
         self.captures.obstacles.setdefault(reason)
 
     def _plain(self, carry: Any) -> Any:
@@ -146,16 +156,18 @@ class _Captured:
         return result
 
     def _watched(self, carry: Any) -> Any:
+        generator, before = self.rng.generator, self.captures.evaluations
+        assert generator is not None
+        state = generator.get_state()
         try:
-            from flagtorch.batching.watch import Watch
+            from flagtorch.batching.watch import Watch, uncompiled
 
-            watch = Watch(self.rng.device)
+            with uncompiled(), Watch(self.rng.device) as watch:
+                result = self.step(carry, self.noise)
         except Exception:
-            self._give_up("this version of torch cannot be watched")
-            return self._plain(carry)
-        before = self.captures.evaluations
-        with watch:
-            result = self.step(carry, self.noise)
+            generator.set_state(state)
+            self._give_up("a step could not be watched")
+            return self._plain(carry)  # an error of the model's own is raised again here
         self.cost, self.constants = self.captures.evaluations - before, watch.constants
         if watch.obstacle:
             self._give_up(watch.obstacle)
@@ -175,9 +187,8 @@ class _Captured:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self.replay = cuda.graph_of(work, self.rng.device)
+                self.replay = cuda.Graph(work, self.rng.device)
         except Exception as error:
-            self.captures.stopped = True
             self._give_up(f"capturing failed with {type(error).__name__}")
 
     def _matched(self, carry: Any) -> Any:
@@ -191,22 +202,46 @@ class _Captured:
             same = all(torch.allclose(a, b, *TOLERANCES, equal_nan=True) for a, b in pairs)
         except Exception:
             same = False
-        self.captures.used += same
         if not same:
             self._give_up("the graph differs from the plain step")
+        elif _tensors(result)[0].equal(
+            _tensors(carry)[0]
+        ):  # no chain moved, so that showed nothing
+            self.captures.charge(self.cost)
+            self.trials.append(self._matched)
+        else:
+            self.captures.used += 1
         return result
 
 
+# The latest steps of the running stage, each with its key and the objects whose ids are in that.
+_kept: list[tuple[list[int], Sequence[object], _Captured]] = []
+
+
+def _keep_only(count: int) -> None:
+    while len(_kept) > count:
+        _kept.pop()[2].close()
+
+
+@contextmanager
+def released() -> Iterator[None]:
+    """Free every graph at the end of the block."""
+    try:
+        yield
+    finally:
+        _keep_only(0)
+
+
 class Captures:
-    """The graphs of one target's steps, and the reasons why any step has none.
+    """Repeats one target's steps as graphs, and keeps the reasons why any step has none.
 
     `refusal` is a reason to capture nothing. On a CPU every step is plain.
     """
 
     def __init__(self, meter: Meter | None = None, refusal: str = "") -> None:
+        refusal = f"{SWITCH} is 0" if os.environ.get(SWITCH) == "0" else refusal
         self.meter, self.stopped, self.used = meter, bool(refusal), 0
         self.obstacles: dict[str, None] = dict.fromkeys([refusal] if refusal else [])
-        self._steps: list[tuple[list[Any], Sequence[object], _Captured]] = []
         self._busy = False
 
     @property
@@ -229,12 +264,11 @@ class Captures:
             for _ in range(times):
                 carry = step(carry, rng)
             return carry
-        key = [id(rng), *map(id, owners), len(_tensors(carry)[0])]
-        found = next((captured for own, _, captured in self._steps if own == key), None)
+        key = [id(self), id(rng), *map(id, owners), len(_tensors(carry)[0])]
+        found = next((captured for own, _, captured in _kept if own == key), None)
         if found is None:
-            found = _Captured(step, rng, self)
-            # The entry holds every object whose id is in its key.
-            self._steps = [(key, owners, found), *self._steps[: MOST_KEPT - 1]]
+            _keep_only(MOST_KEPT - 1)
+            _kept.insert(0, (key, owners, found := _Captured(step, rng, self)))
         self._busy = bool(found.trials or found.replay)
         try:
             return found(carry, times)

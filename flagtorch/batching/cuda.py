@@ -1,9 +1,10 @@
 """The calls to CUDA that capturing a step needs."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from typing import ClassVar
 
 import torch
 
@@ -26,26 +27,49 @@ def waits(device: torch.device) -> Iterator[list[bool]]:
     found += [True for warning in seen if SYNCHRONISED in str(warning.message)]
 
 
-@cache
-def _stream(device: torch.device) -> torch.cuda.Stream:
-    """Return the stream for all captures, since cuBLAS keeps a workspace for each that it sees."""
-    return torch.cuda.Stream(device)
+class Graph:
+    """The replay of `work`. That is run once first, to set up cuBLAS on the graph's stream.
 
+    Each live graph has a stream of its own, since torch frees a stream's cuBLAS workspace along
+    with any graph that was captured on it.
+    """
 
-def graph_of(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
-    """Capture `work`, and return its replay. It is run once first, to set up the stream."""
-    with torch.cuda.device(device):
-        graph, side = torch.cuda.CUDAGraph(), _stream(device)
-        torch.cuda.synchronize()
+    spare_streams: ClassVar[dict[torch.device, list[torch.cuda.Stream]]] = defaultdict(list)
+    failed = False  # once a capture has failed, no other is tried in this process
+
+    def __init__(self, work: Callable[[], object], device: torch.device) -> None:
+        if Graph.failed:
+            raise RuntimeError("an earlier capture failed")
+        spare = self.spare_streams[device]
+        self.device, self.stream = device, spare.pop() if spare else torch.cuda.Stream(device)
         try:
-            with torch.cuda.stream(side):
-                work()
-                torch.cuda.synchronize()
-                graph.capture_begin(capture_error_mode="relaxed")
-                try:
-                    work()
-                finally:
-                    graph.capture_end()
-        finally:
+            self.graph = self._captured(work)
+        except Exception:
+            Graph.failed = True
+            # A failure leaves torch's default generator in its capturing state, until a success.
+            with suppress(Exception):
+                self._captured(torch.zeros(1, device=device).zero_)
+            raise
+
+    def _captured(self, work: Callable[[], object]) -> torch.cuda.CUDAGraph:
+        with torch.cuda.device(self.device), torch.cuda.stream(self.stream):
+            graph = torch.cuda.CUDAGraph()
             torch.cuda.synchronize()
-    return graph.replay
+            work()
+            torch.cuda.synchronize()
+            if torch.cuda.mem_get_info()[0] < torch.cuda.memory_reserved():
+                torch.cuda.empty_cache()  # which cannot be done during the capture
+            graph.capture_begin(capture_error_mode="relaxed")
+            try:
+                work()
+            finally:
+                graph.capture_end()
+        return graph
+
+    def __call__(self) -> None:
+        self.graph.replay()
+
+    def close(self) -> None:
+        torch.cuda.synchronize(self.device)
+        del self.graph
+        self.spare_streams[self.device].append(self.stream)

@@ -3,7 +3,9 @@
 This rests on a private interface of torch, so it is imported only where a failure is caught.
 """
 
+import sys
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -35,6 +37,12 @@ def reads_back(func: Any, args: tuple[Any, ...]) -> bool:
     )
 
 
+def uncompiled() -> AbstractContextManager[Any]:
+    """Run compiled functions plainly. The compiler would trace a watch, and then give them up."""
+    compiles = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if compiles else nullcontext()
+
+
 class Watch(TorchDispatchMode):
     """Notes the first `obstacle`, counts the `random` operations, and keeps the `constants`.
 
@@ -60,6 +68,8 @@ class Watch(TorchDispatchMode):
             return "part of the model runs outside torch"
         if reads_back(func, args) or (solves and func.overloadpacket not in _PLAIN_ALGEBRA):
             return f"{name} waits for the device"
+        if not all(tensor.untyped_storage().resizable() for tensor in given):
+            return "a tensor comes from outside torch"
         # A tensor with no axes on the host is passed as a number, unless it is being copied.
         numbers = torch.Tag.pointwise in func.tags
         placed = [*made, *(tensor for tensor in given if tensor.ndim or not numbers)]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from flagtorch import runtime
+from flagtorch.batching.capture import released
 from flagtorch.combining.combination import Combination, Order
 from flagtorch.combining.parts import Cavities, Parts, checked_parts
 from flagtorch.combining.settings import CombiningSettings
@@ -124,5 +125,5 @@ def _combined(
         settings=settings or CombiningSettings(),
     )
     where = runtime.resolve_device(device, parts[0].reservoir.device)
-    with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng:
+    with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng, released():
         yield Combination(order, rng)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from flagtorch import runtime
+from flagtorch.batching.capture import released
 from flagtorch.calls.budget import Budget, OutOfCalls
 from flagtorch.calls.journal import Journal
 from flagtorch.calls.ledger import Ledger
@@ -45,7 +46,7 @@ def run_stage(
     processes = Processes(where) if shard else None
     seed = processes.common_seed(seed) if processes else seed
     ledger = Ledger(Budget(request.max_evaluations or math.inf), journal, seed)
-    with runtime.isolated(seed, len(request.history), where) as rng, ledger.kept():
+    with runtime.isolated(seed, len(request.history), where) as rng, ledger.kept(), released():
         try:
             return _stage(replace(request, ledger=ledger), processes, rng)
         except OutOfCalls:

@@ -3,6 +3,7 @@
 import math
 from contextlib import nullcontext
 
+import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
@@ -89,8 +90,8 @@ def refused(work, device):
 
 
 FAILURES = {
-    "differs from the plain step": ("graph_of", Stale),
-    "capturing failed with RuntimeError": ("graph_of", refused),
+    "differs from the plain step": ("Graph", Stale),
+    "capturing failed with RuntimeError": ("Graph", refused),
     "a step waits for the device": ("waits", lambda device: nullcontext([True])),
 }
 
@@ -113,6 +114,7 @@ LIKELIHOODS = {
     "waits for the device": lambda x: normal(x) + 0 * float(x.detach().max()),
     "nonzero waits": lambda x: normal(x) + 0 * len((x > 0).nonzero()),
     "draws random numbers": lambda x: normal(x) + 0 * torch.rand_like(x[:, 0]),
+    "from outside torch": lambda x: normal(x) + torch.from_dlpack(np.zeros(len(x))),
     "uses the host's memory": lambda x: normal(x) + x.new_tensor([0.0]),
 }
 
@@ -127,6 +129,37 @@ def test_a_likelihood_that_cannot_be_captured_still_runs(standard, reason):
 def test_nothing_is_captured_under_a_cap(standard):
     result = along_the_graph(standard, max_evaluations=10**7)
     assert "counted one by one" in result.report.settings["not_captured"]
+
+
+def test_a_user_can_switch_graphs_off(standard, monkeypatch):
+    monkeypatch.setenv("FLAGTORCH_CUDA_GRAPHS", "0")
+    settings = along_the_graph(standard).report.settings
+    assert settings["cuda_graphs"] == 0 and "is 0" in settings["not_captured"]
+
+
+def test_a_stage_frees_its_graphs(standard, monkeypatch):
+    made = []
+    monkeypatch.setattr(cuda, "Graph", lambda *args: made.append(Graph(*args)) or made[-1])
+    along_the_graph(standard)
+    assert [graph.kernels for graph in made] == [None] and not capture._kept
+
+
+@pytest.mark.slow
+def test_a_compiled_likelihood_survives_the_watch(standard):
+    compiled = torch.compile(normal, backend="eager", fullgraph=True, dynamic=True)
+    result = along_the_graph(standard, flagtorch.LogLikelihood(lambda x: compiled(x)), None)
+    assert_moments(result["x"], DATA["y"] / 2, 0.5, 500)
+    assert torch.allclose(compiled(x := randn(5, 2)), normal(x))
+
+
+def test_a_step_in_which_nothing_moves_is_no_proof():
+    calls, captures, rng = [], Captures(), Random(0)
+
+    def step(carry, rng):
+        calls.append(None)
+        return (carry[0] + (len(calls) > 30),)
+
+    assert captures.repeat(step, (), (torch.zeros(3),), 40, rng)[0].min() > 0 and not captures.used
 
 
 def test_a_step_with_a_state_of_its_own_is_found_out():

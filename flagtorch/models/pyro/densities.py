@@ -43,7 +43,7 @@ def _with_slope(
     if not torch.is_grad_enabled():
         return total(argument)
     fixed = argument.detach()
-    tangent = (argument * slope(fixed)).sum()
+    tangent = (argument * slope(fixed).detach()).sum()
     return total(fixed) + (tangent - tangent.detach()).nan_to_num(0.0)
 
 
