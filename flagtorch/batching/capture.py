@@ -204,9 +204,8 @@ class _Captured:
             same = False
         if not same:
             self._give_up("the graph differs from the plain step")
-        elif _tensors(result)[0].equal(
-            _tensors(carry)[0]
-        ):  # no chain moved, so that showed nothing
+        elif _tensors(result)[0].equal(_tensors(carry)[0]):
+            # No chain moved, so the match showed nothing.
             self.captures.charge(self.cost)
             self.trials.append(self._matched)
         else:
