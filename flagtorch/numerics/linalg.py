@@ -151,6 +151,21 @@ def apply_by_group(
     return torch.cat(parts) if len(parts) > 1 else parts[0]
 
 
+def of_group(values: Tensor, group: Tensor) -> Tensor:
+    """Return `values[group]`, or with only one group its row, which broadcasts."""
+    return values if len(values) == 1 else values.index_select(0, group)
+
+
+def reduce_runs(rows: Tensor, sizes: Tensor, how: str) -> Tensor:
+    """Take the "sum" or the "max" of successive runs of those sizes in each row."""
+    if len(sizes) == 1:
+        return (rows.sum if how == "sum" else rows.amax)(1, keepdim=True)
+    lengths = sizes.repeat(len(rows))
+    return torch.segment_reduce(rows.flatten(), how, lengths=lengths, unsafe=True).view(
+        len(rows), -1
+    )
+
+
 def quadratic_features(points: Tensor) -> Tensor:
     """Return the row (1, x_i, x_i x_j for i <= j) for each point x."""
     count, dim = points.shape

@@ -6,14 +6,14 @@ likelihood is fitted by noise-contrastive estimation against the best mixture.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics import devices, linalg
 from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import LEAST_LOG_PROB, Candidate, Fits, NonMixture, Scored, Split
@@ -98,7 +98,7 @@ class Basis:
             assert self.curvature is not None
             others.append(white * ((white @ self.curvature * white).sum(1) * reach)[:, None])
         if self.form.cubic:
-            i, j, k = torch.combinations(white.new_ones(len(self.mean)).nonzero()[:, 0], 3, True).T
+            i, j, k = _triples(len(self.mean), white.device)
             columns = white.T.contiguous()
             others.append(((columns * reach)[i] * columns[j] * columns[k]).T)
         return white, torch.cat(others, 1)
@@ -206,7 +206,9 @@ class Ratio(NonMixture):
         values = self.unbounded(points).clamp(max=self.cap)
         if self.box is not None:
             inner = points.clamp(*self.box)
-            if len(beyond := (inner != points).any(1).nonzero()[:, 0]):
+            if not devices.on_host(points.device):  # every row, so that the shapes are fixed
+                values = torch.minimum(values, self.unbounded(inner))
+            elif len(beyond := (inner != points).any(1).nonzero()[:, 0]):
                 edge = self.unbounded(inner[beyond])
                 values = values.index_copy(0, beyond, torch.minimum(values[beyond], edge))
         total = torch.minimum(base + values, self.envelope.log_prob(points) + self.reach)
@@ -286,3 +288,9 @@ def _scored(ratio: Candidate, mixture: Scored, split: Split) -> Scored:
     of_real = logsigmoid(ratio.log_prob(split.held.points) - mixture.log_probs)
     log_probs = mixture.log_probs + 2 * (of_real + of_noise + 2 * math.log(2))
     return Scored(ratio, log_probs, float(split.held.weights @ log_probs))
+
+
+@cache
+def _triples(dim: int, device: torch.device) -> Tensor:
+    """Return the indices i <= j <= k of the cubic terms, as three rows."""
+    return torch.combinations(torch.arange(dim, device=device), 3, True).T

@@ -36,20 +36,26 @@ class ConjugateUpdate:
         )
 
 
-def log_masses(updates: list[ConjugateUpdate], region: int, anchors: Tensor) -> Tensor:
-    """Return log(w_b * integral of kernel b times exp(power * Q)), as [updates, anchors]."""
+def log_masses(updates: list[ConjugateUpdate]) -> Tensor:
+    """Return log(w_b * integral of kernel b times exp(power * Q)), as [updates, anchors].
+
+    The anchors are in the order `by_region`.
+    """
     prior, origin = updates[0].prior, updates[0].origin
-    masses = origin.new_empty(len(updates), len(anchors))
-    size, every = linalg.chunk_rows(prior.dim, origin.device), len(anchors) == len(prior)
-    for start in range(0, len(anchors), size):
-        rows = slice(start, start + size)
-        centres = prior.centres[rows] if every else prior.centres.index_select(0, anchors[rows])
-        offset = centres - origin
-        for update, row in zip(updates, masses, strict=True):
-            bent = torch.addmm(update.linear[region], offset, update.square[region], alpha=0.5)
-            row[rows] = linalg.row_dots(bent, offset)
-    masses += torch.stack([update.constant[region] for update in updates])[:, None]
-    return masses.add_(prior.log_weights if every else prior.log_weights[anchors])
+
+    def masses(anchors: Tensor) -> Tensor:
+        offset, region = (
+            prior.centres.index_select(0, anchors).sub_(origin),
+            prior.region_of(anchors),
+        )
+        found = []
+        for update in updates:
+            bent = linalg.apply_by_group(update.square / 2, region, offset, ascending=True)
+            bent += linalg.of_group(update.linear, region)
+            found.append(linalg.row_dots(bent, offset) + linalg.of_group(update.constant, region))
+        return torch.stack(found, 1).add_(prior.log_weights[anchors, None])
+
+    return linalg.map_rows(masses, prior.by_region, prior.dim).T.contiguous()
 
 
 class ApproximatePosterior(NamedTuple):
@@ -63,16 +69,14 @@ def approximate_posterior(mixture: KernelMixture, quadratic: QuadraticFit) -> Ap
     smooth = ConjugateUpdate(KernelMixture.of_gaussians(mixture.regions), quadratic, 1.0)
     update, dim = ConjugateUpdate(mixture, quadratic, 1.0), mixture.dim
     scale = quadratic.factor[:dim].norm(dim=1)
-    log_weights, means = [], []
-    for region, anchors in enumerate(mixture.members):
-        # The pilot run gives a region's weight at bandwidth 1. Correct it by a ratio of masses.
-        expected = log_masses([smooth], region, anchors.new_tensor([region]))[0]
-        found = log_masses([update], region, anchors)[0]
-        log_weights.append(found - expected + quadratic.region_weights[region].log())
-        to_theta = quadratic.factor[:dim] @ update.white_map[region] / scale[:, None]
-        offsets = mixture.centres[anchors] - update.origin
-        means.append(offsets @ (to_theta @ update.pull[region]).T + to_theta @ update.push[region])
-    weights, points = torch.cat(log_weights).softmax(0), torch.cat(means)
+    region = mixture.region_of(anchors := mixture.by_region)
+    # The pilot run gives a region's weight at bandwidth 1. Correct it by a ratio of masses.
+    correction = quadratic.region_weights.log() - log_masses([smooth])[0]
+    weights = (log_masses([update])[0] + correction[region]).softmax(0)
+    to_theta = quadratic.factor[:dim] @ update.white_map / scale[:, None]
+    offsets = mixture.centres[anchors] - update.origin
+    points = linalg.apply_by_group(to_theta @ update.pull, region, offsets, ascending=True)
+    points += linalg.of_group((to_theta @ update.push[:, :, None])[:, :, 0], region)
     mean = weights @ points
     count = linalg.effective_count(mixture.log_weights.exp())
     noise = float(weights.square() @ linalg.squared_norm(points - mean)) / dim * count

@@ -65,9 +65,13 @@ class KernelMixture:
         return linalg.log_diagonal(self.factors) + self.dim * LOG_SQRT_2PI
 
     @cached_property
-    def members(self) -> tuple[Tensor, ...]:
-        """The anchors of each region."""
-        return memory.members_of(self.region, len(self.factors))
+    def by_region(self) -> Tensor:
+        """The anchors, region by region."""
+        return torch.cat(memory.members_of(self.region, len(self.factors)))
+
+    @cached_property
+    def region_sizes(self) -> Tensor:
+        return torch.bincount(self.region, minlength=len(self.factors))
 
     @cached_property
     def components(self) -> Gaussians:
@@ -103,7 +107,7 @@ class KernelMixture:
         if self.tractable:
             return self.components.log_prob(theta)
         terms = []
-        for k, index in enumerate(self.members):
+        for k, index in enumerate(self.by_region.split(self.region_sizes.tolist())):
             mean, inverse = self.regions.means[k], self.inverse_factors[k].T
             centres = (self.centres[index] - mean) @ inverse
             offset = self.log_weights[index] - self.log_volumes[k]

@@ -67,7 +67,8 @@ def test_no_block_is_passed_over():
     }
     assert found == {
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 2},
+        **{"gpu": 2},
+        **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
 

@@ -6,6 +6,7 @@ Not to Center", 2011).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -23,6 +24,11 @@ STEP, JITTER = 1.7, 0.5
 REPEATS = 3  # in a sweep, since a walk needs several steps to fill a neck
 
 
+class _Standardised(NamedTuple):
+    groups: Tensor
+    log_det: Tensor  # of the map to them
+
+
 @dataclass(frozen=True, eq=False)
 class FunnelMove:
     noncentring: NonCentring
@@ -31,12 +37,12 @@ class FunnelMove:
     cost = 1.0
 
     def propose(self, state: State, target: Target, rng: Random) -> Proposal:
-        points, count, prior = (
-            state.position[:, : target.density.continuous],
-            len(state),
-            target.prior,
-        )
-        u, before = self.noncentring.standardised(points)
+        count, prior = len(state), target.prior
+        points = state.position[:, : target.density.continuous]
+        if state.score is not None and state.score.move is self:
+            u, before = state.score.values
+        else:
+            u, before = self.noncentring.standardised(points)
         length = rng.normal(count, 1) * (JITTER * rng.normal(count, 1)).exp()
         step = length * self.steps[rng.integers(len(self.steps), count)]
         points, after = self.noncentring.placed(
@@ -51,7 +57,8 @@ class FunnelMove:
             )
         else:
             ratio = target.log_prior_ratio(state, position, anchor)
-        return Proposal(position, anchor, ratio + before + after)
+        scores = _Standardised(u, before), _Standardised(u, -after)
+        return Proposal(position, anchor, ratio + before + after, scores=scores)
 
 
 def _build(context: Context) -> list[FunnelMove]:

@@ -42,17 +42,13 @@ class GuidedMove(IndependentMove):
         self.quadratic = quadratic
         updates = [ConjugateUpdate(prior, quadratic, power) for power in POWERS]
         wanted = torch.outer(quadratic.region_weights, quadratic.mean.new_tensor(POWER_WEIGHTS))
-        chances, log_multipliers = [], []
-        for region, anchors in enumerate(prior.members):
-            masses = log_masses(updates, region, anchors)
-            peak = masses.amax(1, keepdim=True)
-            masses.sub_(peak).exp_()
-            scale = wanted[region] / masses.sum(1)
-            chances.append(masses.mul_(scale[:, None]))
-            log_multipliers.append(scale.log() - peak[:, 0])
-        self.anchors = torch.cat(prior.members)
-        self.cumulative = torch.cat(chances, 1).flatten().cumsum_(0)
-        self.log_multipliers = torch.stack(log_multipliers)
+        masses, region = log_masses(updates), prior.region_of(prior.by_region)
+        peak = linalg.reduce_runs(masses, prior.region_sizes, "max")
+        masses.sub_(linalg.of_group(peak.T, region).T).exp_()
+        scale = wanted / linalg.reduce_runs(masses, prior.region_sizes, "sum").T
+        self.anchors = prior.by_region
+        self.cumulative = masses.mul_(linalg.of_group(scale, region).T).flatten().cumsum_(0)
+        self.log_multipliers = scale.log() - peak.T
         # A group is a power and a region. These give a draw in Q's whitened coordinates.
         self.noise_maps = torch.cat([u.white_map for u in updates])
         self.centre_maps = torch.cat([u.white_map @ u.pull for u in updates])
