@@ -59,9 +59,12 @@ class SiteProduct:
     def without(self, site: Site) -> "SiteProduct":
         return replace(self, sites=[other for other in self.sites if other is not site])
 
+    @cached_property
+    def _needs_priors(self) -> bool:
+        return bool(self.own.any()) or any(site.base and site.base.own.any() for site in self.sites)
+
     def log_priors(self, points: Tensor) -> Tensor:
-        needed = self.own.any() or any(site.base and site.base.own.any() for site in self.sites)
-        return self.space.log_priors(points) if needed else points
+        return self.space.log_priors(points) if self._needs_priors else points
 
     def bases(self, points: Tensor, log_priors: Tensor) -> Iterator[tuple[Site, Tensor | None]]:
         """Each factor with its base's values. Parts that share a base evaluate it once."""

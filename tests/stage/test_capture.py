@@ -79,6 +79,15 @@ def test_capturing_changes_no_draw_and_counts_every_evaluation(standard, stage, 
     assert 0 < further <= 2 * 256 * 2 * graphs
 
 
+def test_a_combination_is_captured_with_all_its_parts():
+    parts = [flagtorch.Reservoir.from_draws({"x": m + 0.5 * randn(4000, 2)}) for m in (0.0, 0.7)]
+    result = flagtorch.combine(parts, location_model, DATA, num_draws=16_000, seed=0)
+    settings = result.report.settings
+    assert settings["cuda_graphs"] > 0 and "not_captured" not in settings
+    precision = 4 + 4 - 1 / 100  # the prior counts once
+    assert_moments(result["x"], 4 * 0.7 / precision, 1 / precision, 1000)
+
+
 class Stale(Graph):
     def __call__(self):
         self.kernels = self.kernels[len(self.kernels) // 2 :]
