@@ -55,7 +55,7 @@ def log_masses(updates: list[ConjugateUpdate]) -> Tensor:
             found.append(linalg.row_dots(bent, offset) + linalg.of_group(update.constant, region))
         return torch.stack(found, 1).add_(prior.log_weights[anchors, None])
 
-    return linalg.map_rows(masses, prior.by_region, prior.dim).T.contiguous()
+    return linalg.map_rows(masses, prior.by_region, max(prior.dim, 1)).T.contiguous()
 
 
 class ApproximatePosterior(NamedTuple):
