@@ -23,6 +23,7 @@ class Replay:
         if len(rows) == batched.PROBES:
             tape = Tape(mapped, rows)
             self.width, self.recorded_width = tape.width, tape.recorded_width
+            self.operations = tape.operations
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self.function(rows)

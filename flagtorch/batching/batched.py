@@ -195,6 +195,7 @@ class Batched:
     ) -> None:
         self.single, self.failure, self.width, self.rows = single, "", 1, 256
         self.tapes: dict[int, Any] | None = None
+        self.length = 0  # the operations on a tape
         self.quickest: dict[int, Function] = {}  # for each size, where no gradient is wanted
         self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
@@ -233,6 +234,7 @@ class Batched:
             replayed = tape(probes)
             if expected is None or agree(replayed, expected):
                 self.tapes, self.width = {len(probes): tape}, tape.width
+                self.length = len(tape.operations)
                 recorded = tape.recorded_width // RECORDING_ROOM
         if self.tapes is None:
             if not (expected is None or agree(mapped(probes), expected)):

@@ -10,8 +10,11 @@ from torch import Tensor
 
 from flagtorch.batching import batched
 from flagtorch.batching.batched import Batched, Function
-from flagtorch.numerics import linalg
+from flagtorch.numerics import devices, linalg
 
+# A recording takes about as long as so many plain calls. That is seconds for a tape of more
+# operations than this, as of a model with a loop, so it waits until those calls have been made.
+CALLS_A_RECORDING, LONG_TAPE = 40, 500
 SLOPE_TOLERANCE = 1e-3  # of a row's largest element; it covers single precision
 
 
@@ -73,12 +76,17 @@ class Gradient:
             with suppress(Exception):  # autograd then raises any error of the model's own
                 return self.replays[size](batched.padded(rows, size))[: len(rows)]
         result = self.plain(rows)
-        if self.terms.tapes is not None and self.uses[size] < batched.REPLAYS_BEFORE_ARENA:
+        if self.terms.tapes is not None and self.uses[size] < (due := self._due(rows.device)):
             # A value that is wrongly frozen into a tape shows only at several finite rows.
             self.uses[size] += int(result.isfinite().all(1).sum() > 1)
-            if self.uses[size] == batched.REPLAYS_BEFORE_ARENA:
+            if self.uses[size] == due:
                 self._record(batched.padded(rows, size), batched.padded(result, size))
         return result
+
+    def _due(self, device: torch.device) -> int:
+        """Count the plain calls before a size is recorded. A GPU needs that early, to capture."""
+        long = devices.on_host(device) and self.terms.length > LONG_TAPE
+        return CALLS_A_RECORDING if long else batched.REPLAYS_BEFORE_ARENA
 
     def _record(self, rows: Tensor, expected: Tensor) -> None:
         assert self.terms.mapped is not None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from flagtorch.sampling.settings import SamplingSettings
 from flagtorch.stage.plan import Settings
 
 
@@ -9,6 +10,8 @@ from flagtorch.stage.plan import Settings
 class CombiningSettings(Settings):
     """Each share is a relative effective size of importance weights."""
 
+    # A call of a product loops over its parts, which favours tempering's few large batches.
+    sampling: SamplingSettings = SamplingSettings(most_tempering_work=10_000)  # noqa: RUF009
     pilot_columns: int = 32  # with more, the mixtures have too few regions to differ by place
     cavity_share: float = 0.2  # for a cavity by reweighting
     removal_share: float = 0.05  # for leaving a part out by reweighting
