@@ -114,7 +114,7 @@ def judge_weights(
     settings["prior"] = "the draws themselves, reweighted, since no fit kept their shape"
     settings |= choice.remarks
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
-    settings["plan"] = str(plan)
+    settings |= {"leaps": 0, "plan": str(plan)}
     figures = sensitivity.of_reweighting(_factor(problem, choice), points, size).figures()
     return Findings(
         log_evidence=found.log_evidence,
