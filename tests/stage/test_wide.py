@@ -191,3 +191,15 @@ def test_the_forecast_does_not_count_towards_a_refusal_for_nans():
         num_draws=2048,
     )
     assert_moments(result["a"], 0, 0.5, size_of(result))
+
+
+@pytest.mark.parametrize(("cost", "moves"), [(1e-9, "fitted"), (1e9, "hamiltonian")])
+def test_the_cheaper_move_runs_and_the_proposal_gives_the_evidence(cost, moves):
+    y = torch.linspace(-1, 1, 6).double()
+    sampling = SamplingSettings(most_tempering_work=0, proposal_cost=cost, annealing_steps=1)
+    data = {"y": y, "noise": 1.0}
+    result = staged(Settings(sampling=sampling), None, location_model, data=data, num_draws=4000)
+    assert result.report.settings["moves"] == moves
+    assert_moments(result["x"], y * 100 / 101, [100 / 101] * 6, 1000)
+    exact = dist.Normal(0.0, 101**0.5).log_prob(y).sum()
+    assert abs(result.report.log_evidence - exact) < 4.5 / 4096**0.5  # at a relative size of 1/2
