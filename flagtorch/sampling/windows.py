@@ -95,7 +95,8 @@ def start_by_windows(target: Target, chains: int, draws: int, hooks: Hooks, tune
         start = importance_start(proposal, target, len(sample), rng, settings.least_proposal_size)
     if start and (weights := start.weights):
         cheaper = settings.prefers_proposal(weights.relative_size, mean(m.steps for m in moves))
-        if cheaper or tuner.hierarchy.found:  # the many chains have moves for a funnel's neck
+        funnel = tuner.hierarchy.found  # the many chains have moves for its neck
+        if cheaper or (funnel and len(funnel.scales)):
             # The chains' own draws are the starts, so that a mode that the proposal misses shows.
             start = replace(start, state=sample, guide=None, settings={"restarts": warm.restarts})
             return start.resampled(chains, rng)
