@@ -44,14 +44,21 @@ def worst_share(draws: Tensor) -> float:
     return min(float(unsplit_size(ranks).min()) / len(draws), 1.0)
 
 
+def in_numpyro(case: Fit) -> Any:
+    import jax
+    import numpyro
+
+    given = numpyro.sample, numpyro.distributions, jax.numpy
+    return partial(case.model, *given, **in_jax(case.data))
+
+
 def nuts(case: Fit, draws: int, seed: int) -> Rival:
     """Run NumPyro's defaults, which are one chain in single precision with a diagonal mass."""
     import jax
     import numpyro
 
     numpyro.enable_x64(False)
-    given = numpyro.sample, numpyro.distributions, jax.numpy
-    kernel = numpyro.infer.NUTS(partial(case.model, *given, **in_jax(case.data)))
+    kernel = numpyro.infer.NUTS(in_numpyro(case))
     state = kernel.init(jax.random.PRNGKey(seed), WARM_UP, None, (), {})
 
     def stretch(state: Any) -> Any:

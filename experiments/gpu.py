@@ -18,15 +18,16 @@ Work = Callable[..., Reservoir]  # takes `seed` and `device`
 NOISE = (3, 0.01)  # the devices may differ by so many times what two seeds do, and by so much more
 
 
+def regression(anchors: int, rows: int, dim: int, draws: int | None = None, **options: Any) -> Work:
+    X, prior = randn(rows, dim), Reservoir.from_draws({"beta": 0.2 * randn(anchors, dim)})
+    data = {"X": X, "y": torch.bernoulli((0.1 * X.sum(1)).sigmoid())}
+    return partial(flagtorch.update, prior, logistic_model, data, num_draws=draws, **options)
+
+
 def cases(quick: bool) -> dict[str, Work]:
     draws = 2000 if quick else 100_000
 
-    def regression(rows: int) -> Work:
-        X, prior = randn(rows, 6), Reservoir.from_draws({"beta": 0.2 * randn(draws, 6)})
-        data = {"X": X, "y": torch.bernoulli((0.1 * X.sum(1)).sigmoid())}
-        return partial(flagtorch.update, prior, logistic_model, data)
-
-    found = {"1,500 rows": regression(1500)}
+    found = {"1,500 rows": regression(draws, 1500, 6)}
     if quick:
         return found
     located = location_model, {"y": torch.ones(5), "noise": torch.ones(5)}
@@ -38,7 +39,7 @@ def cases(quick: bool) -> dict[str, Work]:
     mixture = latent_cases.poisson_mixture(200)
     parts = [Reservoir.from_draws({"x": 0.5 * randn(draws, 5) + 0.3 * randn(5)}) for _ in range(4)]
     return found | {
-        "100,000 rows": regression(100_000),
+        "100,000 rows": regression(draws, 100_000, 6),
         "log densities": partial(flagtorch.update, skewed, *located),
         "the paper's graph": partial(flagtorch.update, plain, *located, **paper),
         "200 groups": partial(

@@ -2,7 +2,6 @@
 
 import os
 import time
-from functools import partial
 from multiprocessing import TimeoutError as Late
 from multiprocessing import get_context
 from typing import Any
@@ -11,20 +10,10 @@ import numpy as np
 import torch
 
 from experiments.fit_cases import Fit
-from experiments.fits import worst_share
-from experiments.nuts import in_jax
+from experiments.fits import in_numpyro, worst_share
 
 CHAINS, WARM_UP = 128, 500
 PATIENCE = 30  # seconds for each, with the start of its process
-
-
-def _model(case: Fit) -> Any:
-    import jax
-    import numpyro
-
-    return partial(
-        case.model, numpyro.sample, numpyro.distributions, jax.numpy, **in_jax(case.data)
-    )
 
 
 def chees(case: Fit, each: int, key: Any) -> Any:
@@ -36,7 +25,7 @@ def chees(case: Fit, each: int, key: Any) -> Any:
     from numpyro.infer.util import initialize_model
 
     start, warm, run = jax.random.split(key, 3)
-    first, potential, *_ = initialize_model(start, _model(case))
+    first, potential, *_ = initialize_model(start, in_numpyro(case))
     flat, unravel = ravel_pytree(first.z)
 
     def log_density(row: Any) -> Any:
@@ -59,7 +48,7 @@ def vectorised_nuts(case: Fit, each: int, key: Any) -> Any:
     from numpyro.infer import MCMC, NUTS
 
     lengths = {"num_warmup": WARM_UP, "num_samples": each, "num_chains": CHAINS}
-    run = MCMC(NUTS(_model(case)), **lengths, chain_method="vectorized", progress_bar=False)
+    run = MCMC(NUTS(in_numpyro(case)), **lengths, chain_method="vectorized", progress_bar=False)
     run.run(key)
     parts = run.get_samples(group_by_chain=True).values()
     return jax.numpy.concatenate([part.reshape(CHAINS, each, -1) for part in parts], 2)

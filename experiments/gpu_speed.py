@@ -5,7 +5,6 @@ import shutil
 import statistics
 import subprocess
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,13 +12,12 @@ import torch
 
 import flagtorch
 from experiments import common, datasets, fit_cases, globem, gpu_peers, imported_cases
-from experiments.cases import logistic_model, randn
 from experiments.fits import worst_share
 from experiments.globem_model import quadrature_model
+from experiments.gpu import Work, regression
 from experiments.problems import location_model
 from flagtorch import Reservoir
 
-Work = Callable[..., Reservoir]  # takes `seed` and `device`
 SAMPLE_MILLISECONDS, LEAST_BUSY_SECONDS = 100, 1  # the driver's figure is an average over a while
 
 
@@ -43,12 +41,6 @@ def measured(work: Work, args: argparse.Namespace) -> tuple[Reservoir, list[Any]
     settings = result.report.settings
     graphs = f"{settings.get('cuda_graphs', '')} {settings.get('not_captured', '')}".strip()
     return result, [seconds, busy, graphs, result.report.verdict]
-
-
-def regression(anchors: int, rows: int, dim: int, draws: int, **options: Any) -> Work:
-    X, prior = randn(rows, dim), Reservoir.from_draws({"beta": 0.2 * randn(anchors, dim)})
-    data = {"X": X, "y": torch.bernoulli((0.1 * X.sum(1)).sigmoid())}
-    return partial(flagtorch.update, prior, logistic_model, data, num_draws=draws, **options)
 
 
 def relay(holders: dict[str, Any], draws: int, **options: Any) -> Reservoir:

@@ -48,7 +48,7 @@ class Graph(TorchDispatchMode):
 
 def as_on_a_gpu(patch):
     patch.setattr(devices, "on_host", lambda device: False)
-    patch.setattr(cuda, "waits", lambda device: nullcontext([]))
+    patch.setattr(cuda, "waits", lambda: nullcontext([]))
     patch.setattr(cuda, "Graph", Graph)
 
 

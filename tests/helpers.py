@@ -10,6 +10,8 @@ import torch
 from experiments import cases, datasets
 from flagtorch.cli import main
 from flagtorch.model_file import source_digest
+from flagtorch.sampling.settings import SamplingSettings, Window
+from flagtorch.stage.plan import Settings
 from flagtorch.stage.request import Request
 from flagtorch.stage.steps import run_stage
 
@@ -24,6 +26,13 @@ def staged(settings, prior, model, data=None, *, seed=0, **options):
     """`update`, or `fit` if the prior is None, under other settings of the engine."""
     request = Request(prior=prior, model=model, data=data, settings=settings, **options)
     return run_stage(request, seed, device=None, distributed=None)
+
+
+def short_windows(steps, **changes):
+    """Settings for a brief warm-up in windows and then long chains, unless `changes` say else."""
+    brief = {"windows": (Window(8, steps),) * 5, "most_repeats": 0, "least_length": 16}
+    forced = {"most_tempering_work": 0, "least_proposal_size": 1.0}
+    return Settings(sampling=SamplingSettings(**brief | forced | changes))
 
 
 def location_model(y, noise):

@@ -149,7 +149,7 @@ class _Captured:
 
     def _without_waits(self, carry: Any) -> Any:
         """Look for waits inside a kernel's launch, which no watch of the operations would see."""
-        with cuda.waits(self.rng.device) as waits:
+        with cuda.waits() as waits:
             result = self._plain(carry)
         if waits:
             self._give_up("a step waits for the device")

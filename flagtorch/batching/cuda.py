@@ -12,7 +12,7 @@ SYNCHRONISED = "called a synchronizing CUDA operation"  # torch's warning
 
 
 @contextmanager
-def waits(device: torch.device) -> Iterator[list[bool]]:
+def waits() -> Iterator[list[bool]]:
     """Yield a list that is not empty after the block if the host waited for the device in it."""
     found: list[bool] = []
     with warnings.catch_warnings(record=True) as seen:

@@ -34,8 +34,8 @@ class Weights:
 
     @property
     def log_mean_error(self) -> float:
-        """Return the standard error of `log_mean`. Some draw must have weight."""
-        return math.sqrt(max(1 / self.effective_size - 1 / len(self), 0))
+        """Return the standard error of `log_mean`. It is 0 if no draw has any weight."""
+        return math.sqrt(max(1 / (self.effective_size or len(self)) - 1 / len(self), 0))
 
     @cached_property
     def effective_size(self) -> float:

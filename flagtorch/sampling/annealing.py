@@ -43,5 +43,4 @@ def log_evidence(
     there, back = map(Weights, work.nan_to_num(-math.inf, neginf=-math.inf).view(2, count))
     high = -back.log_mean
     low = there.log_mean if math.isfinite(there.log_mean) else high
-    noise = sum(1 / (way.effective_size or count) - 1 / count for way in (there, back))
-    return (low + high) / 2, math.sqrt((high - low) ** 2 + max(noise, 0)) / 2
+    return (low + high) / 2, math.hypot(high - low, there.log_mean_error, back.log_mean_error) / 2

@@ -23,15 +23,11 @@ from flagtorch.numerics.random import Random
 from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.schedule import Schedule, Sweeps
-from flagtorch.sampling.settings import SamplingSettings, Window
 from flagtorch.sampling.state import State
-from flagtorch.stage.plan import Settings
-from flagtorch.stage.request import Request
-from flagtorch.stage.steps import run_stage
 from flagtorch.stage.view import View
 from flagtorch.transforms.affine import LowRank
 from tests.gpu import Graph, counted, move_stages
-from tests.helpers import assert_moments, location_model, tensor
+from tests.helpers import assert_moments, location_model, short_windows, staged, tensor
 
 pytestmark = [
     pytest.mark.usefixtures("on_gpu_path"),
@@ -49,18 +45,8 @@ def along_the_graph(prior, model=location_model, data=DATA, **options):
 def long_chains(prior):
     torch.manual_seed(0)
     case = fit_cases.crossed(None, 60, (5, 4))
-    sampling = SamplingSettings(
-        windows=(Window(8, 4),) * 5,
-        most_window_chains=64,
-        most_repeats=0,
-        least_length=16,
-        annealing_steps=5,
-        least_proposal_size=1.0,
-        most_tempering_work=0,
-    )
-    given = {"model": InPyro(case.model), "data": case.data, "num_draws": 1000}
-    request = Request(**given, settings=Settings(sampling=sampling))
-    return run_stage(request, seed=0, device=None, distributed=None)
+    settings = short_windows(4, most_window_chains=64, annealing_steps=5)
+    return staged(settings, None, InPyro(case.model), case.data, num_draws=1000)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +87,7 @@ def refused(work, device):
 FAILURES = {
     "differs from the plain step": ("Graph", Stale),
     "capturing failed with RuntimeError": ("Graph", refused),
-    "a step waits for the device": ("waits", lambda device: nullcontext([True])),
+    "a step waits for the device": ("waits", lambda: nullcontext([True])),
 }
 
 

@@ -18,12 +18,8 @@ from experiments.cases import randn
 from flagtorch import GraphSampler, KnnGraph, LocalKernel, OrdinaryKernel, ShrinkageKernel, runtime
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import deterministic, median, median_by_sorting
-from flagtorch.sampling.settings import SamplingSettings, Window
-from flagtorch.stage.plan import Settings
-from flagtorch.stage.request import Request
-from flagtorch.stage.steps import run_stage
 from flagtorch.stage.transfer import as_names
-from tests.helpers import assert_moments, location_model, tensor
+from tests.helpers import assert_moments, location_model, short_windows, staged, tensor
 
 FACTORIES = {torch.arange, torch.empty, torch.eye, torch.full, torch.linspace, torch.ones}
 FACTORIES |= {torch.rand, torch.randint, torch.randn, torch.randperm, torch.tensor}
@@ -191,18 +187,15 @@ PATHS = {
 @pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 @pytest.mark.parametrize("name", PATHS)
 def test_nor_by_many_locals_or_a_surrogate(name):
-    short = SamplingSettings(
-        windows=(Window(8, 2),) * 5,
-        most_repeats=0,
-        least_length=16,
+    settings = short_windows(
+        2,
         most_budget_factor=1,
         annealing_steps=2,
         least_proposal_size=0.01 if name == "handed over" else 1.0,
+        proposal_cost=0,
         most_tempering_work=0 if name in ("wide", "handed over") else math.inf,
     )
     model, data, options = PATHS[name]()
-    settings = Settings(sampling=short)
-    request = Request(model=model, data=data, num_draws=500, settings=settings, **options)
     with Strays(Path(flagtorch.__file__).parent) as strays:
-        run_stage(request, seed=0, device=None, distributed=None)
+        staged(settings, None, model, data, num_draws=500, **options)
     assert not strays.lines
