@@ -1,6 +1,7 @@
 """One harness for every move: chains that start in the exact posterior must stay in it."""
 
 import copy
+import math
 from dataclasses import dataclass, replace
 
 import pytest
@@ -9,12 +10,14 @@ import torch
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.graph.knn import Anchors, KnnGraph
 from flagtorch.models.binding import bind
+from flagtorch.models.function import LogLikelihood
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Partition, ordinary_mixture
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling import bulk
 from flagtorch.sampling.alone import bare_target
+from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.fitted import FittedMove
 from flagtorch.sampling.moves.graph import GraphMove
@@ -25,6 +28,8 @@ from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.quadratic import fit_quadratic
 from flagtorch.sampling.state import State, Target, step
+from flagtorch.sampling.tempering import temper
+from flagtorch.sampling.tuning import Tuner
 from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.base import Composed
 from flagtorch.variables.draws import Draws
@@ -235,3 +240,29 @@ def test_a_step_too_long_for_a_narrow_place_diverges_and_a_wall_does_not():
 
     assert divergent(lambda x: -((100 * x) ** 2).sum(1) / 2) > 0.4
     assert divergent(lambda x: (-(x**2) / 2).where(x > 0, -torch.inf).sum(1)) == 0
+
+
+def pilot(log_likelihood):
+    rng = Random(0)
+    problem = bind(LogLikelihood(log_likelihood), None, Reservoir.from_draws({"x": rng.normal(99)}))
+    normal = Gaussians(tensor([1.0]), tensor([[0.0]]), tensor([[[1.0]]]))
+    target = Target(KernelMixture.of_gaussians(normal), problem)
+    return temper(target, 4096, Tuner(rng), rng, at_once=True)
+
+
+def test_a_pilot_takes_one_step_to_a_quadratic_likelihood():
+    start = pilot(lambda x: -2 * (x - 1).square())
+    assert start.temperatures == 0
+    assert start.log_evidence == pytest.approx(-0.4 - math.log(5) / 2, abs=0.02)
+    assert float(start.state.position.mean()) == pytest.approx(0.8, abs=4 * (0.2 / 2048) ** 0.5)
+
+
+def test_a_pilot_is_tempered_if_a_draw_of_the_prior_lies_in_another_mode():
+    def log_likelihood(x):
+        return torch.logaddexp(-4 * (x - 1).square(), 3 - 200 * (x + 2.5).square())
+
+    x = torch.linspace(-6, 6, 12_001).double()
+    share = float((log_likelihood(x) - x.square() / 2).softmax(0)[x < -1.5].sum())
+    start = pilot(log_likelihood)
+    assert start.temperatures > 0
+    assert float((start.state.position < -1.5).double().mean()) == pytest.approx(share, abs=0.08)

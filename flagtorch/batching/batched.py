@@ -282,9 +282,10 @@ class Batched:
         if size in self.quickest:
             return self.quickest[size](rows)[:count]
         result = tape(rows)
+        self.replays[size] += 1
         # Rows that overflow would agree with any arena.
-        self.replays[size] += int(result.isfinite().reshape(size, -1).all(1).any())
-        if self.replays[size] == REPLAYS_BEFORE_ARENA:
+        due = self.replays[size] >= REPLAYS_BEFORE_ARENA
+        if due and result.isfinite().reshape(size, -1).all(1).any():
             self.quickest[size] = quickest_replay(tape, rows, result)
         return result[:count]
 

@@ -78,7 +78,7 @@ class HeldOutScores:
         deficit = means[best] - means
         leeway = noise.new_tensor([candidate.leeway for candidate in candidates])
         chosen = int((deficit <= times * leeway * noise).nonzero()[0, 0])
-        close = deficit <= ALTERNATIVE_ERRORS * noise + ALTERNATIVE_MARGIN
+        close = (deficit <= ALTERNATIVE_ERRORS * noise + ALTERNATIVE_MARGIN).tolist()
         others = [candidates[i] for i in deficit.argsort().tolist() if close[i] and i != chosen]
         return Ranking(candidates[chosen], others[:MOST_ALTERNATIVES])
 

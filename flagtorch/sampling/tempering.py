@@ -9,13 +9,17 @@ from flagtorch.numerics.linalg import LEAST_EXPONENT, TINY
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.progress import progress
+from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.propriety import Propriety
+from flagtorch.sampling.quadratic import fit_quadratic
 from flagtorch.sampling.schedule import LOOSELY_MIXED, SETTLED, decorrelate, drift
 from flagtorch.sampling.start import Start, from_prior
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tuning import Tuner
 
 KEPT_FRACTION = 0.5  # of the effective size, at each step
+# For a single step: the share of the weights that must count, and the largest over their mean.
+ONE_STEP_FRACTION, HEAVIEST = 0.7, 10.0
 MOST_TEMPERATURES = 400  # crosses any likelihood that float64 can hold, unless the chains are stuck
 MOST_ROUNDS = 100  # of moves at one temperature
 EVALUATIONS_A_ROUND = 60  # a chain, at most
@@ -25,14 +29,21 @@ GRID, GRIDS = 64, 3  # points of a grid of log increments, and nested grids; the
 
 
 def temper(
-    target: Target, chains: int, tuner: Tuner, rng: Random, budget: float = MOST_EVALUATIONS
+    target: Target,
+    chains: int,
+    tuner: Tuner,
+    rng: Random,
+    budget: float = MOST_EVALUATIONS,
+    at_once: bool = False,
 ) -> Start:
     """Run sequential Monte Carlo through prior * likelihood ** t, with t chosen on the way.
 
     If the moves use up `budget` evaluations a chain, the last step goes straight to t = 1, and the
-    start has not `arrived`.
+    start has not `arrived`. With `at_once`, one step of importance sampling is tried first.
     """
     state = from_prior(target, chains, rng, target.density.continuous + 2)
+    if at_once and (start := _in_one_step(state, target, rng)):
+        return start
     temperature, log_evidence, count, settled, propriety = 0.0, 0.0, 0, True, Propriety(state)
     with progress("tempering", unit="step") as bar:
         while temperature < 1:
@@ -50,6 +61,26 @@ def temper(
             bar.update()
     arrived = settled and not given_up
     return Start(state=state, log_evidence=log_evidence, temperatures=count, arrived=arrived)
+
+
+def _in_one_step(prior: State, target: Target, rng: Random) -> Start | None:
+    """Resample from the guided proposal, if the likelihood is nearly quadratic all over the prior.
+
+    The proposal's own draws must have even weights. No draw of the prior may have a far larger one,
+    since it could lie in another mode.
+    """
+    if target.density.discrete_bounds.shape[1] or not prior.terms.isfinite().all():
+        return None
+    region = target.prior.region_of(prior.anchor)
+    move = GuidedMove(target.prior, fit_quadratic(prior.position, prior.terms, region, target))
+    state, log_weights = move.weighted(len(prior), target, rng)
+    if not (weights := Weights(log_weights)).relative_size > ONE_STEP_FRACTION:
+        return None
+    of_prior = move.log_ratio(prior.position, prior.anchor, target) + target.weigh(prior.terms)
+    if not of_prior.max() < weights.log_mean + math.log(HEAVIEST):
+        return None
+    state = state.take(rng.resample(weights.normalised, len(prior)))
+    return Start(state=state, log_evidence=weights.log_mean, temperatures=0)
 
 
 def _settle(

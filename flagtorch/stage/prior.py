@@ -142,12 +142,11 @@ def _tempered(
     """Temper particles under that candidate or the model's own prior. Return their view too."""
     view = view.seen_through(first.warp, first.correction) if first else view
     mixture = KernelMixture.of_gaussians(first.regions) if first else None
-    return view, temper(
+    target, tuner = (
         view.target(mixture, request.gibbs),
-        count,
         Tuner(rng, settings=request.settings.sampling),
-        rng,
-    ).state
+    )
+    return view, temper(target, count, tuner, rng, at_once=first is not None).state
 
 
 class Scout:
