@@ -17,7 +17,7 @@ aten = torch.ops.aten
 MOST_PADDING = 8  # a table of each group's rows may have so many entries for each row
 
 
-def rewritten(
+def as_gather(
     func: Any, args: tuple[Any, ...], varies: Callable[[Tensor], bool]
 ) -> Callable[[], Tensor] | None:
     """Return a faster way to make this call, or None if it does not have that pattern."""

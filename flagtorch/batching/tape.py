@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from flagtorch.batching.gathers import rewritten
+from flagtorch.batching.rewrites import rewritten
 
 _EXPAND, _SLICE = torch.ops.aten.expand.default, torch.ops.aten.slice.Tensor
 _RESHAPES = {torch.ops.aten.view.default, _EXPAND}

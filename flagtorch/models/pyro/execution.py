@@ -1,5 +1,6 @@
 """Run a Pyro model once, with its latent values supplied and all global settings put back."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
@@ -41,6 +42,22 @@ def filled(values: Tensor, shift: float = 0.0) -> Tensor:
     return values.where(~values.isnan(), values.nanmedian().nan_to_num(1.0) + shift)
 
 
+def _unvalidated(fn: Any) -> Any:
+    """Copy a distribution that checks its arguments, as a `PyroModule`'s prior does, so it does not.
+
+    Such a check reads values back, and no tape could replay it.
+    """
+    own = getattr(fn, "__dict__", {})
+    base = _unvalidated(own["base_dist"]) if "base_dist" in own else None
+    if not own.get("_validate_args") and base is own.get("base_dist"):
+        return fn
+    fn = copy.copy(fn)
+    vars(fn).update({} if base is None else {"base_dist": base})
+    if own.get("_validate_args"):
+        del fn._validate_args
+    return fn
+
+
 class _Enough(Exception):
     """Every latent site has been seen."""
 
@@ -73,6 +90,7 @@ class _Sites(Messenger):
             raise FlagtorchError(f"The model has two sites named {name!r}. Rename one.")
         if not hasattr(fn, "log_prob"):
             raise FlagtorchError(f"The site {name!r} has no density. Give it a distribution.")
+        site["fn"] = _unvalidated(fn)
         if site["value"] is None and isinstance(unwrap(fn), dist.Delta):
             site["value"] = unwrap(fn).v
         if site["value"] is None or "_enumerate_dim" in site["infer"]:
