@@ -60,17 +60,19 @@ class _OwnSignals(lightning.Callback):
 
 def train_quietly(
     module: lightning.LightningModule,
-    data: lightning.LightningDataModule,
+    data: lightning.LightningDataModule | None,
     epochs: int,
     device: torch.device,
-    patience: int = 6,
+    patience: int | None = 6,
+    title: str = "embedding",
 ) -> None:
-    """Train `module` in one process, with early stopping, and write nothing to disk."""
+    """Train `module` in one process, and write nothing. With no `patience`, it stops itself."""
+    stopping = [] if patience is None else [EarlyStopping("val_loss", patience=patience)]
     with (
         _quiet(),
         _OwnSignals() as signals,
         torch.enable_grad(),
-        progress("embedding", total=epochs) as bar,
+        progress(title, total=epochs) as bar,
     ):
         tick = lightning.pytorch.callbacks.LambdaCallback(
             on_train_epoch_end=lambda *_: bar.update()
@@ -80,7 +82,7 @@ def train_quietly(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" else 1,
             plugins=[LightningEnvironment()],
-            callbacks=[EarlyStopping("val_loss", patience=patience), tick, signals],
+            callbacks=[*stopping, tick, signals],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,

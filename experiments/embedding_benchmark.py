@@ -16,7 +16,7 @@ import flagtorch
 from experiments import common, datasets, globem_model
 from experiments.cases import observe, randn, vector
 from experiments.problems import location_model
-from flagtorch import PCA, KnnGraph, RandomProjection, Reservoir
+from flagtorch import PCA, KnnGraph, Predictions, RandomProjection, Reservoir
 from flagtorch.diagnostics.convergence import unsplit_size
 from flagtorch.embeddings import Autoencoder
 from flagtorch.graph.knn import Anchors
@@ -28,6 +28,7 @@ from flagtorch.sampling.moves.carry import CarryMove
 from flagtorch.sampling.moves.graph import GraphMove
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.state import State, Target, step
+from flagtorch.stage.chains import PREDICTED_ROWS
 
 NEIGHBORS, REFRESH, CHAINS = 32, 0.05, 64
 
@@ -97,7 +98,11 @@ def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[
     pool = State(theta, anchor, problem.evaluate(theta))
     start = pool.take(rng.resample(pool.log_likelihood.softmax(0), CHAINS))
     anchors = Anchors(
-        draws.points, draws.block, problem.labels, lambda: problem.evaluate(draws.points)[:, 1]
+        draws.points,
+        draws.block,
+        problem.labels,
+        lambda: problem.evaluate(draws.points)[:, 1],
+        predictions=lambda: problem.model.pointwise(draws.points, PREDICTED_ROWS),
     )
     probes = rng.integers(len(draws), 300)
     exact = (
@@ -118,6 +123,7 @@ def compare(name: str, setting: Setting, args: argparse.Namespace) -> list[list[
         "full space": None,
         "random projection": RandomProjection(setting.latent, args.seed),
         "PCA": PCA(setting.latent),
+        "predictions": Predictions(setting.latent),
         "autoencoder": Autoencoder(setting.latent, epochs),
         "autoencoder with likelihood": Autoencoder(setting.latent, epochs, use_likelihood=True),
     }

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from flagtorch.formats.tables.holder_data import read_data as read_data
     from flagtorch.graph.knn import KnnGraph as KnnGraph
     from flagtorch.graph.projections import PCA as PCA
+    from flagtorch.graph.projections import Predictions as Predictions
     from flagtorch.graph.projections import RandomProjection as RandomProjection
     from flagtorch.models.function import LogLikelihood as LogLikelihood
     from flagtorch.models.prediction import predict as predict
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from flagtorch.sampling.samplers import AutoSampler as AutoSampler
     from flagtorch.sampling.samplers import GraphSampler as GraphSampler
     from flagtorch.stage.rehearsal import rehearse as rehearse
+    from flagtorch.stage.rows_module import synthetic_rows as synthetic_rows
     from flagtorch.stage.transfer import fit as fit
     from flagtorch.stage.transfer import update as update
 
@@ -44,7 +46,7 @@ _EXPORTS = {
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
     "graph.knn": "KnnGraph",
-    "graph.projections": "PCA RandomProjection",
+    "graph.projections": "PCA Predictions RandomProjection",
     "formats.draws.read": "read_draws",
     "formats.tables.holder_data": "read_data",
     "models.pyro.distribution": "FittedPrior",
@@ -59,6 +61,7 @@ _EXPORTS = {
     "reporting.page": "write_report",
     "reservoir": "Reservoir",
     "sampling.samplers": "AutoSampler GraphSampler",
+    "stage.rows_module": "synthetic_rows",
     "stage.transfer": "fit update",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

@@ -8,8 +8,8 @@ import statistics
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -53,12 +53,17 @@ def agree_roughly(a: Tensor, b: Tensor, equal_nan: bool = False) -> bool:
     return torch.allclose(a, b, *ROUGH_TOLERANCES, equal_nan=equal_nan)
 
 
-def over_rows(single: Function, **options: Any) -> Function:
-    """Apply vmap, without its warnings about operations that it has to loop over."""
+@contextmanager
+def without_loop_warnings() -> Iterator[None]:
+    """Silence vmap's warnings about operations that it has to loop over."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        yield
 
+
+def over_rows(single: Function, **options: Any) -> Function:
     def mapped(rows: Tensor) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with without_loop_warnings():
             return torch.func.vmap(single, **options)(rows)
 
     return mapped
@@ -107,7 +112,7 @@ def _forgiving(single: Function) -> Function:
     return forgiving
 
 
-def _ways(single: Function) -> list[Function]:
+def ways_to_batch(single: Function) -> list[Function]:
     """Return the function itself, and versions with more and more workarounds for vmap."""
 
     def detached(row: Tensor) -> Tensor:
@@ -200,7 +205,7 @@ class Batched:
         self.replays: Counter[int] = Counter()
         self.mapped: Function | None = None
         self.forgiving: Function | None = None  # replaces `mapped` once a factorisation has failed
-        for function in _ways(single):
+        for function in ways_to_batch(single):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
                     self.forgiving = over_rows(_forgiving(function))
@@ -219,7 +224,7 @@ class Batched:
     @staticmethod
     def at_random(single: Function, rows: Tensor, chunk: int) -> Tensor:
         """Map a function that draws random numbers, which no tape can replay, over the rows."""
-        for function in _ways(single):
+        for function in ways_to_batch(single):
             with suppress(Exception):
                 return over_rows(function, randomness="different", chunk_size=chunk)(rows)
         return torch.stack([single(row) for row in rows])

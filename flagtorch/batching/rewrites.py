@@ -20,7 +20,9 @@ def rewritten(
     """Return a faster way to make this call, or None if there is none."""
     if func not in (aten.tanh.default, aten.bmm.default, aten.logsumexp.default):
         return as_gather(func, args, varies)
-    if not (devices.on_host(args[0].device) and any(map(varies, args[: 1 + (func == aten.bmm.default)]))):
+    if not (
+        devices.on_host(args[0].device) and any(map(varies, args[: 1 + (func == aten.bmm.default)]))
+    ):
         return None
     if func == aten.bmm.default:
         return _thin_product(*args)

@@ -244,7 +244,8 @@ def _method_flags(parser: ArgumentParser) -> None:
     group.add_argument("--neighbors", type=int, help="build the graph, with this many")
     group.add_argument("--symmetric", action="store_true")
     group.add_argument(
-        "--embedding", help="random:DIM, pca:DIM, autoencoder:DIM, or a file from embed"
+        "--embedding",
+        help="random:DIM, pca:DIM, predictions:DIM, autoencoder:DIM, or a file from embed",
     )
     group.add_argument("--refresh", type=float, help="use the paper's sampler, with this refresh")
     group.add_argument("--proposal-scale", type=float)

@@ -87,10 +87,11 @@ def _graph(args: Namespace) -> Any:
 
 def _embedding(text: str) -> Any:
     kind, _, dim = text.partition(":")
-    if kind in ("random", "pca", "autoencoder") and not dim.isdecimal():
+    plain = {"random": "RandomProjection", "pca": "PCA", "predictions": "Predictions"}
+    if kind in (*plain, "autoencoder") and not dim.isdecimal():
         raise FlagtorchError(f"--embedding {kind} needs a size, as in {kind}:5.")
-    if kind in ("random", "pca"):
-        return (flagtorch.PCA if kind == "pca" else flagtorch.RandomProjection)(int(dim))
+    if kind in plain:
+        return getattr(flagtorch, plain[kind])(int(dim))
     learned = flagtorch.embeddings.Autoencoder
     return learned(int(dim)) if kind == "autoencoder" else learned.load(text)
 

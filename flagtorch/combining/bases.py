@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,8 +17,10 @@ from flagtorch.priors import probes
 from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, NonMixture, Options
 from flagtorch.priors.kernels import LocalKernel
+from flagtorch.priors.synthetic import SYNTHETIC, Synthetic
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.report import Report
+from flagtorch.synthetic.settings import LearningSettings
 
 NEAREST = 2  # candidates that are refitted for their probe values alone
 
@@ -52,11 +54,21 @@ class Recovered(NamedTuple):
 class Predecessor:
     """A reservoir that was updated, with every candidate that its holders had to choose from."""
 
-    def __init__(self, space: Space, reservoir: Reservoir, rng: Random) -> None:
+    def __init__(
+        self, space: Space, reservoir: Reservoir, settings: LearningSettings, rng: Random
+    ) -> None:
+        self.space, self.settings = space, settings
         self.rng, (self.columns, self.draws) = rng, space.draws_of(reservoir)
         options = Options(kernel=LocalKernel(), known=space.known(self.columns))
         self.fitting = Fitting.of(self.draws, options)
         self.fits: dict[int, Candidate] = {}
+
+    @cached_property
+    def rows(self) -> Synthetic | None:
+        """Synthetic rows like a holder's. Its own came from its data, so these differ by chance."""
+        best = self.fitting.rank(self.rng).chosen
+        attempt = self.space.attempt(self.columns, self.fitting, best, self.settings, self.rng)
+        return attempt.winner if attempt else None
 
     def _final(self, candidate: Candidate) -> Candidate:
         """Fit the candidate to all the draws, as a stage does."""
@@ -72,6 +84,8 @@ class Predecessor:
         """
         settings, points = stage.settings if stage else {}, probes.probe_points(self.draws)
         smooth = settings.get("bandwidth") == 1 and "calibrated" not in settings
+        if settings.get("kernel") == SYNTHETIC and self.rows:
+            return Recovered(self.rows, None, smooth)
         named = sorted(
             self.fitting.candidates, key=lambda candidate: _distance(candidate, settings)
         )

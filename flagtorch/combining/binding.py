@@ -84,6 +84,11 @@ def _bound(model: Any, data: Any, union: Union, options: dict[str, Any]) -> Prob
             return bind(model, data, union.example, local=list(error.names), **options)
 
 
+def needs_data(model: Any) -> bool:
+    """Whether the model has no rows of its own."""
+    return isinstance(model, LogLikelihood) or bool(_required(model))
+
+
 def _required(model: Any) -> list[str]:
     language = language_of(model, None)
     try:

@@ -14,7 +14,7 @@ from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
 from flagtorch.combining.meanings import centring_doubts, check_meanings
-from flagtorch.combining.parts import WITHOUT, Part
+from flagtorch.combining.parts import Part
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.repeats import require_other_draws
 from flagtorch.combining.settings import CombiningSettings
@@ -23,12 +23,15 @@ from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
+from flagtorch.priors.synthetic import SYNTHETIC, Synthetic
 from flagtorch.progress import phase, progress
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.lineage import WITHOUT
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.variables.draws import Draws
+from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.misuse import notice_other_links
 
 
@@ -80,11 +83,22 @@ class Combination:
         phase("judging the result")
         self.findings, self.beyond = judged(self.product, self.points, chains, names, rng)
         doubts = [*self.findings.doubts, *centring_doubts(self.product, self.points)]
+        doubts += map(self._unlearned, self.parts)
         self.findings = replace(self.findings, doubts=doubts)
         self.stages = {
             part: record.stages_of(space, part, self.sites[part], self.parts)
             for part in sorted(self.parts, key=lambda part: part.number)
         }
+
+    def _unlearned(self, part: Part) -> Doubt:
+        """Doubt a part whose prior was synthetic rows, if another had to be divided out."""
+        base, used = self.sites[part].base, part.stages and part.stages[0].settings.get("kernel")
+        return Doubt(
+            int(used == SYNTHETIC and not (base and isinstance(base.fit, Synthetic))),
+            f"Part {part.number} ({part.name}) began from synthetic rows, which could not be "
+            "learned again. Give combine the model, and data that look like the holders'.",
+            lasting=True,
+        )
 
     def _shared(self, reservoir: Reservoir) -> Reservoir:
         """Drop the local variables, which another tool's file has too."""
@@ -101,7 +115,8 @@ class Combination:
 
     def _fitted(self) -> SiteProduct:
         space, rng, parent = self.space, self.rng, self.order.parent
-        start = Predecessor(space, self._shared(parent), rng) if parent else None
+        learning = self.order.settings.learning
+        start = Predecessor(space, self._shared(parent), learning, rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [self._held(part) for part in self.parts]
         require_other_draws(self.parts, held, (start.columns, start.draws) if start else None)
@@ -112,7 +127,7 @@ class Combination:
         bases, shared = [], dict[Any, Base]()
         for part, (columns, _) in zip(self.parts, held, strict=True):
             own = (
-                Predecessor(space, self._shared(part.start), rng)
+                Predecessor(space, self._shared(part.start), learning, rng)
                 if part.second and part.start
                 else start
             )
@@ -127,11 +142,20 @@ class Combination:
         sites = []
         with progress("fitting the parts", total=len(held)) as bar:
             for (columns, draws), base in zip(held, bases, strict=True):
-                sites.append(Site.of(space, columns, draws, base, rng))
+                sites.append(
+                    Site.of(space, columns, draws, base, rng).learned(space, learning, rng)
+                )
                 bar.update()
         common = Site.of(space, start.columns, start.draws, None, rng) if start else None
+        if start and common:
+            used = next((b.fit for b in bases if isinstance(b.fit, Synthetic)), None)
+            common = (
+                replace(common, fit=used)
+                if used and used is start.rows
+                else common.learned(space, learning, rng)
+            )
         first = SiteProduct(space=space, sites=sites, parent=common, settings=self.order.settings)
-        undecided = not all(site.exact for site in first.factors)
+        undecided = not all(site.exact for site in first.factors) and not first.by_rows
         pilot = (
             first.particles(rng)
             if undecided and space.width <= self.order.settings.pilot_columns

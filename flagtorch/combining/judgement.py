@@ -94,7 +94,7 @@ def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
         fidelity=_fidelity(site, prior),
         times=times,
         misfit=misfit / math.sqrt(len(site.columns)),
-        exposed_tails=not (isinstance(site.fit, Regressed) and site.fit.rigid),
+        exposed_tails=not (site.by_rows or (isinstance(site.fit, Regressed) and site.fit.rigid)),
     )
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
-from flagtorch.reservoir.lineage import coding_of, part_name
+from flagtorch.reservoir.lineage import WITHOUT, coding_of, part_name
 from flagtorch.reservoir.provenance import is_sketch
 from flagtorch.reservoir.report import Report
 from flagtorch.stage.transfer import require_reservoir
 
 Parts = Sequence[Reservoir] | Mapping[str, Reservoir]
-WITHOUT = "without"  # in a cavity's settings: the fingerprint of the part that it leaves out
+
 Cavities = Sequence[Reservoir | None] | Mapping[str, Reservoir | None]
 
 

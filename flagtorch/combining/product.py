@@ -18,6 +18,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.walls import Walls
 from flagtorch.sampling import product as sampling
+from flagtorch.sampling.initialisers import Initialiser
 from flagtorch.sampling.mixture import KernelMixture
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.sampling.start import from_prior
@@ -55,6 +56,10 @@ class SiteProduct:
         if self.parent is None:
             return self.held
         return self.held & ~mask_of(self.parent.columns, self.space.width)
+
+    @property
+    def by_rows(self) -> bool:
+        return any(site.by_rows for site in self.factors)
 
     def without(self, site: Site) -> "SiteProduct":
         return replace(self, sites=[other for other in self.sites if other is not site])
@@ -120,12 +125,29 @@ class SiteProduct:
                     "The parts do not overlap: the draws of one stop at a wall, and all of "
                     "another's lie beyond it. Check the holders' units and coding."
                 )
-        start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
         labels = [self.space.labels[column] for column in columns.tolist()]
-        density = sampling.Product(labels=labels, fitted=len(labels), device=rng.device).bridged(
-            start.log_prob, start.sample, lambda own: self.log_prob(self.space.rows(columns, own))
+        density = sampling.Product(labels=labels, fitted=len(labels), device=rng.device)
+
+        def log_prob(own: Tensor) -> Tensor:
+            return self.log_prob(self.space.rows(columns, own))
+
+        if self.by_rows:  # no mixture covers such parts, so the chains start from their draws
+            density = density.under(
+                log_prob, lambda count, rng: pool[rng.integers(len(pool), count)][:, columns]
+            )
+        else:
+            start = BroadMixture.fit(pool[:, columns], POOL_PARTS)
+            density = density.bridged(start.log_prob, start.sample, log_prob)
+        predictions = self._predictions if all(site.by_rows for site in self.factors) else None
+        return Target(
+            KernelMixture.empty(rng.device), density.within(*walls), predictions=predictions
         )
-        return Target(KernelMixture.empty(rng.device), density.within(*walls))
+
+    def _predictions(self, own: Tensor) -> Tensor:
+        points = self.space.rows(self.columns, own)
+        return torch.cat(
+            [site.fit.predictions(points[:, site.columns]) for site in self.factors], 1
+        )
 
     @cached_property
     def columns(self) -> Tensor:
@@ -133,12 +155,16 @@ class SiteProduct:
 
     def particles(self, rng: Random) -> Tensor | None:
         """Temper a thousand particles or so. Return None if that is slow; no result needs them."""
+        if self.by_rows:
+            return None
         count, tuner = self.settings.sampling.particles(len(self.columns)), self._tuner(rng)
         start = temper(self._target(rng), count, tuner, rng, PILOT_EVALUATIONS)
         return self.space.rows(self.columns, start.state.position) if start.arrived else None
 
     def _tuner(self, rng: Random) -> Tuner:
-        return Tuner(rng, settings=self.settings.sampling)
+        settings = self.settings.sampling
+        steps = self.settings.learning.for_columns(len(self.columns)).most_final_steps
+        return Tuner(rng, settings=settings.for_learned_prior(steps) if self.by_rows else settings)
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:
         """Return the draws, and what was found of the chains."""
@@ -149,7 +175,8 @@ class SiteProduct:
             lambda: from_prior(target, DISTANCE_DRAWS, rng, least=1).log_likelihood,
         )
         chains = sampler.chain_count(count, rng.device)
-        start = planned.initialiser.start(target, chains, count, dim, Hooks(), self._tuner(rng))
+        initialiser = Initialiser.WINDOWS if self.by_rows else planned.initialiser
+        start = initialiser.start(target, chains, count, dim, Hooks(), self._tuner(rng))
         run = sampler.run(start, target, count, self._tuner(rng), rng)
         points = run.trace.position[run.trace.index.flatten()[run.trace.by_chain(count)]]
         found = of_run(run.described(graph="none"), count, start.arrived)

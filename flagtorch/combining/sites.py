@@ -11,7 +11,9 @@ from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.ratio import Ratio
+from flagtorch.priors.synthetic import Synthetic
 from flagtorch.priors.walls import Walls, find_walls
+from flagtorch.synthetic.settings import LearningSettings
 from flagtorch.variables.draws import Draws
 
 FLOOR_DRAWS = 20_000
@@ -68,9 +70,19 @@ class Site:
         """Whether the fit is to log densities, and so has no rival."""
         return isinstance(self.fit, NonMixture) and self.fit.exact
 
+    def learned(self, space: Space, settings: LearningSettings, rng: Random) -> "Site":
+        """Put synthetic rows in the place of the fit, if that falls short and they do better."""
+        rows = space.attempt(self.columns, self.fitting, self.fit, settings, rng)
+        found = rows and rows.is_promising() and rows.winner
+        return replace(self, fit=found) if found else self
+
+    @property
+    def by_rows(self) -> bool:
+        return isinstance(self.fit, Synthetic)
+
     def final(self, pilot: Tensor | None, rng: Random) -> "Site":
         near = None if pilot is None else pilot.index_select(1, self.columns)
-        prior = self.fitting.prior(self.fitting.rank(rng, near))
+        prior = self.fitting.prior(self.fit if self.by_rows else self.fitting.rank(rng, near))
         return replace(self, prior=prior, fit=prior.smooth, fitting=self.fitting.among())
 
     @property
@@ -82,6 +94,8 @@ class Site:
         own = points if len(self.columns) == points.shape[1] else points[:, self.columns]
         if base is None:
             return self.fit.log_prob(own)
+        if isinstance(self.fit, Synthetic):
+            return self.fit.log_ratio(own)
         if not isinstance(self.fit, Ratio):
             return self.fit.log_prob(own) - (base.clamp(min=self.floor) if bounded else base)
         if not bounded:

@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.combining.binding import AnyGroups, prior_of
+from flagtorch.combining.binding import AnyGroups, needs_data, prior_of
 from flagtorch.combining.centring import Centring
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.own_prior import OwnPrior
 from flagtorch.numerics import linalg
-from flagtorch.priors.interface import ModelPrior
+from flagtorch.numerics.random import Random
+from flagtorch.priors.fitting import Fitting
+from flagtorch.priors.interface import Candidate, ModelPrior
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis, Coords, Dims, collect
+from flagtorch.stage.learning import Attempt
+from flagtorch.synthetic.settings import LearningSettings
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Layout
 
@@ -69,6 +73,22 @@ class Space:
         stated = model.priors if isinstance(model, LogLikelihood) else variables
         self.flat = self.modelled & ~self._mask(stated)
         self.parts = parts
+        self.has_rows = model is not None and (data is not None or not needs_data(model))
+
+    def attempt(
+        self,
+        columns: Tensor,
+        fitting: Fitting,
+        rival: Candidate,
+        settings: LearningSettings,
+        rng: Random,
+    ) -> Attempt | None:
+        """Prepare to learn synthetic rows for draws of some columns, if data show what rows are."""
+        if not self.has_rows:
+            return None
+        return Attempt(
+            self.problem, fitting, rival, settings, rng, columns, partial(self.rows, columns)
+        )
 
     @cached_property
     def centring(self) -> Centring:

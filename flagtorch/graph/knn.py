@@ -25,6 +25,7 @@ class Anchors:
     labels: Sequence[str]  # the variable of each column
     log_likelihood: Callable[[], Tensor] | None = None  # the holder's, at each anchor
     chains: Tensor | None = None
+    predictions: Callable[[], Tensor] | None = None  # [B, rows]: the same, for some single rows
 
 
 @dataclass(frozen=True)

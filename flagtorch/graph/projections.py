@@ -1,11 +1,12 @@
-"""Linear embeddings. Like every embedding, each maps [anchors, d] to [anchors, dim]."""
+"""Embeddings that need no training. Each maps the anchors to [anchors, dim]."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from flagtorch.errors import require_count
+from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.graph.knn import Anchors
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 
@@ -43,3 +44,28 @@ class PCA:
         deviation = covariance.diag().sqrt().clamp(min=1e-30)[:, None]
         axes = torch.linalg.eigh(covariance / deviation / deviation.T).eigenvectors
         return anchors @ (axes.flip(1)[:, : self.dim] / deviation)
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Embeds each anchor by its log likelihoods of the holder's single rows.
+
+    These are reduced to `dim` principal components. Neighbours then predict alike, however far
+    apart their parameters lie.
+    """
+
+    dim: int
+
+    def __post_init__(self) -> None:
+        require_count("dim", self.dim)
+
+    def __call__(self, anchors: Tensor) -> Tensor:
+        raise FlagtorchError("Predictions needs a holder's model. Pass it to update in a KnnGraph.")
+
+    def embed_anchors(self, anchors: Anchors) -> Tensor:
+        values = anchors.predictions() if anchors.predictions else self(anchors.points)
+        if not (usable := values.isfinite().all(0)).any():
+            raise FlagtorchError(
+                "This model gives no finite likelihoods of single rows. Use another embedding."
+            )
+        return PCA(self.dim)(values[:, usable])

@@ -15,7 +15,6 @@ from flagtorch.models.interface import Model
 LEAST_WORK = 32  # array elements for each draw; with fewer, single precision saves no time
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
 COMPILE_WORK = 3e10
-POINTS = 16  # observations that `pointwise` gives
 
 
 class BatchedModel(Model):

@@ -13,10 +13,13 @@ from flagtorch.calls.ledger import Ledger
 from flagtorch.models.design import Design
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
+from flagtorch.synthetic.likelihood import OpenLikelihood
 from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.layout import Layout, Variable
 
 Data = Mapping[str, Any]
+
+POINTS = 16  # observations that `pointwise` gives, unless asked for more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +125,13 @@ class Model(ABC):
         """
         return None
 
-    def pointwise(self, position: Tensor) -> Tensor:
+    def pointwise(self, position: Tensor, most: int = POINTS) -> Tensor:
         """Return the log likelihoods of a few single observations, or no columns if it cannot."""
         return position[:, :0]
+
+    def opened(self) -> OpenLikelihood | None:
+        """Return the likelihood as a function of the data too, or None if it cannot be."""
+        return None
 
     def verify(self, position: Tensor) -> None:  # noqa: B027
         """Check any fast evaluation against the plain one, at a few of these rows."""

@@ -118,6 +118,10 @@ class Candidate(ABC):
             settings=PLAIN | {"kernel": self.name, "prior": self.name},
         )
 
+    def predictions(self, points: Tensor) -> Tensor:
+        """Return any functions of the points on which the verdict should measure shifts too."""
+        return points[:, :0]
+
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
         """Return the log density at `theta` after a refit to each of `masks`, [subsets, draws].
 

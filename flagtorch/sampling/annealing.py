@@ -41,6 +41,7 @@ def log_evidence(
         end, fall, _ = trajectory(potential, point, move.size, STEPS, rng, beta[:, None])
         point = by_chain(accepts(fall + annealed(end) - annealed(point), rng), end, point)
     there, back = map(Weights, work.nan_to_num(-math.inf, neginf=-math.inf).view(2, count))
-    high = -back.log_mean
-    low = there.log_mean if math.isfinite(there.log_mean) else high
+    high, low = -back.log_mean, there.log_mean
+    if not math.isfinite(low):  # only a bound is left
+        return high, abs(high)
     return (low + high) / 2, math.hypot(high - low, there.log_mean_error, back.log_mean_error) / 2

@@ -44,6 +44,9 @@ class Run:
     divergent: float  # the share of the chains' steps
     aim: float  # the relative effective size that the verdict expects
     settings: dict[str, Any]
+    parameter_size: float | None = (
+        None  # the columns' own effective size, if predictions were judged
+    )
     checks: dict[str, float] = field(default_factory=dict)
 
     def described(self, **settings: Any) -> "Run":
@@ -73,7 +76,7 @@ def run_chains(
         trace.write(0, first)
         trace.fill(1, sweeps, thin)
     while True:
-        size, rhat = trace.summary(target.density.continuous)
+        size, rhat = _summary(trace, target)
         enough = size >= NEARLY * length.aim(2 * thin) * trace.index.numel() and rhat <= AGREED
         if enough or 2 * thin > length.most_thin:
             break
@@ -93,5 +96,13 @@ def run_chains(
         drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
         aim=length.share,
+        parameter_size=trace.summary(target.density.continuous)[0] if target.predictions else None,
         settings=settings | target.captures.settings(rng.device),
     )
+
+
+def _summary(trace: Trace, target: Target) -> tuple[float, float]:
+    if target.predictions is None:
+        return trace.summary(target.density.continuous)
+    values = target.predictions(trace.position)
+    return replace(trace, position=values).summary(values.shape[1])

@@ -1,7 +1,7 @@
 """The constants that choose among the samplers' algorithms. Numerical guards stay where used."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from flagtorch.numerics import linalg
@@ -84,6 +84,16 @@ class SamplingSettings:
     full_budget_columns: int = 100  # with more, the budget for going beyond that size shrinks
     least_budget_share: float = 0.2
     tolerated_divergences: float = 0.005  # a share of the steps; with more, the step size is halved
+
+    def for_learned_prior(self, most_steps: int) -> "SamplingSettings":
+        """Bound the windows' trajectories, and fit no proposal to the chains.
+
+        The chains start from real draws, which are in a funnel's neck as often as they should be. A
+        fitted proposal would take them out of it, and seldom back.
+        """
+        windows = (Window(count, min(steps, most_steps)) for count, steps in self.windows)
+        moves = (m for m in self.moves if m not in (fitted.FITTED, guided.GUIDED_FIRST_STAGE))
+        return replace(self, windows=tuple(windows), moves=tuple(moves))
 
     def particles(self, dim: int) -> int:
         """Count the particles that tempering takes in so many dimensions."""

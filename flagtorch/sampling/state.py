@@ -90,6 +90,8 @@ class Target:
     temperature: Tensor | float = 1.0
     final: bool = True  # whether it is the posterior itself, and no step on the way there
     gibbs: Callable[[Tensor, Random], Tensor] | None = field(default=None, repr=False)
+    # If given, convergence is judged by these functions of the position, and not by its columns.
+    predictions: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
     captures: Captures = field(default_factory=Captures, repr=False)
 
     def at(self, temperature: float) -> "Target":

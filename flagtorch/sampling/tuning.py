@@ -77,14 +77,17 @@ class Tuner:
         """
         context = self._context(state, target, sample or state)
         best = self._best_independent(context)
-        importance = best.move if isinstance(best.move, IndependentMove) else None
-        moves = [best.move]
-        if (
+        importance = best.move if best and isinstance(best.move, IndependentMove) else None
+        if best is None:
+            moves = [self._best_step(replace(context, gradients=True)).move]
+        elif (
             with_steps
             or (self.require_graph and target.final)
             or best.efficiency < AMPLE_EFFICIENCY
         ):
             moves = self._supplement(best, context, slow=with_steps and target.final)
+        else:
+            moves = [best.move]
         if target.final and (found := context.funnel):
             covered = any(getattr(move, "noncentred", False) for move in moves)
             if not covered or (found.narrowing > DEEP).any():
@@ -96,8 +99,8 @@ class Tuner:
         context = self._context(sample, target, sample)
         if len(sample) < DRAWS_A_COLUMN * target.density.continuous and not context.noncentring:
             return None
-        best = self._best_independent(context).move
-        return best if isinstance(best, IndependentMove) else None
+        best = self._best_independent(context)
+        return best.move if best and isinstance(best.move, IndependentMove) else None
 
     def first_schedule(
         self, state: State, target: Target, guide: IndependentMove | None
@@ -144,7 +147,7 @@ class Tuner:
         acceptance = float(info.accepted.double().mean())
         return MoveTrial(move=move, acceptance=acceptance, jumps=jumps[context.first :])
 
-    def _best_independent(self, context: Context) -> MoveTrial:
+    def _best_independent(self, context: Context) -> MoveTrial | None:
         trials: list[MoveTrial] = []
         for offer in self.settings.moves:
             if offer.role is Role.INDEPENDENT:
@@ -152,7 +155,7 @@ class Tuner:
                 trials += found
                 if any(trial.efficiency > offer.enough(context.target) for trial in found):
                     break
-        return _best(trials)
+        return _best(trials) if trials else None
 
     def _best_step(self, context: Context) -> MoveTrial:
         return _best(self._adapted(move, context) for move in self._offered(Role.STEP, context))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from flagtorch.graph.knn import Anchors, KnnGraph
@@ -13,6 +14,7 @@ from flagtorch.models.relabelling import Symmetry
 from flagtorch.numerics.random import Random
 from flagtorch.priors.interface import Prior
 from flagtorch.priors.kernels import OrdinaryKernel
+from flagtorch.priors.synthetic import Synthetic
 from flagtorch.priors.walls import Walls
 from flagtorch.sampling.neighbors import Neighbors
 from flagtorch.sampling.run import Run
@@ -31,6 +33,7 @@ from flagtorch.verdict.rounding import Rounding, held_by_rounding
 LEAST_NEIGHBORS, MOST_NEIGHBORS = 2, 32
 AT_A_WALL = 0.002  # a share of the chains that shows true mass beyond it
 CHAINS_FOR_MEDIAN = 256
+PREDICTED_ROWS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,8 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
     prior, problem = choice.prior, view.likelihood
     view = view.with_prior(prior) if prior else view
     target = view.target(prior.mixture if prior else None, request.gibbs)
+    if choice.learned:
+        target = replace(target, predictions=partial(_predictions, problem, choice.learned))
     graph = _LazyGraph(request, problem, prior, rng) if prior and prior.anchored else None
     relabeller, symmetry = Relabeller(problem), None
     start = _start(request, view, target, plan, choice, relabeller, rng)
@@ -102,6 +107,9 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
     before = problem.count.copy()
     run = request.sampler.run(start, target, request.num_draws, tuner, rng)
     failed = problem.check_nans(before)
+    if choice.learned and (error := choice.learned.normaliser_error):
+        error = math.hypot(error, run.checks.get("log_evidence_error", 0.0))
+        run = replace(run, checks=run.checks | {"log_evidence_error": error})
     problem.model.verify(view.model_columns(run.last.position))
     return Chains(
         run=replace(
@@ -114,6 +122,16 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
         failed=failed,
         graph_settings=graph.settings() if graph else {"graph": "none"},
     )
+
+
+def _predictions(problem: Problem, rows: Synthetic, position: Tensor) -> Tensor:
+    """Return log likelihoods of synthetic rows and of the holder's, and the columns that are new.
+
+    A network's weights wander among equivalent values for far longer than its predictions do.
+    """
+    own = problem.model.pointwise(problem.model_columns(position)).nan_to_num(0.0, 0.0, 0.0)
+    theta, others = position[:, : problem.continuous].tensor_split([problem.inherited], 1)
+    return torch.cat([rows.predictions(theta), own, others], 1)
 
 
 def _start(
@@ -160,12 +178,17 @@ class _LazyGraph:
         def log_likelihood() -> Tensor:
             return problem.evaluate(problem.complete(points, self.rng))[:, 1]
 
+        def predictions() -> Tensor:
+            position = problem.model_columns(problem.complete(points, self.rng))
+            return problem.model.pointwise(position, PREDICTED_ROWS)
+
         return Anchors(
             points=points,
             block=draws.block,
             labels=problem.labels[: draws.dim],
             log_likelihood=log_likelihood,
             chains=draws.chains,
+            predictions=predictions,
         )
 
     def settings(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from flagtorch.verdict.doubts import (
     divergence_doubt,
     failure_doubt,
     forbidden_doubt,
+    parameters_doubt,
     rounding_doubt,
     sampling_doubts,
     weights_doubt,
@@ -59,6 +60,9 @@ def of_run(run: Run, count: int, arrived: bool) -> Findings:
     doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, arrived))
     doubts.append(divergence_doubt(run.divergent))
     checks = {"chain_drift": max(run.drift, 0.0), "divergent": run.divergent} | run.checks
+    if run.parameter_size is not None:
+        checks["parameter_size"] = run.parameter_size * count / run.trace.index.numel()
+        doubts.append(parameters_doubt(checks["parameter_size"]))
     return Findings(
         log_evidence=run.log_evidence,
         effective_size=size,

@@ -13,8 +13,10 @@ from flagtorch.stage.chains import Chains
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.request import Request
 from flagtorch.stage.view import View
+from flagtorch.verdict.checks import Doubt
 
 LEAST_CHUNK_ROWS = 4096  # a model's transforms have more overhead than plain arithmetic
+UNSURE_WEIGHT = 0.2  # in `blend`, the widest range of a weight that two errors may leave
 NEGLIGIBLE_WEIGHT = 0.01  # in `blend`, the doubts of a posterior with less weight are dropped
 
 
@@ -81,12 +83,19 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
     }
     parts = [(a, 1 - after), (b, after)]
     weighty = [part for part, mass in parts if mass > NEGLIGIBLE_WEIGHT]
+    error = math.hypot(*(part.checks.get("log_evidence_error", 0.0) for part in (a, b)))
+    low, high = (terms[1] - terms[0] + terms.new_tensor([-2, 2]) * error).sigmoid().tolist()
+    unsure = Doubt(
+        int(high - low > UNSURE_WEIGHT),
+        f"The evidence is too uncertain to weigh the two priors of robust: the model's own may "
+        f"have a weight from {low:.2f} to {high:.2f}. Compare the update with a fit to these data.",
+    )
     findings = Findings(
         log_evidence=float(terms.logsumexp(0)),
         effective_size=sum(mass * part.effective_size for part, mass in parts),
         rhat=max(part.rhat for part in weighty),
         error=sum(mass * part.error for part, mass in parts),
-        doubts=[doubt for part in weighty for doubt in part.doubts],
+        doubts=[unsure, *(doubt for part in weighty for doubt in part.doubts)],
         settings=a.settings | {"robust": weight},
         checks=a.checks,
         prior_weight=after,

@@ -15,6 +15,7 @@ from flagtorch.priors.fitting import FAMILIES
 from flagtorch.sampling import tempering
 from flagtorch.sampling.initialisers import Initialiser
 from flagtorch.sampling.settings import SamplingSettings
+from flagtorch.synthetic.settings import LearningSettings
 
 DISTANCE_DRAWS = 256  # of the prior
 
@@ -32,6 +33,7 @@ class Settings:
     long_relay: int = 4  # earlier stages; the noise of fewer is not worth a calibration
     slight_noise: float = 0.007  # standard deviations, of all stages together, that are left alone
     least_calibrated: int = 1000  # draws
+    learning: LearningSettings = field(default_factory=LearningSettings)
     sampling: SamplingSettings = field(default_factory=SamplingSettings)
 
     def affords_chains(self, cap: int | None, draws: int) -> bool:
@@ -46,12 +48,14 @@ class Facts:
     draws: int
     reservoir: bool = False
     own: int = 0  # continuous columns that no reservoir holds
+    learned: int = 0  # columns whose prior is synthetic rows, which no mixture can propose from
     distance: float = tempering.NEAREST  # from the prior to the posterior, where that decides
     discrete: bool = False  # whether any column is
     carried: bool = False  # whether the reservoir has columns that the model lacks
     differentiable: bool = True
     scarce_calls: bool = False  # under a cap, or with a likelihood of one draw
     earlier_stages: int = 0
+    cavity: bool = False  # whether `combine` will have to fit the same prior again, with no data
     # The user's options.
     paper_kernel: bool = False
     set_kernel: bool = False  # a LocalKernel with any argument
@@ -84,6 +88,7 @@ class Plan:
     why_initialiser: str
     tested: bool  # whether the draws are searched for walls, and the prior is tested against them
     may_order: bool  # whether the chains may be kept to one order of a mixture's components
+    may_learn: bool  # whether synthetic rows may be tried, where the other families fall short
     may_calibrate: bool  # whether the draws may be calibrated to the reservoir's, reweighted
 
     @property
@@ -117,7 +122,11 @@ def plan(facts: Facts, settings: Settings) -> Plan:
         tested=family is not Family.MODEL and not facts.widened,
         may_order=not (facts.discrete or facts.carried or facts.gibbs or facts.scarce_calls)
         and not (facts.widened and facts.reservoir),
+        may_learn=family is Family.BEST
+        and facts.differentiable
+        and not (facts.gibbs or facts.scarce_calls or facts.cavity),
         may_calibrate=family is Family.BEST
+        and not facts.learned
         and facts.earlier_stages >= long_relay
         and facts.draws >= settings.least_calibrated,
     )
@@ -161,6 +170,7 @@ def _initialiser(facts: Facts, settings: Settings) -> tuple[Initialiser, str]:
             "the sampler was set": facts.graph_sampler or facts.set_chains,
         }
     )
-    if why or tempering.work(facts.own, facts.distance) <= settings.sampling.most_tempering_work:
+    work = tempering.work(facts.own + facts.learned, facts.distance)
+    if why or work <= settings.sampling.most_tempering_work:
         return Initialiser.TEMPERING, why
     return Initialiser.WINDOWS, "tempering would take too long"

@@ -32,6 +32,12 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
         least = (settings.error_of_gap * choice.trial.fidelity.gap) ** -2
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
+    if choice.learned:
+        plan = request.plan(problem, learned=True)
+        sampling = settings.sampling.for_learned_prior(
+            choice.learned.pair.task.settings.most_final_steps
+        )
+        request = replace(request, settings=replace(settings, sampling=sampling))
     phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)
     phase("judging the result")

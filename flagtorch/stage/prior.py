@@ -18,6 +18,7 @@ from flagtorch.priors.kernels import LocalKernel
 from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
 from flagtorch.priors.regions import fit_regions
+from flagtorch.priors.synthetic import Synthetic
 from flagtorch.priors.walls import Walls, find_walls
 from flagtorch.sampling.conjugate import ApproximatePosterior, approximate_posterior
 from flagtorch.sampling.initialisers import Initialiser
@@ -27,6 +28,7 @@ from flagtorch.sampling.quadratic import QuadraticFit, fit_quadratic
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
+from flagtorch.stage.learning import Attempt
 from flagtorch.stage.plan import Family, Plan
 from flagtorch.stage.request import Request
 from flagtorch.stage.trial import Trial, TwoSampleCheck
@@ -51,6 +53,15 @@ class Choice:
     @property
     def faithful(self) -> bool:
         return self.trial is None or self.trial.fidelity.passed
+
+    @property
+    def doubted(self) -> bool:
+        return self.trial is not None and self.trial.fidelity.level > 0
+
+    @property
+    def learned(self) -> Synthetic | None:
+        smooth = self.prior and self.prior.smooth
+        return smooth if isinstance(smooth, Synthetic) else None
 
     @property
     def checks(self) -> dict[str, float]:
@@ -90,16 +101,31 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if plan.family is Family.REGIONS:
         return tried(mixture(Fitting.of(draws, options, [fit_regions])))
     fitting = Fitting.of(draws, replace(options, known=known), request.settings.families)
-    scores, choice = fitting.scores, None
-    if isinstance(best := fitting.rank(rng).chosen, NonMixture):
-        choice = tried(Choice(prior=fitting.prior(best)))
-    if choice is None or not choice.faithful:
-        other = tried(mixture(fitting.mixtures()))
-        choice = min(other, choice or other, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
+    scores, best = fitting.scores, fitting.rank(rng).chosen
+    rows = Attempt(problem, fitting, best, request.settings.learning, rng)
+
+    def by_rows(wanted: bool) -> Choice | None:
+        return tried(Choice(prior=fitting.prior(rows.winner))) if wanted and rows.winner else None
+
+    if request.rows is not None:
+        choice = tried(Choice(prior=fitting.prior(rows.given(request.rows))))
+    elif learned := by_rows(plan.may_learn and rows.is_promising()):
+        choice = learned
+    else:
+        alone = isinstance(best, NonMixture)
+        choice = tried(Choice(prior=fitting.prior(best)) if alone else mixture(fitting.mixtures()))
+        if learned := by_rows(plan.may_learn and choice.doubted):
+            choice = learned
+        elif alone and not choice.faithful:
+            other = tried(mixture(fitting.mixtures()))
+            choice = min(other, choice, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
     if choice.prior and len(request.history) <= 1:
         two_sample.notice_same_data(choice.prior)
     remarks = choice.remarks | scores.remarks | ({} if bounded else {"rivals": scores.describe()})
-    if draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
+    remarks |= rows.remarks
+    if choice.learned and choice.learned.residual is not None:
+        remarks.pop("log_density", None)
+    elif draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
         remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
         notice(f"The draws' log densities were {remarks['log_density']}.")
     return replace(choice, remarks=remarks)
@@ -111,7 +137,7 @@ def _notice_few_draws(draws: Draws, known: ModelPrior, plan: Plan) -> None:
         return
     if plan.family is Family.BEST and known.links_variables(draws.points):
         return
-    unless = ", unless the old data informed only a few directions or separate groups"
+    unless = ", unless the old data were few, or informed only a few directions or separate groups"
     notice(
         f"The reservoir is worth {draws.effective:,.0f} independent draws for {draws.dim:,} "
         f"parameters, so the result will be unreliable{unless * (plan.family is Family.BEST)}. "

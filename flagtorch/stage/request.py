@@ -20,10 +20,11 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
-from flagtorch.reservoir.lineage import main_line
+from flagtorch.reservoir.lineage import WITHOUT, main_line
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 from flagtorch.stage.plan import DISTANCE_DRAWS, Facts, Plan, Settings, measured_plan
+from flagtorch.synthetic.pair import LearnedRows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,7 @@ class Request:
     dims: Dims | None = None
     holder: str | None = None
     kernel: Kernel = field(default_factory=LocalKernel)
+    rows: LearnedRows | None = None  # the user's own, in the place of a kernel
     graph: KnnGraph | None = None
     sampler: AutoSampler | GraphSampler = field(default_factory=AutoSampler)
     gibbs: Mapping[str, GibbsUpdate] = field(default_factory=dict)
@@ -94,6 +96,13 @@ class Request:
         ):
             if not isinstance(value, kinds):
                 raise FlagtorchError(f"{name} must be an object such as {example}, not {value!r}.")
+        if self.rows is not None and (
+            self.wants_graph or self.widen != 1 or not isinstance(self.sampler, AutoSampler)
+        ):
+            raise FlagtorchError(
+                "Synthetic rows have no anchors, so they go with no graph, GraphSampler or widen. "
+                "Drop one of them."
+            )
         if stray := [name for name in self.gibbs if name not in self.local]:
             raise FlagtorchError(f"gibbs names {listing(stray)}, which is not listed in local.")
         if self.gibbs and self.power != 1:
@@ -114,12 +123,14 @@ class Request:
                     "that stage, or use another name if these are new data."
                 )
 
-    def plan(self, problem: Problem) -> Plan:
+    def plan(self, problem: Problem, learned: bool = False) -> Plan:
+        """Plan the stage. `learned` says that its prior has turned out to be synthetic rows."""
         local, auto = isinstance(self.kernel, LocalKernel), isinstance(self.sampler, AutoSampler)
         facts = Facts(
             draws=self.num_draws,
             reservoir=self.prior is not None,
             own=problem.continuous - problem.inherited,
+            learned=problem.inherited if learned else 0,
             discrete=problem.width > problem.continuous,
             carried=problem.skipped > 0,
             differentiable=problem.differentiable,
@@ -132,6 +143,7 @@ class Request:
             set_chains=auto and self.sampler.chains is not None,
             gibbs=bool(self.gibbs),
             widened=self.widen != 1,
+            cavity=bool(self.history) and WITHOUT in self.history[-1].settings,
         )
 
         def log_likelihood() -> Tensor:

@@ -15,6 +15,7 @@ from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 from flagtorch.stage.request import Request
 from flagtorch.stage.steps import run_stage
+from flagtorch.synthetic.pair import LearnedRows
 
 FIRST_DRAWS = 50_000  # a first stage's noise stays in every later one
 LEAST_DRAWS = 20_000  # of an update, which then adds an error of about 0.01
@@ -71,7 +72,7 @@ def update(
     local: Names = (),
     holder: str | None = None,
     num_draws: int | None = None,
-    kernel: Kernel | None = None,
+    kernel: Kernel | LearnedRows | None = None,
     graph: KnnGraph | None = None,
     sampler: AutoSampler | GraphSampler | None = None,
     seed: int | None = None,
@@ -98,7 +99,8 @@ def update(
         local: Latent variables that belong to this holder and are not passed on.
         holder: A name for the history. A name that is there already is refused.
         num_draws: By default as many as `prior` has, and at least 20,000.
-        kernel, graph, sampler: Chosen for you when left at None.
+        kernel, graph, sampler: Chosen for you when left at None. The kernel may also be a module
+            from `synthetic_rows`.
         seed: The same seed gives the same draws.
         device: "cpu" or "cuda"; by default where the reservoir or the data are.
         new: Latent variables that are shared from now on, under the model's prior for them.
@@ -130,7 +132,8 @@ def update(
         coords=coords,
         dims=dims,
         holder=holder,
-        kernel=kernel or LocalKernel(),
+        kernel=LocalKernel() if kernel is None or isinstance(kernel, LearnedRows) else kernel,
+        rows=kernel if isinstance(kernel, LearnedRows) else None,
         graph=graph,
         sampler=sampler or AutoSampler(),
         gibbs=gibbs or {},

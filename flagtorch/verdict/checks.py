@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from math import inf
 
 from flagtorch.diagnostics.convergence import AGREED
+from flagtorch.priors.synthetic import ROWS_GAP_DOUBTED
 from flagtorch.reservoir.report import VERDICTS
 
 
@@ -37,6 +38,7 @@ class Check:
 
 # The chains.
 EFFECTIVE_SIZE = Check(400, 100)  # a mean's error is then 0.05 and 0.1
+PARAMETER_SIZE = Check(100, -inf)  # of the slowest, where that is judged on predictions
 SHARE_OF_AIM = Check(0.1, -inf)  # chains so far below the effective size aimed for were stuck
 RHAT = Check(AGREED, 1.1)
 CHAIN_DRIFT = Check(0.1, 0.3)
@@ -50,6 +52,7 @@ DRAWS_A_PARAMETER = Check(10, 5)  # with fewer, the covariance is mostly noise
 DRAWS_BEYOND = Check(0.5, -inf)  # the posterior's median; that is, none
 ANCHORS = Check(100, 20)  # their noise alone is then 0.1 and 0.22
 GAP = Check(0.0, 0.3, lasting=True)  # of a two-sample test, where it is beyond chance
+ROWS_GAP = Check(ROWS_GAP_DOUBTED, 0.3, lasting=True)  # of synthetic rows' draws from the real ones
 FORBIDDEN = Check(0.002, 0.1, lasting=True)  # the share of the draws beyond a wall
 
 # A fit that is divided by its prior.

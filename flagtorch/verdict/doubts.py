@@ -77,3 +77,12 @@ def weights_doubt(size: float, remedy: str = MORE_DRAWS) -> Doubt:
         size,
         f"The reweighted draws are worth only {size:,.0f} independent ones. {remedy}.",
     )
+
+
+def parameters_doubt(size: float) -> Doubt:
+    return checks.PARAMETER_SIZE.doubt(
+        size,
+        f"The chains were judged on predictions. The slowest parameter has an effective "
+        f"size of only {size:,.0f}, as a network's weights do. Report predictions, or raise "
+        "num_draws.",
+    )

@@ -77,6 +77,13 @@ def fit_doubts(found: Sensitivity, wording: Wording) -> Iterator[Doubt]:
     ):
         text = f"The posterior moves by {shift:.2f} standard deviations {cause}"
         yield checks.SHIFT.doubt(shift, text, least=min(together, larger))
+    worst = max(found.fits, key=lambda fit: fit.rows_gap)
+    yield checks.ROWS_GAP.doubt(
+        worst.rows_gap,
+        f"The synthetic rows do not explain the draws of {worst.name}: their own draws differ by "
+        f"{worst.rows_gap:.2f} standard deviations. Check that the draws come from this very model "
+        "and prior, and that the data look like the earlier holders'.",
+    )
     if tested := [(fit.fidelity, fit.name) for fit in found.fits if fit.fidelity]:
         test, name = max(tested, key=lambda each: (each[0].level, each[0].gap / each[0].limit))
         yield Doubt(test.level, wording.shape.format(name=name, gap=f"{test.gap:.2f}"), True)

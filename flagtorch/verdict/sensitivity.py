@@ -15,6 +15,7 @@ from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Candidate, Prior
+from flagtorch.priors.synthetic import Synthetic
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict import checks
 from flagtorch.verdict.fidelity import Fidelity
@@ -59,6 +60,7 @@ class Support:
     stray: float  # the share of the posterior that lies well beyond all of its draws
     guessed: bool  # whether the posterior lies where the fit is a guess
     fidelity: Fidelity | None
+    rows_gap: float = 0.0  # if it is synthetic rows: the worst shift of their draws from the real
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +105,7 @@ class Sensitivity:
             "draws_beyond": self.thinnest.beyond,
             "anchors": self.anchors,
             "shape_gap": max(gaps, default=None),
+            "rows_gap": max(fit.rows_gap for fit in self.fits) or None,
         }
         return {name: value for name, value in figures.items() if value is not None}
 
@@ -124,12 +127,14 @@ def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
             narrowing = (own.var(0) / prior.real_draws().even_points(REFIT_DRAWS).var(0)).mean()
             misfit = math.hypot(misfit, slope * float(narrowing.sqrt()))
         fits.append(support(factor, own, value))
-    standard, weight = Points(points), max(factor.prior.alternative_weight for factor in factors)
+    weight = max(factor.prior.alternative_weight for factor in factors)
+    predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
+    views = [Points(values) for values in (points, predictions) if values.shape[1]]
     # The differences of many factors together would leave the weight on a few draws.
-    other = standard.shift(list(others), linear=len(factors) > 1)
+    other = max(view.shift(list(others), linear=len(factors) > 1) for view in views)
     return Sensitivity(
         fits=fits,
-        half=standard.shift(list(halves[:refits]), linear=True),
+        half=max(view.shift(list(halves[:refits]), linear=True) for view in views),
         other=Shift(weight * other.typical, weight * other.worst),
         misfit=misfit,
         discount=max(_discount(factor.prior) for factor in factors),
@@ -226,6 +231,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor) -> Support:
         stray=stray,
         guessed=bool(guessed),
         fidelity=factor.fidelity,
+        rows_gap=prior.smooth.gap if isinstance(prior.smooth, Synthetic) else 0.0,
     )
 
 

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from flagtorch.batching.batched import PROBES, Batched
 from flagtorch.models import new_groups
-from flagtorch.models.batched_model import POINTS, BatchedModel, has_gradient
+from flagtorch.models.batched_model import BatchedModel, has_gradient
 from flagtorch.models.foreign import priors
 from flagtorch.models.foreign.program import Key, Values
-from flagtorch.models.interface import Factor
+from flagtorch.models.interface import POINTS, Factor
 from flagtorch.numerics.random import Random
+from flagtorch.synthetic.likelihood import OpenLikelihood
 from flagtorch.variables.layout import Layout
 
 # Compiling again in single precision pays once the likelihood has so many elements to compute.
@@ -42,6 +43,9 @@ class ForeignModel(BatchedModel):
 
     def without(self, names: Collection[str]) -> "ForeignModel":
         return ForeignModel(self.drawer, self.layout.without(names), self.examples, self.power)
+
+    def opened(self) -> OpenLikelihood:
+        return self.program.opened(self.layout, self.probes[0])
 
     def _run(self, keys: Sequence[Key], inputs: Values, dtype: torch.dtype) -> Found:
         keys = tuple(dict.fromkeys(keys))
@@ -141,16 +145,16 @@ class ForeignModel(BatchedModel):
     def own_prior(self, position: Tensor) -> Tensor | None:
         return self._own_prior(position) if self._own_prior else None
 
-    def _pointwise_row(self, row: Tensor) -> Tensor:
-        names = list(self.program.observed)[:: -(-len(self.program.observed) // POINTS)]
+    def _pointwise_row(self, most: int, row: Tensor) -> Tensor:
+        names = list(self.program.observed)[:: -(-len(self.program.observed) // most)]
         found = self.found([Key(n, "likelihood") for n in names], self.layout.split(row, raw=True))
-        most = POINTS // len(names)
+        most //= len(names)
         each = [terms.flatten()[:: max(1, -(-terms.numel() // most))] for terms in found.values()]
         return torch.cat(each).nan_to_num(0.0, math.inf, -math.inf)
 
-    def pointwise(self, position: Tensor) -> Tensor:
+    def pointwise(self, position: Tensor, most: int = POINTS) -> Tensor:
         with suppress(torch.linalg.LinAlgError):
-            return Batched(self._pointwise_row, self.probes, None)(position)
+            return Batched(partial(self._pointwise_row, most), self.probes, None)(position)
         return super().pointwise(position)
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.design import Design
+from flagtorch.synthetic.likelihood import OpenLikelihood
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import Plates
-from flagtorch.variables.layout import Variable
+from flagtorch.variables.layout import Layout, Variable
 
 Values = Mapping[str, Tensor]
 RowFunction = Callable[[Values], Sequence[Tensor]]
@@ -94,6 +95,10 @@ class Program(ABC):
     @abstractmethod
     def constants(self, site: str) -> Iterable[np.ndarray]:
         """Return the arrays of data from which an observed site's density is computed."""
+
+    @abstractmethod
+    def opened(self, layout: Layout, example: Tensor) -> OpenLikelihood:
+        """Return the likelihood as a function of the data too. `example` is a row of `layout`."""
 
     def at(self, keys: Sequence[Key], inputs: Values) -> Sequence[Tensor]:
         """Evaluate `keys` at a few draws, which lie along the first axis of `inputs`."""

@@ -23,8 +23,11 @@ from flagtorch.models.interface import Data
 from flagtorch.models.numpyro import sites
 from flagtorch.models.numpyro.compiled import Chunks, Traced
 from flagtorch.models.numpyro.masks import Masks, own_terms
+from flagtorch.models.numpyro.opening import JaxLikelihood
 from flagtorch.models.numpyro.sites import Message
+from flagtorch.synthetic.likelihood import Bounds, OpenLikelihood
 from flagtorch.variables.labelling import Labelling
+from flagtorch.variables.layout import Layout
 
 Arrays = Mapping[str, Any]
 SEED = "@seed"  # the input that tells draws apart; no site has its name
@@ -89,16 +92,20 @@ class NumPyroProgram(Program):
         with jax.enable_x64(True):
             jax.eval_shape(partial(self._explore), 0.0)  # a new function, which JAX traces afresh
 
-    def _run(self, supply: sites.Supplier) -> tuple[dict[str, Message], list[str]]:
+    def _run(
+        self, supply: sites.Supplier, staged: bool = False
+    ) -> tuple[dict[str, Message], list[str]]:
+        """Run the model. With `staged`, JAX's trace shows all that is computed from the data."""
+
         def placed(leaf: Any) -> Any:
             numbers = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
             if not numbers:
                 return leaf
             # JAX 0.12 remembers an array's type from the precision under which it first saw it.
-            return jnp.asarray(leaf) if self.in_jax else leaf.view()
+            return jnp.asarray(leaf.view()) if self.in_jax or staged else leaf.view()
 
         # JAX's arrays give their values to Python only if what needs no variable is run at once.
-        with jax.ensure_compile_time_eval() if self.in_jax else nullcontext():
+        with jax.ensure_compile_time_eval() if self.in_jax and not staged else nullcontext():
             data = jax.tree.map(placed, self.data)
             return sites.run(self.model, data, supply)
 
@@ -133,14 +140,35 @@ class NumPyroProgram(Program):
         value = value if step is None else value[step]
         return value.astype(int) if site["fn"].support.is_discrete else value
 
-    def _run_at(self, raw: Arrays) -> dict[str, Message]:
+    def _run_at(self, raw: Arrays, staged: bool = False) -> dict[str, Message]:
         def supply(site: Message) -> Any:
             if site["name"] not in raw:
                 return None
             own = self._own(site, raw)
             return sites.bijection(site)(own) if self.latent[site["name"]].transformed else own
 
-        return self._run(supply)[0]
+        return self._run(supply, staged)[0]
+
+    def opened(self, layout: Layout, example: Tensor) -> OpenLikelihood:
+        bounds: list[Bounds] = []
+
+        def values(raw: Arrays) -> list[Any]:
+            found = self._run_at(raw)
+            observed = [found[name] for name in self.observed]
+            bounds.extend(map(sites.bounds_of, observed))
+            return [jnp.broadcast_to(site["value"], sites.whole_shape(site)) for site in observed]
+
+        def run(staged: bool, raw: Arrays, observed: Sequence[Any]) -> list[Any]:
+            found, pairs = self._run_at(raw, staged), zip(self.observed, observed, strict=True)
+            return [sites.log_prob(found[name] | {"value": value}) for name, value in pairs]
+
+        with jax.enable_x64(True):
+            raw = holder_data.as_arrays(layout.split(example, raw=True))
+            observed = [np.array(own) for own in jax.jit(values)(raw)]
+        try:
+            return JaxLikelihood(partial(run, True), layout, example, observed, bounds)
+        except Exception:  # the model reads its data in Python, or gives them to NumPy
+            return JaxLikelihood(partial(run, False), layout, example, observed, bounds)
 
     def _of_masks(self, raw: Arrays) -> dict[Any, Any]:
         return own_terms(self._run_at(raw))

@@ -19,6 +19,7 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
 from flagtorch.models.foreign.program import Site, continuous, discrete
+from flagtorch.synthetic.likelihood import Bounds
 from flagtorch.variables import supports
 
 Message = dict[str, Any]
@@ -129,6 +130,11 @@ def _ends(support: Any) -> tuple[Any, Any]:
     return low, high
 
 
+def bounds_of(site: Message) -> Bounds:
+    """Say whether an observed site is discrete. Its density shows where its support ends."""
+    return Bounds(discrete=bool(site["fn"].support.is_discrete))
+
+
 def has_fixed_support(site: Message) -> bool:
     support = site["fn"].support
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(support))
@@ -191,8 +197,12 @@ def mask_of(site: Message) -> Any:
     return mask
 
 
+def whole_shape(site: Message) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
+
+
 def events_of(site: Message) -> tuple[int, ...]:
-    shape = jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
+    shape = whole_shape(site)
     return shape[: len(shape) - base_of(site["fn"]).event_dim]
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import torch
-from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.basic import logp, transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_with_seeds
 from pymc.pytensorf import reseed_rngs, rvs_in_graph
@@ -17,16 +18,21 @@ from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Sigmoid
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.variable import TensorConstant
 from torch import Tensor
 
 from flagtorch.batching.batched import agree
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
+from flagtorch.models.opening import TorchLikelihood
 from flagtorch.models.pymc import sites
 from flagtorch.models.pymc.graph import Graph
 from flagtorch.models.pymc.outside import without_compiler
+from flagtorch.synthetic.likelihood import Bounds, OpenLikelihood, row_counts
+from flagtorch.variables.layout import Layout
 
 REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+PRECISIONS = (torch.float64, torch.float32)
 LEAST_VARIED = 8  # draws, of which a continuous variable's cannot all be the same
 
 
@@ -113,6 +119,42 @@ class PyMCProgram(Program):
             graphs, rvs_to_values=values, rvs_to_transforms=self.transforms
         )
 
+    def opened(self, layout: Layout, example: Tensor) -> OpenLikelihood:
+        """Make inputs of the observed values, and of the arrays of rows that the graph holds."""
+        model, given = self.model, self.model.observed_RVs
+        data = self._folded([model.rvs_to_values[rv] for rv in given])
+        values = [
+            pt.tensor(dtype=rv.dtype, shape=own.shape) for rv, own in zip(given, data, strict=True)
+        ]
+        parents = [each for rv in given for each in rv.owner.inputs]
+        parents = self._frozen(self._at_raw([*parents, *model.potentials]))
+        counts = row_counts([own.shape for own in data], data)
+        constants = (v for v in ancestors(parents) if isinstance(v, TensorConstant))
+        held = [v for v in constants if counts.intersection(v.data.shape)]
+        arrays = [pt.tensor(dtype=v.dtype, shape=v.data.shape) for v in held]
+        left = iter(
+            clone_replace(parents, dict(zip(held, arrays, strict=True)), rebuild_strict=False)
+        )
+        with without_compiler():
+            sites = [
+                rv.owner.op.make_node(*islice(left, len(rv.owner.inputs))).outputs[rv.index]
+                for rv in given
+            ]
+            terms = [*map(logp, sites, values), *left]
+            terms = rewrite_graph(terms, include=REWRITES, clone=False)
+        inputs = [*self.raw.values(), *values, *arrays]
+        graphs = {kind: Graph(inputs, terms, kind, self.device) for kind in PRECISIONS}
+        placed = {kind: [graph.place(v.data) for v in held] for kind, graph in graphs.items()}
+
+        def run(raw: Values, observed: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+            found = graphs[dtype](*self._typed(raw, dtype), *observed, *placed[dtype])
+            return [graphs[dtype].place(each) for each in found]
+
+        place = graphs[torch.float64].place
+        observed = [place(own.astype(v.dtype)) for own, v in zip(data, values, strict=True)]
+        bounds = [Bounds(discrete=not own.is_floating_point()) for own in observed]
+        return TorchLikelihood(run, layout, example, observed, bounds)
+
     @cached_property
     def _of_raw(self) -> dict[Key, Any]:
         model, free = self.model, self.model.free_RVs
@@ -181,15 +223,15 @@ class PyMCProgram(Program):
 
     def function(self, keys: Sequence[Key], dtype: torch.dtype = torch.float64) -> RowFunction:
         graph = self._graph(keys, dtype)
-        kinds = {
-            n: dtype if s.variable.bounds is None else torch.long for n, s in self.latent.items()
-        }
 
         def run(inputs: Values) -> list[Tensor]:
-            found = graph(*(inputs[name].to(kind) for name, kind in kinds.items()))
-            return [graph.place(each).to(dtype) for each in found]
+            return [graph.place(each).to(dtype) for each in graph(*self._typed(inputs, dtype))]
 
         return run
+
+    def _typed(self, values: Values, dtype: torch.dtype) -> list[Tensor]:
+        sites = self.latent.items()
+        return [values[n].to(dtype if s.variable.bounds is None else torch.long) for n, s in sites]
 
     def _arrays(self, values: Values) -> list[np.ndarray]:
         return [values[n].cpu().numpy().astype(self.rvs[n].dtype) for n in self.rvs if n in values]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 
 from flagtorch import runtime
+from flagtorch.batching.capture import released
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.exclusion import exclusive
 from flagtorch.files import PathLike
@@ -20,12 +21,16 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting, paper_prior
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import Kernel, LocalKernel
+from flagtorch.priors.regions import fit_regions
+from flagtorch.priors.synthetic import ROWS_GAP_DOUBTED, of_module
 from flagtorch.reservoir import Reservoir
+from flagtorch.synthetic.pair import LearnedRows
 from flagtorch.variables import supports as known
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Variable
 from flagtorch.variables.static import StaticVariables
 
+MATCHED_DRAWS, SAME_DRAWS = 16, 1e-6
 NOTABLE_LOSS = 0.1  # in mean log density: a shift of almost half a standard deviation in all
 
 
@@ -74,14 +79,28 @@ class _JointTransform(Transform):
         return (*shape[:-1], self.static.layout.width)
 
 
+def _order_of(theirs: Draws, own: Draws) -> Tensor:
+    """Find each column of the draws that synthetic rows were learned for among these columns."""
+    if theirs.points.shape == own.points.shape:
+        a, b = (draws.points[:: max(1, len(own) // MATCHED_DRAWS)] for draws in (theirs, own))
+        order = torch.cdist(a.T.to(b), b.T, p=1).argmin(1)
+        if own.points[:, order].allclose(theirs.points.to(b), atol=SAME_DRAWS):
+            return order
+    raise FlagtorchError(
+        "These synthetic rows were made for other draws, variables or supports. Give FittedPrior "
+        "the same reservoir, with just the variables that the model has, and state their supports."
+    )
+
+
 class FittedPrior(TorchDistribution):
     """The prior fitted to a reservoir, over one vector in the order of `reservoir.labels`.
 
         shared = prior.unpack(pyro.sample("shared", prior))
 
     The default kernel is the best smooth fit, whose density is cheap. A kernel with a bandwidth
-    below 1 costs O(draws) a density. `supports` is as in `LogLikelihood`; by default each is
-    the stored one, or is inferred from the draws. Values have torch's default dtype.
+    below 1 costs O(draws) a density. The kernel may also be a module from `synthetic_rows`.
+    `supports` is as in `LogLikelihood`; by default each is the stored one, or is inferred from the
+    draws. Values have torch's default dtype.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -90,7 +109,7 @@ class FittedPrior(TorchDistribution):
     def __init__(
         self,
         reservoir: Reservoir,
-        kernel: Kernel | None = None,
+        kernel: Kernel | LearnedRows | None = None,
         supports: Mapping[str, Any] | None = None,
         seed: int = 0,
     ) -> None:
@@ -112,9 +131,20 @@ class FittedPrior(TorchDistribution):
             raise FlagtorchError(f"Draws of {outside!r} lie outside its support. Correct supports.")
         given = reservoir.weights, reservoir.chains, labels, reservoir.log_density
         draws = self._draws = Draws.from_rows(points, *given)
-        kernel = self._kernel = kernel or LocalKernel()
+        kernel = self._kernel = LocalKernel() if kernel is None else kernel
+        self._order = torch.arange(draws.dim, device=points.device)  # of the prior's columns
         with runtime.isolated(seed, -1, reservoir.device) as rng:
-            if isinstance(kernel, LocalKernel):
+            if isinstance(kernel, LearnedRows):
+                self._order, own = _order_of(kernel.pair.task.draws, draws), kernel.pair.task.draws
+                fitting = Fitting.of(own, Options(kernel=LocalKernel()), [fit_regions])
+                rows = of_module(kernel, fitting.rank(rng).chosen, fitting.scores.held, rng)
+                self._prior = fitting.prior(rows)
+                if rows.gap > ROWS_GAP_DOUBTED:
+                    notice(
+                        f"The synthetic rows do not explain the draws: their own draws differ by "
+                        f"{rows.gap:.2f} standard deviations. Check the model and the data."
+                    )
+            elif isinstance(kernel, LocalKernel):
                 fitting = Fitting.of(draws, Options(kernel=kernel))
                 self._prior = fitting.prior(fitting.rank(rng).chosen)
             else:
@@ -139,13 +169,16 @@ class FittedPrior(TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         rng = Random(int(torch.randint(2**62, ())), self._prior.draws.points.device)
-        raw = self._prior.sample(math.prod(sample_shape), rng)
+        with released():
+            raw = self._prior.sample(math.prod(sample_shape), rng)[:, self._order.argsort()]
         return self.transform(raw).reshape(*sample_shape, -1).to(self.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         flat = value.reshape(-1, value.shape[-1]).double()
         raw = self.transform.inv(flat)
-        total = self._prior.log_prob(raw) - self.transform.log_abs_det_jacobian(raw, flat)
+        total = self._prior.log_prob(raw[:, self._order]) - self.transform.log_abs_det_jacobian(
+            raw, flat
+        )
         total = total.where(self._support.check(flat) & ~total.isnan(), -math.inf)
         return total.reshape(value.shape[:-1]).to(value.dtype)
 
@@ -157,6 +190,11 @@ class FittedPrior(TorchDistribution):
     @cached_property
     def _portable(self) -> Portable:
         kernel, stored = self._kernel, self.reservoir.supports
+        if isinstance(kernel, LearnedRows):
+            raise FlagtorchError(
+                "Synthetic rows resemble the earlier holders' real rows, so they are never "
+                "exported. Leave kernel out, or use this prior in Pyro."
+            )
         if not isinstance(kernel, LocalKernel) or kernel.bandwidth not in (None, 1):
             raise FlagtorchError("A kernel at each draw cannot be exported. Leave kernel out.")
         if unknown := [n for n in stored if stored[n] == "bounded" and n not in self._stated]:

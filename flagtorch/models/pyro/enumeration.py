@@ -13,7 +13,7 @@ from torch import Tensor
 from flagtorch.batching.batched import Batched, agree
 from flagtorch.batching.causes import first_line
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.models.interface import Binding
+from flagtorch.models.interface import POINTS, Binding
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.densities import each_log_prob
 from flagtorch.models.pyro.elimination import Elimination, Packed, at, named
@@ -137,7 +137,7 @@ class EnumeratedModel(PyroModel):
         prior, likelihood, _ = self._sums(program, plain, row, Elimination())
         return torch.stack([prior.double(), likelihood.double() / self.power])
 
-    def pointwise(self, position: Tensor) -> Tensor:
+    def pointwise(self, position: Tensor, most: int = POINTS) -> Tensor:
         return position[:, :0]
 
     def _draw_row(self, row: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ def filled(values: Tensor, shift: float = 0.0) -> Tensor:
 
 
 def _unvalidated(fn: Any) -> Any:
-    """Copy a distribution that checks its arguments, as a `PyroModule`'s prior does, so it does not.
+    """Turn off the checks of a distribution made outside the run, as a `PyroModule`'s priors are.
 
     Such a check reads values back, and no tape could replay it.
     """

@@ -1,6 +1,6 @@
 """Find out which arguments of a Pyro model index which axes of its latent variables."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from flagtorch.models.data import prepare
 from flagtorch.models.interface import SiteAxis
+from flagtorch.models.opening import lookups_of
 from flagtorch.models.pyro.densities import support_of
 from flagtorch.models.pyro.execution import BoundModel, Site, plates_of
 from flagtorch.variables import supports
@@ -25,19 +26,10 @@ class _Lookups(TorchFunctionMode):
         self.found: list[tuple[str, Tensor, int]] = []  # the argument, the tensor, its axis
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for axis, index in _indices(getattr(func, "__name__", ""), args):
+        for axis, index in lookups_of(getattr(func, "__name__", ""), args):
             if id(index) in self.arguments:
                 self.found.append((self.arguments[id(index)], args[0], axis))
         return func(*args, **(kwargs or {}))
-
-
-def _indices(function: str, args: Any) -> Iterator[tuple[int, Any]]:
-    if function == "index_select" and args[2:]:
-        yield args[1], args[2]
-    elif function == "__getitem__":
-        key = [k for k in (args[1] if isinstance(args[1], tuple) else [args[1]]) if k is not None]
-        for place, index in enumerate(key):
-            yield place - len(key) * any(k is ... for k in key[:place]), index
 
 
 def site_axes(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, list[SiteAxis]]:

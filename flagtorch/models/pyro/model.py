@@ -13,13 +13,15 @@ from torch import Tensor
 from flagtorch.batching.batched import PROBES, Batched, over_rows
 from flagtorch.models import data as holder_data
 from flagtorch.models import new_groups, refusals
-from flagtorch.models.batched_model import POINTS, BatchedModel
-from flagtorch.models.interface import Factor
+from flagtorch.models.batched_model import BatchedModel
+from flagtorch.models.interface import POINTS, Factor
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.coordinates import Coordinates
 from flagtorch.models.pyro.densities import each_log_prob, site_log_prob, some_log_probs
 from flagtorch.models.pyro.execution import BoundModel, Site
+from flagtorch.models.pyro.opening import opened
 from flagtorch.numerics.random import Random
+from flagtorch.synthetic.likelihood import OpenLikelihood
 from flagtorch.variables.layout import Layout
 
 
@@ -76,13 +78,16 @@ class PyroModel(BatchedModel):
         return torch.stack([sum(terms, row.new_zeros(())).double() for terms in sums])
 
     def factors(self, raw: Mapping[str, Tensor], single: bool = False) -> dict[Factor, Tensor]:
-        program = self._in_single_precision if single else self.program
+        program = self._program_in(torch.float32 if single else torch.float64)
         with program.context():
             sites, factors = self._run(program, raw)
             for site, likelihood, scale, mask in self._counted_terms(sites):
                 key = Factor(site["name"], "likelihood" if likelihood else "prior")
                 factors[key] = each_log_prob(site["fn"], site["value"], scale, mask, False, True)
         return factors
+
+    def opened(self) -> OpenLikelihood:
+        return opened(self.coordinates, self._program_in, list(self.traces[0][1].values()))
 
     def without(self, names: Collection[str]) -> "PyroModel":
         return PyroModel(self.program, self.layout.without(names), self.traces)
@@ -97,18 +102,20 @@ class PyroModel(BatchedModel):
     def own_prior(self, position: Tensor) -> Tensor | None:
         return self.coordinates.own_prior(position) if self.coordinates.own_prior else None
 
-    def _pointwise_row(self, row: Tensor) -> Tensor:
+    def _pointwise_row(self, most: int, row: Tensor) -> Tensor:
         with self.program.context():
             observed = self.coordinates.run(self.program, self.layout.split(row, raw=True))[1]
-            sites = list(observed.values())[:: -(-len(observed) // POINTS)]
-            most = POINTS // len(sites)
+            sites = list(observed.values())[:: -(-len(observed) // most)]
+            most //= len(sites)
             each = [some_log_probs(site["fn"], site["value"], most).double() for site in sites]
             return torch.cat(each).nan_to_num(0.0, math.inf, -math.inf)
 
-    def pointwise(self, position: Tensor) -> Tensor:
+    def pointwise(self, position: Tensor, most: int = POINTS) -> Tensor:
         if not self.unbatched:
             with suppress(Exception):  # the plain density may use what vmap refuses
-                return over_rows(self._pointwise_row, chunk_size=4 * self._exact.rows)(position)
+                return over_rows(
+                    partial(self._pointwise_row, most), chunk_size=4 * self._exact.rows
+                )(position)
         return super().pointwise(position)
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
@@ -134,6 +141,9 @@ class PyroModel(BatchedModel):
                 counted = {term.site["name"]: term.site for term in self._counted_terms(sites)}
                 if invalid := inspection.invalid_parameters(counted):
                     raise refusals.out_of_range(invalid)
+
+    def _program_in(self, dtype: torch.dtype) -> BoundModel:
+        return self._in_single_precision if dtype == torch.float32 else self.program
 
     @cached_property
     def _in_single_precision(self) -> BoundModel:

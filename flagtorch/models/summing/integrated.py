@@ -15,7 +15,7 @@ from torch import Tensor
 
 from flagtorch.batching.batched import Batched
 from flagtorch.batching.precision import keeps_precision
-from flagtorch.models.interface import Model, NotIntegrable
+from flagtorch.models.interface import POINTS, Model, NotIntegrable
 from flagtorch.models.summing.elements import Elements
 from flagtorch.models.summing.integrals import Integrals
 from flagtorch.models.torch_tools import autograd
@@ -26,7 +26,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 
 # Rules are tried in this order. One node is exact where the elements are normal.
-POINTS = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
+NODES = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
 SHAPES = ((1.0, 0.0), (1.3, 0.0), (1.6, 0.0), (2.0, 0.0), (2.2, 0.4), (3.0, 0.8))
 # By the number of continuous slots: the rule used while tempering, and the reference rule.
 FIRST_RULES = (Rule(1), Rule(4, 2.0), Rule(13, 1.6), Rule(21, 1.3), Rule(34, 1.3))
@@ -40,7 +40,6 @@ NEWTON_STEPS = (10, 40)  # at most: in an evaluation, and to find a starting poi
 ROWS_A_SHIFT = 64  # chains that share their shifts, which cost more to make than to use
 MOST_IMPOSSIBLE = 2e-3  # of plausible nodes may have zero density; more means a truncation
 LEAST_CHUNK = 512  # rows, so that the few whose fits need more steps fill a batch
-POINTWISE = 16
 
 
 class IntegratedModel(Model):
@@ -66,7 +65,7 @@ class IntegratedModel(Model):
         return self.integrals.fits(position, self.guess, most)
 
     def _start_from(self, fits: Tensor) -> None:
-        weights = self.integrals.nodes(fits, Rule(POINTS[1]), self.rng)[0].amax(2)
+        weights = self.integrals.nodes(fits, Rule(NODES[1]), self.rng)[0].amax(2)
         if (~weights.isfinite()).double().mean() > MOST_IMPOSSIBLE:
             raise NotIntegrable
         fit = LaplaceFit.unpacked(median(fits[:, self.layout.width :].double()), self.dim)
@@ -117,10 +116,10 @@ class IntegratedModel(Model):
             return False
         return True
 
-    def pointwise(self, position: Tensor) -> Tensor:
+    def pointwise(self, position: Tensor, most: int = POINTS) -> Tensor:
         def chunk(rows: Tensor) -> Tensor:
             each = self.integrals.each(self._fits(rows), self.rule, 1, Random(0, rows.device))
-            return each[:, :: -(-each.shape[1] // POINTWISE)]
+            return each[:, :: -(-each.shape[1] // most)]
 
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
@@ -138,7 +137,7 @@ class IntegratedModel(Model):
             misses = self.double.each(fits, rule, len(fits), self.rng) - exact
             return float(misses.square().sum(1).mean().sqrt().nan_to_num(math.inf))
 
-        for points in POINTS:
+        for points in NODES:
             least, rule = min((error(r), r) for r in (Rule(points, *shape) for shape in SHAPES))
             if least < limit:
                 return rule

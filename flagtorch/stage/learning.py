@@ -1,0 +1,118 @@
+"""Decide whether draws are to be explained by synthetic rows, and learn them if so."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.problem import Problem
+from flagtorch.models.template import task_of
+from flagtorch.numerics.random import Random
+from flagtorch.priors.fitting import Fitting
+from flagtorch.priors.hierarchy import AMPLE_DRAWS_A_DIMENSION
+from flagtorch.priors.interface import Candidate, NonMixture
+from flagtorch.priors.pin_search import can_learn
+from flagtorch.priors.synthetic import Synthetic, fit_synthetic, of_module
+from flagtorch.synthetic.comparison import gap
+from flagtorch.synthetic.pair import LearnedRows, Task
+from flagtorch.synthetic.settings import LearningSettings
+
+REMARK = "synthetic_rows"  # among a report's settings
+PAIRS = 16
+# Draws of a rival that are compared with the real ones: if they are cheap, and if they need chains.
+COMPARED_DRAWS, CHAIN_DRAWS, GROUPS = 4096, 512, 64
+ROUGH = 0.005  # a misfit of log densities, in deviations, that a better form could mend
+
+
+def bend(problem: Problem, theta: torch.Tensor, rng: Random) -> float:
+    """Measure how far from quadratic the holder's log likelihood is, over pairs of draws.
+
+    With g its gradient in standardised columns, that is the median of
+    |g(a) + g(b) - 2 g(m)| / |g(a) - g(b)|, for draws a and b and their midpoint m.
+    """
+    a, b = theta.chunk(2)
+    others = problem.complete(a, rng)[:, problem.inherited :].repeat(3, 1)
+    position = problem.model_columns(torch.cat([torch.cat([theta, (a + b) / 2]), others], 1))
+    with_data, without = (problem.model.gradient(position, power)[1] for power in (1.0, 0.0))
+    moving = slice(None) if problem.skipped else slice(problem.model.layout.inherited)
+    of_a, of_b, middle = ((with_data - without) * position.std(0))[:, moving].chunk(3)
+    return float(((of_a + of_b - 2 * middle).norm(dim=1) / (of_a - of_b).norm(dim=1)).nanmedian())
+
+
+class Attempt:
+    """Learns the rows when they are first asked for, and ranks them against the best rival.
+
+    `columns` are those of the problem's inherited ones that the draws have, if not all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        fitting: Fitting,
+        rival: Candidate,
+        settings: LearningSettings,
+        rng: Random,
+        columns: torch.Tensor | None = None,
+        rows: Callable[[torch.Tensor], torch.Tensor] = lambda theta: theta,
+    ) -> None:
+        self.problem, self.fitting, self.rival = problem, fitting, rival
+        self.columns, self.rows = columns, rows
+        self.draws, self.settings, self.rng = fitting.draws, settings, rng
+        self.remarks: dict[str, str] = {}
+
+    @cached_property
+    def _task(self) -> Task | None:
+        found: Task | str = "Lightning is not installed"
+        if can_learn():
+            found = task_of(
+                self.problem, self.draws, self.fitting.options, self.settings, self.columns
+            )
+        if isinstance(found, str):
+            self.remarks[REMARK] = f"not tried: {found}"
+            return None
+        return found
+
+    def is_promising(self) -> bool:
+        """Whether scarce draws of a nonlinear model leave the rival wrong in its predictions."""
+        draws, rival, rng = self.draws, self.rival, Random(0, self.draws.points.device)
+        if not self.settings.least_columns <= draws.dim > draws.effective / AMPLE_DRAWS_A_DIMENSION:
+            return False
+        alone = rival if isinstance(rival, NonMixture) else None
+        if not self.problem.differentiable or (alone and alone.exact and alone.misfit < ROUGH):
+            return False
+        theta = self.rows(draws.points[rng.resample(draws.weights, 2 * PAIRS)])
+        if not bend(self.problem, theta, rng) > self.settings.least_bend or not (
+            task := self._task
+        ):
+            return False
+        if (rows := task.rows(self.settings.least_rows, rng, simulated=False)) is None:
+            return False
+        terms, count = (
+            task.density(rows, rows.first_numbers(1.0)).terms,
+            CHAIN_DRAWS if alone else COMPARED_DRAWS,
+        )
+        real = terms(draws.even_points(COMPARED_DRAWS))
+        fitted = terms(rival.sample(count, rng)[rng.permutation(count)]).unflatten(0, (GROUPS, -1))
+        return gap(real, min(draws.effective, len(real)), fitted).worst > self.settings.harmful_gap
+
+    @cached_property
+    def winner(self) -> Synthetic | None:
+        """The learned rows, if they beat the rival."""
+        if self._task is None or (fit := fit_synthetic(self._task, self.rng)) is None:
+            return None
+        fit, wins = fit.against(self.rival, self.fitting.scores.held, self.rng)
+        if wins:
+            return fit
+        self.remarks[REMARK] = "not used: another prior fits the draws better"
+        return None
+
+    def given(self, module: LearnedRows) -> Synthetic:
+        """Take the user's own rows, whatever their score."""
+        theirs, own = module.pair.task.draws.points, self.draws.points
+        if theirs.device != own.device or theirs.shape != own.shape or not theirs.allclose(own):
+            raise FlagtorchError(
+                "These synthetic rows were made for other draws, groups, variables or device. Give "
+                "synthetic_rows the same reservoir, model, data and options as update."
+            )
+        return of_module(module, self.rival, self.fitting.scores.held, self.rng)

@@ -1,0 +1,56 @@
+"""The constants of learning synthetic rows."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from flagtorch.numerics import devices
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningSettings:
+    # Whether to try them, where no cheaper prior has failed outright.
+    least_columns: int = 12  # with fewer, mixtures follow any shape that the draws can show
+    least_bend: float = 0.15  # of the holder's own likelihood, by `stage.learning.bend`
+    harmful_gap: float = 0.01  # of the best cheaper prior on predictions, beyond its noise
+    most_terms: int = 20_000  # of one page; with more, each step costs too much
+
+    # How many. They are doubled while they are too few for their weight and fail their check.
+    rows_a_column: float = 1.5
+    least_rows: int = 64
+    first_rows: int = 256  # at most
+    most_rows: int = 2048
+    first_weight: float = 0.3
+    crowded_weight: float = 0.7  # the mean weight from which more rows may help
+
+    # The chains.
+    chains: int = 32
+    most_chains: int = 256  # on a GPU
+    most_steps: int = 24  # of a trajectory while the rows change
+    most_final_steps: int = 64  # afterwards, when the rows of both fits are joined
+    tuned_epochs: tuple[int, ...] = (0, 1, 3, 7, 15)  # before which their coordinates are fitted
+
+    # Adam, on numbers that are in their columns' standard deviations.
+    rate: float = 0.02
+    betas: tuple[float, float] = (0.5, 0.99)  # more momentum would outrun the chains
+    most_change: float = 1.0  # of the log density in one step, at that rate
+    epoch_steps: int = 50
+    most_epochs: int = 40
+    better: float = 0.05  # a smaller fall in the held-out loss is a stall
+    stalls: int = 2  # in a row, after which the rate is halved
+    scoring_halvings: int = 2  # until Fisher scoring ends
+    halvings: int = 4  # and until learning ends
+
+    narrow_columns: int = 500
+
+    def row_count(self, columns: int) -> int:
+        return min(max(round(self.rows_a_column * columns), self.least_rows), self.first_rows)
+
+    def for_columns(self, columns: int) -> "LearningSettings":
+        """Economise on a wide model, whose every step is costly."""
+        if columns <= self.narrow_columns:
+            return self
+        return replace(self, most_steps=16, most_final_steps=24, tuned_epochs=(0, 2, 6), stalls=1)
+
+    def chain_count(self, chunk: int, device: torch.device) -> int:
+        return self.chains if devices.on_host(device) else min(chunk, self.most_chains)
