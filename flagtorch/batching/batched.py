@@ -104,12 +104,12 @@ class _NanOnFailure(TorchFunctionMode):
         return result.where(failed[..., None, None] == 0, torch.nan)
 
 
-def _forgiving(single: Function) -> Function:
-    def forgiving(row: Tensor) -> Tensor:
+def forgiving(single: Function) -> Function:
+    def forgiven(row: Tensor) -> Tensor:
         with _NanOnFailure():
             return single(row)
 
-    return forgiving
+    return forgiven
 
 
 def ways_to_batch(single: Function) -> list[Function]:
@@ -208,7 +208,7 @@ class Batched:
         for function in ways_to_batch(single):
             try:
                 if self._adopt(over_rows(function), probes, expected, itemsize):
-                    self.forgiving = over_rows(_forgiving(function))
+                    self.forgiving = over_rows(forgiving(function))
                     return
                 self.failure = "its batched result differs from the plain one."
             except Exception as error:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from flagtorch.batching.batched import ways_to_batch, without_loop_warnings
+from flagtorch.batching.batched import forgiving, ways_to_batch, without_loop_warnings
 from flagtorch.models.data import map_tensors, tensors
 from flagtorch.synthetic.likelihood import Bounds, Lookup, OpenLikelihood, row_counts
 from flagtorch.variables.layout import Layout
@@ -154,7 +154,7 @@ class TorchLikelihood(OpenLikelihood):
             flat = [terms.flatten() for terms in sites]
             return torch.cat(flat) if flat[1:] else flat[0]
 
-        return ways_to_batch(run)[self.way](row)
+        return forgiving(ways_to_batch(run)[self.way])(row)
 
     def terms(self, position: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
         shared_rows, shared_arrays = position.shape[1] == 1, len(next(iter(arrays.values()))) == 1

@@ -13,10 +13,18 @@ from flagtorch.synthetic.columns import find_columns
 from flagtorch.synthetic.likelihood import OpenLikelihood, Template
 from flagtorch.synthetic.pair import Task
 from flagtorch.synthetic.settings import LearningSettings
+from flagtorch.synthetic.start import page_count
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.labelling import absent_name
 
 FILLER_DRAWS = 63
+# One reason serves for all, since a report must not tell whether the holder has many rows.
+UNSUITED = "the model has no rows or too many, no gradient, or local variables that are summed out"
+
+
+def failure(error: Exception) -> str:
+    """Name an error by its type alone. Its message could quote the holder's data."""
+    return f"the model fails on other rows, with a {type(error).__name__}"
 
 
 def task_of(
@@ -31,23 +39,27 @@ def task_of(
     `held` are the inherited columns that the draws have, if not all.
     """
     held = torch.arange(draws.dim, device=draws.points.device) if held is None else held
+    labels = [problem.labels[column] for column in held.tolist()]
+    known = {*problem.model.layout.variables, *map(absent_name, problem.labelling.absent)}
+    if not known.issuperset(labels):
+        return "the reservoir has variables that the model lacks"
     try:
         if not problem.differentiable or (likelihood := problem.model.opened()) is None:
-            return "the model has no rows or no gradient, or its local variables are summed out"
-        if sum(map(math.prod, likelihood.shapes)) > settings.most_terms:
-            return "the holder's rows are too many to serve as their pattern"
+            return UNSUITED
+        if (terms := sum(map(math.prod, likelihood.shapes))) > settings.most_terms:
+            return UNSUITED
         template = _template(problem, likelihood, draws.even_points(FILLER_DRAWS), held)
         columns = find_columns(template, draws.points[0])
-    except Exception as error:  # its message could quote the holder's data
-        return f"the model fails on other rows, with a {type(error).__name__}"
-    if not columns:
-        return "no array of the model runs along its rows"
+    except Exception as error:
+        return failure(error)
+    if not columns or page_count(template, columns, 1) * terms > settings.most_terms:
+        return UNSUITED
     assert options.known is not None
     return Task(
         template=template,
         columns=columns,
         draws=draws,
-        labels=[problem.labels[column] for column in held.tolist()],
+        labels=labels,
         base=options.base or options.known.log_prior,
         prior_terms=options.known.terms,
         settings=settings.for_columns(draws.dim),

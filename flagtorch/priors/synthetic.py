@@ -7,6 +7,7 @@ Here they are fitted to the draws alone.
 """
 
 import importlib
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from torch import Tensor
 from flagtorch.numerics.nce import NCE
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
+from flagtorch.priors.hierarchy import SMALL_VARIABLE
 from flagtorch.priors.interface import Candidate, NonMixture
 from flagtorch.sampling import annealing
 from flagtorch.synthetic import conventions
@@ -106,11 +108,15 @@ class Synthetic(NonMixture):
         return [(a + b) / 2, a, b]
 
     def predictions(self, points: Tensor) -> Tensor:
-        """Return the log likelihoods of some of the rows, which are picked by their weights."""
-        weights = self.density.rows.weights(self.density.numbers).flatten()
-        return self.density.terms(points)[
-            :, Random(0, points.device).resample(weights, PREDICTIONS).unique()
-        ].double()
+        """Return the log likelihoods of some rows, picked by their weights, and small variables.
+
+        A hierarchy's mean and scale may enter no row's likelihood.
+        """
+        density = self.density
+        weights, widths = density.rows.weights(density.numbers).flatten(), Counter(density.labels)
+        some = Random(0, points.device).resample(weights, PREDICTIONS).unique()
+        small = [i for i, name in enumerate(density.labels) if widths[name] <= SMALL_VARIABLE]
+        return torch.cat([density.terms(points)[:, some].double(), points[:, small]], 1)
 
     def against(self, rival: Candidate, held: Draws, rng: Random) -> tuple["Synthetic", bool]:
         """Normalise it, and say whether it beats a rival that was not fitted to the `held` draws.
@@ -179,11 +185,8 @@ def fit_synthetic(task: Task, rng: Random) -> Synthetic | None:
     if (pair := Pair.of(task, settings.row_count(dim), rng)) is None:
         return None
     _learn(pair)
-    best, most = Synthetic.of(pair, rng=rng), min(settings.most_rows, settings.rows_a_column * dim)
-    while (
-        best.gap > ROWS_GAP_DOUBTED / 2
-        and pair.weight > settings.crowded_weight * pair.count <= most / 2
-    ):
+    best = Synthetic.of(pair, rng=rng)
+    while best.gap > ROWS_GAP_DOUBTED / 2 and settings.may_double(pair.count, pair.weight):
         if (pair := pair.doubled()) is None:
             break
         _learn(pair)

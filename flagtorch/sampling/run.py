@@ -105,4 +105,7 @@ def _summary(trace: Trace, target: Target) -> tuple[float, float]:
     if target.predictions is None:
         return trace.summary(target.density.continuous)
     values = target.predictions(trace.position)
+    # A masked row's term is constant. Chains that stand still show in all the others.
+    varies = values.amax(0) > values.amin(0)
+    values = values[:, varies] if varies.any() else values
     return replace(trace, position=values).summary(values.shape[1])

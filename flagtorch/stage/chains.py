@@ -125,7 +125,7 @@ def _run(request: Request, view: View, plan: Plan, choice: Choice, rng: Random) 
 
 
 def _predictions(problem: Problem, rows: Synthetic, position: Tensor) -> Tensor:
-    """Return log likelihoods of synthetic rows and of the holder's, and the columns that are new.
+    """Return log likelihoods of the holder's rows, what `rows` watches, and the new columns.
 
     A network's weights wander among equivalent values for far longer than its predictions do.
     """

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
-from flagtorch.models.template import task_of
+from flagtorch.models.template import failure, task_of
 from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.hierarchy import AMPLE_DRAWS_A_DIMENSION
@@ -17,6 +18,8 @@ from flagtorch.priors.synthetic import Synthetic, fit_synthetic, of_module
 from flagtorch.synthetic.comparison import gap
 from flagtorch.synthetic.pair import LearnedRows, Task
 from flagtorch.synthetic.settings import LearningSettings
+
+Result = TypeVar("Result")
 
 REMARK = "synthetic_rows"  # among a report's settings
 PAIRS = 16
@@ -73,8 +76,19 @@ class Attempt:
             return None
         return found
 
+    def _guarded(self, work: Callable[[], Result]) -> Result | None:
+        """The model was written for real rows. If it fails on others, the rival still serves."""
+        try:
+            return work()
+        except (RuntimeError, ValueError, IndexError, TypeError) as error:
+            self.remarks[REMARK] = f"not used: {failure(error)}"
+            return None
+
     def is_promising(self) -> bool:
         """Whether scarce draws of a nonlinear model leave the rival wrong in its predictions."""
+        return bool(self._guarded(self._rival_falls_short))
+
+    def _rival_falls_short(self) -> bool:
         draws, rival, rng = self.draws, self.rival, Random(0, self.draws.points.device)
         if not self.settings.least_columns <= draws.dim > draws.effective / AMPLE_DRAWS_A_DIMENSION:
             return False
@@ -99,6 +113,9 @@ class Attempt:
     @cached_property
     def winner(self) -> Synthetic | None:
         """The learned rows, if they beat the rival."""
+        return self._guarded(self._learned)
+
+    def _learned(self) -> Synthetic | None:
         if self._task is None or (fit := fit_synthetic(self._task, self.rng)) is None:
             return None
         fit, wins = fit.against(self.rival, self.fitting.scores.held, self.rng)

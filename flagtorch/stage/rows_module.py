@@ -15,6 +15,7 @@ from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.stage.ordering import ordered_prior
 from flagtorch.stage.request import Request, bound_problem
 from flagtorch.stage.transfer import ModelLike, Names, as_names, require_reservoir
 from flagtorch.synthetic.pair import Pair
@@ -63,7 +64,9 @@ def synthetic_rows(
     where = runtime.resolve_device(device, request.default_device())
     prior, settings = prior.to(where), request.settings.learning
     with runtime.isolated(runtime.resolve_seed(seed), -1, where) as rng:
-        problem = bound_problem(replace(request, prior=prior), where, None)
+        problem = bound_problem(request := replace(request, prior=prior), where, None)
+        if request.plan(problem).may_order:
+            prior = ordered_prior(request, problem, rng)[0].prior or prior
         draws = inherited_draws(problem, prior)
         options = Options(kernel=LocalKernel(), known=model_prior_of(problem, draws.points))
         task = task_of(problem, draws, options, settings)

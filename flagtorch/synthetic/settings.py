@@ -13,7 +13,7 @@ class LearningSettings:
     least_columns: int = 12  # with fewer, mixtures follow any shape that the draws can show
     least_bend: float = 0.15  # of the holder's own likelihood, by `stage.learning.bend`
     harmful_gap: float = 0.01  # of the best cheaper prior on predictions, beyond its noise
-    most_terms: int = 20_000  # of one page; with more, each step costs too much
+    most_terms: int = 20_000  # of all the pages; with more, each step costs too much
 
     # How many. They are doubled while they are too few for their weight and fail their check.
     rows_a_column: float = 1.5
@@ -45,6 +45,9 @@ class LearningSettings:
 
     def row_count(self, columns: int) -> int:
         return min(max(round(self.rows_a_column * columns), self.least_rows), self.first_rows)
+
+    def may_double(self, rows: int, weight: float) -> bool:
+        return weight > self.crowded_weight * rows and 2 * rows <= self.most_rows
 
     def for_columns(self, columns: int) -> "LearningSettings":
         """Economise on a wide model, whose every step is costly."""

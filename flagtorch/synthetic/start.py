@@ -32,7 +32,7 @@ def first_rows(
 
     Unless the outcomes are `simulated`, they are the holder's own, which is enough for a test.
     """
-    pages, theta = _pages(template, columns, count), points[:PREDICTING_DRAWS]
+    pages, theta = page_count(template, columns, count), points[:PREDICTING_DRAWS]
     arrays = {column.place: _first_values(column, pages, rng) for column in columns}
     position = template.positions(theta, template.fillers[None], pages)
     used = _of_old_groups(template, columns, arrays, theta[:1], rng)
@@ -60,7 +60,7 @@ def first_rows(
     return rows
 
 
-def _pages(template: Template, columns: Sequence[Column], count: int) -> int:
+def page_count(template: Template, columns: Sequence[Column], count: int) -> int:
     """Count the pages that hold so many rows, and enough for every group and time."""
     turns, terms = len(template.places), sum(map(math.prod, template.likelihood.shapes))
     pages = max(round(count / terms / turns), 1)

@@ -5,7 +5,7 @@ a combination several. No likelihood is evaluated here.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -131,14 +131,18 @@ def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
     predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
     views = [Points(values) for values in (points, predictions) if values.shape[1]]
     # The differences of many factors together would leave the weight on a few draws.
-    other = max(view.shift(list(others), linear=len(factors) > 1) for view in views)
+    other = _largest(view.shift(list(others), linear=len(factors) > 1) for view in views)
     return Sensitivity(
         fits=fits,
-        half=max(view.shift(list(halves[:refits]), linear=True) for view in views),
+        half=_largest(view.shift(list(halves[:refits]), linear=True) for view in views),
         other=Shift(weight * other.typical, weight * other.worst),
         misfit=misfit,
         discount=max(_discount(factor.prior) for factor in factors),
     )
+
+
+def _largest(shifts: Iterable[Shift]) -> Shift:
+    return Shift(*map(max, zip(*shifts, strict=True)))
 
 
 def of_chains(factor: Factor, theta: Tensor, anchor: Tensor, rows: Tensor) -> Sensitivity:

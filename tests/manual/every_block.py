@@ -67,7 +67,7 @@ def test_no_block_is_passed_over():
     }
     assert found == {
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"gpu": 2},
+        **{"gpu": 2, "synthetic": 1},
         **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
@@ -85,6 +85,15 @@ def test_graphs(page):
     result = python(page, 0, prior=normals(x=[6]), model=location_model, data=data)["value"]
     assert_moments(result["x"], 0.5, 0.5, 300)
     assert not undocumented(result)
+
+
+def test_synthetic_rows():
+    import lightning
+
+    data = {"y": torch.ones(6), "noise": 1.0}
+    given = {"prior": normals(x=[6]), "model": location_model, "data": data}
+    result = python("synthetic", 0, lightning=lightning, **given)["posterior"]
+    assert_moments(result["x"], 0.5, 0.5, 1000)
 
 
 def test_a_plain_function():

@@ -16,8 +16,10 @@ from experiments.cases import randn
 from experiments.synthetic_cases import exact_levels, levels
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir
 from flagtorch.numerics.random import Random
+from flagtorch.stage import learning
 from flagtorch.synthetic import conventions
 from flagtorch.synthetic.comparison import gap
+from tests.helpers import assert_moments, location_model
 from tests.manual.test_pages import undocumented
 
 OLD, YEARS, BUMPS, DRAWS = 30, 34, 24, 4000
@@ -220,3 +222,24 @@ data = {"X": randn(300, 30), "y": (randn(300) > 0).double()}
 flagtorch.update(prior, logistic_model, data, num_draws=2000, seed=0)
 assert "lightning" not in sys.modules"""
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_model_that_fails_on_other_rows_keeps_its_other_prior(monkeypatch):
+    def failing(*_):
+        raise torch.linalg.LinAlgError("a holder's secret")
+
+    monkeypatch.setattr(learning, "fit_synthetic", failing)
+    prior = reservoir(exact_levels((y := series())[:OLD], DRAWS).draws)
+    settings = flagtorch.update(prior, num_draws=2000, **later(y)).report.settings
+    assert settings["kernel"] != "synthetic rows"
+    assert settings["synthetic_rows"].endswith("fails on other rows, with a _LinAlgError")
+
+
+def test_predictions_embed_the_anchors_of_a_graph(standard):
+    graph, data = (
+        flagtorch.KnnGraph(8, embedding=flagtorch.Predictions(2)),
+        {"y": torch.ones(2), "noise": 1.0},
+    )
+    result = flagtorch.update(standard, location_model, data, graph=graph, num_draws=4000, seed=0)
+    assert result.report.settings["embedded"]
+    assert_moments(result["x"], 0.5, 0.5, 1000)
