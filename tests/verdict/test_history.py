@@ -81,7 +81,8 @@ def test_errors_that_add_up_become_unreliable():
     with warnings.catch_warnings(action="ignore", category=VerdictWarning):
         while "unreliable" not in verdicts and len(verdicts) < 20:
             data = {"y": tensor([0, 0]), "noise": 30.0}
-            result = flagtorch.update(result, location_model, data, num_draws=170)
+            seed = len(verdicts)
+            result = flagtorch.update(result, location_model, data, num_draws=170, seed=seed)
             verdicts.append(result.report.verdict)
     assert verdicts[0] == "doubtful" and verdicts[-1] == "unreliable"
     assert result.report.own_verdict == "doubtful" and "add up" in result.report.reasons[0]
