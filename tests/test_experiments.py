@@ -138,7 +138,7 @@ def test_benchmarks_run(shared, tmp_path):
         < 0.2
     )
     assert quick(verdicts, tmp_path / "v")["problem 0"]["verdict"] != "refused"
-    assert len(quick(embedding_benchmark, tmp_path / "e")["curved, d = 100"]) == 7
+    assert len(quick(embedding_benchmark, tmp_path / "e")["curved, d = 100"]) == 8
     found = quick(speed, tmp_path / "s", "--parts", "likelihood", "checks")
     assert len(found["likelihood"]) == 5
     assert 0 < found["checks"][0][1] < found["checks"][0][2]

@@ -13,6 +13,7 @@ from flagtorch import Reservoir, VerdictWarning, marginal_w1
 from flagtorch.priors.fitting import FAMILIES
 from flagtorch.priors.pinned import fit_pinned
 from flagtorch.stage.plan import Settings
+from flagtorch.synthetic.settings import LearningSettings
 from tests.helpers import assert_like, staged, worth
 
 pytestmark = pytest.mark.usefixtures("doubles")
@@ -61,7 +62,11 @@ def without_lightning(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda n, *a: n != "lightning" and find(n, *a))
 
 
-WITHOUT_PINS = Settings(families=tuple(f for f in FAMILIES if f is not fit_pinned))
+# Nor synthetic rows, which can hold these shapes too.
+WITHOUT_PINS = Settings(
+    families=tuple(f for f in FAMILIES if f is not fit_pinned),
+    learning=LearningSettings(most_terms=0),
+)
 
 
 @pytest.mark.slow
