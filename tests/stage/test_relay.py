@@ -25,7 +25,7 @@ def check_relay():
     precision = x.T.cov().inverse()
     covariance = (precision + len(later) / NOISE**2 * torch.eye(3)).inverse()
     mean = covariance @ (precision @ x.mean(0) + later.sum(0))
-    assert_moments(result["x"], mean, covariance.diag(), 4 * DRAWS)
+    assert_moments(result["x"], mean, covariance.diag(), 9 * DRAWS)
     return result
 
 
