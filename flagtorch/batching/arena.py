@@ -22,6 +22,7 @@ aten = torch.ops.aten
 SHORT_AXIS = 128  # an innermost axis shorter than this wastes the processor's vector registers
 # Relative and absolute, for sums in another order: in single precision, and in double.
 SINGLE_TOLERANCES, DOUBLE_TOLERANCES = (2e-6, 1e-3), (1e-9, 1e-9)
+NARROW = 16  # columns; a processor makes a product with fewer several times faster as its transpose
 
 _COPIES = {aten.clone.default, aten._to_copy.default}
 _ANY_LAYOUT = {aten.mm.default, aten.logsumexp.default, aten.sum.dim_IntList, aten.amax.default}
@@ -72,11 +73,22 @@ def _copy_results(call: Callable[[], Any], outs: list[Tensor]) -> None:
         out.copy_(result)
 
 
+def _products_into(out: Tensor, a: Tensor, b: Tensor) -> Callable[[], Any]:
+    """Make a batch of matrix products, each as (b' a')' where a processor is quicker at that."""
+    if not out.is_contiguous():
+        return partial(torch.bmm, b.mT, a.mT, out=out.mT)
+    if devices.on_host(out.device) and out.shape[2] < NARROW <= min(a.shape[1:]):
+        return partial(_copy_results, partial(torch.bmm, b.mT, a.mT), [out.mT])
+    return partial(torch.bmm, a, b, out=out)
+
+
 def _writing_into(
     outs: list[Tensor], func: Any, args: list[Any], kwargs: dict[str, Any]
 ) -> Callable[[], Any]:
     if func in _COPIES:
         return partial(outs[0].copy_, args[0])
+    if func == aten.bmm.default:
+        return _products_into(outs[0], *args)
     if func == aten.log_sigmoid_forward.default and outs[0].is_cpu:
         # Its kernel would copy whatever is not in row-major order, so it is shown that order.
         order = _outermost_first(outs[0].stride())
@@ -90,8 +102,8 @@ def _writing_into(
 class Arena:
     """A replay of `tape` in preallocated buffers. It has no gradients, and is not thread-safe.
 
-    With `reorder`, short axes are moved outward in memory. That raises an error if a later view
-    needs the recorded order.
+    With `reorder`, short axes are moved outward in memory. That raises an error if a tensor that is
+    written to has a view that needs the recorded order.
     """
 
     def __init__(self, tape: Tape, reorder: bool) -> None:
@@ -101,6 +113,9 @@ class Arena:
         self.calls: list[Callable[[], Any]] = []
         self.slots: list[Any] = [None] * len(self.places)
         self.slots[0] = self._tensor(self.places[0])
+        self.has_products = any(each.func == aten.bmm.default for each in tape.operations)
+        changing = (each for each in tape.operations if each.func._schema.is_mutable)
+        self.written = self._storages([index for each in changing for index in each.writes])
         last_use = {
             self.places[index].storage: time
             for time, operation in enumerate(tape.operations)
@@ -129,7 +144,7 @@ class Arena:
             named = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
             outs = [named[a.name] for a in func._schema.arguments if a.is_write]
         elif self._storages(operation.writes) <= self._storages(operation.reads):
-            outs = func(*args, **kwargs)
+            outs = self._view(operation, args, kwargs)
         else:
             outs = [self._result(operation, index, dying) for index in operation.writes]
             self.calls.append(_writing_into(outs, func, args, kwargs))
@@ -137,11 +152,38 @@ class Arena:
         for index, out in zip(operation.writes, outs, strict=True):
             self.slots[index] = out
 
+    def _view(self, operation: Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        """Make a view. If it needs the axes in their recorded order, it views such a copy."""
+        try:
+            return operation.func(*args, **kwargs)
+        except RuntimeError:
+            place = self.places[operation.reads[0]]
+            if place.storage in self.written or len(operation.reads) > 1:
+                raise
+        copy = args[0].new_empty_strided(place.shape, place.strides)
+        self.calls.append(partial(copy.copy_, args[0]))
+        return operation.func(copy, *args[1:], **kwargs)
+
+    def _strides(self, operation: Operation, place: Place) -> tuple[int, ...]:
+        """Choose a result's layout.
+
+        A batch of products is slow unless the batch is outermost. So where a tape has one, only the
+        products are reordered, and elementwise results follow their inputs.
+        """
+        func, strides = operation.func, _long_axis_inside(place, self.places[0].shape[0])
+        if func == aten.bmm.default:
+            return strides if strides[1] == 1 else place.strides
+        if not self.has_products:
+            return strides if _is_elementwise(func) or func in _ANY_LAYOUT else place.strides
+        inputs = (self.slots[index] for index in operation.reads if _is_elementwise(func))
+        whole = (own for own in inputs if own.shape == place.shape and all(own.stride()))
+        like = next((own for own in whole if own.stride() != place.strides), None)
+        return place.strides if like is None else torch.empty_like(like, device="meta").stride()
+
     def _result(self, operation: Operation, index: int, dying: set[int]) -> Tensor:
         """Allocate a result. An elementwise one overwrites a dead input of the same layout."""
         place, func = self.places[index], operation.func
-        if self.reorder and (_is_elementwise(func) or func in _ANY_LAYOUT):
-            place = place._replace(strides=_long_axis_inside(place, self.places[0].shape[0]))
+        place = place._replace(strides=self._strides(operation, place)) if self.reorder else place
         if torch.Tag.pointwise in func.tags and len(operation.writes) == 1:
             for storage in sorted(dying & self._storages(operation.reads)):
                 uses = (i for i in operation.reads if self.places[i].storage == storage)

@@ -7,6 +7,7 @@ them. The stand-ins take their places only where they meet a latent variable.
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from flagtorch.variables.layout import Layout
 # Each site's terms, given a draw's unconstrained values and those of the observed sites.
 Run = Callable[[Mapping[str, Tensor], Sequence[Tensor], torch.dtype], Sequence[Tensor]]
 
+FEW_PAGES = 2
 _FROM_OUTSIDE = {"as_tensor", "tensor", "asarray", "arange", "linspace"}
 
 
@@ -156,9 +158,18 @@ class TorchLikelihood(OpenLikelihood):
 
         return forgiving(ways_to_batch(run)[self.way])(row)
 
+    def _pages(self, shared: bool, rows: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
+        """Run a few pages in turn, so that a product with their inputs stays one of matrices."""
+        if (count := len(next(iter(arrays.values())))) > FEW_PAGES:
+            return torch.func.vmap(self._page, (None if shared else 0, 0))(rows, arrays)
+        pages = ({place: own[page] for place, own in arrays.items()} for page in range(count))
+        return torch.stack(
+            [self._page(rows if shared else rows[i], p) for i, p in enumerate(pages)]
+        )
+
     def terms(self, position: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
         shared_rows, shared_arrays = position.shape[1] == 1, len(next(iter(arrays.values()))) == 1
-        pages = torch.func.vmap(self._page, (None if shared_rows else 0, 0))
+        pages = partial(self._pages, shared_rows)
         draws = torch.func.vmap(pages, (0, None if shared_arrays else 0))
         given = {place: values[0] if shared_arrays else values for place, values in arrays.items()}
         first = self.way

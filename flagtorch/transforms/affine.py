@@ -1,5 +1,6 @@
 """The affine transform that serves Hamiltonian Monte Carlo as its mass matrix."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -14,6 +15,9 @@ MOST_RANK = 128  # directions that are taken from the draws, and as many from th
 ROWS_A_RANK = 4
 RIDGE = 1e-6
 LEAST_STRETCH = 1.3  # a direction that changes by a smaller factor is left alone
+# A correction with so many elements is applied in single precision, if no direction changes by more
+# than this factor. It then rounds by about a thousandth of a deviation at worst.
+COSTLY, SINGLE_STRETCH = 100_000, 100.0
 
 
 @dataclass(frozen=True)
@@ -69,13 +73,18 @@ class LowRank(Transform):
         return self._stretched(gradient * self.scale)
 
     def _stretched(self, rows: Tensor) -> Tensor:
-        return rows + reduce(torch.mm, self._correction, rows) if len(self.stretch) else rows
+        if not len(self.stretch):
+            return rows
+        return rows + reduce(torch.mm, self._correction, rows.to(self._correction[0].dtype))
 
     @cached_property
     def _correction(self) -> tuple[Tensor, ...]:
         """Return the correction's two factors, or their product if that is less work to apply."""
         left, right = self.basis * (self.stretch - 1), self.basis.T
-        return (left @ right,) if 2 * len(self.stretch) > len(self.mean) else (left, right)
+        factors = (left @ right,) if 2 * len(self.stretch) > len(self.mean) else (left, right)
+        if left.numel() > COSTLY and self.stretch.log().abs().max() < math.log(SINGLE_STRETCH):
+            return tuple(factor.float() for factor in factors)
+        return factors
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self(x), -self.log_det.expand(len(x))

@@ -56,6 +56,19 @@ def test_an_arena_gives_the_plain_answer(name):
             assert torch.allclose(result, torch.stack([FUNCTIONS[name](row) for row in batch]))
 
 
+@pytest.mark.parametrize(("rows", "units"), [(200, 20), (20, 200), (30, 20), (3, 3)])
+def test_an_arena_reorders_a_networks_products_and_keeps_their_values(rows, units):
+    X, labels = randn(rows, 3), torch.arange(rows) % 5
+
+    def log_likelihood(row):
+        first, second = row[: 3 * units].view(3, -1), row[3 * units :].view(-1, 5)
+        return ((X @ first).tanh() @ second).log_softmax(1).flatten()[labels].sum()
+
+    mapped = over_rows(torch.func.grad(log_likelihood))
+    arena, batch = Arena(Tape(mapped, randn(8, 8 * units)), reorder=True), randn(8, 8 * units)
+    assert torch.allclose(arena(batch), mapped(batch))
+
+
 def smooth(row):
     return (TABLE @ row).sigmoid().log()
 
