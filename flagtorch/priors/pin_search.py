@@ -130,15 +130,10 @@ def _starts(split: Split) -> Iterator[Pins]:
     yield from filter(None, (_tightest(held, *found), across))
 
 
-def can_learn() -> bool:
-    return bool(importlib.util.find_spec("lightning"))
-
-
 def thin_pins(split: Split) -> Iterator[Pins]:
     """Yield each start's thin pins, which may be none. A latent layer is added if it helps."""
     for pins in _starts(split):
         train, held = split.train.thinned(MOST_DRAWS), split.held.thinned(MOST_DRAWS)
-        if can_learn():
-            pins = _tightest(held, pins, _with_encoder(pins, train, held).refitted(train))
+        pins = _tightest(held, pins, _with_encoder(pins, train, held).refitted(train))
         ratios, pins = pins.tightness(held)
         yield replace(pins, weights=pins.weights[:, ratios < THIN])

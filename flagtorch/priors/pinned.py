@@ -15,7 +15,7 @@ from torch import Tensor
 from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
 from flagtorch.priors.interface import Fits, ModelPrior, Scored, Split
-from flagtorch.priors.pin_search import MOST_DRAWS, can_learn, thin_pins
+from flagtorch.priors.pin_search import MOST_DRAWS, thin_pins
 from flagtorch.priors.pins import STEP, Pins
 from flagtorch.priors.tilted import Tilted
 from flagtorch.variables.draws import Draws
@@ -143,14 +143,12 @@ def _candidate(known: ModelPrior, pins: Pins, train: Draws) -> Tilted:
 
 def fit_pinned(split: Split) -> Fits:
     """Fit a prior for each set of pins in turn, until one beats the earlier families."""
-    found, remarks = list[Scored](), dict[str, str]()
+    found = list[Scored]()
     for pins in thin_pins(split) if split.known else ():
         assert split.known is not None
-        if not can_learn():
-            remarks["thin_shape"] = "only partly learned, without the embeddings extra"
         if pins:
             candidate = _candidate(split.known, pins, split.train).normalised(split.held)
             found.append(split.score(candidate))
             if found[-1].mean > max(entry.mean for entry in split.earlier):
                 break
-    return Fits(found, remarks)
+    return Fits(found)

@@ -1,7 +1,5 @@
 """Posteriors that pin a function of the parameters: learned, or else reweighted."""
 
-import importlib.util
-
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -56,12 +54,6 @@ class Sheet:
         assert marginal_w1(*(self.pinned(v["x"]) for v in (result, self.truth))) < 0.15
 
 
-@pytest.fixture
-def without_lightning(monkeypatch):
-    find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda n, *a: n != "lightning" and find(n, *a))
-
-
 # Nor synthetic rows, which can hold these shapes too.
 WITHOUT_PINS = Settings(
     families=tuple(f for f in FAMILIES if f is not fit_pinned),
@@ -70,10 +62,9 @@ WITHOUT_PINS = Settings(
 
 
 @pytest.mark.slow
-def test_a_quadratic_needs_no_extra(without_lightning):
+def test_a_quadratic_is_pinned():
     result = (sheet := Sheet("product", 1.0)).update()
     assert result.report.settings["kernel"] == "pinned" and result.report.verdict == "ok"
-    assert "embeddings extra" in result.report.settings["thin_shape"]
     sheet.check(result)
 
 
