@@ -163,7 +163,7 @@ class SiteProduct:
 
     def _tuner(self, rng: Random) -> Tuner:
         settings = self.settings.sampling
-        steps = self.settings.learning.for_columns(len(self.columns)).most_final_steps
+        steps = self.settings.learning.for_model(len(self.columns), False).most_final_steps
         return Tuner(rng, settings=settings.for_learned_prior(steps) if self.by_rows else settings)
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:

@@ -19,7 +19,7 @@ from flagtorch.variables.labelling import absent_name
 
 FILLER_DRAWS = 63
 # One reason serves for all, since a report must not tell whether the holder has many rows.
-UNSUITED = "the model has no rows or too many, no gradient, or local variables that are summed out"
+UNSUITED = "the model has no rows or too many, no gradient, or discrete local variables"
 
 
 def failure(error: Exception) -> str:
@@ -46,7 +46,7 @@ def task_of(
     try:
         if not problem.differentiable or (likelihood := problem.model.opened()) is None:
             return UNSUITED
-        if (terms := sum(map(math.prod, likelihood.shapes))) > settings.most_terms:
+        if (terms := likelihood.cost) > settings.most_terms:
             return UNSUITED
         template = _template(problem, likelihood, draws.even_points(FILLER_DRAWS), held)
         columns = find_columns(template, draws.points[0])
@@ -62,7 +62,7 @@ def task_of(
         labels=labels,
         base=options.base or options.known.log_prior,
         prior_terms=options.known.terms,
-        settings=settings.for_columns(draws.dim),
+        settings=settings.for_model(draws.dim, bool(problem.model.hidden)),
     )
 
 

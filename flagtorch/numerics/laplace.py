@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flagtorch.numerics.gaussians import LOG_SQRT_2PI
+
 SPACING = 1.5  # of the differences, in standard deviations
 LONGEST_STEP = 16.0  # in standard deviations; a step that is cut short also widens the fit
 WIDENING, NARROWING = 4.0, 32.0  # the largest factors by which one step may change a width
@@ -71,6 +73,20 @@ def _stencil(dim: int, like: Tensor) -> Tensor:
     steps = SPACING * torch.eye(dim, dtype=like.dtype, device=like.device)
     pairs = [steps[i] + steps[j] for i, j in combinations(range(dim), 2)]
     return torch.stack([0 * steps[0], *steps, *-steps, *pairs])[:, :, None]
+
+
+def cubature(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return nodes [points, dim, 1] and log weights [points, 1] for a nearly normal integrand.
+
+    The rule is exact for a standard normal density times a cubic. It is the unscented transform's,
+    and in one dimension Gauss and Hermite's with three nodes.
+    """
+    square = max(dim, 3)
+    axes = square**0.5 * torch.eye(dim, dtype=like.dtype, device=like.device)
+    nodes = torch.cat([axes, -axes, 0 * axes[: int(dim < square)]])
+    weights = like.new_tensor([1 / (2 * square)] * 2 * dim + [1 - dim / square])[: len(nodes)]
+    log_weights = weights.log() + nodes.square().sum(1) / 2 + dim * LOG_SQRT_2PI
+    return nodes[:, :, None], log_weights[:, None]
 
 
 def _dot(a: Iterable[Tensor], b: Iterable[Tensor]) -> Tensor:

@@ -34,6 +34,7 @@ WARM_UP, POOL_DRAWS = 8, 2048  # trajectories that are dropped, and draws that a
 MOVES = 4  # trajectories that take a real draw to a draw of the fit
 PREDICTIONS = 64
 OVERLAP = 0.03  # the least share of a rival's draws that must pass for the fit's, for a bridge
+MOST_GAIN = 5.0  # in log density, that one held-out draw counts for, so that none decides alone
 ANNEALING_STEPS = 100
 ROWS_GAP_DOUBTED = 0.1
 # What a shift of one parameter or of a total counts for, beside that of a prediction. The small
@@ -139,9 +140,9 @@ class Synthetic(NonMixture):
             wins = self.gap < _gap(self.density, self.draws, other.unflatten(0, (RIVAL_GROUPS, -1)))
             return replace(self, log_normaliser=total, normaliser_error=error), wins
         fit = replace(self, log_normaliser=-float(bridge.coefficients[0]))
-        return fit, bool(
-            held.weights @ (fit._unseen_log_probs(held) - rival.log_prob(held.points)) > 0
-        )
+        gains = fit._unseen_log_probs(held) - rival.log_prob(held.points)
+        gains = gains.nan_to_num(-MOST_GAIN).clamp(-MOST_GAIN, MOST_GAIN)
+        return fit, bool(held.weights @ gains > 0)
 
     def _unseen_log_probs(self, draws: Draws) -> Tensor:
         """Score each draw by the fit to the other half, which has a normaliser of its own."""

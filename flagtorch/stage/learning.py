@@ -10,10 +10,10 @@ from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
 from flagtorch.models.template import failure, task_of
 from flagtorch.numerics.random import Random
+from flagtorch.numerics.repeatable import median
 from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.hierarchy import AMPLE_DRAWS_A_DIMENSION
 from flagtorch.priors.interface import Candidate, NonMixture
-from flagtorch.priors.pin_search import can_learn
 from flagtorch.priors.synthetic import Synthetic, fit_synthetic, of_module
 from flagtorch.synthetic.comparison import gap
 from flagtorch.synthetic.pair import LearnedRows, Task
@@ -66,11 +66,7 @@ class Attempt:
 
     @cached_property
     def _task(self) -> Task | None:
-        found: Task | str = "Lightning is not installed"
-        if can_learn():
-            found = task_of(
-                self.problem, self.draws, self.fitting.options, self.settings, self.columns
-            )
+        found = task_of(self.problem, self.draws, self.fitting.options, self.settings, self.columns)
         if isinstance(found, str):
             self.remarks[REMARK] = f"not tried: {found}"
             return None
@@ -109,6 +105,18 @@ class Attempt:
         real = terms(draws.even_points(COMPARED_DRAWS))
         fitted = terms(rival.sample(count, rng)[rng.permutation(count)]).unflatten(0, (GROUPS, -1))
         return gap(real, min(draws.effective, len(real)), fitted).worst > self.settings.harmful_gap
+
+    def is_needed_at(self, pilot: torch.Tensor | None) -> bool:
+        """Whether the pilot has gone far out among the draws of a hierarchy's shared variables.
+
+        Their tails depend on the old groups in a way that no mixture extrapolates.
+        """
+        if pilot is None or not self.problem.model.hidden:
+            return False
+        draws, settings = self.draws.thinned(COMPARED_DRAWS), self.settings
+        above = draws.weights @ (draws.points > median(pilot)).double()
+        share = float(torch.minimum(above, 1 - above).min())
+        return share < min(settings.far_share, settings.far_draws / self.draws.effective)
 
     @cached_property
     def winner(self) -> Synthetic | None:

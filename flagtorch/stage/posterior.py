@@ -32,7 +32,7 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
         least = (settings.error_of_gap * choice.trial.fidelity.gap) ** -2
         if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
             return outcome
-    if choice.learned:
+    if choice.learned and not problem.model.hidden:  # integrals leave no funnel, and few columns
         plan = request.plan(problem, learned=True)
         sampling = settings.sampling.for_learned_prior(
             choice.learned.pair.task.settings.most_final_steps

@@ -45,6 +45,7 @@ SLOW_COLUMNS = 50  # with fewer, the verdict itself comes within seconds
 class Choice:
     prior: Prior | None  # None for the model's own
     guide: GuidedMove | None = None  # fitted to the pilot, if there was one
+    pilot: Tensor | None = None  # its inherited columns
     trial: Trial | None = None
     walls: Walls | None = None  # at which the reservoir's draws stop
     remarks: dict[str, str] = field(default_factory=dict)
@@ -114,7 +115,9 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     else:
         alone = isinstance(best, NonMixture)
         choice = tried(Choice(prior=fitting.prior(best)) if alone else mixture(fitting.mixtures()))
-        if learned := by_rows(plan.may_learn and choice.doubted):
+        if learned := by_rows(
+            plan.may_learn and (choice.doubted or rows.is_needed_at(choice.pilot))
+        ):
             choice = learned
         elif alone and not choice.faithful:
             other = tried(mixture(fitting.mixtures()))
@@ -152,14 +155,14 @@ def _mixture_prior(
     if plan.initialiser is Initialiser.WINDOWS:
         return Choice(prior=fitting.prior(fitting.rank(rng)))
     pilot = _Pilot(request, view, fitting.rank(rng).chosen, rng)
-    ranking = fitting.rank(rng, pilot.points[:, : fitting.draws.dim])
+    ranking = fitting.rank(rng, found := pilot.points[:, : fitting.draws.dim])
 
     def approximate(mixture: KernelMixture, warp: Warp) -> ApproximatePosterior:
         return approximate_posterior(mixture, pilot.quadratic(mixture, warp, ranking.chosen))
 
     prior = fitting.prior(ranking, approximate)
     quadratic = pilot.quadratic(prior.mixture, prior.warp, prior.smooth)
-    return Choice(prior=prior, guide=GuidedMove(prior.mixture, quadratic))
+    return Choice(prior=prior, guide=GuidedMove(prior.mixture, quadratic), pilot=found)
 
 
 def _tempered(

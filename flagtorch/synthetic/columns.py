@@ -8,6 +8,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from flagtorch.numerics.random import Random
 from flagtorch.synthetic.likelihood import Bounds, OpenLikelihood, Template, row_counts
 
 NUDGE = 0.37  # of a standard deviation: a change that no symmetry of the data undoes
@@ -65,9 +66,9 @@ def find_columns(template: Template, theta: Tensor) -> list[Column]:
 
     An array runs along the rows if a change in its last slice changes the last row alone.
     """
-    likelihood = template.likelihood
-    trials = list(_candidates(likelihood))
     position = template.positions(theta[None], template.fillers[None], len(template.places))[:, :1]
+    likelihood, position = template.likelihood.given_locals(position, Random(0, theta.device))
+    trials = list(_candidates(likelihood))
     changes = [change for column in trials for change in _changes(column)]
     pages = {
         place: torch.stack([own, *(new if p == place else own for p, new in changes)])[None]

@@ -33,7 +33,8 @@ class RowsDensity:
         self.rows, self.numbers, self.base = rows, numbers, base
         self.labels, self.continuous = labels, len(labels)
         self.discrete_bounds = numbers.new_zeros(2, 0)
-        fitting = Batched.rows_for(WIDTH_A_ROW * rows.used.numel(), numbers, rows.dtype.itemsize)
+        width = WIDTH_A_ROW * rows.pages * rows.template.likelihood.observations
+        fitting = Batched.rows_for(width, numbers, rows.dtype.itemsize)
         self.chunk = max(fitting, LEAST_PADDED_GRADIENT_ROWS)
         self._terms = Replayed(lambda *given: rows.terms(*given).flatten(1))
         self._sloped = Replayed(partial(_with_slope, rows, base))

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flagtorch.numerics.random import Random
+
 
 class Bounds(NamedTuple):
     low: float = -math.inf
@@ -45,6 +47,23 @@ class OpenLikelihood(ABC):
         are [draws or 1, pages, ...], by their places in `self.arrays`; the others stay as they
         are. Torch can differentiate the result by both.
         """
+
+    @property
+    def observations(self) -> int:
+        """Count those of a page. A term has several if local variables are integrated out of it."""
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def cost(self) -> int:
+        """Count the observations that are evaluated for one page."""
+        return self.observations
+
+    def given_locals(self, position: Tensor, rng: Random) -> tuple["OpenLikelihood", Tensor]:
+        """Draw each page's integrated variables from their prior, and add them to `position`.
+
+        Return that with the likelihood given them, which has a term for each observation.
+        """
+        return self, position
 
 
 def row_counts(shapes: Sequence[Sequence[int]], observed: Sequence[Any]) -> set[int]:

@@ -103,7 +103,8 @@ class Pair:
         """Give each fit as many rows again, which are light at first."""
         densities = []
         for own in self.densities:
-            if (more := self.task.rows(own.rows.used.numel(), self.rng)) is None:
+            count = own.rows.pages * self.task.template.likelihood.observations
+            if (more := self.task.rows(count, self.rng)) is None:
                 return None
             joined = own.rows.joined(own.numbers, more, more.first_numbers(LIGHT), 1.0)
             densities.append(self.task.density(*joined))

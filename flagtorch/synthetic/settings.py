@@ -13,6 +13,10 @@ class LearningSettings:
     least_columns: int = 12  # with fewer, mixtures follow any shape that the draws can show
     least_bend: float = 0.15  # of the holder's own likelihood, by `stage.learning.bend`
     harmful_gap: float = 0.01  # of the best cheaper prior on predictions, beyond its noise
+    # With local variables, a pilot is far out if under this share of the draws lie beyond its
+    # median in some column, and under so many effective ones.
+    far_share: float = 0.05
+    far_draws: int = 100
     most_terms: int = 20_000  # of all the pages; with more, each step costs too much
 
     # How many. They are doubled while they are too few for their weight and fail their check.
@@ -49,9 +53,9 @@ class LearningSettings:
     def may_double(self, rows: int, weight: float) -> bool:
         return weight > self.crowded_weight * rows and 2 * rows <= self.most_rows
 
-    def for_columns(self, columns: int) -> "LearningSettings":
-        """Economise on a wide model, whose every step is costly."""
-        if columns <= self.narrow_columns:
+    def for_model(self, columns: int, integrated: bool) -> "LearningSettings":
+        """Economise where every step is costly: on a wide model, or one with integrals."""
+        if columns <= self.narrow_columns and not integrated:
             return self
         return replace(self, most_steps=16, most_final_steps=24, tuned_epochs=(0, 2, 6), stalls=1)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.columns import UNCHANGED, Column, Role
-from flagtorch.synthetic.likelihood import Template
+from flagtorch.synthetic.likelihood import OpenLikelihood, Template
 from flagtorch.synthetic.rows import Learned, Rows
 
 JITTER = 0.5  # of the inputs, in their standard deviations
@@ -36,7 +36,9 @@ def first_rows(
     arrays = {column.place: _first_values(column, pages, rng) for column in columns}
     position = template.positions(theta, template.fillers[None], pages)
     used = _of_old_groups(template, columns, arrays, theta[:1], rng)
-    arrays |= _simulated(template, columns, arrays, position, rng) if simulated else {}
+    if simulated:
+        given = template.likelihood.given_locals(position.expand(-1, pages, -1), rng)
+        arrays |= _simulated(*given, columns, arrays, rng)
     learned, fixed = [], {}
     for column in columns:
         values = arrays[column.place]
@@ -62,7 +64,7 @@ def first_rows(
 
 def page_count(template: Template, columns: Sequence[Column], count: int) -> int:
     """Count the pages that hold so many rows, and enough for every group and time."""
-    turns, terms = len(template.places), sum(map(math.prod, template.likelihood.shapes))
+    turns, terms = len(template.places), template.likelihood.observations
     pages = max(round(count / terms / turns), 1)
     for column in (column for column in columns if column.role is Role.INDEX):
         values = column.bounds.high - column.bounds.low + 1
@@ -87,8 +89,8 @@ def _spread(choices: Tensor, like: Tensor, rng: Random) -> Tensor:
     return choices[rng.permutation(like.numel()) % len(choices)].view_as(like).to(like.dtype)
 
 
-def _terms(template: Template, position: Tensor, arrays: dict[int, Tensor]) -> Tensor:
-    return template.likelihood.terms(position, {place: v[None] for place, v in arrays.items()})
+def _terms(likelihood: OpenLikelihood, position: Tensor, arrays: dict[int, Tensor]) -> Tensor:
+    return likelihood.terms(position, {place: v[None] for place, v in arrays.items()})
 
 
 def _of_old_groups(
@@ -108,7 +110,7 @@ def _of_old_groups(
     position = template.positions(theta.expand(2, -1), torch.stack([fillers, moved]), pages)
 
     def inherited() -> Tensor:
-        before, after = _terms(template, position, arrays)
+        before, after = _terms(template.likelihood, position, arrays)
         same = before.isclose(after, UNCHANGED, 0)
         return same if same.any() else ~same
 
@@ -124,10 +126,10 @@ def _of_old_groups(
 
 
 def _simulated(
-    template: Template,
+    likelihood: OpenLikelihood,
+    position: Tensor,
     columns: Sequence[Column],
     arrays: dict[int, Tensor],
-    position: Tensor,
     rng: Random,
 ) -> dict[int, Tensor]:
     """Draw each outcome by Metropolis's rule, under its mean log likelihood over a few draws.
@@ -135,7 +137,7 @@ def _simulated(
     That needs only the density, so it serves every language. Steps of many sizes are mixed.
     Outcomes that share one term, as in a multivariate normal, stay as the holder has them.
     """
-    shapes, arrays = template.likelihood.shapes, dict(arrays)
+    shapes, arrays = likelihood.shapes, dict(arrays)
     outcomes = [
         column
         for column in columns
@@ -143,7 +145,7 @@ def _simulated(
     ]
 
     def log_densities(values: dict[int, Tensor]) -> list[Tensor]:
-        terms = _terms(template, position, values).mean(0).nan_to_num(*[-math.inf] * 3)
+        terms = _terms(likelihood, position, values).mean(0).nan_to_num(*[-math.inf] * 3)
         sites = terms.split([math.prod(shape) for shape in shapes], 1)
         return [site.view(-1, *shape) for site, shape in zip(sites, shapes, strict=True)]
 

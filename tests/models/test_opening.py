@@ -169,3 +169,59 @@ def test_a_plain_function_has_no_rows():
     prior = flagtorch.Reservoir.from_draws({"x": randn(99)})
     with pytest.raises(flagtorch.FlagtorchError, match="cannot be learned: the model has no rows"):
         flagtorch.synthetic_rows(prior, model)
+
+
+def local_in_pyro(group, x, y, other):
+    mean, spread = (
+        pyro.sample("mean", dist.Normal(0.0, 1.0)),
+        pyro.sample("spread", dist.HalfNormal(1.0)),
+    )
+    with pyro.plate("group", GROUPS):
+        effect = pyro.sample("effect", dist.Normal(mean, spread))
+    pyro.sample("y", dist.Normal(effect[group] * x, 0.5).to_event(1), obs=y)
+    pyro.sample("other", dist.Normal(mean, 1.0).expand([2]).to_event(1), obs=other)
+
+
+def local_in_numpyro(group, x, y, other):
+    d = numpyro.distributions
+    mean, spread = numpyro.sample("mean", d.Normal()), numpyro.sample("spread", d.HalfNormal())
+    with numpyro.plate("group", GROUPS):
+        effect = numpyro.sample("effect", d.Normal())
+    numpyro.sample("y", d.Normal((mean + spread * effect[group]) * x, 0.5), obs=y)
+    numpyro.sample("other", d.Normal(mean, 1.0).expand([2]), obs=other)
+
+
+def local_in_pymc(group, x, y, other):
+    with pm.Model() as model:
+        mean = pm.Normal("mean")
+        effect = pm.Normal("effect", mean, pm.HalfNormal("spread"), shape=GROUPS)
+        pm.Normal("y", effect[group] * x, 0.5, observed=y)
+        pm.Normal("other", mean, 1.0, observed=other)
+    return model
+
+
+@pytest.mark.parametrize("model", [local_in_pyro, local_in_numpyro, local_in_pymc])
+def test_local_effects_are_integrated_out_of_other_rows_with_their_gradient(model):
+    torch.manual_seed(0)
+    group = torch.randperm(ROWS) % GROUPS
+    data = {"group": group, "x": randn(ROWS), "y": randn(ROWS), "other": randn(2)}
+    draws = {"mean": randn(99), "spread": (0.5 * randn(99) - 0.5).exp()}
+    found = task(model, data, draws, local=["effect"])
+    places = {
+        name: column.place
+        for name, values in data.items()
+        for column in found.columns
+        if column.values.equal(values)
+    }
+    assert places.keys() == {"x", "y", "other"}
+    others = {name: randn(3, *data[name].shape) for name in places}
+    theta = found.draws.points[:5].clone().requires_grad_()
+    pages = {places[name]: values[None] for name, values in others.items()}
+    terms = found.template.likelihood.terms(theta[:, None], pages)
+
+    mean, spread, x = theta[:, 0, None, None], theta[:, 1, None, None, None].exp(), others["x"]
+    shared = x[:, :, None] * x[:, None] * (group[:, None] == group)
+    joint = dist.MultivariateNormal(mean * x, spread**2 * shared + 0.25 * torch.eye(ROWS))
+    exact = joint.log_prob(others["y"]) + dist.Normal(mean, 1.0).log_prob(others["other"]).sum(2)
+    assert terms.shape == (5, 3, GROUPS + 2) and torch.allclose(terms.sum(2), exact)
+    assert torch.allclose(*(torch.autograd.grad(each.sum(), theta)[0] for each in (terms, exact)))

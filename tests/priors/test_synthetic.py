@@ -4,6 +4,7 @@ import logging
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import lightning
 import pyro
@@ -12,6 +13,7 @@ import pytest
 import torch
 
 import flagtorch
+from experiments import reference
 from experiments.cases import randn
 from experiments.synthetic_cases import exact_levels, levels
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir
@@ -170,6 +172,36 @@ def test_each_parts_rows_are_its_likelihood_in_a_combination():
     truth = curve(exact_bumps(x, y, 20_000))
     assert flagtorch.marginal_w1(curve(result), truth) < TOLERANCE
     assert flagtorch.marginal_w1(curve(parts[0]), truth) > 3 * TOLERANCE
+
+
+def studies(y):
+    mean = pyro.sample("mean", dist.Normal(0.0, 3.0))
+    spread = pyro.sample("spread", dist.HalfNormal(2.0))
+    with pyro.plate("studies", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(mean, spread)), 0.2), obs=y)
+
+
+def exact_studies(y, count):
+    def log_density(points):
+        mean, spread = points[:, :1], points[:, 1:]
+        fit = dist.Normal(mean, (spread**2 + 0.04).sqrt()).log_prob(y).sum(1)
+        return fit - (mean**2 / 18 + spread**2 / 8)[:, 0]
+
+    axes = [torch.linspace(-4, 4, 801), torch.linspace(0.004, 6.004, 751)]
+    return dict(zip(("mean", "spread"), reference.grid(log_density, axes, count, 0).T, strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::flagtorch.VerdictWarning")
+def test_studies_that_differ_far_more_than_the_old_ones_get_synthetic_groups():
+    old, new = torch.linspace(-0.5, 0.5, 6), torch.linspace(-2.5, 3.5, 8)
+    prior = Reservoir.from_draws(exact_studies(old, DRAWS))
+    truth = exact_studies(torch.cat([old, new]), 40_000)
+    update = partial(flagtorch.update, prior, studies, {"y": new}, local=["effect"], seed=0)
+    result = update(num_draws=DRAWS)
+    assert result.report.settings["kernel"] == "synthetic rows"
+    assert flagtorch.marginal_w1(result, truth) < TOLERANCE
+    assert flagtorch.marginal_w1(update(kernel=flagtorch.ShrinkageKernel(1.0)), truth) > TOLERANCE
 
 
 def test_a_jacobian_that_the_log_densities_lack_is_found_from_the_draws():

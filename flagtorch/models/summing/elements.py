@@ -144,7 +144,7 @@ class Elements:
 
     @cached_property
     def _sums(self) -> dict[Factor, Callable[[Tensor], tuple[Tensor, Tensor | None]]]:
-        return {key: _summation(owners, self.count) for key, owners in self.owners.items()}
+        return {key: summation(owners, self.count) for key, owners in self.owners.items()}
 
     def totals(self, factors: Mapping[Factor, Tensor], power: float) -> tuple[Tensor, Tensor]:
         """Return each element's log density, and the other terms' log prior and log likelihood."""
@@ -168,7 +168,7 @@ def _range(variable: Variable) -> range:
     return range(int(low), int(high) + 1)
 
 
-def _summation(owners: Tensor, count: int) -> Callable[[Tensor], tuple[Tensor, Tensor | None]]:
+def summation(owners: Tensor, count: int) -> Callable[[Tensor], tuple[Tensor, Tensor | None]]:
     """Return a function that gives the sum of each element's terms, and of the terms of none.
 
     It uses the quickest way that the order of the terms allows.

@@ -18,12 +18,14 @@ from flagtorch.batching.precision import keeps_precision
 from flagtorch.models.interface import POINTS, Model, NotIntegrable
 from flagtorch.models.summing.elements import Elements
 from flagtorch.models.summing.integrals import Integrals
+from flagtorch.models.summing.opening import IntegratedLikelihood
 from flagtorch.models.torch_tools import autograd
 from flagtorch.numerics import linalg
 from flagtorch.numerics.laplace import LaplaceFit
 from flagtorch.numerics.lattice import Rule
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
+from flagtorch.synthetic.likelihood import OpenLikelihood
 
 # Rules are tried in this order. One node is exact where the elements are normal.
 NODES = (1, 4, 6, 8, 13, 21, 34, 55, 89, 144)
@@ -122,6 +124,11 @@ class IntegratedModel(Model):
             return each[:, :: -(-each.shape[1] // most)]
 
         return linalg.map_chunks(chunk, position, self._chunk(position))
+
+    def opened(self) -> OpenLikelihood | None:
+        if self.elements.ways > 1 or not self.dim or not (whole := self.elements.model.opened()):
+            return None
+        return IntegratedLikelihood(self.elements, whole, LaplaceFit.unpacked(self.guess, self.dim))
 
     def _choose_rule(self, fits: Tensor) -> Rule:
         """Return the cheapest rule that agrees with a far finer and wider reference rule.
