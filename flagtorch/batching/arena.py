@@ -172,7 +172,7 @@ class Arena:
         """
         func, strides = operation.func, _long_axis_inside(place, self.places[0].shape[0])
         if func == aten.bmm.default:
-            return strides if strides[1] == 1 else place.strides
+            return strides if strides[1] == 1 < place.shape[1] else place.strides
         if not self.has_products:
             return strides if _is_elementwise(func) or func in _ANY_LAYOUT else place.strides
         inputs = (self.slots[index] for index in operation.reads if _is_elementwise(func))

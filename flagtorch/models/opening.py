@@ -160,12 +160,16 @@ class TorchLikelihood(OpenLikelihood):
 
     def _pages(self, shared: bool, rows: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
         """Run a few pages in turn, so that a product with their inputs stays one of matrices."""
-        if (count := len(next(iter(arrays.values())))) > FEW_PAGES:
-            return torch.func.vmap(self._page, (None if shared else 0, 0))(rows, arrays)
-        pages = ({place: own[page] for place, own in arrays.items()} for page in range(count))
-        return torch.stack(
-            [self._page(rows if shared else rows[i], p) for i, p in enumerate(pages)]
+        count = len(next(iter(arrays.values())))
+        pages, size = (
+            torch.func.vmap(self._page, (None if shared else 0, 0)),
+            1 if count <= FEW_PAGES else count,
         )
+        parts = [
+            pages(rows if shared else rows[part], {p: own[part] for p, own in arrays.items()})
+            for part in (slice(first, first + size) for first in range(0, count, size))
+        ]
+        return torch.cat(parts) if parts[1:] else parts[0]
 
     def terms(self, position: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
         shared_rows, shared_arrays = position.shape[1] == 1, len(next(iter(arrays.values()))) == 1

@@ -35,6 +35,7 @@ MOVES = 4  # trajectories that take a real draw to a draw of the fit
 PREDICTIONS = 64
 OVERLAP = 0.03  # the least share of a rival's draws that must pass for the fit's, for a bridge
 MOST_GAIN = 5.0  # in log density, that one held-out draw counts for, so that none decides alone
+MOST_MISSED = 0.003  # the share of those at which the rows may have no density
 ANNEALING_STEPS = 100
 ROWS_GAP_DOUBTED = 0.1
 # What a shift of one parameter or of a total counts for, beside that of a prediction. The small
@@ -141,8 +142,9 @@ class Synthetic(NonMixture):
             return replace(self, log_normaliser=total, normaliser_error=error), wins
         fit = replace(self, log_normaliser=-float(bridge.coefficients[0]))
         gains = fit._unseen_log_probs(held) - rival.log_prob(held.points)
+        missed = held.weights @ (~(gains > -torch.inf)).double()
         gains = gains.nan_to_num(-MOST_GAIN).clamp(-MOST_GAIN, MOST_GAIN)
-        return fit, bool(held.weights @ gains > 0)
+        return fit, bool(held.weights @ gains > 0 and missed < MOST_MISSED)
 
     def _unseen_log_probs(self, draws: Draws) -> Tensor:
         """Score each draw by the fit to the other half, which has a normaliser of its own."""
@@ -187,7 +189,9 @@ def fit_synthetic(task: Task, rng: Random) -> Synthetic | None:
         return None
     _learn(pair)
     best = Synthetic.of(pair, rng=rng)
-    while best.gap > ROWS_GAP_DOUBTED / 2 and settings.may_double(pair.count, pair.weight):
+    while best.gap > ROWS_GAP_DOUBTED / 2 and settings.may_double(
+        pair.count, pair.weight, pair.cost
+    ):
         if (pair := pair.doubled()) is None:
             break
         _learn(pair)

@@ -8,6 +8,7 @@ import torch
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
+from flagtorch.models.summing.choice import MOST_SLOTS
 from flagtorch.models.template import failure, task_of
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
@@ -107,16 +108,21 @@ class Attempt:
         return gap(real, min(draws.effective, len(real)), fitted).worst > self.settings.harmful_gap
 
     def is_needed_at(self, pilot: torch.Tensor | None) -> bool:
-        """Whether the pilot has gone far out among the draws of a hierarchy's shared variables.
+        """Whether the pilot has gone far out among the draws of a hierarchy's scales.
 
         Their tails depend on the old groups in a way that no mixture extrapolates.
         """
-        if pilot is None or not self.problem.model.hidden:
+        problem, settings = self.problem, self.settings
+        if pilot is None or not any(own.bounds is None for own in problem.model.hidden.values()):
             return False
-        draws, settings = self.draws.thinned(COMPARED_DRAWS), self.settings
-        above = draws.weights @ (draws.points > median(pilot)).double()
-        share = float(torch.minimum(above, 1 - above).min())
-        return share < min(settings.far_share, settings.far_draws / self.draws.effective)
+        draws, labels = self.draws.thinned(COMPARED_DRAWS), problem.labels[: self.draws.dim]
+        above = (draws.weights @ (draws.points > median(pilot)).double()).tolist()
+        least = min(settings.far_share, settings.far_draws / self.draws.effective)
+        return any(
+            min(share, 1 - share) < least
+            for share, name in zip(above, labels, strict=True)
+            if problem.kinds.get(name, "real") != "real" and labels.count(name) <= MOST_SLOTS
+        )
 
     @cached_property
     def winner(self) -> Synthetic | None:

@@ -106,6 +106,8 @@ def _candidates(likelihood: OpenLikelihood) -> Iterator[Column]:
                     place=place, role=Role.OUTCOME, values=values, axis=axis, bounds=bounds
                 )
             continue
+        if place in likelihood.frozen:
+            continue
         if indices := _index_range(values, likelihood):
             role, bounds = Role.INDEX, indices
         elif values.is_floating_point() and values.isfinite().all():

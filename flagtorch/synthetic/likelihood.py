@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +38,7 @@ class OpenLikelihood(ABC):
     outcomes: Sequence[Bounds]  # of each observed site, as far as the language tells
     shapes: Sequence[tuple[int, ...]]  # of each site's terms
     lookups: Sequence[Lookup]
+    frozen: Collection[int] = ()  # the places of arrays that must stay as the holder has them
 
     @abstractmethod
     def terms(self, position: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:

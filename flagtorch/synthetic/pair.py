@@ -91,6 +91,10 @@ class Pair:
         return self.densities[0].rows.count
 
     @property
+    def cost(self) -> int:
+        return self.densities[0].rows.pages * self.task.template.likelihood.cost
+
+    @property
     def weight(self) -> float:
         """The rows' total weight, which is about the number of rows that the draws came from."""
         return sum(float(d.rows.weights(d.numbers).sum()) for d in self.densities) / 2

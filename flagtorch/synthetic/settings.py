@@ -14,7 +14,7 @@ class LearningSettings:
     least_bend: float = 0.15  # of the holder's own likelihood, by `stage.learning.bend`
     harmful_gap: float = 0.01  # of the best cheaper prior on predictions, beyond its noise
     # With local variables, a pilot is far out if under this share of the draws lie beyond its
-    # median in some column, and under so many effective ones.
+    # median in some scale, and under so many effective ones.
     far_share: float = 0.05
     far_draws: int = 100
     most_terms: int = 20_000  # of all the pages; with more, each step costs too much
@@ -50,8 +50,9 @@ class LearningSettings:
     def row_count(self, columns: int) -> int:
         return min(max(round(self.rows_a_column * columns), self.least_rows), self.first_rows)
 
-    def may_double(self, rows: int, weight: float) -> bool:
-        return weight > self.crowded_weight * rows and 2 * rows <= self.most_rows
+    def may_double(self, rows: int, weight: float, cost: int) -> bool:
+        affordable = 2 * rows <= self.most_rows and 2 * cost <= self.most_terms
+        return affordable and weight > self.crowded_weight * rows
 
     def for_model(self, columns: int, integrated: bool) -> "LearningSettings":
         """Economise where every step is costly: on a wide model, or one with integrals."""

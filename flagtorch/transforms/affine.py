@@ -82,7 +82,8 @@ class LowRank(Transform):
         """Return the correction's two factors, or their product if that is less work to apply."""
         left, right = self.basis * (self.stretch - 1), self.basis.T
         factors = (left @ right,) if 2 * len(self.stretch) > len(self.mean) else (left, right)
-        if left.numel() > COSTLY and self.stretch.log().abs().max() < math.log(SINGLE_STRETCH):
+        costly = left.numel() > COSTLY and torch.get_float32_matmul_precision() == "highest"
+        if costly and self.stretch.log().abs().max() < math.log(SINGLE_STRETCH):
             return tuple(factor.float() for factor in factors)
         return factors
 

@@ -202,9 +202,10 @@ def local_in_pymc(group, x, y, other):
 
 @pytest.mark.parametrize("model", [local_in_pyro, local_in_numpyro, local_in_pymc])
 def test_local_effects_are_integrated_out_of_other_rows_with_their_gradient(model):
+    """One group has no rows, and two rows do not depend on theirs at the holder's own inputs."""
     torch.manual_seed(0)
-    group = torch.randperm(ROWS) % GROUPS
-    data = {"group": group, "x": randn(ROWS), "y": randn(ROWS), "other": randn(2)}
+    group, x = torch.randperm(ROWS) % (GROUPS - 1), randn(ROWS) * (torch.arange(ROWS) > 1)
+    data = {"group": group, "x": x, "y": randn(ROWS), "other": randn(2)}
     draws = {"mean": randn(99), "spread": (0.5 * randn(99) - 0.5).exp()}
     found = task(model, data, draws, local=["effect"])
     places = {
@@ -223,5 +224,29 @@ def test_local_effects_are_integrated_out_of_other_rows_with_their_gradient(mode
     shared = x[:, :, None] * x[:, None] * (group[:, None] == group)
     joint = dist.MultivariateNormal(mean * x, spread**2 * shared + 0.25 * torch.eye(ROWS))
     exact = joint.log_prob(others["y"]) + dist.Normal(mean, 1.0).log_prob(others["other"]).sum(2)
-    assert terms.shape == (5, 3, GROUPS + 2) and torch.allclose(terms.sum(2), exact)
+    assert terms.shape == (5, 3, GROUPS - 1 + 2) and torch.allclose(terms.sum(2), exact)
     assert torch.allclose(*(torch.autograd.grad(each.sum(), theta)[0] for each in (terms, exact)))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_levels_that_the_model_takes_from_an_input_stay_the_holders_on_any_number_of_pages(count):
+    def model(x, y):
+        effect = pyro.sample("effect", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        level = x.unique(return_inverse=True)[1]
+        pyro.sample("y", dist.Normal(effect[level] + effect[0] * x, 1.0).to_event(1), obs=y)
+
+    x, y, others = (torch.arange(ROWS) % 2).double(), randn(ROWS), randn(count, ROWS)
+    opened, effect = bind(model, {"x": x, "y": y}).model.opened(), randn(4, 1, 2)
+    place = next(i for i, array in enumerate(opened.arrays) if array.equal(x))
+    exact = dist.Normal(effect[..., x.long()] + effect[..., :1] * others, 1.0).log_prob(y)
+    assert torch.allclose(opened.terms(effect, {place: others[None]}), exact)
+
+
+def test_a_model_whose_classes_are_summed_out_has_no_rows():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(y)):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Normal(mean + z, 1.0), obs=y)
+
+    assert "discrete local" in task(model, {"y": randn(ROWS)}, {"mean": randn(99)}, local=["z"])

@@ -41,6 +41,11 @@ def _keep(key: Hashable, make: Callable[[], Any]) -> Any:
     return _kept[key]
 
 
+def for_jax(tensor: Tensor) -> Any:
+    """Convert a jitted function's argument. On the host, JAX takes a NumPy array fastest."""
+    return tensor.numpy() if tensor.is_cpu else jax.dlpack.from_dlpack(tensor.clone())
+
+
 def _largest(jaxpr: Any) -> int:
     sizes = (math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars)
     given = jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns])
@@ -179,7 +184,7 @@ class Chunks:
         rows = torch.cat([rows, rows[:1].expand(-count % size, -1)])
         try:
             with self.traced.precision():
-                parts = [jax.dlpack.from_dlpack(part.clone()) for part in rows.split(size)]
+                parts = map(for_jax, rows.split(size))
                 found = [self.jitted(self.traced.constants, part) for part in parts]
         except (ValueError, NotImplementedError, TypeError) as error:
             if self.backward:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from flagtorch.models.data import as_arrays
 from flagtorch.models.foreign.bridge import Outside, flat, unflat
+from flagtorch.models.numpyro.compiled import for_jax
 from flagtorch.synthetic.likelihood import Bounds, Lookup, OpenLikelihood, row_counts
 from flagtorch.variables.layout import Layout
 
@@ -159,7 +160,7 @@ class JaxLikelihood(OpenLikelihood):
             shared = rows.is_cuda and jax.default_backend() == "gpu"
             with jax.enable_x64(dtype == torch.float64):
                 self._trace(dtype)
-                packed = jax.dlpack.from_dlpack((rows if shared else rows.cpu())[0].clone())
+                packed = for_jax((rows if shared else rows.cpu())[0])
                 return torch.from_dlpack(function(packed))[None]
 
         return Outside(*(partial(on_tensors, jax.jit(f)) for f in (terms, gradient)))

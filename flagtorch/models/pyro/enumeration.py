@@ -78,6 +78,9 @@ class EnumeratedModel(PyroModel):
         self.plate_names = {name: chr(PLATES + i) for i, name in enumerate(plates)}
         self.supports = {name: _support(plain[name]["fn"]) for name in names}
 
+    def opened(self) -> None:
+        return None
+
     def _axes(self, site: Site) -> _Axes:
         frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
         return _Axes(

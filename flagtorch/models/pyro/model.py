@@ -86,7 +86,7 @@ class PyroModel(BatchedModel):
                 factors[key] = each_log_prob(site["fn"], site["value"], scale, mask, False, True)
         return factors
 
-    def opened(self) -> OpenLikelihood:
+    def opened(self) -> OpenLikelihood | None:
         return opened(self.coordinates, self._program_in, list(self.traces[0][1].values()))
 
     def without(self, names: Collection[str]) -> "PyroModel":

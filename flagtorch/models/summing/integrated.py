@@ -126,9 +126,12 @@ class IntegratedModel(Model):
         return linalg.map_chunks(chunk, position, self._chunk(position))
 
     def opened(self) -> OpenLikelihood | None:
-        if self.elements.ways > 1 or not self.dim or not (whole := self.elements.model.opened()):
+        """Open it, if the elements are continuous and no part of their prior is a likelihood."""
+        elements = self.elements
+        split = any(k.part == "likelihood" and k.site in self.hidden for k in elements.owners)
+        if elements.ways > 1 or not self.dim or split or not (whole := elements.model.opened()):
             return None
-        return IntegratedLikelihood(self.elements, whole, LaplaceFit.unpacked(self.guess, self.dim))
+        return IntegratedLikelihood(elements, whole, LaplaceFit.unpacked(self.guess, self.dim))
 
     def _choose_rule(self, fits: Tensor) -> Rule:
         """Return the cheapest rule that agrees with a far finer and wider reference rule.

@@ -4,7 +4,7 @@ Each integral is taken at a few nodes about a Laplace fit. That is not exact, an
 gives synthetic rows their form, and they are then fitted to the draws and checked against them.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from itertools import groupby
 
@@ -33,27 +33,23 @@ class IntegratedLikelihood(OpenLikelihood):
     """
 
     def __init__(self, elements: Elements, whole: OpenLikelihood, fit: LaplaceFit) -> None:
-        whole.lookups = self.lookups = ()  # another index would give a row to another element
         self.elements, self.whole = elements, whole
-        self.arrays, self.outcomes = whole.arrays, whole.outcomes
+        self.arrays, self.outcomes, self.lookups = whole.arrays, whole.outcomes, whole.lookups
         self.width, self.dim = elements.layout.width, elements.continuous.slots
         self.start = [median(part.movedim(-1, 0))[..., None] for part in fit[:2]]
         numbers = torch.arange(elements.model.layout.width, device=fit.centre.device).double()
         layout = elements.model.layout
         self.order = layout.arranged(layout.join(self._raw(numbers))).long()
         probe = torch.cat([elements.visible(elements.model.probes)[0], fit.centre.flatten()])
-        owners = self._owners(probe)
-        self.sums, self.free = (
-            summation(owners, elements.count),
-            (owners == elements.count).nonzero()[:, 0],
-        )
-        self.shapes = [(elements.count,), (len(self.free),)]
-        self.priors: dict[torch.dtype, Callable[[Tensor], Tensor]] = {}
-        for dtype in (torch.float64, torch.float32):
-            probes = probe.to(dtype).expand(PROBES, -1)
-            self.priors[dtype] = (
-                Batched(self._prior, probes, None).mapped or self.priors[torch.float64]
-            )
+        owners, whole.frozen = self._owners_and_indices(probe)
+        self.sums = summation(owners, elements.count)
+        self.seen = owners[owners < elements.count].unique()  # a group may have no rows
+        self.free = (owners == elements.count).nonzero()[:, 0]
+        self.shapes = [(len(self.seen),), (len(self.free),)]
+        self.priors = {
+            dtype: Batched(self._prior, probe.to(dtype).expand(PROBES, -1), None).forgiving
+            for dtype in (torch.float64, torch.float32)
+        }
 
     @property
     def observations(self) -> int:
@@ -70,15 +66,37 @@ class IntegratedLikelihood(OpenLikelihood):
         slots = row[self.width :].view(self.dim, -1)
         return self.elements.raw(row[: self.width], slots, slots[:0])
 
-    def _owners(self, row: Tensor) -> Tensor:
-        """Find each observation's element, by moving those that have each bit of their number."""
+    def _owners(self, row: Tensor, place: int, array: Tensor) -> Tensor:
+        """Find each observation's element, given one other array: `count` if none, -1 if several.
+
+        As in `Elements.dependence`, the elements that have each bit of their number are moved, and
+        then those that lack it.
+        """
         count = self.elements.count
-        bits = torch.arange(count.bit_length() + 1, device=row.device)[:, None]
-        has = torch.arange(1, count + 1, device=row.device) >> bits & 1
-        rows = row + torch.nn.functional.pad(NUDGE * has.repeat(1, self.dim), (self.width, 0))
-        terms = self.whole.terms(rows[:, None, self.order], {0: self.arrays[0][None, None]})[:, 0]
-        changed = ~terms.isclose(terms[-1], UNCHANGED, 0, True)
-        return ((changed.long() << bits).sum(0) - 1) % (count + 1)
+        bits = torch.arange(count.bit_length(), device=row.device)[:, None]
+        has = torch.arange(count, device=row.device) >> bits & 1
+        moves = NUDGE * torch.cat([has, 1 - has, 0 * has[:1]]).repeat(1, self.dim)
+        rows = (row + torch.nn.functional.pad(moves, (self.width, 0)))[:, None, self.order]
+        terms = self.whole.terms(rows, {place: array[None, None]})[:, 0]
+        ones, zeros = (~terms[:-1].isclose(terms[-1], UNCHANGED, 0, True)).chunk(2)
+        owners = (ones.long() << bits).sum(0).where((ones | zeros).any(0), count)
+        return owners.masked_fill((ones & zeros).any(0), -1)
+
+    def _owners_and_indices(self, row: Tensor) -> tuple[Tensor, set[int]]:
+        """Return the observations' elements, and the arrays that would give them to others.
+
+        An observation that depends on its element only at other inputs belongs to it too.
+        """
+        owners, none, indices = self._owners(row, 0, self.arrays[0]), self.elements.count, set()
+        for place, array in list(enumerate(self.arrays))[len(self.outcomes) :]:
+            other = array.roll(1) + NUDGE if array.is_floating_point() else array.roll(1)
+            found = self._owners(row, place, other)
+            merged = owners.where(owners < none, found)
+            if ((found < 0) | ((found < none) & (found != merged))).any():
+                indices.add(place)
+            else:
+                owners = merged
+        return owners, indices
 
     def _prior(self, row: Tensor) -> Tensor:
         factors = self.elements.model.factors(self._raw(row), row.dtype == torch.float32)
@@ -98,7 +116,9 @@ class IntegratedLikelihood(OpenLikelihood):
         count, shape = len(points), position.shape[:2]
         slots = points.unflatten(2, (*shape, -1)).movedim(1, 3).flatten(3)
         rows = torch.cat([position.expand(count, -1, -1, -1), slots], 3).flatten(0, 1)
-        prior = self.priors[rows.dtype](rows.flatten(0, 1)).reshape(count, -1)
+        if (of_prior := self.priors[rows.dtype]) is None:
+            raise RuntimeError("the local variables' prior cannot be batched in this precision")
+        prior = of_prior(rows.flatten(0, 1)).reshape(count, -1)
         if not power:
             return prior, position[..., :0]
         arrays = {p: a if len(a) == 1 else torch.cat([a] * count) for p, a in arrays.items()}
@@ -123,4 +143,4 @@ class IntegratedLikelihood(OpenLikelihood):
             fit, (nodes, log_weights) = self._fit(position, arrays), cubature(self.dim, position)
         each, rest = self._at(position, arrays, 1.0, fit.place(nodes))
         each = (each + log_weights + fit.log_volume()).logsumexp(0)
-        return torch.cat([each.view(*position.shape[:2], -1), rest], 2)
+        return torch.cat([each.view(*position.shape[:2], -1).index_select(2, self.seen), rest], 2)
