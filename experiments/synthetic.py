@@ -17,11 +17,11 @@ from typing import Any
 import torch
 
 import flagtorch
-from experiments import common, synthetic_cases
+from experiments import common, online_laplace, synthetic_cases
 from experiments.imported import CHILD
 from experiments.synthetic_cases import CASES, Case, in_chunks
 
-METHODS = ("auto", "densities", "release", "gaussian")
+METHODS = ("auto", "densities", "release", "gaussian", "laplace")
 
 
 def reservoirs(case: Case, densities: bool) -> list[flagtorch.Reservoir]:
@@ -82,7 +82,10 @@ def child(method: str, path: str, seed: str, target: str) -> None:
 def run(method: str, name: str, seed: int, args: Any) -> dict[str, Any]:
     if not (path := args.out / f"{name}-{seed}.pt").exists():
         torch.save(synthetic_cases.build(name, args.data, seed), path)
-    if method == "densities" and torch.load(path, weights_only=False).old[0].log_density is None:
+    case = torch.load(path, weights_only=False)
+    if method == "laplace" and case.first:
+        return errors(online_laplace.last_mode([case.first, *case.holders], seed), case)
+    if method == "laplace" or (method == "densities" and case.old[0].log_density is None):
         return {}
     package = args.release if method == "release" else Path(flagtorch.__file__).parents[1]
     code = CHILD.replace("experiments.imported", "experiments.synthetic")

@@ -37,6 +37,7 @@ class Case:
     labels: dict[str, Any] = field(default_factory=dict)  # of the old draws
     options: dict[str, Any] = field(default_factory=dict)
     answers: Tensor | None = None  # of a classifier's test rows
+    first: Data | None = None  # the rows of a classifier's first holder, for online Laplace
     refit_seconds: float | None = None
 
 
@@ -150,6 +151,7 @@ def digits(at_once: bool, root: Path, seed: int) -> Case:
         quantity=quantity,
         truth=in_chunks(quantity, hmc(classifier_model, data, (16, 125), 48, seed + 1).draws),
         answers=test["y"],
+        first=None if at_once else holders[0],
     )
 
 
