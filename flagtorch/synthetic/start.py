@@ -11,6 +11,7 @@ from torch import Tensor
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.columns import UNCHANGED, Column, Role
 from flagtorch.synthetic.likelihood import OpenLikelihood, Template
+from flagtorch.synthetic.recentring import recentred
 from flagtorch.synthetic.rows import Learned, Rows
 
 JITTER = 0.5  # of the inputs, in their standard deviations
@@ -39,6 +40,10 @@ def first_rows(
     if simulated:
         given = template.likelihood.given_locals(position.expand(-1, pages, -1), rng)
         arrays |= _simulated(*given, columns, arrays, rng)
+        if given[0] is template.likelihood and (
+            moved := recentred(template, columns, arrays, used, points)
+        ):
+            arrays |= moved | _simulated(*given, columns, arrays | moved, rng)
     learned, fixed = [], {}
     for column in columns:
         values = arrays[column.place]

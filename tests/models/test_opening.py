@@ -250,3 +250,20 @@ def test_a_model_whose_classes_are_summed_out_has_no_rows():
             pyro.sample("y", dist.Normal(mean + z, 1.0), obs=y)
 
     assert "discrete local" in task(model, {"y": randn(ROWS)}, {"mean": randn(99)}, local=["z"])
+
+
+@pytest.mark.parametrize(("centre", "start"), [(4.0, 0.0), (0.7, 0.7)])
+def test_first_rows_that_the_draws_cannot_have_seen_move_to_where_the_old_ones_lay(centre, start):
+    def model(x, y):
+        a, b = pyro.sample("line", dist.Normal(0.0, 9.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(a + b * x, 1.0).to_event(1), obs=y)
+
+    torch.manual_seed(0)
+    x, draws = (
+        centre + torch.linspace(-1.5, 1.5, 16),
+        {"line": randn(999, 2) * torch.tensor([0.3, 0.7])},
+    )
+    found = task(model, {"x": x.double(), "y": randn(16)}, draws)
+    inputs = found.rows(64, Random(0)).learned[1].start
+    # The draws' own centre is where their two coefficients are uncorrelated, to within their noise.
+    assert inputs.mean() == pytest.approx(start, abs=0.3) and inputs.std() > 0.8
