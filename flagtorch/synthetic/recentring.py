@@ -44,13 +44,14 @@ def recentred(
     starts = {column: column.free(arrays[column.place]) for column in (*inputs, *outcomes)}
     scales = {column: column.moments(start)[1] for column, start in starts.items()}
     shifts = {c: torch.zeros_like(scales[c] if c in inputs else starts[c]) for c in starts}
+    scales = {c: scales[c] * c.learned for c in starts if c.learned is not None}
     optimiser = torch.optim.Adam(
         {"params": [shifts[column].requires_grad_() for column in own], "lr": rate}
         for own, rate in ((inputs, INPUT_RATE), (outcomes, OUTCOME_RATE))
     )
 
     def moved() -> dict[int, Tensor]:
-        return {c.place: c.bounded(starts[c] + scales[c] * shifts[c] * c.learned) for c in starts}
+        return {c.place: c.bounded(starts[c] + scales[c] * shifts[c]) for c in starts}
 
     for _ in range(STEPS):
         with torch.enable_grad():
