@@ -67,7 +67,7 @@ def test_no_block_is_passed_over():
     }
     assert found == {
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"gpu": 2, "synthetic": 1},
+        **{"continual": 4, "gpu": 2, "synthetic": 1},
         **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
@@ -94,6 +94,20 @@ def test_synthetic_rows():
     given = {"prior": normals(x=[6]), "model": location_model, "data": data}
     result = python("synthetic", 0, lightning=lightning, **given)["posterior"]
     assert_moments(result["x"], 0.5, 0.5, 1000)
+
+
+def test_continual_learning():
+    page = run("docs/continual.md")
+    last, pooled, gaussian = map(
+        page["curves"], (page["relay"][-1], page["pooled"], page["gaussian"])
+    )
+    assert page["relay"][-1].report.settings["kernel"] == "synthetic rows"
+    # Four sets of draws, each worth a thousand or more, add noise of 1.3 / sqrt(1000) each.
+    assert (
+        flagtorch.marginal_w1(last, pooled)
+        < 2 * 2 * 1.3 / 1000**0.5
+        < flagtorch.marginal_w1(gaussian, pooled)
+    )
 
 
 def test_a_plain_function():
