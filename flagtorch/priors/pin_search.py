@@ -1,7 +1,6 @@
 """Detect soft constraints (pins) that the fitted mixtures miss, and learn them."""
 
 import importlib
-import importlib.util
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise

@@ -6,7 +6,6 @@ gives synthetic rows their form, and they are then fitted to the draws and check
 
 from collections.abc import Mapping
 from functools import partial
-from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -130,10 +129,10 @@ class IntegratedLikelihood(OpenLikelihood):
     def _fit(self, position: Tensor, arrays: Mapping[int, Tensor]) -> LaplaceFit:
         size = position.shape[:2].numel() * self.elements.count
         fit = LaplaceFit.at(*(p.to(position).expand(*p.shape[:-1], size) for p in self.start))
-        for power, repeats in groupby(POWERS):
+        for power in POWERS:
+            # A height at another power says nothing of a setback, so each step starts afresh.
             at, fit = partial(self._at, position, arrays, power), LaplaceFit.at(*fit[:2])
-            for _ in repeats:
-                fit = newton_step(fit, lambda points: at(points)[0])[0]  # noqa: B023
+            fit = newton_step(fit, lambda points: at(points)[0])[0]  # noqa: B023
         return fit
 
     def terms(self, position: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:
