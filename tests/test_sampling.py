@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import pytest
@@ -27,6 +28,7 @@ from flagtorch.sampling.moves.swap import SwapMove
 from flagtorch.sampling.moves.walk import WalkMove
 from flagtorch.sampling.neighbors import AnchorProposal
 from flagtorch.sampling.quadratic import fit_quadratic
+from flagtorch.sampling.schedule import RecycledSweeps, Schedule
 from flagtorch.sampling.state import State, Target, step
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
@@ -266,3 +268,25 @@ def test_a_pilot_is_tempered_if_a_draw_of_the_prior_lies_in_another_mode():
     start = pilot(log_likelihood)
     assert start.temperatures > 0
     assert float((start.state.position < -1.5).double().mean()) == pytest.approx(share, abs=0.08)
+
+
+class Unjudged(HamiltonianMove):
+    def proposals(self, *given):
+        for proposal in super().proposals(*given):
+            yield proposal._replace(log_factor=proposal.log_factor + 100)
+
+
+@pytest.mark.parametrize("kind", [HamiltonianMove, Unjudged])
+def test_every_recycled_point_of_a_trajectory_is_a_draw_of_the_target(kind):
+    rng = Random(2)
+    target = bare_target(lambda x: -x.square().sum(1) / 2, position := rng.normal(CHAINS, 2))
+    state = State(
+        position, torch.zeros(CHAINS, dtype=torch.long), target.density.evaluate(position)
+    )
+    schedule = Schedule((kind(Composed(), 1.2, 7),), in_turn=True)
+    sweeps = RecycledSweeps(schedule, state, target, rng, 3)
+    points = [sweeps.advance().position for _ in range(6)]
+    assert sweeps.steps == 2 * CHAINS and (points[0] != points[1]).double().mean() > 0.5
+    with pytest.raises(AssertionError) if kind is Unjudged else nullcontext():
+        for each in points:
+            assert_moments(each, 0.0, 1.0, CHAINS)

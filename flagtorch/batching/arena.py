@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flagtorch.batching.products import product_into
 from flagtorch.batching.tape import Operation, Place, Tape, fill
 from flagtorch.numerics import devices, memory
 
@@ -22,7 +23,6 @@ aten = torch.ops.aten
 SHORT_AXIS = 128  # an innermost axis shorter than this wastes the processor's vector registers
 # Relative and absolute, for sums in another order: in single precision, and in double.
 SINGLE_TOLERANCES, DOUBLE_TOLERANCES = (2e-6, 1e-3), (1e-9, 1e-9)
-NARROW = 16  # columns; a processor makes a product with fewer several times faster as its transpose
 
 _COPIES = {aten.clone.default, aten._to_copy.default}
 _ANY_LAYOUT = {aten.mm.default, aten.logsumexp.default, aten.sum.dim_IntList, aten.amax.default}
@@ -73,22 +73,13 @@ def _copy_results(call: Callable[[], Any], outs: list[Tensor]) -> None:
         out.copy_(result)
 
 
-def _products_into(out: Tensor, a: Tensor, b: Tensor) -> Callable[[], Any]:
-    """Make a batch of matrix products, each as (b' a')' where a processor is quicker at that."""
-    if not out.is_contiguous():
-        return partial(torch.bmm, b.mT, a.mT, out=out.mT)
-    if devices.on_host(out.device) and out.shape[2] < NARROW <= min(a.shape[1:]):
-        return partial(_copy_results, partial(torch.bmm, b.mT, a.mT), [out.mT])
-    return partial(torch.bmm, a, b, out=out)
-
-
 def _writing_into(
     outs: list[Tensor], func: Any, args: list[Any], kwargs: dict[str, Any]
 ) -> Callable[[], Any]:
     if func in _COPIES:
         return partial(outs[0].copy_, args[0])
-    if func == aten.bmm.default:
-        return _products_into(outs[0], *args)
+    if func in (aten.mm.default, aten.bmm.default):
+        return product_into(outs[0], *args)
     if func == aten.log_sigmoid_forward.default and outs[0].is_cpu:
         # Its kernel would copy whatever is not in row-major order, so it is shown that order.
         order = _outermost_first(outs[0].stride())

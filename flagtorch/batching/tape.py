@@ -212,6 +212,8 @@ class _Recorder(TorchDispatchMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         reads: list[int] = []
+        if func == torch.ops.aten.ones_like.default and not args[0].ndim:
+            return func(*args, **(kwargs or {}))  # a gradient's seed, which is a constant
         if not kwargs and (faster := rewritten(func, args, lambda t: id(t) in self.slot_of)):
             with self:
                 return faster()

@@ -163,8 +163,9 @@ class SiteProduct:
 
     def _tuner(self, rng: Random) -> Tuner:
         settings = self.settings.sampling
-        steps = self.settings.learning.for_model(len(self.columns), False).most_final_steps
-        return Tuner(rng, settings=settings.for_learned_prior(steps) if self.by_rows else settings)
+        if self.by_rows:
+            settings = self.settings.learning.for_model(len(self.columns), False).sampling(settings)
+        return Tuner(rng, settings=settings)
 
     def sample(self, count: int, sampler: AutoSampler, rng: Random) -> tuple[Tensor, Findings]:
         """Return the draws, and what was found of the chains."""

@@ -97,4 +97,10 @@ def _stacked(problem: Problem, turns: list[list[tuple[int, int]]], like: Tensor)
 def model_prior_of(problem: Problem, like: Tensor) -> ModelPrior:
     own = OwnPrior(problem, like)
     kinds = [problem.kinds[name] for name in own.names]
-    return ModelPrior(terms=own, variable=own.variable, names=own.names, kinds=kinds)
+    return ModelPrior(
+        terms=own,
+        variable=own.variable,
+        names=own.names,
+        kinds=kinds,
+        by_column=lambda theta: own.by_column(own.filled(theta)),
+    )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import Gaussians
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import LocalKernel
@@ -41,9 +42,12 @@ class ModelPrior:
     variable: Tensor  # of each column
     names: list[str]
     kinds: list[str]
+    by_column: Callable[[Tensor], Tensor] | None = None  # the same for each column, if quicker
 
     def log_prior(self, points: Tensor) -> Tensor:
-        return self.terms(points).sum((1, 2))
+        return linalg.map_rows(
+            lambda rows: (self.by_column or self.terms)(rows).sum((1, 2)), points
+        )
 
     def links_variables(self, points: Tensor) -> bool:
         """Say whether the widest variable's prior depends on the others, as in a hierarchy."""

@@ -13,7 +13,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.gaussians import LOG_SQRT_2PI
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
-from flagtorch.sampling.leapfrog import Point, trajectory
+from flagtorch.sampling.leapfrog import Point, trajectories
 from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.state import State, Target, accepts, by_chain
 
@@ -38,7 +38,7 @@ def log_evidence(
 
     for _ in range(temperatures):
         work, beta = work + increment * (point.log_density - log_normal(point)), beta + increment
-        end, fall, _ = trajectory(potential, point, move.size, STEPS, rng, beta[:, None])
+        [(end, fall, _)] = trajectories(potential, point, move.size, [STEPS], rng, beta[:, None])
         point = by_chain(accepts(fall + annealed(end) - annealed(point), rng), end, point)
     there, back = map(Weights, work.nan_to_num(-math.inf, neginf=-math.inf).view(2, count))
     high, low = -back.log_mean, there.log_mean

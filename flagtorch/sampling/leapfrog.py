@@ -1,5 +1,6 @@
 """Hamiltonian dynamics with a unit mass, in the coordinates z of a transform."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -114,27 +115,29 @@ class Trajectory(NamedTuple):
     divergent: Tensor
 
 
-def trajectory(
+def trajectories(
     potential: Potential,
     start: Point,
     size: Tensor | float,
-    steps: int,
+    stretches: Sequence[int],
     rng: Random,
     blend: Tensor | None = None,
-) -> Trajectory:
-    """Follow each chain from a fresh momentum, with a step size that is jittered about `size`.
+) -> Iterator[Trajectory]:
+    """Follow each chain from a fresh momentum, and yield where it is after each stretch.
 
-    A trajectory diverges if its energy rises by more than 1,000. A step that the jitter lengthened
-    does not count, nor a calm one that ends where the density is zero, as beyond a wall.
+    The step size is jittered about `size`. A trajectory diverges if its energy rises by more than
+    1,000. A step that the jitter lengthened does not count, nor a calm one that ends where the
+    density is zero, as beyond a wall.
     """
     count = len(start.z)
     jitter = (rng.uniform(count) / SHORTENED).clamp(max=1) * (JITTER * rng.normal(count)).exp()
     first = rng.normal(*start.z.shape)
     flight = Flight(start, first, (size * jitter)[:, None], blend)
-    end, momentum, *_ = leapfrog(potential, flight, steps, rng)
-    fall = 0.5 * (linalg.squared_norm(first) - linalg.squared_norm(momentum))
-    rise = (start.log_density - end.log_density).nan_to_num(0.0, 0.0, 0.0) - fall
-    return Trajectory(end, fall, ~(rise < DIVERGENCE) & (jitter <= 1))
+    for steps in stretches:
+        end, momentum, *_ = flight = leapfrog(potential, flight, steps, rng)
+        fall = 0.5 * (linalg.squared_norm(first) - linalg.squared_norm(momentum))
+        rise = (start.log_density - end.log_density).nan_to_num(0.0, 0.0, 0.0) - fall
+        yield Trajectory(end, fall, ~(rise < DIVERGENCE) & (jitter <= 1))
 
 
 def steps_to_turn(potential: Potential, start: Point, size: Tensor, most: int, rng: Random) -> int:

@@ -9,7 +9,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.sampling.bulk import run_in_bulk
 from flagtorch.sampling.moves.guided import GuidedMove
 from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
-from flagtorch.sampling.schedule import Schedule, Sweeps, drift
+from flagtorch.sampling.schedule import RecycledSweeps, Schedule, Sweeps, drift
 from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.trace import Trace
 
@@ -25,6 +25,7 @@ class Length(NamedTuple):
     thin_for_share: float = 1  # at most
     adequate: float = 0.0  # a smaller one, for which the thinning may go on
     most_thin: float = 1
+    recycled: int = 1  # sweeps into which each trajectory of long chains is cut
 
     def aim(self, thin: int) -> float:
         """Return the relative effective size for whose sake the chains may be thinned so much."""
@@ -44,9 +45,7 @@ class Run:
     divergent: float  # the share of the chains' steps
     aim: float  # the relative effective size that the verdict expects
     settings: dict[str, Any]
-    parameter_size: float | None = (
-        None  # the columns' own effective size, if predictions were judged
-    )
+    parameter_size: float | None = None  # the columns' effective size, if predictions were judged
     checks: dict[str, float] = field(default_factory=dict)
 
     def described(self, **settings: Any) -> "Run":
@@ -68,7 +67,8 @@ def run_chains(
     Drift is measured from `warm`, an earlier state after the warm-up, or else from `first`.
     """
     thin, evidence, (move, *others) = length.thin, None, schedule.moves
-    sweeps = Sweeps(schedule, first, target, rng)
+    given = schedule, first, target, rng
+    sweeps = RecycledSweeps(*given, length.recycled) if length.recycled > 1 else Sweeps(*given)
     if thin == 1 and not others and isinstance(move, GuidedMove):
         trace, sweeps.state, evidence = run_in_bulk(move, first, target, length.draws, rng)
     else:

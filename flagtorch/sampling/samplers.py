@@ -80,13 +80,15 @@ class AutoSampler:
             )
             return (again or start).log_evidence
 
+        recycled = math.ceil(draws / settings.trajectories(draws)) if start.schedule else 1
         length = Length(
             draws=each,
             thin=thin,
             share=self.share,
-            thin_for_share=for_share,
+            thin_for_share=for_share if recycled == 1 else 1,
             adequate=settings.adequate_size / draws,
-            most_thin=most,
+            most_thin=most * recycled,
+            recycled=recycled,
         )
         run = run_chains(schedule, state, target, length, log_evidence, rng, warm)
         if start.arrived and run.divergent > settings.tolerated_divergences:

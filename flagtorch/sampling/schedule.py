@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from flagtorch.numerics.random import Random
+from flagtorch.sampling.moves.hamiltonian import HamiltonianMove
 from flagtorch.sampling.moves.independent import IndependentMove
-from flagtorch.sampling.state import Move, Score, State, Target, step
+from flagtorch.sampling.state import Move, Score, State, Target, decide, step
 
 Carry = tuple[Tensor, Tensor, Tensor, Score | None, Tensor]  # a state, and the divergences so far
 
@@ -62,6 +63,37 @@ class Sweeps:
     def divergent_share(self) -> float:
         """Return the fraction of the steps that diverged. Swaps of anchors are not counted."""
         return float(self.divergences) / max(self.steps, 1)
+
+
+class RecycledSweeps(Sweeps):
+    """Hamiltonian moves in turn, where a sweep goes only to the next of several points on the way.
+
+    Each point is accepted against the trajectory's start, which makes it a draw of the target
+    (Nishimura and Dunson, "Recycling Intermediate Steps to Improve Hamiltonian Monte Carlo", 2020).
+    """
+
+    def __init__(
+        self, schedule: Schedule, state: State, target: Target, rng: Random, points: int
+    ) -> None:
+        super().__init__(schedule, state, target, rng)
+        self.points = points
+        self.ahead: list[State] = []
+
+    def advance(self, count: int = 1) -> State:
+        for _ in range(count):
+            self.ahead = self.ahead or self._trajectory()
+            self.state = self.ahead.pop(0)
+        return self.state
+
+    def _trajectory(self) -> list[State]:
+        move, given, states = next(self.turns), (self.state, self.target, self.rng), []
+        assert isinstance(move, HamiltonianMove)
+        for proposal in move.proposals(*given, self.points):
+            states.append(decide(move, proposal, *given)[0])
+        assert proposal.divergent is not None
+        self.divergences = self.divergences + proposal.divergent.sum()
+        self.steps += len(self.state)
+        return states
 
 
 def _sweep(moves: Sequence[Move], target: Target, carry: Carry, rng: Random) -> Carry:

@@ -84,6 +84,7 @@ class SamplingSettings:
     full_budget_columns: int = 100  # with more, the budget for going beyond that size shrinks
     least_budget_share: float = 0.2
     tolerated_divergences: float = 0.005  # a share of the steps; with more, the step size is halved
+    most_trajectories: int | None = None  # of all long chains; further draws lie along their way
 
     def for_learned_prior(self, most_steps: int) -> "SamplingSettings":
         """Bound the windows' trajectories, and fit no proposal to the chains.
@@ -109,10 +110,14 @@ class SamplingSettings:
         """Count the chains of a warm-up in windows. `room` is a GPU's chunk, or 0 on a CPU."""
         return min(max(room // self.most_copies, self.window_chains), self.most_window_chains)
 
+    def trajectories(self, draws: int) -> int:
+        """Count those that long chains take for so many draws, before any thinning."""
+        return min(draws, self.most_trajectories or draws)
+
     def copies(self, chains: int, draws: int, room: int) -> int:
         """Count the long chains into which each of those is cut."""
         most = max(self.most_copies, room // chains)
-        return min(max(draws // (chains * self.least_length), 1), most)
+        return min(max(self.trajectories(draws) // (chains * self.least_length), 1), most)
 
     def prefers_proposal(self, relative_size: float, steps: float) -> bool:
         """Whether a proposal gives an effective draw for less than a trajectory of so many steps.

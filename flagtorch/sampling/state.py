@@ -150,7 +150,14 @@ def accepts(log_ratio: Tensor, rng: Random) -> Tensor:
 
 def step(move: Move, state: State, target: Target, rng: Random) -> tuple[State, Info]:
     """Take one Metropolis-Hastings step of every chain. Nothing is read back from the device."""
-    position, anchor, log_factor, terms, scores, divergent = move.propose(state, target, rng)
+    return decide(move, move.propose(state, target, rng), state, target, rng)
+
+
+def decide(
+    move: Move, proposal: Proposal, state: State, target: Target, rng: Random
+) -> tuple[State, Info]:
+    """Accept or reject each chain's proposal."""
+    position, anchor, log_factor, terms, scores, divergent = proposal
     if terms is None:
         terms = target.density.evaluate(position)
     log_ratio = log_factor + target.weigh(terms) - target.weigh(state.terms)

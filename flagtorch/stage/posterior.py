@@ -34,9 +34,7 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
             return outcome
     if choice.learned and not problem.model.hidden:  # integrals leave no funnel, and few columns
         plan = request.plan(problem, learned=True)
-        sampling = settings.sampling.for_learned_prior(
-            choice.learned.pair.task.settings.most_final_steps
-        )
+        sampling = choice.learned.pair.task.settings.sampling(settings.sampling)
         request = replace(request, settings=replace(settings, sampling=sampling))
     phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -92,6 +93,14 @@ class Template:
         whole = (
             torch.cat([theta, fillers.expand(len(theta), -1)], 1) if len(self.fillers) else theta
         )
+        if self._in_order:
+            return whole[:, None]
         turns = len(self.places)
         places = self.places.repeat(pages // turns if turns > 1 else 1, 1)
         return whole.index_select(1, places.flatten()).view(len(theta), *places.shape)
+
+    @cached_property
+    def _in_order(self) -> bool:
+        """Whether the model takes just the inherited columns, as they are."""
+        in_order = torch.arange(self.places.shape[1], device=self.places.device)[None]
+        return not len(self.fillers) and self.places.equal(in_order)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from flagtorch.numerics import devices
+from flagtorch.sampling.settings import SamplingSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,7 @@ class LearningSettings:
     most_chains: int = 256  # on a GPU
     most_steps: int = 24  # of a trajectory while the rows change
     most_final_steps: int = 64  # afterwards, when the rows of both fits are joined
+    most_trajectories: int | None = None  # of the new chains
     tuned_epochs: tuple[int, ...] = (0, 1, 3, 7, 15)  # before which their coordinates are fitted
 
     # Adam, on numbers that are in their columns' standard deviations.
@@ -46,6 +48,7 @@ class LearningSettings:
     halvings: int = 4  # and until learning ends
 
     narrow_columns: int = 500
+    wide_trajectories: int = 5000  # on a wider model, whose noise is small beside the rows' error
 
     def row_count(self, columns: int) -> int:
         return min(max(round(self.rows_a_column * columns), self.least_rows), self.first_rows)
@@ -58,7 +61,19 @@ class LearningSettings:
         """Economise where every step is costly: on a wide model, or one with integrals."""
         if columns <= self.narrow_columns and not integrated:
             return self
-        return replace(self, most_steps=16, most_final_steps=24, tuned_epochs=(0, 2, 6), stalls=1)
+        return replace(
+            self,
+            most_steps=16,
+            most_final_steps=24,
+            most_trajectories=None if integrated else self.wide_trajectories,
+            tuned_epochs=(0, 2, 6),
+            stalls=1,
+        )
+
+    def sampling(self, settings: SamplingSettings) -> SamplingSettings:
+        """Return the settings of new chains, under a prior that was learned with these."""
+        limited = replace(settings, most_trajectories=self.most_trajectories)
+        return limited.for_learned_prior(self.most_final_steps)
 
     def chain_count(self, chunk: int, device: torch.device) -> int:
         return self.chains if devices.on_host(device) else min(chunk, self.most_chains)

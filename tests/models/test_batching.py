@@ -69,6 +69,20 @@ def test_an_arena_reorders_a_networks_products_and_keeps_their_values(rows, unit
     assert torch.allclose(arena(batch), mapped(batch))
 
 
+@pytest.mark.parametrize("reorder", [False, True])
+def test_large_products_and_exponentials_keep_their_values_in_single_precision(reorder):
+    X = randn(200, 40).float()
+
+    def log_likelihood(row):
+        hidden = (X @ row[:1440].view(40, -1) / 6).tanh()
+        logits = (hidden @ row[1440:].view(-1, 5) / 6).masked_fill(X[:, :5] > 2, -torch.inf)
+        return logits.logsumexp(1).sum() + (X @ row[:40] / 6).exp().sum()
+
+    mapped = over_rows(torch.func.grad(log_likelihood))
+    arena, batch = Arena(Tape(mapped, randn(200, 1620).float()), reorder), randn(200, 1620)
+    assert torch.allclose(arena(batch.float()), mapped(batch.float()), 1e-3, 1e-3)
+
+
 def smooth(row):
     return (TABLE @ row).sigmoid().log()
 

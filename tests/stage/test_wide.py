@@ -15,7 +15,7 @@ from flagtorch.sampling.settings import SamplingSettings
 from flagtorch.stage.plan import Settings
 from flagtorch.transforms.affine import LowRank
 from flagtorch.transforms.tails import Tails, fit_tails
-from tests.helpers import assert_moments, location_model, size_of, staged, tensor
+from tests.helpers import assert_moments, location_model, short_windows, size_of, staged, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*an element for each observed row")
 GROUPS = 110
@@ -203,3 +203,13 @@ def test_the_cheaper_move_runs_and_the_proposal_gives_the_evidence(cost, moves):
     assert_moments(result["x"], y * 100 / 101, [100 / 101] * 6, 1000)
     exact = dist.Normal(0.0, 101**0.5).log_prob(y).sum()
     assert abs(result.report.log_evidence - exact) < 4.5 / 4096**0.5  # at a relative size of 1/2
+
+
+def test_draws_beyond_the_allowed_trajectories_lie_along_their_way():
+    data, reports = {"y": torch.linspace(-1, 1, 30).double(), "noise": 1.0}, []
+    for most in (None, 2000):
+        settings = short_windows(8, most_repeats=6, most_trajectories=most)
+        result = staged(settings, None, location_model, data, num_draws=8000)
+        assert_moments(result["x"], data["y"] / 1.01, 1 / 1.01, 1000)
+        reports.append(result.report)
+    assert reports[0].likelihood_evaluations - reports[1].likelihood_evaluations > 8000 - 2000

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo. Its transform serves as the mass matrix, and may undo a funnel."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from flagtorch.numerics.random import Random
 from flagtorch.sampling.adaptation import fit_coordinates
-from flagtorch.sampling.leapfrog import Point, Potential, steps_to_turn, trajectory
+from flagtorch.sampling.leapfrog import Point, Potential, steps_to_turn, trajectories
 from flagtorch.sampling.moves.offer import Context, Offer, Role
 from flagtorch.sampling.state import Proposal, State, Target
 from flagtorch.transforms.base import Transform
@@ -72,13 +73,19 @@ class HamiltonianMove:
         return self.potential(state, target).start()
 
     def propose(self, state: State, target: Target, rng: Random) -> Proposal:
+        return next(self.proposals(state, target, rng, 1))
+
+    def proposals(self, state: State, target: Target, rng: Random, most: int) -> Iterator[Proposal]:
+        """Propose up to `most` evenly spaced points of one trajectory. The last is its end."""
         potential, start = self.potential(state, target), self.point(state, target)
-        end, fall, divergent = trajectory(potential, start, self.size, self.steps, rng)
-        anchor = state.anchor
-        if potential.sums_anchors:  # the anchor is drawn exactly, and drops out of the ratio
-            anchor = target.prior.components.assign(target.theta(end.position), rng)
-        log_factor = fall + end.rest - start.rest
-        return Proposal(end.position, anchor, log_factor, end.terms, (start, end), divergent)
+        count = min(most, self.steps)
+        stretches = [(self.steps + number) // count for number in range(count)]
+        for end, fall, divergent in trajectories(potential, start, self.size, stretches, rng):
+            anchor = state.anchor
+            if potential.sums_anchors:  # the anchor is drawn exactly, and drops out of the ratio
+                anchor = target.prior.components.assign(target.theta(end.position), rng)
+            log_factor = fall + end.rest - start.rest
+            yield Proposal(end.position, anchor, log_factor, end.terms, (start, end), divergent)
 
 
 def _build(context: Context) -> list[HamiltonianMove]:
