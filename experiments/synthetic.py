@@ -76,6 +76,7 @@ def child(method: str, path: str, seed: str, target: str) -> None:
     report = result.report
     row = {"seconds": seconds, "gigabytes": common.peak_gigabytes(), "refit": case.refit_seconds}
     row |= {"verdict": report.verdict, "estimate": report.estimated_error}
+    print(report, file=sys.stderr)
     torch.save(row | {"prior": report.settings["kernel"]} | errors(result.draws, case), target)
 
 

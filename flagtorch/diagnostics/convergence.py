@@ -175,17 +175,18 @@ def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
     return Ranked(values).bulk_size() if kind == "bulk" else Ranked(values).tail_size()
 
 
-def many_chain_summary(chains: Tensor) -> tuple[float, float]:
+def many_chain_summary(chains: Tensor, ranks: bool = True) -> tuple[float, float]:
     """Return the least effective size and the largest nested R-hat of a run.
 
     With M chains, and M large, the effective size is M var(draws) / var(chain means). That counts
     correlation at every lag. Chains that hardly move would pass both, so they get the plain R-hat
-    of single chains. Fewer than `MANY_CHAINS` get `unsplit_size` and `rhat`.
+    of single chains. Fewer than `MANY_CHAINS` get `unsplit_size` and, with `ranks`, `rhat`.
     """
     count, length, _ = chains.shape
     if count < MANY_CHAINS:
         sizes = unsplit_size(chains).nan_to_num(1.0)
-        worst = rhat(chains).nan_to_num(math.inf).max() if length >= LEAST_SPLIT_LENGTH else 1.0
+        ranks = ranks and length >= LEAST_SPLIT_LENGTH
+        worst = rhat(chains).nan_to_num(math.inf).max() if ranks else 1.0
         return min(float(sizes.min()), count * length), float(worst)
     means = chains.mean(1)
     parts = zip(chains.split(256), means.split(256), strict=True)

@@ -83,7 +83,7 @@ def run_chains(
         # Keep every other draw and run as long again.
         trace, thin = trace.halved(), 2 * thin
         trace.fill(length.draws // 2, sweeps, thin)
-    names = dict.fromkeys(move.name for move in schedule.moves)
+    names, columns = dict.fromkeys(move.name for move in schedule.moves), target.density.continuous
     settings = {"moves": ", ".join(names), "chains": len(first), "thin": thin}
     if steps := [move.steps for move in schedule.moves if isinstance(move, HamiltonianMove)]:
         settings["leaps"] = round(sum(steps) / len(steps))
@@ -96,7 +96,7 @@ def run_chains(
         drift=drift(warm or first, sweeps.state),
         divergent=sweeps.divergent_share(),
         aim=length.share,
-        parameter_size=trace.summary(target.density.continuous)[0] if target.predictions else None,
+        parameter_size=trace.summary(columns, ranks=False)[0] if target.predictions else None,
         settings=settings | target.captures.settings(rng.device),
     )
 

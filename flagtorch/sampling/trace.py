@@ -52,11 +52,12 @@ class Trace:
         position[: len(kept)], anchor[: len(kept)] = self.position[kept], self.anchor[kept]
         return Trace(position, anchor, torch.arange(count, device=kept.device).view_as(self.index))
 
-    def summary(self, columns: int) -> tuple[float, float]:
+    def summary(self, columns: int, ranks: bool = True) -> tuple[float, float]:
         """Return the least effective size and the largest R-hat among the first `columns`."""
         index, draws = self.index, self.position
         if self.shuffled:
             index = index[:, :: max(1, index.shape[1] // SUMMARY_CHAINS)]
             draws = draws.index_select(0, index.flatten())
-        size, rhat = many_chain_summary(draws.view(*index.shape, -1).transpose(0, 1)[..., :columns])
+        chains = draws.view(*index.shape, -1).transpose(0, 1)[..., :columns]
+        size, rhat = many_chain_summary(chains, ranks)
         return size * self.index.numel() / index.numel(), rhat

@@ -17,6 +17,7 @@ STEEP = 32  # a tail that has fallen by less there is shortened, and the more so
 STRONGEST, WEAKEST = 1.0, 1e-3
 NORMAL_QUARTILES = 1.349
 COLUMNS_A_BATCH = 64
+QUIET_COLUMNS = 256  # in a row without a long tail, after which the rest are taken to have none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,20 +50,24 @@ class Tails(Transform):
 def fit_tails(log_density: Callable[[Tensor, Tensor], Tensor], points: Tensor) -> Tails | None:
     """Find the long tails, by moving each column far out on its own. Return None if there is none.
 
-    `log_density` gets the moved rows, and the numbers of the points that they came from.
+    The columns whose points stray furthest come first. `log_density` gets the moved rows, and the
+    numbers of the points that they came from.
     """
     ordered = points.sort(0).values
     low, middle, high = (ordered[len(points) * k // 4] for k in (1, 2, 3))
-    scale, falls = ((high - low) / NORMAL_QUARTILES).clamp(min=linalg.TINY**0.5), []
-    for part in torch.arange(len(middle), device=middle.device).split(COLUMNS_A_BATCH):
+    scale = ((high - low) / NORMAL_QUARTILES).clamp(min=linalg.TINY**0.5)
+    strays = (torch.maximum(ordered[-1] - middle, middle - ordered[0]) / scale).nan_to_num(0.0)
+    rates, quiet = middle.new_full((2, len(middle)), WEAKEST), 0
+    for part in strays.argsort(descending=True, stable=True).split(COLUMNS_A_BATCH):
         index, heights = part % len(points), []
         for reach in (0, -FAR, FAR):
             moved = (middle + reach * scale)[part, None]
             heights.append(log_density(points[index].scatter(1, part[:, None], moved), index))
-        falls.append(heights[0] - torch.stack(heights[1:]))
-    rates = (
-        (STRONGEST * (1 - torch.cat(falls, 1) / STEEP)).nan_to_num(0.0).clamp(WEAKEST, STRONGEST)
-    )
+        found = STRONGEST * (1 - (heights[0] - torch.stack(heights[1:])) / STEEP)
+        rates[:, part] = found = found.nan_to_num(0.0).clamp(WEAKEST, STRONGEST)
+        quiet = 0 if len(middle) <= QUIET_COLUMNS or (found > WEAKEST).any() else quiet + len(part)
+        if quiet >= QUIET_COLUMNS:
+            break
     if not len(columns := (rates > WEAKEST).any(0).nonzero()[:, 0]):
         return None
     return Tails(
