@@ -16,13 +16,13 @@ SCALES = [1.5] + [0.75] * 16 + [0.5]
 MEANS = [0.0] * 17 + [math.log(0.75)]
 
 
-def _shared() -> tuple[Tensor, Tensor]:
+def shared_variables() -> tuple[Tensor, Tensor]:
     beta = pyro.sample("beta", dist.Normal(0, torch.tensor(SCALES[:17])).to_event(1))
     return beta, pyro.sample("eta", dist.Normal(MEANS[17], SCALES[17])).exp()
 
 
 def quadrature_model(X: Tensor, y: Tensor) -> None:
-    beta, tau = _shared()
+    beta, tau = shared_variables()
     sign, logits = 2 * y - 1, X @ beta
 
     def given_intercept(b: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def quadrature_model(X: Tensor, y: Tensor) -> None:
 
 
 def local_model(X: Tensor, y: Tensor) -> None:
-    beta, tau = _shared()
+    beta, tau = shared_variables()
     b = pyro.sample("b", dist.Normal(0, tau))
     with pyro.plate("assessments", len(y)):
         pyro.sample("y", dist.Bernoulli(logits=X @ beta + b), obs=y)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from flagtorch.priors.kernels import LocalKernel as LocalKernel
     from flagtorch.priors.kernels import OrdinaryKernel as OrdinaryKernel
     from flagtorch.priors.kernels import ShrinkageKernel as ShrinkageKernel
+    from flagtorch.privacy.steps import disclosure as disclosure
     from flagtorch.reporting.figures import plot_path as plot_path
     from flagtorch.reporting.figures import plot_posterior as plot_posterior
     from flagtorch.reporting.forest import plot_forest as plot_forest
@@ -54,6 +55,7 @@ _EXPORTS = {
     "models.prediction": "predict",
     "numerics.quadrature": "gauss_hermite",
     "priors.kernels": "LocalKernel OrdinaryKernel ShrinkageKernel",
+    "privacy.steps": "disclosure",
     "stage.rehearsal": "rehearse",
     "reservoir.report": "Report",
     "reporting.figures": "plot_path plot_posterior",

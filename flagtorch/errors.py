@@ -71,3 +71,8 @@ def require_positive(name: str, value: object, most: float = math.inf) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) <= most or math.isinf(value):
         bound = "" if math.isinf(most) else f" and at most {most:g}"
         raise FlagtorchError(f"{name} must be a finite number above 0{bound}, not {value!r}.")
+
+
+def require_share(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise FlagtorchError(f"{name} must be a share from 0 to 1, such as 0.05, not {value!r}.")

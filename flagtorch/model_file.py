@@ -13,6 +13,8 @@ from flagtorch import files
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.formats.tables.holder_data import read_data
 from flagtorch.formats.text import fold
+from flagtorch.privacy.result import Disclosure
+from flagtorch.privacy.steps import disclosure
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Dims
 from flagtorch.reservoir.lineage import coding_of
@@ -90,6 +92,12 @@ class ModelFile:
     def prior_for_parts(self, data: Mapping[str, Any] | None) -> dict[str, Any]:
         """The arguments by which `combine` and `cavities` know this model."""
         return {"model": self.model, "data": data, "local": self.local, "dims": self.dims}
+
+    def disclosure(
+        self, reservoir: Reservoir, data: Mapping[str, Any], **options: Any
+    ) -> Disclosure:
+        self._check_coding(reservoir, data)
+        return disclosure(reservoir, self.model, data, dims=self.dims, **options)
 
     def advance(
         self, prior: Reservoir | None, data: Mapping[str, Any], **options: Any

@@ -169,6 +169,7 @@ def holder_init(args: Namespace) -> None:
         reading=reading,
         device=args.device,
         most_requests=args.most_requests,
+        most_exposed=args.most_exposed,
     )
     print(f"approved the model with digest {holder.settings.model_digest}")
     print("The draws of shared variables will leave this holder, with the labels of their groups.")

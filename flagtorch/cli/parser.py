@@ -68,6 +68,17 @@ def build_parser() -> ArgumentParser:
     rehearse.add_argument("--holders", type=int, default=4, help="how many parts (default 4)")
     rehearse.add_argument("--shuffle", action="store_true", help="shuffle the rows first")
 
+    disclosure = _command(
+        commands, "disclosure", "stages:disclosure", "find the rows that your draws give away"
+    )
+    _draws_flags(disclosure)
+    _data_flags(disclosure)
+    _file_flags(disclosure)
+    disclosure.add_argument("--prior", nargs="+", type=Path, help="the draws that you updated")
+    _exposure_flag(disclosure, "exit 3 if a larger share of the rows is exposed")
+    disclosure.add_argument("--json", action="store_true", help="print JSON, with all such rows")
+    disclosure.add_argument("--seed", type=int)
+
     embed = _command(commands, "embed", "results:embed", "train an autoencoder on a reservoir")
     _draws_flags(embed)
     _file_flags(embed)
@@ -104,6 +115,10 @@ def _out_flag(parser: ArgumentParser, purpose: str) -> None:
 
 def _strict_flag(parser: ArgumentParser) -> None:
     parser.add_argument("--strict", action="store_true", help="exit 3 if doubtful, 4 if unreliable")
+
+
+def _exposure_flag(parser: ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--most-exposed", type=float, metavar="SHARE", help=purpose)
 
 
 def _file_flags(parser: ArgumentParser) -> None:
@@ -302,6 +317,7 @@ def _study_commands(commands: Any) -> None:
     setup.add_argument(
         "--most-requests", type=int, default=5, help="stages to run for the study (default 5)"
     )
+    _exposure_flag(setup, "send nothing if the draws expose a larger share of the rows")
     key = _command(steps, "trust", "federation:holder_trust", "keep the study's public key")
     key.add_argument("folder", type=Path, metavar="DIR")
     key.add_argument("key", type=Path, metavar="FILE", help="the study's study.pub")

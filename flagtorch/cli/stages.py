@@ -1,17 +1,23 @@
-"""`fit`, `update` and `rehearse`."""
+"""`fit`, `update`, `rehearse` and `disclosure`."""
 
+import json
 import os
 from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import flagtorch
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
 from flagtorch.cli.workers import on_workers
-from flagtorch.errors import FlagtorchError
+from flagtorch.errors import FlagtorchError, require_share
 from flagtorch.model_file import split_reference
+from flagtorch.privacy.result import LOWER_BOUND
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import under_torchrun
+
+EXPOSED = 3
 
 
 def common(args: Namespace) -> dict[str, Any]:
@@ -36,6 +42,14 @@ def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
         return finish(args, spread.advance(prior, data, **options))
 
 
+def _draws_beside_data(args: Namespace, paths: Sequence[Path]) -> Reservoir:
+    """--encoding, --decimal and --sheet are the data's, and the draws' only if they need them."""
+    try:
+        return inputs.reservoir(args, False, paths)
+    except FlagtorchError:
+        return inputs.reservoir(args, True, paths)
+
+
 def fit(args: Namespace) -> int:
     inputs.check_output(args.out, args.data, split_reference(args.model)[0])
     return _advance(args, None)
@@ -44,10 +58,7 @@ def fit(args: Namespace) -> int:
 def update(args: Namespace) -> int:
     inputs.check_output(args.out, args.data, split_reference(args.model)[0], *args.draws)
     method = {"kernel": _kernel(args), "graph": _graph(args), "sampler": _sampler(args)}
-    try:  # --encoding, --decimal and --sheet are the data's, and the prior's only if it needs them
-        prior = inputs.reservoir(args, options=False)
-    except FlagtorchError:
-        prior = inputs.reservoir(args)
+    prior = _draws_beside_data(args, args.draws)
     roles = {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
     return _advance(args, prior, widen=args.widen, robust=args.robust, **method, **roles)
 
@@ -65,6 +76,17 @@ def rehearse(args: Namespace) -> int:
     )
     print(result)
     return exit_code(result.relayed, args.strict)
+
+
+def disclosure(args: Namespace) -> int:
+    require_share("--most-exposed", most := 1 if args.most_exposed is None else args.most_exposed)
+    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
+    prior = _draws_beside_data(args, args.prior) if args.prior else None
+    found = spec.disclosure(reservoir, data, prior=prior, seed=args.seed, device=args.device)
+    fields = {"share": found.share, "rows": found.rows, "note": LOWER_BOUND}
+    fields["findings"] = [finding._asdict() for finding in found.findings]
+    print(json.dumps(fields, indent=1) if args.json else found)
+    return EXPOSED if found.share > most else 0
 
 
 def _kernel(args: Namespace) -> Any:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from flagtorch import files
-from flagtorch.errors import FlagtorchError, require_count
+from flagtorch.errors import FlagtorchError, require_count, require_share
 from flagtorch.exclusion import exclusive
 from flagtorch.federation import folders
 from flagtorch.federation.protocol import Reply, Request
@@ -33,8 +33,11 @@ class HolderSettings:
     reading: dict[str, Any]  # options of read_data
     device: str | None = None
     most_requests: int = MOST_REQUESTS  # stages that it runs for one study
+    most_exposed: float | None = None  # the share of its rows above which it sends nothing
 
     def __post_init__(self) -> None:
+        if self.most_exposed is not None:
+            require_share("most_exposed", self.most_exposed)
         require_count("most_requests", self.most_requests, least=0)
         folders.check_name(self.name)
         folders.check_address(self.address, self.secure)
@@ -61,6 +64,7 @@ class Holder:
         reading: dict[str, Any] | None = None,
         device: str | None = None,
         most_requests: int = MOST_REQUESTS,
+        most_exposed: float | None = None,
     ) -> "Holder":
         """Approve `model` by copying it. Without a `certificate`, connections are plain."""
         from flagtorch.federation import credentials
@@ -78,6 +82,7 @@ class Holder:
             reading=reading or {},
             device=device,
             most_requests=most_requests,
+            most_exposed=most_exposed,
         )
         folders.require_new(folder)
         load_model(model, source).overridden(**settings.declarations).read(data, **settings.reading)
@@ -89,7 +94,10 @@ class Holder:
         if trusted is not None:
             files.write_bytes(folder / "ca.pem", trusted)
             credentials.write_node_key(folder / "key")
-        folders.write_settings(folder / "holder.json", asdict(settings))
+        values = asdict(settings)
+        if most_exposed is None:
+            del values["most_exposed"]  # so that earlier releases can read the folder too
+        folders.write_settings(folder / "holder.json", values)
         return cls(folder)
 
     def approved_model(self) -> ModelFile:
@@ -131,14 +139,16 @@ class Holder:
             step = "model"
             if request.model_digest != settings.model_digest:
                 raise FlagtorchError("The study's model is not the one that this holder approved.")
+            step = "limit"
+            limits = self._read_settings()  # which may be edited while the holder runs
             if register is not None:
-                step = "data"
-                work = self._digest([register.study, *signing.work_of(request)])
+                step, guard = "data", [] if limits.most_exposed is None else [limits.most_exposed]
+                work = self._digest([register.study, *signing.work_of(request), *guard])
                 if content := register.kept(work):
                     log.info("sent the last reply again, since the request is for the same work")
                     return Reply(request.ticket, reservoir=content)
                 step = "limit"
-                register.require_room(self._read_settings().most_requests)
+                register.require_room(limits.most_requests)
             step = "model"
             model = self.approved_model()
             step = "request"
@@ -150,11 +160,15 @@ class Holder:
             step = "data"
             data = model.read(settings.data, **settings.reading)
             step = "stage"
-            reply = Reply(request.ticket, reservoir=self._stage(model, prior, data, request))
+            result = self._stage(model, prior, data, request)
+            if limits.most_exposed is not None:
+                step = "disclosure"
+                self._require_unexposed(result, model, prior, data, limits.most_exposed)
+            reply = Reply(request.ticket, reservoir=result.to_bytes())
         except Exception as error:
             log.error("%s: %s", type(error).__name__, error)
             reply = Reply(request.ticket, failure=step)
-        if register is not None and step == "stage":
+        if register is not None and step in ("stage", "disclosure"):
             register.ran(work, reply.reservoir)
         return reply
 
@@ -167,11 +181,23 @@ class Holder:
 
     def _stage(
         self, model: ModelFile, prior: Reservoir | None, data: Any, request: Request
-    ) -> bytes:
+    ) -> Reservoir:
         settings = self.settings
         options = {"num_draws": request.num_draws, "seed": request.seed, "device": settings.device}
         with exclusive(), warnings.catch_warnings():
             warnings.simplefilter("default")
             result = model.advance(prior, data, holder=settings.name, **options)
         log.info("stage %d done; %s", len(result.history), result.history[-1].verdict_text())
-        return result.to_bytes()
+        return result
+
+    def _require_unexposed(
+        self, result: Reservoir, model: ModelFile, prior: Reservoir | None, data: Any, most: float
+    ) -> None:
+        """The search takes no seed from the request, since the coordinator chooses that."""
+        found = model.disclosure(result, data, prior=prior, device=self.settings.device)
+        log.info("%s", found)
+        if found.share > most:
+            raise FlagtorchError(
+                f"Nothing was sent, since more than {most:.1%} of the rows are exposed. To allow "
+                f"that, raise most_exposed in {self.folder / 'holder.json'}."
+            )

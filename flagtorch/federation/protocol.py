@@ -17,6 +17,7 @@ FAILURES = {
     "signature": "it does not trust the request's signature",
     "replay": "it has seen the request before",
     "limit": "it has answered as many requests as it allows",
+    "disclosure": "it does not send draws that may give its rows away",
 }
 LOST = "lost"  # the network's own code, for a holder that went offline
 

@@ -1,0 +1,1 @@
+"""What a holder's draws give away of its rows."""

@@ -1,0 +1,74 @@
+"""The ways in which draws give rows away, each in words and with the remedy that suits it."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from flagtorch.errors import listing
+from flagtorch.numerics.random import Random
+from flagtorch.priors.synthetic import ROWS_GAP_DOUBTED
+from flagtorch.privacy import nearness
+from flagtorch.privacy.groups import FEW_ROWS, Dependence
+from flagtorch.privacy.result import Finding
+from flagtorch.privacy.search import search
+from flagtorch.reservoir import Reservoir
+from flagtorch.synthetic.pair import Task
+
+Found = tuple[Tensor | None, Finding]  # with a mask of the rows that it exposes
+
+EARLIER = Finding(
+    "relay",
+    "These draws are an update. Whoever has the earlier reservoir too can learn more than this.",
+    "Give that reservoir as prior, to measure it.",
+)
+
+
+def near_rows(task: Task, divided: bool, rng: Random) -> Iterator[Found]:
+    if (found := search(task, rng)) is None:
+        text = "The rows have no continuous values that could be searched for."
+        yield None, Finding("search", text, "Take their counts in each category as known.")
+        return
+    near = nearness.beyond_chance(nearness.chances(found.real, found.learned, rng))
+    if near.any():
+        source = "the draws and their prior" if divided else "the draws alone"
+        text = (
+            f"Rows that were learned from {source} come nearer to {int(near.sum()):,} of yours "
+            "than they would by chance."
+        )
+        remedy = "Pool more rows before you send draws, or keep a network's first layer local."
+        yield near, Finding("near", text, remedy)
+    if found.gap > ROWS_GAP_DOUBTED:
+        text = "The learned rows explain the draws poorly, so a recipient may find many more."
+        yield None, Finding("search", text, "Check that this very model and prior made the draws.")
+
+
+def small_groups(dependence: Dependence, relayed: bool) -> Iterator[Found]:
+    directions, rows = dependence.isolated
+    if not len(directions):
+        return
+    rows, names = rows.any(0), listing(dependence.variables_of(directions))
+    text = f"{int(rows.sum()):,} row(s) have a part of {names} to themselves, alone or in a pair."
+    if dependence.count <= FEW_ROWS:
+        yield rows, Finding("group", text, "Pool more rows before you send draws.")
+    elif not relayed and not dependence.made_the_draws(directions):
+        text += " The draws do not seem to come from these rows under this model's prior."
+        yield None, Finding("group", text, "If they do, count those rows as exposed.")
+    else:
+        text += " Its draws give their outcomes away."
+        yield rows, Finding("group", text, f"Keep {names} local, or merge the small groups.")
+
+
+def labels(dependence: Dependence, reservoir: Reservoir) -> Iterator[Found]:
+    for name, labels in dependence.group_labels(reservoir).items():
+        text = f"{name!r} tells a recipient the effect of each group by name: {listing(labels, 3)}."
+        remedy = f"If these labels name people, keep {name!r} local."
+        yield None, Finding("label", text, remedy)
+
+
+def unexamined(names: Sequence[str]) -> Iterator[Found]:
+    if names:
+        text = (
+            f"The reservoir also holds {listing(names)}, which the model does not sample. Values "
+            "that were computed row by row, such as log likelihoods, give the rows away."
+        )
+        yield None, Finding("other", text, "Leave those out with Reservoir.select or --select.")
