@@ -19,11 +19,12 @@ from flagtorch.federation.protocol import FAILURES
 from flagtorch.federation.study import Settings, Study
 from flagtorch.model_file import source_digest
 from flagtorch.numerics.random import Random
-from flagtorch.privacy import nearness, steps
+from flagtorch.privacy import nearness, search
+from flagtorch.privacy.binding import task_for, with_fewer_rows
 from flagtorch.privacy.relay import after_prior
 from flagtorch.stage.request import Request, bound_problem
 from tests.federation.test_study import ADDRESS
-from tests.helpers import command
+from tests.helpers import command, location_model
 
 pytestmark = [
     pytest.mark.usefixtures("doubles"),
@@ -66,6 +67,12 @@ def test_copied_rows_are_found_and_no_others(shape, count):
     assert copied.mean() > 0.9 and others.mean() <= 0.1
 
 
+def test_a_persons_covariates_are_found_though_they_repeat_at_each_visit():
+    people = randn(120, 6).repeat_interleave(3, 0)
+    old, unseen = torch.cat([people, randn(360, 1)], 1).chunk(2)
+    assert share_near(old, copies(old, 0.05)) > 0.9 and share_near(unseen, copies(old, 0.05)) == 0
+
+
 def test_chances_that_are_uniform_seldom_expose_a_row():
     alarms = sum(bool(nearness.beyond_chance(torch.rand(60)).any()) for _ in range(2000))
     assert alarms < 2000 * 5 * nearness.FALSE_ALARM
@@ -89,6 +96,7 @@ def test_groups_of_one_or_two_rows_are_exposed_if_they_made_the_draws():
     assert "Keep 'rate' local" in str(found) and "lower bound" in str(found)
     unseen = flagtorch.disclosure(exact_rates(y + 5), counts, {"g": GROUP, "y": y})
     assert unseen.share == 0 and "do not seem to come from these rows" in str(unseen)
+    assert found.within(0.5) and not unseen.within(0.5)
 
 
 def test_labels_and_variables_that_the_model_lacks_are_named():
@@ -96,7 +104,7 @@ def test_labels_and_variables_that_the_model_lacks_are_named():
     reservoir = exact_rates(y, dims={"rate": ["groups"]}, coords={"groups": names})
     reservoir = replace(reservoir, draws=reservoir.draws | {"log_lik": randn(4000, 3)})
     found = flagtorch.disclosure(reservoir, counts, {"g": GROUP, "y": y}, coords={"groups": names})
-    assert kinds(found) == ["search", "group", "label", "other"]
+    assert kinds(found) == ["group", "label", "unexamined", "unexamined"]
     assert "Ann" in str(found) and "\x1b" not in str(found) and "log_lik" in str(found)
 
 
@@ -125,11 +133,68 @@ def test_what_cannot_be_measured_is_an_error_and_not_a_share_of_zero(standard):
     model = flagtorch.LogLikelihood(lambda x: -x.square().sum(-1))
     with pytest.raises(FlagtorchError, match="does not make them safe"):
         flagtorch.disclosure(standard, model)
-    data = {"g": GROUP, "y": torch.ones(len(GROUP))}
-    with pytest.raises(FlagtorchError, match="the reservoir that this holder updated"):
-        flagtorch.disclosure(exact_rates(data["y"]), counts, data, prior=standard)
     with pytest.raises(FlagtorchError, match="must be a Reservoir"):
-        flagtorch.disclosure({"x": standard["x"]}, counts, data)
+        flagtorch.disclosure({"x": standard["x"]}, model)
+    other, data = standard.rename({"x": "z"}), {"y": randn(2), "noise": 1.0}
+    with pytest.raises(FlagtorchError, match="the reservoir that this holder updated"):
+        flagtorch.disclosure(standard, location_model, data, prior=other)
+
+    def loop(y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        for number, value in enumerate(y):
+            pyro.sample(f"y{number}", dist.Normal(x.sum(), 1.0), obs=value)
+
+    with pytest.raises(FlagtorchError, match="no array of rows"):
+        flagtorch.disclosure(standard, loop, {"y": randn(5)})
+
+
+def test_a_search_that_fails_is_no_reassurance(standard, monkeypatch):
+    def model(X, age, y, z):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.factor("y", -(y - X @ x - age * x[0]).square())
+        pyro.sample("z", dist.Poisson(x[1].exp()).expand([len(X)]).to_event(1), obs=z)
+        pyro.sample("one", dist.Normal(x[0], 1.0), obs=torch.tensor(0.3))
+
+    def failing(*_):
+        raise torch.linalg.LinAlgError
+
+    monkeypatch.setattr(search, "fit_synthetic", failing)
+    data = {"X": randn(9, 2), "age": torch.arange(20, 29), "y": randn(9), "z": torch.ones(9)}
+    found = flagtorch.disclosure(standard, model, data)
+    assert kinds(found) == ["unsure", "unexamined", "unexamined"] and not found.within(1.0)
+
+
+def test_a_group_of_one_is_found_as_a_reference_level_too():
+    def model(g, y):
+        base = pyro.sample("base", dist.Normal(3.0, 1.0))
+        others = pyro.sample("others", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        rates = (base + torch.cat([others.new_zeros(1), others])).exp()
+        pyro.sample("y", dist.Poisson(rates[g]).to_event(1), obs=y)
+
+    data = {"g": torch.tensor([1, 1, 1, 0, 2, 2, 2]), "y": torch.arange(15.0, 22.0)}
+    assert flagtorch.disclosure(flagtorch.fit(model, data, num_draws=4000), model, data).rows == [3]
+
+
+def test_the_name_of_a_holders_only_person_is_found_also_in_the_history():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("person", 1):
+            effect = pyro.sample("effect", dist.Normal(mean, 1.0))
+        pyro.sample("y", dist.Poisson(effect.exp()).expand([len(y)]).to_event(1), obs=y)
+
+    given, names = {"model": model, "data": {"y": torch.ones(5)}}, {"person": ["Bo"]}
+    first = flagtorch.fit(**given, coords={"person": ["Ann"]}, num_draws=2000)
+    second = flagtorch.update(first, **given, coords=names, num_draws=2000)
+    for sent in (second, second.select("mean")):
+        found = flagtorch.disclosure(sent, **given, coords=names)
+        assert "label" in kinds(found) and "'Bo'" in str(found)
+
+
+def test_some_of_many_rows_serve_as_the_pattern():
+    prior = Reservoir.from_draws({"intercept": randn(500), "beta": randn(500, 16)})
+    request = Request(prior=prior, model=with_intercept, data=binary_rows(6000), num_draws=2)
+    task = task_for(request, problem := bound_problem(request, prior.device, None))
+    assert search.row_count(with_fewer_rows(task, request, problem).columns) == 2000
 
 
 @pytest.fixture
@@ -213,7 +278,7 @@ def test_a_relays_prior_is_matched_to_reordered_absent_and_new_groups():
     problem = bound_problem(
         request := Request(prior=result, num_draws=2, **given), result.device, None
     )
-    task = after_prior(steps._task(request, problem), problem, request, prior, Random(0))
+    task = after_prior(task_for(request, problem), problem, request, prior, Random(0))
     rates = dict(zip(result.coords["groups"], result["rate"].T, strict=True))
     exact = sum(
         dist.Gamma(2 + 20.0 * size, 0.1 + size).log_prob(rates[name]) + rates[name].log()

@@ -75,7 +75,7 @@ def build_parser() -> ArgumentParser:
     _data_flags(disclosure)
     _file_flags(disclosure)
     disclosure.add_argument("--prior", nargs="+", type=Path, help="the draws that you updated")
-    _exposure_flag(disclosure, "exit 3 if a larger share of the rows is exposed")
+    _exposure_flag(disclosure, "exit 3 if a larger share of the rows is or may be exposed")
     disclosure.add_argument("--json", action="store_true", help="print JSON, with all such rows")
     disclosure.add_argument("--seed", type=int)
 

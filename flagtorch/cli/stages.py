@@ -79,14 +79,15 @@ def rehearse(args: Namespace) -> int:
 
 
 def disclosure(args: Namespace) -> int:
-    require_share("--most-exposed", most := 1 if args.most_exposed is None else args.most_exposed)
+    if (most := args.most_exposed) is not None:
+        require_share("--most-exposed", most)
     reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
     prior = _draws_beside_data(args, args.prior) if args.prior else None
     found = spec.disclosure(reservoir, data, prior=prior, seed=args.seed, device=args.device)
     fields = {"share": found.share, "rows": found.rows, "note": LOWER_BOUND}
     fields["findings"] = [finding._asdict() for finding in found.findings]
     print(json.dumps(fields, indent=1) if args.json else found)
-    return EXPOSED if found.share > most else 0
+    return 0 if most is None or found.within(most) else EXPOSED
 
 
 def _kernel(args: Namespace) -> Any:

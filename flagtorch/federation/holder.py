@@ -196,8 +196,8 @@ class Holder:
         """The search takes no seed from the request, since the coordinator chooses that."""
         found = model.disclosure(result, data, prior=prior, device=self.settings.device)
         log.info("%s", found)
-        if found.share > most:
+        if not found.within(most):
             raise FlagtorchError(
-                f"Nothing was sent, since more than {most:.1%} of the rows are exposed. To allow "
-                f"that, raise most_exposed in {self.folder / 'holder.json'}."
+                f"Nothing was sent, since more than {most:.1%} of the rows are or may be exposed. "
+                f"To allow that, raise or remove most_exposed in {self.folder / 'holder.json'}."
             )

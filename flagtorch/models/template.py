@@ -18,6 +18,7 @@ from flagtorch.variables.draws import Draws
 from flagtorch.variables.labelling import absent_name
 
 FILLER_DRAWS = 63
+MODEL_ERRORS = (RuntimeError, ValueError, IndexError, TypeError)  # on rows that it was not made for
 # One reason serves for all, since a report must not tell whether the holder has many rows.
 UNSUITED = "the model has no rows or too many, no gradient, or discrete local variables"
 

@@ -1,6 +1,6 @@
 """The ways in which draws give rows away, each in words and with the remedy that suits it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -9,10 +9,9 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.synthetic import ROWS_GAP_DOUBTED
 from flagtorch.privacy import nearness
 from flagtorch.privacy.groups import FEW_ROWS, Dependence
-from flagtorch.privacy.result import Finding
-from flagtorch.privacy.search import search
+from flagtorch.privacy.result import UNSURE, Finding
+from flagtorch.privacy.search import Search, searched_columns
 from flagtorch.reservoir import Reservoir
-from flagtorch.synthetic.pair import Task
 
 Found = tuple[Tensor | None, Finding]  # with a mask of the rows that it exposes
 
@@ -23,10 +22,10 @@ EARLIER = Finding(
 )
 
 
-def near_rows(task: Task, divided: bool, rng: Random) -> Iterator[Found]:
-    if (found := search(task, rng)) is None:
-        text = "The rows have no continuous values that could be searched for."
-        yield None, Finding("search", text, "Take their counts in each category as known.")
+def near_rows(found: Search | None, divided: bool, rng: Random) -> Iterator[Found]:
+    if found is None:
+        text = "The model fails on made-up rows, so yours could not be searched for."
+        yield None, Finding(UNSURE, text, "Judge by the number of rows for each parameter.")
         return
     near = nearness.beyond_chance(nearness.chances(found.real, found.learned, rng))
     if near.any():
@@ -39,20 +38,20 @@ def near_rows(task: Task, divided: bool, rng: Random) -> Iterator[Found]:
         yield near, Finding("near", text, remedy)
     if found.gap > ROWS_GAP_DOUBTED:
         text = "The learned rows explain the draws poorly, so a recipient may find many more."
-        yield None, Finding("search", text, "Check that this very model and prior made the draws.")
+        yield None, Finding(UNSURE, text, "Check that this very model and prior made the draws.")
 
 
 def small_groups(dependence: Dependence, relayed: bool) -> Iterator[Found]:
     directions, rows = dependence.isolated
     if not len(directions):
         return
-    rows, names = rows.any(0), listing(dependence.variables_of(directions))
+    names = listing(dependence.variables_of(directions))
     text = f"{int(rows.sum()):,} row(s) have a part of {names} to themselves, alone or in a pair."
     if dependence.count <= FEW_ROWS:
         yield rows, Finding("group", text, "Pool more rows before you send draws.")
     elif not relayed and not dependence.made_the_draws(directions):
         text += " The draws do not seem to come from these rows under this model's prior."
-        yield None, Finding("group", text, "If they do, count those rows as exposed.")
+        yield None, Finding(UNSURE, text, "If they do, count those rows as exposed.")
     else:
         text += " Its draws give their outcomes away."
         yield rows, Finding("group", text, f"Keep {names} local, or merge the small groups.")
@@ -63,12 +62,28 @@ def labels(dependence: Dependence, reservoir: Reservoir) -> Iterator[Found]:
         text = f"{name!r} tells a recipient the effect of each group by name: {listing(labels, 3)}."
         remedy = f"If these labels name people, keep {name!r} local."
         yield None, Finding("label", text, remedy)
+    sent = {label for labels in reservoir.coords.values() for label in labels}
+    for axis, groups in reservoir.report.groups.items() if reservoir.report else ():
+        if left := [label for own in groups.values() for label in own if label not in sent]:
+            text = f"The history still names the groups of {axis!r}: {listing(left, 3)}."
+            remedy = "If these name people, run the stage again with their effects local."
+            yield None, Finding("label", text, remedy)
 
 
-def unexamined(names: Sequence[str]) -> Iterator[Found]:
-    if names:
+def unexamined(dependence: Dependence, reservoir: Reservoir) -> Iterator[Found]:
+    if names := [name for name in reservoir if name not in dependence.problem.kinds]:
         text = (
             f"The reservoir also holds {listing(names)}, which the model does not sample. Values "
             "that were computed row by row, such as log likelihoods, give the rows away."
         )
-        yield None, Finding("other", text, "Leave those out with Reservoir.select or --select.")
+        remedy = "Leave those out with Reservoir.select or --select."
+        yield None, Finding("unexamined", text, remedy)
+    if dependence.other_terms:
+        text = f"{dependence.other_terms:,} observation(s) at shorter sites were not examined."
+        yield None, Finding("unexamined", text, "If they are few, count them as exposed.")
+    if dependence.has_integer_inputs:
+        text = "Inputs that are arrays of integers were not searched for."
+        yield None, Finding("unexamined", text, "Give measured values as floating-point numbers.")
+    elif not searched_columns(dependence.task):
+        text = "The rows have no continuous values that could be searched for."
+        yield None, Finding("unexamined", text, "Take their totals in each group as known.")

@@ -25,6 +25,7 @@ def chances(real: Tensor, learned: Tensor, rng: Random) -> Tensor:
     """Return for each real row the chance that an unused one lies as near to a learned row.
 
     Both are [rows, features]. Coarse features can match by luck, so there is a test without them.
+    Another takes only the fine ones that repeat, as a person's covariates do over several visits.
     """
     deviation, mean = torch.std_mean(real, 0, correction=0)
     if not (varies := real.amax(0) > real.amin(0)).any() or not len(learned):
@@ -32,10 +33,10 @@ def chances(real: Tensor, learned: Tensor, rng: Random) -> Tensor:
     real, learned = (((rows - mean) / deviation)[:, varies] for rows in (real, learned))
     gaps = real.sort(0).values.diff(dim=0)
     steps = gaps.masked_fill(gaps == 0, math.inf).amin(0) * (gaps == 0).any(0)
-    crowd = torch.cat([real, rng.normal(max(LEAST_ROWS - len(real), 0), real.shape[1])])
-    views = torch.stack([steps < COARSE, steps < math.inf]).unique(dim=0)
-    found = [_chances(crowd[:, v], learned[:, v], steps[v], rng) for v in views if v.any()]
-    return (len(found) * torch.stack(found).amin(0)).clamp(max=1)[: len(real)]
+    fine = steps < COARSE
+    views = torch.stack([steps < math.inf, fine, fine & (steps > 0)]).unique(dim=0)
+    found = [_chances(real[:, v], learned[:, v], steps[v], rng) for v in views if v.any()]
+    return (len(found) * torch.stack(found).amin(0)).clamp(max=1)
 
 
 def _nearest(points: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -49,8 +50,13 @@ def _nearest(points: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return found[:, :-1], found[:, -1].long()
 
 
-def _chances(rows: Tensor, learned: Tensor, steps: Tensor, rng: Random) -> Tensor:
-    """No distance counts as less than the error of rounding to the features' `steps`."""
+def _chances(real: Tensor, learned: Tensor, steps: Tensor, rng: Random) -> Tensor:
+    """No distance counts as less than the error of rounding to the features' `steps`.
+
+    Equal rows are one point, at which an unused row would lie as often as the others do.
+    """
+    rows, place, copies = real.unique(dim=0, return_inverse=True, return_counts=True)
+    rows = torch.cat([rows, rng.normal(max(LEAST_ROWS - len(rows), 0), rows.shape[1])])
     rounding = float(steps.square().sum() / 12) ** 0.5 + linalg.TINY
     probes = rows[rng.permutation(len(rows))[:MOST_PROBES]]
     own = _nearest(probes, rows, NEIGHBOUR + 1)[0][:, 1:].clamp(min=rounding)
@@ -60,7 +66,8 @@ def _chances(rows: Tensor, learned: Tensor, steps: Tensor, rng: Random) -> Tenso
     first, last = distances.clamp(min=rounding)[:, [0, -1]].T
     each = 1 - (1 - (first / last) ** dimension) ** (NEIGHBOUR - 1)
     least = rows.new_ones(len(rows)).scatter_reduce(0, index, each, "amin")
-    return (least * len(learned) / len(rows)).where(least < 1, 1.0)
+    found = (least * len(learned) / len(rows)).where(least < 1, 1.0)[place]
+    return found.maximum((copies[place] - 1) / len(real))
 
 
 def beyond_chance(chances: Tensor) -> Tensor:

@@ -57,9 +57,8 @@ def _sources(earlier: Problem, later: Problem, update: Request) -> Tensor:
     marks = torch.arange(earlier.width, device=earlier.discrete_bounds.device).double()
     values, result = earlier.constrain(marks[None] / earlier.width), later.labelling.prior
     assert result is not None
-    shapes = {
-        name: tuple(own.shape[1:]) for name, own in values.items() if name not in update.local
-    }
+    local = (*update.local, *earlier.model.own_locals)
+    shapes = {name: tuple(own.shape[1:]) for name, own in values.items() if name not in local}
     if shapes != result.shapes:
         raise FlagtorchError(NO_UPDATE)
     return (later.unconstrain({name: values[name] for name in shapes})[0] * earlier.width).round()

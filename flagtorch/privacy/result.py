@@ -11,6 +11,7 @@ LOWER_BOUND = (
     "This is a lower bound on what a recipient can learn, and no guarantee. Keep it with your data."
 )
 LISTED_ROWS = 20
+UNSURE = "unsure"  # the kind of finding that says that the measurement itself failed
 
 
 class Finding(NamedTuple):
@@ -27,6 +28,10 @@ class Disclosure:
     @property
     def share(self) -> float:
         return float(self.exposed.double().mean())
+
+    def within(self, share: float) -> bool:
+        """Whether the measurement worked, and found at most that share of the rows exposed."""
+        return self.share <= share and all(finding.kind != UNSURE for finding in self.findings)
 
     @property
     def rows(self) -> list[int]:

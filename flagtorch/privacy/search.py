@@ -1,12 +1,14 @@
 """Learn synthetic rows from the draws as a recipient could, who knows only what rows look like."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from flagtorch.models.template import MODEL_ERRORS
 from flagtorch.numerics.random import Random
 from flagtorch.priors.synthetic import fit_synthetic
 from flagtorch.synthetic.columns import Column, Role
@@ -22,20 +24,24 @@ class Search(NamedTuple):
 
 
 def row_count(columns: Sequence[Column]) -> int:
-    """Count the rows of the longest outcome."""
-    return max(_length(column) for column in columns if column.role is Role.OUTCOME)
+    """Count the rows of the longest outcome or, if there is none, of the longest other array."""
+    outcomes = [column for column in columns if column.role is Role.OUTCOME]
+    return max(map(_length, outcomes or columns))
 
 
 def _length(column: Column) -> int:
     return 1 if column.axis is None else column.values.shape[column.axis]
 
 
-def search(task: Task, rng: Random) -> Search | None:
-    """Return the real and the learned rows, or None if there are no continuous values to learn."""
+def searched_columns(task: Task) -> list[Column]:
+    """Return the arrays that have continuous values in each row."""
+    count = row_count(task.columns)
+    return [c for c in task.columns if c.learned is not None and _length(c) == count > 1]
+
+
+def search(task: Task, compared: Sequence[Column], rng: Random) -> Search | None:
+    """Return the real and the learned rows of `compared`, or None if the model fails on others."""
     count, settings = row_count(task.columns), task.settings
-    compared = [c for c in task.columns if c.learned is not None and _length(c) == count > 1]
-    if not compared:
-        return None
     rows = max(
         settings.row_count(task.draws.dim), min(round(ROWS_A_ROW * count), settings.most_rows)
     )
@@ -44,7 +50,10 @@ def search(task: Task, rng: Random) -> Search | None:
         columns=[_decoy(column, rng) for column in task.columns],
         settings=replace(settings, least_rows=rows, first_rows=rows),
     )
-    if (fit := fit_synthetic(blind, rng)) is None:
+    fit = None
+    with suppress(*MODEL_ERRORS):
+        fit = fit_synthetic(blind, rng)
+    if fit is None:
         return None
     arrays = fit.density.rows.arrays(fit.density.numbers[None])
     real = _features(compared, {column.place: column.values[None] for column in compared})

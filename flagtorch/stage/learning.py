@@ -9,7 +9,7 @@ import torch
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.problem import Problem
 from flagtorch.models.summing.choice import MOST_SLOTS
-from flagtorch.models.template import failure, task_of
+from flagtorch.models.template import MODEL_ERRORS, failure, task_of
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.fitting import Fitting
@@ -77,7 +77,7 @@ class Attempt:
         """The model was written for real rows. If it fails on others, the rival still serves."""
         try:
             return work()
-        except (RuntimeError, ValueError, IndexError, TypeError) as error:
+        except MODEL_ERRORS as error:
             self.remarks[REMARK] = f"not used: {failure(error)}"
             return None
 

@@ -65,7 +65,7 @@ def rehearse(
     The rows of `data` are split among `holders`, unless `data` is a list of each holder's data.
     Other `options` go to `update`.
     """
-    parts = _split(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
+    parts = split_rows(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
     common: dict[str, Any] = {"num_draws": num_draws, "seed": seed, "device": device}
     common |= {"coords": coords, "dims": dims}
     local = as_names(local)
@@ -81,7 +81,7 @@ def rehearse(
     return Rehearsal(relayed, pooled)
 
 
-def _split(
+def split_rows(
     data: Mapping[str, Any], holders: int, shuffle: bool, seed: int | None
 ) -> list[dict[str, Any]]:
     """Split the longest arrays by row among the holders. Every holder gets all other values."""

@@ -65,7 +65,7 @@ def fit_tails(log_density: Callable[[Tensor, Tensor], Tensor], points: Tensor) -
             heights.append(log_density(points[index].scatter(1, part[:, None], moved), index))
         found = STRONGEST * (1 - (heights[0] - torch.stack(heights[1:])) / STEEP)
         rates[:, part] = found = found.nan_to_num(0.0).clamp(WEAKEST, STRONGEST)
-        quiet = 0 if len(middle) <= QUIET_COLUMNS or (found > WEAKEST).any() else quiet + len(part)
+        quiet = 0 if (found > WEAKEST).any() else quiet + len(part)
         if quiet >= QUIET_COLUMNS:
             break
     if not len(columns := (rates > WEAKEST).any(0).nonzero()[:, 0]):
