@@ -42,7 +42,7 @@ def pooled_chains(holders: list[dict[str, Tensor]], draws: int, seed: int) -> Te
     """[chains, draws, 18], with the likelihood written out again and no kernel."""
     nodes, weights = (torch.tensor(a) for a in np.polynomial.hermite.hermgauss(25))
     X, sign = torch.cat([h["X"] for h in holders]), torch.cat([2 * h["y"] - 1 for h in holders])
-    owner = torch.block_diag(*(torch.ones(1, len(h["y"])) for h in holders))
+    owner = torch.block_diag(*(torch.ones(1, len(h["y"])) for h in holders)).float()
     offsets = (sign[:, None] * nodes * 2**0.5).float()
     means, scales, log_weights = torch.tensor(MEANS), torch.tensor(SCALES), weights.log().float()
 
