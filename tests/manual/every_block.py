@@ -67,7 +67,7 @@ def test_no_block_is_passed_over():
     }
     assert found == {
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"continual": 4, "gpu": 2, "synthetic": 1},
+        **{"continual": 4, "gpu": 2, "privacy": 2, "synthetic": 1},
         **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
@@ -94,6 +94,15 @@ def test_synthetic_rows():
     given = {"prior": normals(x=[6]), "model": location_model, "data": data}
     result = python("synthetic", 0, lightning=lightning, **given)["posterior"]
     assert_moments(result["x"], 0.5, 0.5, 1000)
+
+
+def test_privacy():
+    sites()
+    assert command("fit", "model.py", "data.csv", "-o", "draws.safetensors") == 0
+    assert "lower bound" in commands("privacy")
+    data = {"y": torch.ones(6), "noise": 1.0}
+    given = {"reservoir": flagtorch.fit(location_model, data), "model": location_model}
+    assert python("privacy", 0, data=data, **given)["found"].share == 1
 
 
 def test_continual_learning():
