@@ -31,6 +31,7 @@ class Remedy(NamedTuple):
     power: float = 1.0
     local: bool = False
     pooling: int = 1
+    earlier: int = 0  # holders in a relay
 
 
 NETWORK = {
@@ -46,6 +47,7 @@ GLOBEM = {
     "a power of 0.25": Remedy(power=0.25),
     "the intercept local": Remedy(local=True),
     "ten participants": Remedy(pooling=10),
+    "after ten others": Remedy(earlier=10),
 }
 
 
@@ -99,17 +101,20 @@ def network_remedy(remedy: Remedy, seed: int) -> list[float]:
 
 
 def globem_remedy(remedy: Remedy, seed: int, root: Path) -> list[float]:
-    """The holder follows ten participants, and one more follows it. The recipient has its prior."""
+    """The holder is participant 11, and the next participant updates what it sends."""
     everyone, model = list(datasets.globem(root).values()), cases.participants
-    own, last = cases.joined(everyone[10 : 10 + remedy.pooling]), 10 + remedy.pooling
-    options = {"local": ["b"], "seed": seed}
-    prior = flagtorch.fit(model, cases.joined(everyone[:10]), num_draws=20_000, **options)
-    role = {"local" if remedy.local else "new": ["b"], "num_draws": 20_000 // remedy.thinning}
-    sent = flagtorch.update(prior, model, own, power=remedy.power, seed=seed, **role)
-    result = flagtorch.update(
-        sent.select("beta", "eta"), model, cases.joined(everyone[last : last + 1]), **options
-    )
-    truth = pooled_chains(everyone[: last + 1], 50_000, seed).flatten(0, 1)
+    first, last = 10 - remedy.earlier, 10 + remedy.pooling
+    own, prior = cases.joined(everyone[10:last]), None
+    options = {"seed": seed, "num_draws": 20_000}
+    stage = options | {"num_draws": 20_000 // remedy.thinning, "power": remedy.power}
+    if remedy.earlier:
+        prior = flagtorch.fit(model, cases.joined(everyone[first:10]), local="b", **options)
+        sent = flagtorch.update(prior, model, own, new="b", **stage)
+    else:
+        sent = flagtorch.fit(model, own, local=["b"] * remedy.local, **stage)
+    following = cases.joined(everyone[last : last + 1])
+    result = flagtorch.update(sent.select("beta", "eta"), model, following, local="b", **options)
+    truth = pooled_chains(everyone[first : last + 1], 50_000, seed).flatten(0, 1)
     share = flagtorch.disclosure(sent, model, own, prior=prior, seed=seed).share
     return [share, flagtorch.marginal_w1(result.matrix(), truth)]
 

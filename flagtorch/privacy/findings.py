@@ -41,6 +41,17 @@ def near_rows(found: Search | None, divided: bool, rng: Random) -> Iterator[Foun
         yield None, Finding(UNSURE, text, "Check that this very model and prior made the draws.")
 
 
+def few_rows(dependence: Dependence) -> Iterator[Found]:
+    """The draws' mean score is a weighted sum of the rows, whatever a search finds."""
+    count, parameters = dependence.count, dependence.task.draws.dim
+    if FEW_ROWS < count <= parameters:
+        text = (
+            f"There are only {count:,} rows for {parameters:,} parameters. The draws show roughly "
+            "where they lie, and if they are one person's, that is the person's profile."
+        )
+        yield None, Finding("few", text, "Pool more rows before you send draws.")
+
+
 def small_groups(dependence: Dependence, relayed: bool) -> Iterator[Found]:
     directions, rows = dependence.isolated
     if not len(directions):

@@ -70,6 +70,7 @@ def disclosure(
         relayed = prior is not None or any(s.parent or s.parts for s in reservoir.history)
         found = [
             *findings.small_groups(dependence, relayed),
+            *findings.few_rows(dependence),
             *findings.labels(dependence, reservoir),
             *findings.unexamined(dependence, reservoir),
         ]
