@@ -42,14 +42,14 @@ def near_rows(found: Search | None, divided: bool, rng: Random) -> Iterator[Foun
 
 
 def few_rows(dependence: Dependence) -> Iterator[Found]:
-    """The draws' mean score is a weighted sum of the rows, whatever a search finds."""
+    """The draws give a weighted mean of such rows, which cannot show how unusual that is."""
     count, parameters = dependence.count, dependence.task.draws.dim
-    if FEW_ROWS < count <= parameters:
+    if FEW_ROWS < count <= min(parameters, nearness.LEAST_ROWS - 1):
         text = (
             f"There are only {count:,} rows for {parameters:,} parameters. The draws show roughly "
             "where they lie, and if they are one person's, that is the person's profile."
         )
-        yield None, Finding("few", text, "Pool more rows before you send draws.")
+        yield None, Finding(UNSURE, text, "Pool more rows before you send draws.")
 
 
 def small_groups(dependence: Dependence, relayed: bool) -> Iterator[Found]:
