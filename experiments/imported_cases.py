@@ -373,6 +373,37 @@ def pinned_values(shape: str, values: Values) -> Tensor:
     return pinned(shape, torch, values["x"])
 
 
+def predictions(xp: Any, weights: Any, X: Any) -> Any:
+    """A network of 4 inputs and 20 tanh units. `weights` may have draws first."""
+    inner = weights[..., :80].reshape(*weights.shape[:-1], 4, 20)
+    hidden = xp.tanh(X @ inner + weights[..., None, 80:100])
+    return (hidden * weights[..., None, 100:120]).sum(-1) + weights[..., 120:]
+
+
+def network_model(sample: Any, dist: Any, xp: Any, X: Any, y: Any) -> None:
+    weights = sample("weights", dist.Normal(0.0, 0.5).expand([121]).to_event(1))
+    sample("y", dist.Normal(predictions(xp, weights, X), 0.3).to_event(1), obs=y)
+
+
+def network_predictions(X: Tensor, values: Values) -> Tensor:
+    return predictions(torch, values["weights"], X)
+
+
+def network(root: Path, seed: int) -> Start:
+    """80 rows, then 30. The quantity is the prediction at 30 other points."""
+    X = randn(110, 4)
+    y = (1.5 * X[:, 0]).sin() + 0.5 * X[:, 1] * X[:, 2] + 0.3 * randn(110)
+    old = nuts(network_model, {"X": X[:80], "y": y[:80]}, MANY, seed)
+    return Start(
+        model=InPyro(network_model),
+        old=old._replace(log_density=None),
+        data={"X": X[80:], "y": y[80:]},
+        pooled={"X": X, "y": y},
+        truth=nuts(network_model, {"X": X, "y": y}, MANY // 2, seed + 1000).draws,
+        quantity=partial(network_predictions, randn(30, 4)),
+    )
+
+
 def conjugate_regression(X: Tensor, y: Tensor) -> None:
     dist = pyro.distributions
     noise = pyro.sample("variance", dist.InverseGamma(2.0, 1.0)).sqrt()
@@ -449,6 +480,7 @@ STARTS: dict[str, Callable[[Path, int], Start]] = {
     "wave_10": partial(thin, "wave", 10, 0.05, 10),
     "gate_12": partial(thin, "gate", 12, 0.05, 12),
     "two_pins_30": partial(thin, "two", 30, 0.05, 12),
+    "network": network,
     "relay_gaussian": partial(relay, False),
     "relay_skewed": partial(relay, True),
 }
