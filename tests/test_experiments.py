@@ -19,6 +19,7 @@ from experiments import (
     imported,
     labels,
     opioid,
+    privacy,
     simulators,
     speed,
     theorems,
@@ -38,6 +39,11 @@ def test_theorems(tmp_path):
     assert results["detailed balance"]["largest standardised imbalance"] < 4.5
     assert results["consistency"][1] < results["consistency"][0] / 2
     assert all(map(int.__le__, results["mixing"]["measured"], results["mixing"]["bound"]))
+
+
+@pytest.mark.slow
+def test_privacy(tmp_path):
+    assert quick(privacy, tmp_path)["exposure ('regression', 4, 0)"] >= 0.5
 
 
 @pytest.mark.slow

@@ -99,6 +99,29 @@ def test_groups_of_one_or_two_rows_are_exposed_if_they_made_the_draws():
     assert found.within(0.5) and not unseen.within(0.5)
 
 
+def in_pymc(g, y):
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2.0, 0.1, shape=len(SIZES))[g], observed=y)
+    return model
+
+
+def in_numpyro(g, y):
+    import numpyro
+
+    rate = numpyro.sample("rate", numpyro.distributions.Gamma(2.0, 0.1).expand([len(SIZES)]))
+    numpyro.sample("y", numpyro.distributions.Poisson(rate[g]), obs=y)
+
+
+@pytest.mark.parametrize("model", [in_pymc, in_numpyro])
+def test_other_languages_expose_the_same_groups(model):
+    pytest.importorskip(model.__name__.removeprefix("in_"))
+    y = torch.poisson(torch.full([len(GROUP)], 20.0))
+    found = flagtorch.disclosure(exact_rates(y), model, {"g": GROUP.numpy(), "y": y.long().numpy()})
+    assert found.exposed.equal(SIZES[GROUP] <= 2)
+
+
 def test_labels_and_variables_that_the_model_lacks_are_named():
     y, names = torch.ones(len(GROUP)), ["Ann\x1b[2J", *"BCDEFG"]
     reservoir = exact_rates(y, dims={"rate": ["groups"]}, coords={"groups": names})
