@@ -20,7 +20,7 @@ PARTS = ("rows", "unseen", "network", "globem", "time")
 DRAWS = 4000
 # Each has its model, its parameters, the way to make its rows, and the numbers of rows to try.
 MODELS = {
-    "network": (cases.network, 121, cases.network_rows, (20, 80, 160, 320, 640, 1280)),
+    "network": (cases.network, 121, cases.network_rows, (20, 80, 160, 320, 640)),
     "regression": (cases.logistic, 16, cases.logistic_rows, (4, 8, 16, 32, 160)),
     "small regression": (cases.logistic, 6, partial(cases.logistic_rows, features=5), (1500,)),
 }
