@@ -138,11 +138,12 @@ class TorchLikelihood(OpenLikelihood):
         outcomes: Sequence[Bounds],
     ) -> None:
         self.run, self.layout, self.observed, self.outcomes = run, layout, observed, outcomes
-        raw, self.way = layout.split(example, raw=True), 0
-        self.shapes = [tuple(terms.shape) for terms in run(raw, observed, example.dtype)]
+        # The dtype is read here: under the mode, even that would number `example` as an array.
+        raw, dtype, self.way = layout.split(example, raw=True), example.dtype, 0
+        self.shapes = [tuple(terms.shape) for terms in run(raw, observed, dtype)]
         self.counts = row_counts(self.shapes, observed)
         with _StandIns([*raw.values(), *observed], self.counts, len(observed), {}) as found:
-            run(raw, observed, example.dtype)
+            run(raw, observed, dtype)
         self.arrays, self.lookups = [*observed, *found.arrays], found.lookups
 
     def _page(self, row: Tensor, arrays: Mapping[int, Tensor]) -> Tensor:

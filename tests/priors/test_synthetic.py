@@ -275,3 +275,12 @@ def test_predictions_embed_the_anchors_of_a_graph(standard):
     result = flagtorch.update(standard, location_model, data, graph=graph, num_draws=4000, seed=0)
     assert result.report.settings["embedded"]
     assert_moments(result["x"], 0.5, 0.5, 1000)
+
+
+def test_rows_are_found_when_they_are_as_many_as_the_parameters():
+    x, y = sampled_curve(BUMPS + 1)
+    module = flagtorch.synthetic_rows(Reservoir.from_draws(exact_bumps(x, y, 500)), bumps, (x, y))
+    assert [
+        column.values.equal(own)
+        for column, own in zip(module.pair.task.columns, (y, x), strict=True)
+    ] == [True, True]
