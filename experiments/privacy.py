@@ -57,21 +57,23 @@ def draws_of(model: Any, data: Data, seed: int, thinning: int = 1) -> flagtorch.
     return flagtorch.Reservoir.from_draws(draws, chains=found.chains[::thinning])
 
 
-def exposure(name: str, count: int, seed: int, shape: str = "normal", seen: bool = True) -> float:
+def two_holders(name: str, count: int, seed: int, shape: str = "normal") -> tuple[Any, Data, Data]:
+    """Return a model, and two sets of so many rows from one population."""
     model, _, rows, _ = MODELS[name]
     torch.manual_seed(seed)
     data = rows(2 * count, shape)
-    own, others = some_rows(data, slice(count)), some_rows(data, slice(count, None))
+    return model, some_rows(data, slice(count)), some_rows(data, slice(count, None))
+
+
+def exposure(name: str, count: int, seed: int, shape: str = "normal", seen: bool = True) -> float:
+    model, own, others = two_holders(name, count, seed, shape)
     reservoir = draws_of(model, own if seen else others, seed)
     return flagtorch.disclosure(reservoir, InPyro(model), own, seed=seed).share
 
 
 def seconds(name: str, count: int, seed: int) -> list[float]:
     """Time `disclosure`, and an update by synthetic rows with as many new rows."""
-    model, _, rows, _ = MODELS[name]
-    torch.manual_seed(seed)
-    data = rows(2 * count)
-    own, new = some_rows(data, slice(count)), some_rows(data, slice(count, None))
+    model, own, new = two_holders(name, count, seed)
     reservoir, model = draws_of(model, own, seed), InPyro(model)
 
     def update() -> None:

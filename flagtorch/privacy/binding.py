@@ -61,7 +61,7 @@ def with_fewer_rows(task: Task, request: Request, problem: Problem) -> Task:
             fewer = replace(request, data=split_rows(request.data, parts, True, 0)[0])
             other = bound_problem(fewer, task.draws.points.device, None)
             pattern = task_for(fewer, other)
-            places = ([column.place for column in own.columns] for own in (task, pattern))
-            if other.labels == problem.labels and next(places) == next(places):
+            places, others = ([column.place for column in own.columns] for own in (task, pattern))
+            if other.labels == problem.labels and places == others:
                 return replace(task, template=pattern.template, columns=pattern.columns)
     return task

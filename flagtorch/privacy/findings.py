@@ -53,7 +53,7 @@ def few_rows(dependence: Dependence) -> Iterator[Found]:
 
 
 def small_groups(dependence: Dependence, relayed: bool) -> Iterator[Found]:
-    directions, rows = dependence.isolated
+    directions, rows = dependence.isolated()
     if not len(directions):
         return
     names = listing(dependence.variables_of(directions))

@@ -1,7 +1,6 @@
 """The cases that need no search: rows with a parameter to themselves, and labels of groups."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -78,7 +77,6 @@ class Dependence:
         values = linalg.map_rows(self._by_row, moved, self.likelihood.observations)
         return (values[1:] - values[0]).masked_fill(values[1:].isclose(values[0], ROUNDING, 0), 0)
 
-    @cached_property
     def isolated(self) -> tuple[Tensor, Tensor]:
         """Return the directions that only one or two rows inform, and a mask of those rows.
 

@@ -28,7 +28,8 @@ def after_prior(
     `problem` and `request` have the update's result in the place of that. New groups and variables
     keep the model's prior.
     """
-    names = dict.fromkeys(name for name in problem.kinds if name in (request.prior or ()))
+    assert request.prior is not None
+    names = request.prior.names
     if not (shared := [name for name in prior if name in names]):
         raise FlagtorchError(NO_UPDATE)
     new = tuple(name for name in names if name not in shared)
