@@ -18,13 +18,14 @@ from flagtorch.privacy.steps import disclosure
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Dims
 from flagtorch.reservoir.lineage import coding_of
+from flagtorch.stage.named import Functions, checked
 from flagtorch.stage.transfer import as_names, fit, update
 from flagtorch.variables.table_data import Origin, TableData
 
 
 @dataclass(frozen=True)
 class ModelFile:
-    """LOCAL, COLUMNS, CATEGORIES, LABELS and DIMS in the file serve every holder alike."""
+    """LOCAL, COLUMNS, CATEGORIES, LABELS, DIMS and QUANTITIES in the file serve every holder."""
 
     model: Any
     local: tuple[str, ...]
@@ -32,6 +33,7 @@ class ModelFile:
     categories: Mapping[str, Sequence[Any]]
     labels: tuple[str, ...] = ()
     dims: Dims = field(default_factory=dict)
+    quantities: Functions = field(default_factory=dict)
 
     def overridden(
         self,
@@ -41,8 +43,8 @@ class ModelFile:
         labels: Sequence[str] = (),
         dims: Any = (),
     ) -> "ModelFile":
-        return ModelFile(
-            model=self.model,
+        return replace(
+            self,
             local=tuple(dict.fromkeys([*self.local, *local])),
             columns={**self.columns, **dict(columns)},
             categories={**self.categories, **dict(categories)},
@@ -91,7 +93,11 @@ class ModelFile:
 
     def prior_for_parts(self, data: Mapping[str, Any] | None) -> dict[str, Any]:
         """The arguments by which `combine` and `cavities` know this model."""
-        return {"model": self.model, "data": data, "local": self.local, "dims": self.dims}
+        return {"model": self.model, "data": data} | self._options
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"local": self.local, "dims": self.dims, "quantities": self.quantities}
 
     def disclosure(
         self, reservoir: Reservoir, data: Mapping[str, Any], **options: Any
@@ -103,7 +109,7 @@ class ModelFile:
         self, prior: Reservoir | None, data: Mapping[str, Any], **options: Any
     ) -> Reservoir:
         """`update`, or `fit` with no prior. The coding is checked, and noted in the history."""
-        options |= {"local": self.local, "dims": self.dims}
+        options |= self._options
         if prior is None:
             result = fit(self.model, data, **options)
         else:
@@ -153,4 +159,5 @@ def load_model(reference: str, source: bytes | None = None) -> ModelFile:
         categories=getattr(module, "CATEGORIES", {}),
         labels=as_names(getattr(module, "LABELS", ())),
         dims=getattr(module, "DIMS", {}),
+        quantities=checked(getattr(module, "QUANTITIES", None)),
     )

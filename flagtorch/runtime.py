@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import psutil
@@ -60,7 +60,7 @@ def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
     with (
         exclusive(),
         clock(),
-        torch.random.fork_rng(devices=gpus),
+        aside(device),
         torch.inference_mode(False),
         torch.no_grad(),
         deterministic(device),
@@ -69,6 +69,11 @@ def isolated(seed: int, stage: int, device: torch.device) -> Iterator[Random]:
         for index in gpus:
             torch.cuda.default_generators[index].manual_seed(shared)
         yield Random(private, device)
+
+
+def aside(device: torch.device) -> AbstractContextManager[None]:
+    """Put torch's global generator back afterwards, so that the draws do not depend on this."""
+    return torch.random.fork_rng(devices=[device.index] if device.type == "cuda" else [])
 
 
 def require_memory(size: float, device: torch.device, remedy: str) -> None:

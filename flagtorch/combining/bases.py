@@ -58,6 +58,7 @@ class Predecessor:
         self, space: Space, reservoir: Reservoir, settings: LearningSettings, rng: Random
     ) -> None:
         self.space, self.settings = space, settings
+        self.reservoir = reservoir
         self.rng, (self.columns, self.draws) = rng, space.draws_of(reservoir)
         options = Options(kernel=LocalKernel(), known=space.known(self.columns))
         self.fitting = Fitting.of(self.draws, options)

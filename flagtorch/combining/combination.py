@@ -1,6 +1,7 @@
 """A combination from top to bottom: check, fit each part, sample, judge, record."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.lineage import WITHOUT
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.stage.named import Functions
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.misuse import notice_other_links
@@ -49,6 +51,7 @@ class Order:
     num_draws: int
     sampler: AutoSampler
     settings: CombiningSettings
+    quantities: Functions
 
 
 class Combination:
@@ -72,6 +75,7 @@ class Combination:
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         notice_other_links([reservoir.history for reservoir in reservoirs])
         check_meanings(self.parts, space.problem.model, order.parent)
+        self.quantities = space.quantities(order.quantities)
         self.redrawn: set[Part] = set()
         phase("fitting the parts")
         self.product = self._fitted()
@@ -81,7 +85,9 @@ class Combination:
         names = {site: part.name for part, site in self.sites.items()}
         names |= {self.product.parent: "the parent"} if self.product.parent else {}
         phase("judging the result")
-        self.findings, self.beyond = judged(self.product, self.points, chains, names, rng)
+        self.findings, self.beyond = judged(
+            self.product, self.points, chains, names, self.quantities, rng
+        )
         doubts = [*self.findings.doubts, *centring_doubts(self.product, self.points)]
         doubts += map(self._unlearned, self.parts)
         self.findings = replace(self.findings, doubts=doubts)
@@ -113,13 +119,23 @@ class Combination:
         except FlagtorchError as error:
             raise FlagtorchError(f"In part {part.number} ({part.name}): {error}") from None
 
+    def _as_written(self, part: Reservoir, held: tuple[Tensor, Draws]) -> tuple[Tensor, Draws]:
+        """A rounded copy of another part shows only in the digits that it was written with."""
+        columns, draws = held
+        if draws.rounded:
+            with suppress(FlagtorchError):  # as when a scale was rounded to zero
+                return columns, draws.moved(self.space.points_of(part))
+        return held
+
     def _fitted(self) -> SiteProduct:
         space, rng, parent = self.space, self.rng, self.order.parent
         learning = self.order.settings.learning
         start = Predecessor(space, self._shared(parent), learning, rng) if parent else None
         inherited = mask_of(start.columns if start else space.own.variable[:0], space.width)
         held = [self._held(part) for part in self.parts]
-        require_other_draws(self.parts, held, (start.columns, start.draws) if start else None)
+        written = list(map(self._as_written, (part.reservoir for part in self.parts), held))
+        before = self._as_written(start.reservoir, (start.columns, start.draws)) if start else None
+        require_other_draws(self.parts, written, before)
         for place, (part, given) in enumerate(zip(self.parts, self.order.parts, strict=True)):
             if more := without_locals(given.reservoir, self.order.local, space, rng):
                 held[place] = space.draws_of(more)
@@ -184,9 +200,9 @@ class Combination:
             left_out = record.left_out_marginals(space, found, labels) if found else {}
             figures = self._figures(part, found.by if found else "")
             parts[part] = record.as_part(self.stages[part], figures, left_out)
-        return record.recorded(
-            result, self.order.parent, [parts[p] for p in self.stages], self.findings
-        )
+        named = self.quantities.named(space.own.filled(self.points))
+        stages = [parts[part] for part in self.stages]
+        return record.recorded(result, self.order.parent, stages, self.findings, named)
 
     def cavities(self) -> list[Reservoir]:
         """Return for each part the combination of all the others."""
@@ -211,5 +227,5 @@ class Combination:
             )
         result = self.space.reservoir(points, others.held)
         rest = [own for other, own in stages.items() if other is not part]
-        found = replace(found, settings=found.settings | {WITHOUT: part.fingerprint})
-        return record.recorded(result, self.order.parent, rest, found)
+        found = replace(found, settings=found.settings | {WITHOUT: part.fingerprint}, quantities={})
+        return record.recorded(result, self.order.parent, rest, found, {})

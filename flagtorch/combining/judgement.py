@@ -12,13 +12,15 @@ from flagtorch.combining.sites import Site
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.fitting import FINAL_DRAWS, FOLDS
-from flagtorch.priors.interface import Candidate, Prior
+from flagtorch.priors.interface import Candidate
 from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
+from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.trial import CLOSE_LOOK, FIRST_LOOK, quadratic_test_function
 from flagtorch.verdict import checks, sensitivity
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
+from flagtorch.verdict.support import Factor, Lens
 
 OUTER_DRAWS = 512  # the outermost draws at which the tails are checked, over all the parts
 REACHES = (0.6, 0.75, 0.9)  # fractions of the way from the posterior's centre to each of those
@@ -27,14 +29,22 @@ NEGLIGIBLE = 4.0  # a log density this far below its 1% quantile over the poster
 
 
 def judged(
-    product: SiteProduct, points: Tensor, chains: Findings, names: Mapping[Site, str], rng: Random
+    product: SiteProduct,
+    points: Tensor,
+    chains: Findings,
+    names: Mapping[Site, str],
+    quantities: Quantities,
+    rng: Random,
 ) -> tuple[Findings, dict[Site, float]]:
     """Add the checks of the fitted densities to the findings of the chains.
 
     Also return, for each factor, how many of its draws lie further out than the posterior's median.
     """
     points = points[:: max(1, len(points) // sensitivity.POSTERIOR_DRAWS)]
-    found = sensitivity.measure([_factor(product, s, names[s]) for s in product.factors], points)
+    lens = Lens(quantities=lambda rows: quantities.elements(product.space.own.filled(rows)))
+    factors = [_factor(product, site, names[site]) for site in product.factors]
+    seen = quantities.elements(product.space.own.filled(points))
+    found = sensitivity.measure(factors, points, lens, seen)
     log_probs = product.log_prob(points)
     floored, rising = _floored(product, points, log_probs), _rising(product, points, log_probs, rng)
     tails = checks.FLOORED.doubt(
@@ -49,7 +59,11 @@ def judged(
         figures["unconfirmed_parts"] = sum(gap != 0 for gap in _discrepancies(product))
     doubts = [*chains.doubts, tails, *fit_doubts(found, _wording(product))]
     findings = replace(
-        chains, error=found.error, doubts=doubts, checks=chains.checks | found.figures() | figures
+        chains,
+        error=found.error,
+        quantities=quantities.by_name(found.errors),
+        doubts=doubts,
+        checks=chains.checks | found.figures() | figures,
     )
     return findings, {s: fit.beyond for s, fit in zip(product.factors, found.fits, strict=True)}
 
@@ -68,7 +82,7 @@ def _wording(product: SiteProduct) -> Wording:
     return COMBINATION._replace(other=COMBINATION.other + more)
 
 
-def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
+def _factor(product: SiteProduct, site: Site, name: str) -> Factor:
     """Describe a site to the sensitivity checks.
 
     The prior that is divided out of a part may differ from the fit that its holder used. That error
@@ -85,13 +99,18 @@ def _factor(product: SiteProduct, site: Site, name: str) -> sensitivity.Factor:
         bases = [part.base for part in product.sites if part.base]
         times = max(sum(base.discrepancy is None or not base.smooth for base in bases) - 1, 1)
         rivals = [_earlier_fit(site)] if None in gaps and not rivals else rivals
-    return sensitivity.Factor(
+    tested = prior.sample(
+        FIRST_LOOK if prior.non_mixture else CLOSE_LOOK, Random(0, site.columns.device)
+    )
+    tested = tested[tested.isfinite().all(1)]
+    return Factor(
         name=name,
         prior=prior,
         columns=site.columns,
         labels=[product.space.labels[column] for column in site.columns.tolist()],
         rivals=rivals,
-        fidelity=_fidelity(site, prior),
+        fidelity=_fidelity(site, tested),
+        tested=tested,
         times=times,
         misfit=misfit / math.sqrt(len(site.columns)),
         exposed_tails=not (site.by_rows or (isinstance(site.fit, Regressed) and site.fit.rigid)),
@@ -104,20 +123,15 @@ def _earlier_fit(site: Site) -> Candidate:
     return site.fit.refitted(draws.where(draws.block % FOLDS > 0), chosen=False)
 
 
-def _fidelity(site: Site, prior: Prior) -> Fidelity:
+def _fidelity(site: Site, points: Tensor) -> Fidelity:
     """Run the two-sample check of a site's fit against its draws, and return the worst result.
 
     The test functions are the model's log prior and the quadratic that varies least. Unlike an
     update, a combination has no new likelihood to use as one.
     """
-    draws, count, known = (
-        site.draws,
-        FIRST_LOOK if prior.non_mixture else CLOSE_LOOK,
-        site.fitting.options.known,
-    )
-    assert known is not None
-    points = prior.sample(count, Random(0, draws.points.device))
-    points = points[points.isfinite().all(1)]
+    known = site.fitting.options.known
+    assert site.prior is not None and known is not None
+    draws, count = site.draws, FIRST_LOOK if site.prior.non_mixture else CLOSE_LOOK
 
     def each() -> Iterator[Fidelity]:
         real = draws.even_points(count)

@@ -17,7 +17,7 @@ from flagtorch.reservoir.lineage import parts_of
 from flagtorch.reservoir.provenance import IMPORTED
 from flagtorch.reservoir.report import Report
 from flagtorch.stage.judgement import Findings
-from flagtorch.stage.record import in_relay, own_figures
+from flagtorch.stage.record import in_relay, own_figures, with_quantities
 from flagtorch.verdict import imports
 from flagtorch.verdict.checks import verdict_of
 from flagtorch.verdict.doubts import NOISE
@@ -117,7 +117,11 @@ def as_part(
 
 
 def recorded(
-    result: Reservoir, parent: Reservoir | None, parts: Sequence[Sequence[Report]], found: Findings
+    result: Reservoir,
+    parent: Reservoir | None,
+    parts: Sequence[Sequence[Report]],
+    found: Findings,
+    named: Mapping[str, Tensor],
 ) -> Reservoir:
     history = (*(parent.history if parent else ()), *(stage for part in parts for stage in part))
     verdict, reasons = verdict_of(found.doubts)
@@ -140,4 +144,5 @@ def recorded(
         parent=parent.fingerprint() if parent else None,
         parts=len(parts),
     )
-    return replace(result, history=(*history, in_relay(alone, found.doubts, history)))
+    report = with_quantities(in_relay(alone, found.doubts, history), found, named)
+    return replace(result, history=(*history, report))

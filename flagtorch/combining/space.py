@@ -1,6 +1,7 @@
 """The unconstrained columns of the union, with the model's prior for each."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,9 +21,12 @@ from flagtorch.priors.interface import Candidate, ModelPrior
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis, Coords, Dims, collect
 from flagtorch.stage.learning import Attempt
+from flagtorch.stage.named import Functions
+from flagtorch.stage.quantities import Quantities
 from flagtorch.synthetic.settings import LearningSettings
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Layout
+from flagtorch.variables.rounded import unrounded
 
 PROBES = 4
 CHUNK_ROWS = 8192
@@ -90,6 +94,20 @@ class Space:
             self.problem, fitting, rival, settings, rng, columns, partial(self.rows, columns)
         )
 
+    def quantities(self, functions: Functions) -> Quantities:
+        """Deterministic sites mean something only with real rows, and with no local variable."""
+        problem = self.problem
+        whole = problem.width == self.width and not problem.model.hidden
+        found = Quantities(
+            problem=problem,
+            functions=functions,
+            sites=problem.model.deterministic_sites if self.has_rows and whole else (),
+            hidden=(),
+            constrain=lambda rows: self.reservoir(rows[:, : self.width]).draws,
+        )
+        found.try_out(lambda count: self.own.filled(self.probes.repeat(count, 1)[:count]))
+        return found
+
     @cached_property
     def centring(self) -> Centring:
         return Centring(self.problem, [self.columns_of(part) for part in self.parts])
@@ -122,9 +140,15 @@ class Space:
     def draws_of(self, part: Reservoir) -> tuple[Tensor, Draws]:
         """Return the columns that a part holds, and its unconstrained draws in those."""
         columns = self.columns_of(part)
-        points = self.problem.unconstrain(self.union.spread(part)).index_select(1, columns)
+        part, rounded = unrounded(part, self.problem.kinds)
         labels = [self.labels[column] for column in columns.tolist()]
-        return columns, Draws.from_rows(points, part.weights, part.chains, labels, part.log_density)
+        given = part.weights, part.chains, labels, part.log_density
+        return columns, replace(Draws.from_rows(self.points_of(part), *given), rounded=rounded)
+
+    def points_of(self, part: Reservoir) -> Tensor:
+        """Return a part's unconstrained draws in its own columns, row for row."""
+        points = self.problem.unconstrain(self.union.spread(part))
+        return points.index_select(1, self.columns_of(part))
 
     def known(self, columns: Tensor) -> ModelPrior:
         """Return the model's prior for some columns. `check` verifies that it needs no others."""

@@ -16,6 +16,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.lineage import conflict_lines
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.stage.named import Functions, checked
 from flagtorch.stage.transfer import LEAST_DRAWS, ModelLike, Names, as_names
 
 
@@ -33,6 +34,7 @@ def combine(
     device: torch.device | str | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
+    quantities: Functions | None = None,
 ) -> Reservoir:
     """Combine the posteriors of holders who worked in parallel: prior * product of (part / prior).
 
@@ -45,7 +47,7 @@ def combine(
         cavities: In a second round, what each part's holder updated; see `cavities`.
         local: Variables that the parts hold, but that are each holder's own.
         num_draws: By default as many as the smallest part has, and at least 20,000.
-        sampler, seed, device, coords, dims: As in `update`.
+        sampler, seed, device, coords, dims, quantities: As in `update`.
     """
     options: dict[str, Any] = {
         "local": local,
@@ -53,7 +55,7 @@ def combine(
         "sampler": sampler,
         "seed": seed,
     }
-    options |= {"device": device, "coords": coords, "dims": dims}
+    options |= {"device": device, "coords": coords, "dims": dims, "quantities": quantities}
     with _combined(reservoirs, model, data, parent, cavities, **options) as combination:
         result = combination.result()
     for line in conflict_lines(result.history):
@@ -99,6 +101,7 @@ def _combined(
     device: torch.device | str | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
+    quantities: Functions | None = None,
     settings: CombiningSettings | None = None,
 ) -> Iterator[Combination]:
     if isinstance(model, Reservoir) or (model is None and parent is None):
@@ -123,6 +126,7 @@ def _combined(
         num_draws=num_draws,
         sampler=sampler or AutoSampler(),
         settings=settings or CombiningSettings(),
+        quantities=checked(quantities),
     )
     where = runtime.resolve_device(device, parts[0].reservoir.device)
     with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng, released():

@@ -11,6 +11,7 @@ from flagtorch.batching.gradients import Gradient
 from flagtorch.batching.precision import keeps_precision
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.interface import Model
+from flagtorch.models.torch_tools import flat, unflat
 
 LEAST_WORK = 32  # array elements for each draw; with fewer, single precision saves no time
 # Elements of likelihood arithmetic that repay the half minute that torch.compile takes.
@@ -26,6 +27,22 @@ class BatchedModel(Model):
     @abstractmethod
     def _batched_terms(self, dtype: torch.dtype) -> Batched:
         """Return the batched function that computes `evaluate` at that precision."""
+
+    @abstractmethod
+    def _deterministic_at(self, row: Tensor) -> dict[str, Tensor]:
+        """Return the deterministic sites at one row, in a way that vmap can batch."""
+
+    @cached_property
+    def _deterministic(self) -> tuple[dict[str, Tensor], Batched]:
+        def row(own: Tensor) -> Tensor:
+            return flat(self._deterministic_at(own).values(), own.dtype)
+
+        return self._deterministic_at(self.probes[0]), Batched(row, self.probes, None)
+
+    def deterministic_values(self, position: Tensor) -> dict[str, Tensor]:
+        first, batched = self._deterministic
+        parts = unflat(batched(position), [values.shape for values in first.values()])
+        return {name: part.to(first[name].dtype) for name, part in zip(first, parts, strict=True)}
 
     @cached_property
     def _exact(self) -> Batched:

@@ -1,6 +1,7 @@
 """Join a user's model, data and reservoir into one problem."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.labelling import Labelling, absent_name
+from flagtorch.variables.rounded import unrounded
 from flagtorch.variables.static import StaticVariables
 
 CPU = torch.device("cpu")
@@ -106,9 +108,10 @@ def bind(
 def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> Draws:
     """Return the reservoir's draws in the problem's unconstrained columns, chain by chain."""
     variables = problem.carried.layout.variables | problem.model.layout.variables
-    values = {
-        name: prior[name] for name in prior if name in variables and variables[name].inherited
-    }
+    names = [name for name in prior if name in variables and variables[name].inherited]
+    prior, rounded = unrounded(prior, {name: problem.kinds[name] for name in names})
+    values = {name: prior[name] for name in names}
     points = problem.unconstrain(values)
     draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels, prior.log_density)
+    draws = replace(draws, rounded=rounded)
     return draws if widen == 1 else draws.widened(widen)

@@ -129,6 +129,19 @@ class Model(ABC):
         """Return the log likelihoods of a few single observations, or no columns if it cannot."""
         return position[:, :0]
 
+    @property
+    def whole(self) -> "Model":
+        """Return the model that has columns for the `hidden` variables too."""
+        return self
+
+    @property
+    def deterministic_sites(self) -> Sequence[str]:
+        """Return their names. Only a `whole` model has any."""
+        return ()
+
+    def deterministic_values(self, position: Tensor) -> dict[str, Tensor]:
+        return {}
+
     def opened(self) -> OpenLikelihood | None:
         """Return the likelihood as a function of the data too, or None if it cannot be."""
         return None

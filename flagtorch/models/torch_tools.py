@@ -1,6 +1,7 @@
 """What the models that run in torch have in common: casts, global settings and autograd."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -60,3 +61,17 @@ def autograd(
 ) -> tuple[Tensor, Tensor]:
     """Compute `Model.gradient` by differentiating `evaluate`, `chunk` rows at a time."""
     return by_chunks(partial(differentiated, evaluate), position, power, chunk)
+
+
+def flat(parts: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
+    return torch.cat([part.reshape(-1).to(dtype) for part in parts])
+
+
+def unflat(rows: Any, shapes: Iterable[Sequence[int]]) -> list[Any]:
+    """Invert `flat`, along the last axis of an array of any library."""
+    parts, start = [], 0
+    for shape in shapes:
+        stop = start + math.prod(shape)
+        parts.append(rows[..., start:stop].reshape((*rows.shape[:-1], *shape)))
+        start = stop
+    return parts

@@ -35,6 +35,9 @@ MOST_STEPS = 8
 RADIAL_DRAWS = ((800, 1100), (1500, 1500))
 TAIL_SHARE = 0.2  # the share of the final fit's draws that are those of lowest density
 HALVING = 3.0  # a radial fit's error grows by at least this factor when its centres are halved
+# Radial terms go wild between outlying draws. A cap that cleared those draws too would let the fit
+# put most of its mass there, where no sample of the envelope would find it.
+CLEARED = 0.99
 ENVELOPE_PARTS = 16
 ADVANTAGE = 0.75  # the largest ratio allowed of this fit's residual to the envelope's
 LEEWAY = 4.0  # see `Candidate`; held-out scores are a far noisier test than the residual is
@@ -203,8 +206,8 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
     ).sum((1, 2))
     if trial.error > max(EXACT, ADVANTAGE * float(spread(given - around.log_prob(held)))):
         return (
-            f"the shared variables leave {trial.error:.2f} of them unexplained, as when the "
-            "sampler had other variables too"
+            f"the shared variables leave {trial.error:.2f} of them unexplained. Either the "
+            "sampler had other variables too, or their shape is too intricate for the fit"
         )
     if not adjustment.agrees:
         return "the draws are no sample of them, as when the sampler had other coordinates"
@@ -222,6 +225,7 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
         terms=0,
         misfit=trial.error / math.sqrt(split.train.dim),
         margin=min(max(margin, LEAST_MARGIN), MOST_MARGIN),
+        cleared=CLEARED if trial.surface.radial else 1.0,
         leeway=LEEWAY,
         simplicity=0.0,
         exact=True,

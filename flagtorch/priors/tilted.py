@@ -45,8 +45,8 @@ def noise_of(envelope: Envelope, like: Tensor) -> Tensor:
 class Tilted(NonMixture):
     """A fitted density, bounded by an envelope: min(exp(form), cap * envelope) / Z.
 
-    The cap is a margin above the greatest ratio of the two at any draw. So the bound takes effect
-    only away from the draws, where the form extrapolates badly.
+    The cap is a margin above the greatest ratio of the two at the share `cleared` of the draws. So
+    the bound takes effect only away from them, where the form extrapolates badly.
     """
 
     name: str
@@ -58,6 +58,7 @@ class Tilted(NonMixture):
     terms: int
     misfit: float
     margin: float = 2.0
+    cleared: float = 1.0
     leeway: float = 1.0
     simplicity: float = 0.5
     exact: bool = False
@@ -91,9 +92,8 @@ class Tilted(NonMixture):
         judges = judges.thinned(MOST_DRAWS)
         real = self._log_ratio(judges.points)
         fitted = self._log_ratio(self.draws.resampled(MOST_DRAWS).points)
-        log_cap = (
-            float(torch.cat([real[judges.weights > 0.1 / len(judges)], fitted]).max()) + self.margin
-        )
+        ratios = torch.cat([real[judges.weights > 0.1 / len(judges)], fitted])
+        log_cap = float(ratios.quantile(self.cleared, interpolation="higher")) + self.margin
         noise = self._log_ratio(noise_of(self.envelope, judges.points))
         noise = noise.nan_to_num(LEAST_LOG_PROB, neginf=LEAST_LOG_PROB).clamp(max=log_cap)
         total = (weights := Weights(noise)).log_mean

@@ -1,5 +1,6 @@
 """The record of one stage. It travels with the reservoir, so it holds summary figures only."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +11,36 @@ VERDICTS = ("ok", "doubtful", "unreliable")
 INHERITED = "Inherited from"
 GROUP_KINDS = ("kept", "absent", "new")
 MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
+SHOWN_SITES, SHOWN_ELEMENTS = 12, 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantity:
+    """A derived quantity. Only one that the user named has the lists, with each of its elements."""
+
+    error: float  # the estimated error of its worst element, in posterior standard deviations
+    mean: list[float] = field(default_factory=list)  # of a Boolean, its chance
+    sd: list[float] = field(default_factory=list)
+    intervals: list[list[float]] = field(default_factory=list)  # of 90%, for a Boolean's chance
+
+    def __str__(self) -> str:
+        each = [f"{mean:.4g} (sd {sd:.3g})" for mean, sd in zip(self.mean, self.sd, strict=True)]
+        if self.intervals:
+            each = list(map(_chance, self.mean, self.intervals))
+        more = [f"{len(each) - SHOWN_ELEMENTS:,} more"] * (len(each) > SHOWN_ELEMENTS)
+        values = ", ".join(each[:SHOWN_ELEMENTS] + more)
+        return f"{values}{'; ' * bool(values)}estimated error {self.error:.3f} sd"
+
+
+def _verdict(level: float) -> str:
+    return VERDICTS[min(max(int(level), 0), len(VERDICTS) - 1)]
+
+
+def _chance(chance: float, interval: list[float]) -> str:
+    """Give two digits of the interval's width, however near to 0 or 1 it lies."""
+    low, high = interval
+    digits = 1 - math.floor(math.log10(max(high - low, 1e-9)))
+    return f"chance {chance:.{digits}f} (90% interval {low:.{digits}f} to {high:.{digits}f})"
 
 
 @dataclass(frozen=True)
@@ -40,6 +71,10 @@ class Report:
     prior_probes: list[float] = field(default_factory=list, repr=False)
     # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
     extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
+    # These may depend on the holder's rows, so they are in memory only.
+    quantities: dict[str, Quantity] = field(
+        default_factory=dict, repr=False, compare=False, kw_only=True
+    )
 
     @property
     def own_reasons(self) -> list[str]:
@@ -49,7 +84,7 @@ class Report:
     def own_verdict(self) -> str:
         """On this stage alone, without what it inherited."""
         if "own_level" in self.checks:
-            return VERDICTS[min(max(int(self.checks["own_level"]), 0), len(VERDICTS) - 1)]
+            return _verdict(self.checks["own_level"])
         return self.verdict if self.own_reasons or not self.reasons else VERDICTS[0]
 
     def with_elements(self, name_of: Callable[[str], str | None]) -> "Report":
@@ -62,7 +97,26 @@ class Report:
 
     def verdict_text(self) -> str:
         reasons = (f"\n  - {printable(text)}" for text in self.reasons)
-        return f"verdict: {self.verdict}{''.join(reasons)}"
+        return f"verdict: {self.verdict}{self._origins()}{''.join(reasons)}"
+
+    def _origins(self) -> str:
+        """Tell the imported chains' faults from this stage's own."""
+        if not self.checks.get("imported_level"):
+            return ""
+        old, own = (_verdict(self.checks.get(k, 0)) for k in ("imported_level", "stage_level"))
+        return f" (the imported chains: {old}; this stage's own work: {own})"
+
+    def quantity_lines(self) -> list[str]:
+        """For each named quantity, and for the deterministic sites with the largest errors."""
+        ranked = sorted(self.quantities.items(), key=lambda pair: -pair[1].error)
+        sites = [name for name, quantity in ranked if not quantity.mean]
+        left = set(sites[SHOWN_SITES:])
+        lines = [f"  {name}: {own}" for name, own in self.quantities.items() if name not in left]
+        lines += [f"  and {len(left):,} more, with smaller errors"] * bool(left)
+        title = [
+            f"quantities, at worst {own.error:.3f} sd off ({name}):" for name, own in ranked[:1]
+        ]
+        return title + lines
 
     def group_lines(self, most: int = 8) -> list[str]:
         """For each axis, how many groups were kept, absent and new, with the first few of each."""
@@ -81,6 +135,9 @@ class Report:
             f"effective size {self.effective_size:,.0f} of {self.num_draws:,} draws, "
             f"estimated error {self.estimated_error:.3f} sd, log evidence {self.log_evidence:.2f}"
         )
+        if tail := self.checks.get("least_tail"):
+            lines.append(f"the draws vouch for tail probabilities down to {tail:.2g}")
+        lines += map(printable, self.quantity_lines())
         if self.prior_weight is not None:
             lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
         if "surrogate" in self.settings:

@@ -27,8 +27,9 @@ FIRST_FIELDS = (
 
 def stage_fields(stage: Report) -> dict[str, Any]:
     """Return a stage's fields by name, including any that only a later flagtorch knows."""
-    values = asdict(stage)
+    values = asdict(replace(stage, quantities={}))
     extra = values.pop("extra")
+    del values["quantities"]
     return values | {name: value for name, value in extra.items() if name not in values}
 
 
@@ -118,7 +119,7 @@ def stage_from(entry: dict[str, Any]) -> Report:
 
     A field that the file lacks takes its default; one that `Report` lacks is kept in `extra`.
     """
-    known = {field.name for field in fields(Report)} - {"extra"}
+    known = {field.name for field in fields(Report)} - {"extra", "quantities"}
     extra = {name: value for name, value in entry.items() if name not in known}
     json.dumps(extra, allow_nan=False)  # or it could not be saved again
     values = {name: value for name, value in entry.items() if name in known}

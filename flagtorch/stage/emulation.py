@@ -238,6 +238,7 @@ def _checked(
     doubts = [*findings.doubts, weights_doubt(size, MORE_CALLS)]
     return Outcome(
         values={name: values[rows] for name, values in outcome.values.items()},
+        named={name: values[rows] for name, values in outcome.named.items()},
         chains=None,
         findings=replace(findings, doubts=doubts, effective_size=size),
     )

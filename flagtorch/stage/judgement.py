@@ -10,8 +10,10 @@ from flagtorch.models.problem import Problem
 from flagtorch.priors.interface import PLAIN
 from flagtorch.sampling.run import Run
 from flagtorch.stage.chains import Chains
+from flagtorch.stage.lens import lens_of
 from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice
+from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import Reweighted
 from flagtorch.verdict import fits, sensitivity
@@ -22,10 +24,12 @@ from flagtorch.verdict.doubts import (
     failure_doubt,
     forbidden_doubt,
     parameters_doubt,
+    pareto_doubt,
     rounding_doubt,
     sampling_doubts,
     weights_doubt,
 )
+from flagtorch.verdict.support import Factor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,23 +45,27 @@ class Findings:
     checks: dict[str, float]
     prior_weight: float | None = None
     prior_probes: list[float] = field(default_factory=list)
+    # The errors that are due to the prior, in some elements of each derived quantity.
+    quantities: dict[str, Tensor] = field(default_factory=dict)
 
 
-def _factor(problem: Problem, choice: Choice) -> sensitivity.Factor:
+def _factor(problem: Problem, choice: Choice, plan: Plan) -> Factor:
     assert choice.prior is not None
-    return sensitivity.Factor(
+    return Factor(
         prior=choice.prior,
         columns=slice(None),
         labels=problem.labels,
         rivals=choice.prior.alternatives,
         fidelity=choice.trial.fidelity if choice.trial else None,
+        tested=choice.trial.points if choice.trial else None,
+        walls=choice.walls if plan.cut else None,
     )
 
 
 def of_run(run: Run, count: int, arrived: bool) -> Findings:
     """Return the findings of the chains alone, given that `count` of their draws are kept."""
     size = run.effective_size * count / run.trace.index.numel()
-    doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, arrived))
+    doubts = list(sampling_doubts(size, run.rhat, run.drift, run.aim * count, arrived, count))
     doubts.append(divergence_doubt(run.divergent))
     checks = {"chain_drift": max(run.drift, 0.0), "divergent": run.divergent} | run.checks
     if run.parameter_size is not None:
@@ -74,10 +82,25 @@ def of_run(run: Run, count: int, arrived: bool) -> Findings:
     )
 
 
+def measure(
+    request: Request, quantities: Quantities, factor: Factor, chains: Chains
+) -> sensitivity.Sensitivity:
+    """Measure the fitted prior where the chains went."""
+    problem, trace, prior = quantities.problem, chains.run.trace, factor.prior
+    position = chains.view.unconstrained(trace.position[sensitivity.some_rows(trace.index.T)])
+    lens = lens_of(quantities, position, prior, request.has_scarce_calls(problem))
+    points, seen = position[:, : problem.inherited], quantities.elements(position)
+    found = sensitivity.measure([factor], points, lens, seen)
+    if not prior.anchored:
+        return found
+    theta = trace.position[:, : problem.inherited]
+    return sensitivity.with_anchors(found, prior, theta, trace.anchor, trace.index.T)
+
+
 def judge(
-    request: Request, problem: Problem, plan: Plan, choice: Choice, chains: Chains
+    request: Request, quantities: Quantities, plan: Plan, choice: Choice, chains: Chains
 ) -> Findings:
-    run, prior = chains.run, choice.prior
+    problem, run, prior = quantities.problem, chains.run, choice.prior
     alone = of_run(run, request.num_draws, chains.arrived)
     doubts, checks = list(alone.doubts), dict(alone.checks)
     doubts.append(failure_doubt(chains.failed))
@@ -86,10 +109,9 @@ def judge(
         doubts.append(rounding_doubt(None if name in request.local else name))
     found, settings, evidence = None, {"kernel": "none"}, run.log_evidence
     if prior is not None:
-        theta = run.trace.position[:, : problem.inherited]
-        factor = _factor(problem, choice)
-        found = sensitivity.of_chains(factor, theta, run.trace.anchor, run.trace.index.T)
-        doubts += fits.fit_doubts(found, fits.UPDATE if plan.may_reweight else fits.AS_ASKED)
+        found = measure(request, quantities, _factor(problem, choice, plan), chains)
+        kept = choice.trial.kept if choice.trial and plan.may_reweight else 0.0
+        doubts += fits.fit_doubts(found, fits.UPDATE if plan.may_reweight else fits.AS_ASKED, kept)
         settings, checks = prior.settings | choice.remarks, checks | found.figures()
     if choice.walls and choice.trial and plan.cut:
         evidence -= math.log(choice.trial.inside)
@@ -105,27 +127,37 @@ def judge(
         settings=settings | chains.graph_settings | run.settings | {"plan": str(plan)},
         checks=checks | choice.checks,
         prior_probes=choice.probes,
+        quantities=quantities.by_name(found.errors if found else None),
     )
 
 
 def judge_weights(
-    problem: Problem, plan: Plan, choice: Choice, found: Reweighted, rows: Tensor
+    quantities: Quantities, plan: Plan, choice: Choice, found: Reweighted, rows: Tensor
 ) -> Findings:
     """Return the findings of a stage that reweighted the reservoir's draws and kept `rows`."""
     assert choice.prior is not None
-    size, points = min(found.effective, len(rows)), found.position[rows, : problem.inherited]
+    problem, size = quantities.problem, min(found.effective, len(rows))
+    points = found.position[sensitivity.some_rows(rows), : problem.inherited]
     settings = PLAIN | {"kernel": "reweighting", "bandwidth": 0.0, "graph": "none"}
     settings["prior"] = "the draws themselves, reweighted, since no fit kept their shape"
     settings |= choice.remarks
+    if choice.prior.draws.log_density is not None:
+        settings.setdefault(
+            "log_density", "not used: the fit to them fails a test against the draws"
+        )
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
     settings |= {"leaps": 0, "plan": str(plan)}
-    figures = sensitivity.of_reweighting(_factor(problem, choice), points, size).figures()
+    figures = sensitivity.of_reweighting(_factor(problem, choice, plan), points, size).figures()
     return Findings(
         log_evidence=found.log_evidence,
         effective_size=size,
         rhat=1.0,
         error=0.0,
-        doubts=[weights_doubt(size)],
+        doubts=[
+            weights_doubt(size, count=len(choice.prior.draws)),
+            pareto_doubt(found.figures.get("pareto_k", 0.0)),
+        ],
+        quantities=quantities.by_name(),
         settings=settings,
         checks={"chain_drift": 0.0, "divergent": 0.0} | figures | choice.checks | found.figures,
     )

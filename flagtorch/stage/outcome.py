@@ -23,6 +23,7 @@ NEGLIGIBLE_WEIGHT = 0.01  # in `blend`, the doubts of a posterior with less weig
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
     values: dict[str, Tensor]  # every latent variable, with the local ones if they are kept
+    named: dict[str, Tensor]  # the quantities that the user named, at the same draws
     chains: Tensor | None
     findings: Findings
     columns: Tensor | None = None  # the same draws as the model takes them, if it is a surrogate
@@ -77,10 +78,14 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
     after = float(terms.softmax(0)[1])
     count = len(next(iter(own.values.values())))
     from_own = rng.permutation(count) < round(after * count)
-    values = {
-        name: torch.where(from_own.view(-1, *[1] * (draws.ndim - 1)), own.values[name], draws)
-        for name, draws in inherited.values.items()
-    }
+
+    def mixed(first: dict[str, Tensor], second: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {
+            name: torch.where(from_own.view(-1, *[1] * (draws.ndim - 1)), second[name], draws)
+            for name, draws in first.items()
+            if name in second
+        }
+
     parts = [(a, 1 - after), (b, after)]
     weighty = [part for part, mass in parts if mass > NEGLIGIBLE_WEIGHT]
     error = math.hypot(*(part.checks.get("log_evidence_error", 0.0) for part in (a, b)))
@@ -99,5 +104,7 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
         settings=a.settings | {"robust": weight},
         checks=a.checks,
         prior_weight=after,
+        quantities={name: (1 - after) * errors for name, errors in a.quantities.items()},
     )
-    return Outcome(values=values, chains=None, findings=findings)
+    values, named = mixed(inherited.values, own.values), mixed(inherited.named, own.named)
+    return Outcome(values=values, named=named, chains=None, findings=findings)

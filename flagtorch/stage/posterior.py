@@ -17,6 +17,7 @@ from flagtorch.stage.ordering import MARK, ordered_prior
 from flagtorch.stage.outcome import Outcome, kept_rows, named_draws
 from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice, choose_prior
+from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.view import View
@@ -26,11 +27,12 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     """Plan, choose the prior, sample and judge. The report's settings say what was planned."""
     plan, settings = request.plan(problem), request.settings
     request, symmetry = ordered_prior(request, problem, rng) if plan.may_order else (request, None)
+    quantities = quantities_of(request, problem)
     phase("fitting the prior")
     choice = choose_prior(request, problem, plan, rng)
     if plan.may_reweight and choice.trial and not choice.faithful:
         least = (settings.error_of_gap * choice.trial.fidelity.gap) ** -2
-        if outcome := _by_weights(request, problem, plan, choice, least, symmetry, rng):
+        if outcome := _by_weights(request, quantities, plan, choice, least, symmetry, rng):
             return outcome
     if choice.learned and not problem.model.hidden:  # integrals leave no funnel, and few columns
         plan = request.plan(problem, learned=True)
@@ -39,19 +41,24 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
     phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)
     phase("judging the result")
-    findings = judge(request, problem, plan, choice, chains)
+    findings = judge(request, quantities, plan, choice, chains)
     earlier = calibrating_draws(choice, request.num_draws) if plan.may_calibrate else None
     del choice  # the result takes the anchors' memory
     rows, chain = kept_rows(request, chains)
     if earlier is not None:
         rows, findings = calibrate(problem, earlier, chains, rows, findings, rng)
     position, symmetry = chains.run.trace.position, symmetry or chains.symmetry
-    drawn = _outcome(request, chains.view, position, rows, findings, symmetry, rng)
+    drawn = _outcome(request, quantities, chains.view, position, rows, findings, symmetry, rng)
     return replace(drawn, chains=chain)
+
+
+def quantities_of(request: Request, problem: Problem) -> Quantities:
+    return Quantities.of(problem, request.quantities, request.has_scarce_calls(problem))
 
 
 def _outcome(
     request: Request,
+    quantities: Quantities,
     view: View,
     position: Tensor,
     rows: Tensor,
@@ -66,12 +73,13 @@ def _outcome(
     emulated = isinstance(view.likelihood.model, EmulatedModel)
     columns = view.model_columns(position[rows]) if emulated else None
     values = named_draws(request, view, position, rows, rng)
-    return Outcome(values=values, chains=None, findings=found, columns=columns)
+    named = quantities.named(view.unconstrained(position[rows])) if request.quantities else {}
+    return Outcome(values=values, named=named, chains=None, findings=found, columns=columns)
 
 
 def _by_weights(
     request: Request,
-    problem: Problem,
+    quantities: Quantities,
     plan: Plan,
     choice: Choice,
     least: float,
@@ -80,9 +88,12 @@ def _by_weights(
 ) -> Outcome | None:
     """Resample the real draws. Return None if they are then worth fewer than `least`."""
     assert choice.prior is not None
+    problem = quantities.problem
     found = reweighted(problem, choice.prior.real_draws(), request.num_draws, rng)
     if not found.effective >= least:
         return None
     rows = rng.resample(found.weights, request.num_draws)
-    findings = judge_weights(problem, plan, choice, found, rows)
-    return _outcome(request, View.of(problem), found.position, rows, findings, symmetry, rng)
+    findings = judge_weights(quantities, plan, choice, found, rows)
+    return _outcome(
+        request, quantities, View.of(problem), found.position, rows, findings, symmetry, rng
+    )

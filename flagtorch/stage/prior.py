@@ -15,7 +15,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting, paper_prior
 from flagtorch.priors.interface import Candidate, ModelPrior, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
-from flagtorch.priors.log_density import LOG_DENSITY
+from flagtorch.priors.log_density import Regressed
 from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
 from flagtorch.priors.regions import fit_regions
 from flagtorch.priors.synthetic import Synthetic
@@ -96,11 +96,13 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         )
 
     if not isinstance(request.kernel, LocalKernel):
-        return tried(Choice(prior=paper_prior(request.kernel, draws, request.wants_graph, rng)))
+        paper = paper_prior(request.kernel, draws, request.wants_graph, rng)
+        return _explained(request, plan, draws, tried(Choice(prior=paper)))
     options = Options(kernel=request.kernel, keep_anchors=request.wants_graph)
     mixture = partial(_mixture_prior, request, View.of(problem).within(walls), plan, rng)
     if plan.family is Family.REGIONS:
-        return tried(mixture(Fitting.of(draws, options, [fit_regions])))
+        choice = tried(mixture(Fitting.of(draws, options, [fit_regions])))
+        return _explained(request, plan, draws, choice)
     fitting = Fitting.of(draws, replace(options, known=known), request.settings.families)
     scores, best = fitting.scores, fitting.rank(rng).chosen
     rows = Attempt(problem, fitting, best, request.settings.learning, rng)
@@ -125,11 +127,35 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if choice.prior and len(request.history) <= 1:
         two_sample.notice_same_data(choice.prior)
     remarks = choice.remarks | scores.remarks | ({} if bounded else {"rivals": scores.describe()})
-    remarks |= rows.remarks
-    if choice.learned and choice.learned.residual is not None:
+    if (
+        isinstance(best, Regressed)
+        and choice.prior
+        and not isinstance(choice.prior.smooth, Regressed)
+    ):
+        remarks["log_density"] = "not used: the fit to them fails a test against the draws"
+    if choice.learned and draws.log_density is not None:
+        remarks["log_density"] = (
+            "not used: they do not bring the synthetic rows nearer to the draws"
+        )
+    return _explained(request, plan, draws, replace(choice, remarks=remarks | rows.remarks))
+
+
+def _explained(request: Request, plan: Plan, draws: Draws, choice: Choice) -> Choice:
+    """Add what became of rounded draws and of log densities. Give notice if those were dropped."""
+    assert request.prior is not None and choice.prior is not None
+    remarks = dict(choice.remarks)
+    if draws.rounded:
+        remarks["rounded"] = "rounded draws are spread over their intervals"
+    learned = choice.learned and choice.learned.residual is not None
+    if request.prior.log_density is None or learned or isinstance(choice.prior.smooth, Regressed):
         remarks.pop("log_density", None)
-    elif draws.log_density is not None and choice.prior and choice.prior.smooth.name != LOG_DENSITY:
-        remarks = {"log_density": "not used: another prior fits the draws better"} | remarks
+    elif plan.family is not Family.BEST:
+        remarks["log_density"] = (
+            f"not used: the prior is {plan.family.value}, since {plan.why_family}"
+        )
+    else:
+        why = "the draws are rounded" if draws.rounded else "another prior fits the draws better"
+        remarks.setdefault("log_density", f"not used: {why}")
         notice(f"The draws' log densities were {remarks['log_density']}.")
     return replace(choice, remarks=remarks)
 

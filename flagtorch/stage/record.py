@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from torch import Tensor
+
 from flagtorch.errors import VerdictWarning, notice
 from flagtorch.models.problem import Problem
 from flagtorch.reservoir import Reservoir
@@ -14,9 +16,11 @@ from flagtorch.stage.judgement import Findings
 from flagtorch.stage.outcome import Outcome
 from flagtorch.stage.request import Request
 from flagtorch.verdict import imports, relay
-from flagtorch.verdict.checks import Doubt, verdict_of
+from flagtorch.verdict.checks import Doubt, draws_needed, verdict_of
 from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.misuse import links_text
+from flagtorch.verdict.quantities import described
+from flagtorch.verdict.support import TAIL_DRAWS
 
 NAMED_STAGES = 8
 
@@ -38,6 +42,7 @@ def record(request: Request, problem: Problem, outcome: Outcome) -> Reservoir:
     )
     history = _renamed(request.history, labelling.renamed_elements())
     report = _report(request, history, outcome.findings, result)
+    report = with_quantities(report, outcome.findings, outcome.named)
     links = {"links": links_text(problem.model.links)} if problem.model.links else {}
     settings = report.settings | links | problem.model.design.settings(names)
     report = replace(report, groups=labelling.groups(result.dims), settings=settings)
@@ -62,7 +67,10 @@ def _report(
     error = found.error
     if request.prior is not None:
         chains = imports.convergence(request.prior, [n for n in request.prior if n in result])
-        doubts += imports.import_doubts(request.prior, chains)
+        imported = list(imports.import_doubts(request.prior, chains))
+        if level := _level(imported):
+            checks |= {"imported_level": level, "stage_level": _level(doubts)}
+        doubts += imported
         checks |= chains.figures() if chains else {}
         if chains and chains.error:
             left = relay.carried_between(request.prior.recorded_marginals(), marginals, 1.0)
@@ -91,11 +99,31 @@ def _report(
     return in_relay(alone, doubts, history) if request.prior else alone
 
 
+def with_quantities(report: Report, found: Findings, named: Mapping[str, Tensor]) -> Report:
+    """Add the derived quantities and the least tail, now that the whole error is known."""
+    rest = math.sqrt(max(report.estimated_error**2 - found.error**2, 0))
+    quantities = {
+        name: described(named.get(name), errors, found.error, rest)
+        for name, errors in found.quantities.items()
+    }
+    tail = TAIL_DRAWS * (report.estimated_error / NOISE) ** 2
+    tail = min(max(tail, report.checks.get("least_tail", 0.0)), 0.5)
+    return replace(report, quantities=quantities, checks=report.checks | {"least_tail": tail})
+
+
+def _level(doubts: list[Doubt]) -> int:
+    return int(max(doubt.level for doubt in doubts))
+
+
+def _needed(doubts: list[Doubt]) -> dict[str, float]:
+    return {"draws_needed": n} if 0 < (n := draws_needed(doubts)) < math.inf else {}
+
+
 def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
     """Return the entries of `checks` that tell later stages this stage's own error and doubts."""
-    return {
+    return _needed(doubts) | {
         "prior_error": error,
-        "own_level": int(max(doubt.level for doubt in doubts)),
+        "own_level": _level(doubts),
         "lasting": float(any(doubt.level and doubt.lasting for doubt in doubts)),
     }
 
@@ -105,11 +133,17 @@ def in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Re
     carried = relay.carried_to(alone, history)
     error = math.hypot(alone.estimated_error, relay.earlier_error(history, carried))
     inherited, faded = relay.inherited_doubts((*history, alone), carried)
-    doubts, total = own + inherited, relay.total_doubt(error)
+    doubts, total = own + inherited, relay.total_doubt(error, (*history, alone))
     # The total error is given as a reason only if it is more serious than every other doubt.
-    doubts += [total] if total.level > max(doubt.level for doubt in doubts) else []
+    doubts += [total] if total.level > _level(doubts) else []
     verdict, reasons = verdict_of(doubts)
     settings = alone.settings | ({"faded": "; ".join(faded[:NAMED_STAGES])} if faded else {})
+    figures = {key: value for key, value in alone.checks.items() if key != "draws_needed"}
     return replace(
-        alone, verdict=verdict, reasons=reasons, estimated_error=error, settings=settings
+        alone,
+        checks=figures | _needed(doubts),
+        verdict=verdict,
+        reasons=reasons,
+        estimated_error=error,
+        settings=settings,
     )

@@ -23,6 +23,7 @@ from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.lineage import WITHOUT, main_line
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
+from flagtorch.stage.named import Functions
 from flagtorch.stage.plan import DISTANCE_DRAWS, Facts, Plan, Settings, measured_plan
 from flagtorch.synthetic.pair import LearnedRows
 
@@ -50,6 +51,7 @@ class Request:
     power: float = 1.0
     robust: float | None = None
     keep_local: bool = False
+    quantities: Functions = field(default_factory=dict)
     sampled: tuple[str, ...] = ()  # local variables that could not be summed out after all
     max_evaluations: int | None = None
     resume: PathLike | None = None
@@ -74,6 +76,9 @@ class Request:
     @property
     def one_by_one(self) -> bool:
         return isinstance(self.model, LogLikelihood) and not self.model.batched
+
+    def has_scarce_calls(self, problem: Problem) -> bool:
+        return bool(self.max_evaluations or problem.model.counts_calls)
 
     def __post_init__(self) -> None:
         if self.max_evaluations is not None:
@@ -134,7 +139,7 @@ class Request:
             discrete=problem.width > problem.continuous,
             carried=problem.skipped > 0,
             differentiable=problem.differentiable,
-            scarce_calls=bool(self.max_evaluations or problem.model.counts_calls),
+            scarce_calls=self.has_scarce_calls(problem),
             earlier_stages=len(main_line(self.history)),
             paper_kernel=not local,
             set_kernel=local and self.kernel != LocalKernel(),

@@ -4,8 +4,10 @@ import math
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.batching.capture import released
@@ -13,6 +15,7 @@ from flagtorch.calls.budget import Budget, OutOfCalls
 from flagtorch.calls.journal import Journal
 from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
+from flagtorch.models.binding import inherited_draws
 from flagtorch.models.interface import NotIntegrable
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
@@ -23,9 +26,10 @@ from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.emulation import emulated_posterior
 from flagtorch.stage.outcome import Outcome, blend
 from flagtorch.stage.plan import Fallback
-from flagtorch.stage.posterior import posterior
+from flagtorch.stage.posterior import posterior, quantities_of
 from flagtorch.stage.record import record
 from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.ties import tie_doubts
 from flagtorch.verdict.misuse import notice_changed_links
 
 
@@ -64,13 +68,26 @@ def _stage(request: Request, processes: Processes | None, rng: Random) -> Reserv
         notice(text)
     notice_changed_links(problem.model.links, request.history)
     placed = replace(placed, local=(*request.local, *problem.model.own_locals))
+    rows = partial(_plausible_rows, placed, problem)
+    quantities_of(placed, problem).try_out(rows)
+    ties = list(tie_doubts(problem, rows, request.has_scarce_calls(problem)))
     budget = request.ledger.budget
     with budget.reserving(budget.left // 2 if request.robust and request.max_evaluations else 0):
         problem, outcome = _with_fallbacks(placed, problem, rng)
     if request.robust is not None:
         outcome = blend(outcome, _under_own_prior(placed, problem, rng), request.robust, rng)
     request.ledger.notice_failures()
-    return record(replace(request, local=placed.local), problem, outcome)
+    findings = replace(outcome.findings, doubts=[*ties, *outcome.findings.doubts])
+    return record(
+        replace(request, local=placed.local), problem, replace(outcome, findings=findings)
+    )
+
+
+def _plausible_rows(request: Request, problem: Problem, count: int) -> Tensor:
+    rng, prior = Random(0, problem.discrete_bounds.device), request.prior
+    theta = inherited_draws(problem, prior).even_points(count) if prior else rng.normal(count, 0)
+    with runtime.aside(rng.device):
+        return problem.complete(theta, rng)
 
 
 def _with_fallbacks(request: Request, problem: Problem, rng: Random) -> tuple[Problem, Outcome]:

@@ -13,6 +13,7 @@ from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
+from flagtorch.stage.named import Functions, checked
 from flagtorch.stage.request import Request
 from flagtorch.stage.steps import run_stage
 from flagtorch.synthetic.pair import LearnedRows
@@ -42,6 +43,7 @@ def fit(
     dims: Dims | None = None,
     max_evaluations: int | None = None,
     resume: PathLike | None = None,
+    quantities: Functions | None = None,
 ) -> Reservoir:
     """The first stage: the posterior under the model's exact prior. Options are as in `update`."""
     if isinstance(sampler, GraphSampler):
@@ -60,6 +62,7 @@ def fit(
         keep_local=keep_local,
         max_evaluations=max_evaluations,
         resume=resume,
+        quantities=checked(quantities),
     )
     return run_stage(request, seed, device, distributed)
 
@@ -89,6 +92,7 @@ def update(
     dims: Dims | None = None,
     max_evaluations: int | None = None,
     resume: PathLike | None = None,
+    quantities: Functions | None = None,
 ) -> Reservoir:
     """One stage. The reservoir replaces the model's prior on the variables that it holds.
 
@@ -119,6 +123,8 @@ def update(
             included. Under a small one a surrogate stands in for the likelihood.
         resume: A file that keeps each finished call of a one-draw likelihood. Calls that it holds
             already are not made again, and count towards the cap.
+        quantities: Functions by name, each from a dict of draws, draws first, to a tensor. The
+            verdict covers them, and `report.quantities` has their errors.
     """
     require_reservoir("prior", prior)
     request = Request(
@@ -143,6 +149,7 @@ def update(
         keep_local=keep_local,
         max_evaluations=max_evaluations,
         resume=resume,
+        quantities=checked(quantities),
     )
     return run_stage(request, seed, device, distributed)
 

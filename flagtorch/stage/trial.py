@@ -34,6 +34,7 @@ class Trial(NamedTuple):
     likelihood_gap: float
     kept: float  # the fraction of the real draws that reweighting would keep
     inside: float  # the fraction of the prior that lies within the walls
+    points: Tensor  # the prior's draws that were compared
 
 
 def quadratic_test_function(draws: Draws) -> tuple[Callable[[Tensor], Tensor], Draws] | None:
@@ -106,6 +107,7 @@ class TwoSampleCheck:
             likelihood_gap=float(distances(real[:, :1], fitted[:, :1])),
             kept=Weights(real[:, 0]).relative_size,
             inside=max(float(inside.double().mean()), 1 / count),
+            points=points,
         )
 
     def notice_same_data(self, prior: Prior) -> None:

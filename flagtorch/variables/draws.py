@@ -34,6 +34,7 @@ class Draws(Sample):
     blocks: int
     chains: Tensor | None = None
     log_density: Tensor | None = None  # as the draws' sampler wrote it
+    rounded: bool = False  # whether some were rounded, and are spread over their intervals
 
     @classmethod
     def from_rows(

@@ -5,7 +5,7 @@ so that "doubtful" begins near an error of 0.1. docs/verdict.md says how each va
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import ceil, floor, inf, log10
 
 from flagtorch.diagnostics.convergence import AGREED
 from flagtorch.priors.synthetic import ROWS_GAP_DOUBTED
@@ -17,6 +17,8 @@ class Doubt:
     level: int  # an index into VERDICTS
     reason: str
     lasting: bool = False  # whether later data can leave it as bad as it is, unseen
+    # The old draws that would cure it: 0 if that is not the remedy, infinite if none would do.
+    draws: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Check:
         sign = 1 if self.unreliable > self.doubtful else -1
         return sum(not sign * value <= sign * limit for limit in (self.doubtful, self.unreliable))
 
-    def doubt(self, value: float, reason: str, least: int = 0) -> Doubt:
-        return Doubt(max(self.level(value), least), reason, self.lasting)
+    def doubt(self, value: float, reason: str, least: int = 0, draws: float = 0.0) -> Doubt:
+        return Doubt(max(self.level(value), least), reason, self.lasting, draws)
 
 
 # The chains.
@@ -46,17 +48,17 @@ DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the chains' steps
 
 # A density that was fitted to draws.
 SHIFT = Check(0.08, 0.25)
-BOTH_SHIFTS = Check(0.09, inf)  # by halves and by other fits, in quadrature
+TOTAL_SHIFT = Check(0.09, 0.25)  # by halves, other fits and thin support, in quadrature
 DRAWS = Check(180, -inf)  # effective ones; fewer can hide a wall, and make other checks noisy
 DRAWS_A_PARAMETER = Check(10, 5)  # with fewer, the covariance is mostly noise
 DRAWS_BEYOND = Check(0.5, -inf)  # the posterior's median; that is, none
 ANCHORS = Check(100, 20)  # their noise alone is then 0.1 and 0.22
+PARETO_K = Check(0.7, inf)  # of the weights, where the real draws are reweighted
 GAP = Check(0.0, 0.3, lasting=True)  # of a two-sample test, where it is beyond chance
 ROWS_GAP = Check(ROWS_GAP_DOUBTED, 0.3, lasting=True)  # of synthetic rows' draws from the real ones
 FORBIDDEN = Check(0.002, 0.1, lasting=True)  # the share of the draws beyond a wall
 
 # A fit that is divided by its prior.
-PART_DRAWS_BEYOND = Check(10, -inf)  # fewer leave the slope of a tail open by a third
 STRAY = Check(0.02, inf)  # a fit can make a mode of its own out there, which no median shows
 FLOORED = Check(0.01, 0.1, lasting=True)  # the share of the result's draws
 RISING = Check(0.08, 0.3, lasting=True)  # the share of the parts' outermost draws
@@ -75,7 +77,22 @@ TOTAL_ERROR = Check(0.07, 0.3)
 RELAY_DRIFT = Check(6.0, inf)  # no reservoir has a draw so far out
 
 
+MOST_DRAWS = 1e7  # that anyone could be asked for
+
+
+def draws_needed(doubts: list[Doubt]) -> float:
+    """Return the old draws that cure every doubt that asks for more, rounded up to two digits."""
+    most = max((doubt.draws for doubt in doubts if doubt.level), default=0.0)
+    if not 0 < most <= MOST_DRAWS:
+        return most and inf
+    unit = 10 ** (floor(log10(most)) - 1)
+    return float(ceil(most / unit) * unit)
+
+
 def verdict_of(doubts: list[Doubt]) -> tuple[str, tuple[str, ...]]:
     """Return the worst level's name, and the reasons in order of gravity."""
     raised = sorted((doubt for doubt in doubts if doubt.level), key=lambda doubt: -doubt.level)
-    return VERDICTS[raised[0].level if raised else 0], tuple(doubt.reason for doubt in raised)
+    needed = draws_needed(doubts)
+    cure = "No feasible number of draws" if needed == inf else f"About {needed:,.0f} draws"
+    reasons = (doubt.reason + f" {cure} would cure this." * bool(doubt.draws) for doubt in raised)
+    return VERDICTS[raised[0].level if raised else 0], tuple(reasons)

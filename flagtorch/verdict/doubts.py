@@ -8,14 +8,18 @@ from flagtorch.verdict.checks import Doubt
 MOST_RHAT = 1e6  # frozen chains give infinity, which JSON cannot store
 NOISE = 1.2  # the marginal W1 of n draws, times sqrt(n)
 
+SPARE = 2.0  # a remedy aims so far beyond a limit, since the figure that it starts from is noisy
+
 MORE_DRAWS = "Ask for a reservoir with more draws"
 
 
 def sampling_doubts(
-    size: float, rhat: float, drift: float, wanted: float, arrived: bool
+    size: float, rhat: float, drift: float, wanted: float, arrived: bool, count: int = 0
 ) -> Iterator[Doubt]:
-    """Yield the doubts about convergence. `wanted` is the effective size that was aimed for."""
-    remedy = "Raise num_draws or the sampler's budget, or reparameterise the model."
+    """Yield the doubts about `count` draws. `wanted` is the effective size that was aimed for."""
+    enough = count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(size, 1)
+    goal = f" to about {float(f'{enough:.2g}'):,.0f}" * (count < enough < checks.MOST_DRAWS)
+    remedy = f"Raise num_draws{goal} or the sampler's budget, or reparameterise the model."
     yield checks.EFFECTIVE_SIZE.doubt(
         size,
         f"The draws are worth only {size:,.0f} independent ones. {remedy}",
@@ -72,10 +76,21 @@ def failure_doubt(share: float) -> Doubt:
     )
 
 
-def weights_doubt(size: float, remedy: str = MORE_DRAWS) -> Doubt:
+def weights_doubt(size: float, remedy: str = MORE_DRAWS, count: int = 0) -> Doubt:
+    """Return the doubt about weights worth `size` draws, from a reservoir of `count`."""
     return checks.EFFECTIVE_SIZE.doubt(
         size,
         f"The reweighted draws are worth only {size:,.0f} independent ones. {remedy}.",
+        draws=count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(size, 1),
+    )
+
+
+def pareto_doubt(k: float) -> Doubt:
+    return checks.PARETO_K.doubt(
+        k,
+        f"A few of the reweighted draws carry too much weight (Pareto k is {k:.2f}), so the "
+        "posterior may go on beyond them. Ask for log densities, or let the holder with the most "
+        "data go first.",
     )
 
 

@@ -22,6 +22,7 @@ SUSPECT = 0.7  # a gap over this share of the limit is tested again with more dr
 # With few draws a harmful gap can pass. One so large, and so near the limit, is doubted all the
 # same; a sound prior shows it once in some 200 times.
 DOUBTED_GAP, NEAR_LIMIT = 0.12, 0.87
+LARGEST = 1e37  # in single precision; the distance between two infinities would be NaN
 
 
 class Fidelity(NamedTuple):
@@ -59,7 +60,10 @@ def fidelity(real: Tensor, fitted: Tensor, effective: float) -> Fidelity:
     `effective` is the real draws' effective size. Distances from the median are compared too, since
     they show a change of spread far better.
     """
-    real, fitted = (v.reshape(len(v), -1).nan_to_num(-math.inf).float() for v in (real, fitted))
+    real, fitted = (
+        v.reshape(len(v), -1).nan_to_num(-LARGEST).clamp(-LARGEST, LARGEST).float()
+        for v in (real, fitted)
+    )
     centre = median(torch.cat([real, fitted]))
     real, fitted = (torch.cat([v, (v - centre).abs()], 1) for v in (real, fitted))
     times = math.sqrt(math.log(2 * real.shape[1] / CHANCE) / 2)

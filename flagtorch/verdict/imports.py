@@ -115,6 +115,7 @@ def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[D
             size.value,
             f"The imported chains have a {kind} effective size of only {size.value:,.0f} for "
             f"{size.name!r}. {RUN_LONGER}",
+            draws=len(reservoir) * SOUND_SIZE / max(size.value, 1),
         )
     yield checks.DIVERGENT.doubt(
         reservoir.divergences / len(reservoir), _divergence_text(reservoir)

@@ -12,6 +12,7 @@ from flagtorch.reservoir.lineage import parts_of
 from flagtorch.reservoir.report import INHERITED, VERDICTS, Report
 from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
+from flagtorch.verdict.doubts import SPARE
 
 Marginals = Mapping[str, Sequence[float]]
 
@@ -155,11 +156,14 @@ def drift_doubt(drift: tuple[float, str, int], history: Sequence[Report]) -> Dou
     )
 
 
-def total_doubt(error: float) -> Doubt:
+def total_doubt(error: float, stages: Sequence[Report]) -> Doubt:
+    """The errors are those of the fewest draws that any stage had, and fall with their root."""
+    fewest = min(stage.checks.get("prior_draws", stage.num_draws) for stage in stages)
     return checks.TOTAL_ERROR.doubt(
         error,
         f"{ADDS_UP} to about {error:.2f} standard deviations. Start from more draws, and keep "
-        "more at every stage.",
+        "as many at every stage.",
+        draws=fewest * (SPARE * error / checks.TOTAL_ERROR.doubtful) ** 2,
     )
 
 

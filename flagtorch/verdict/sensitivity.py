@@ -1,66 +1,30 @@
-"""Measure how far a posterior depends on the Monte Carlo noise in the draws that were fitted.
-
-A posterior is a product of fitted factors and perhaps a likelihood. An update has one factor, and
-a combination several. No likelihood is evaluated here.
-"""
+"""Measure how far a posterior depends on the Monte Carlo noise in the draws that were fitted."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.random import Random
-from flagtorch.numerics.repeatable import median
-from flagtorch.priors.interface import Candidate, Prior
-from flagtorch.priors.synthetic import Synthetic
+from flagtorch.priors.interface import Prior
 from flagtorch.variables.draws import Draws
-from flagtorch.verdict import checks
-from flagtorch.verdict.fidelity import Fidelity
 from flagtorch.verdict.shifts import Points, Shift
+from flagtorch.verdict.support import Factor, Lens, Support, support
 
 HALVES = 6  # random ones; each costs a refit
 # Subsamples, each large enough that its own noise is far below the thresholds of the verdict.
 POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
-REFIT_DRAWS, SUPPORT_DRAWS = 20_000, 50_000
+REFIT_DRAWS = 20_000
 # The true error per unit of shift, on generated problems: for refits to halves, for other priors,
-# and for a fit's own residual. Beyond the draws it is `GUESSED` times as large.
-ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, GUESSED = 0.9, 0.7, 0.3, 2.0
+# for a fit's own residual, and for thin support.
+ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, ERROR_OF_THIN = 0.9, 0.7, 0.3, 1.0
 LEAST_DISCOUNT = 0.2
-WELL_BEYOND = 2.0  # in log density, below the least at any of a factor's own draws
 
-
-@dataclass(frozen=True, kw_only=True)
-class Factor:
-    """A density that was fitted to draws, and how it enters the posterior."""
-
-    name: str = "the reservoir"
-    prior: Prior
-    columns: Tensor | slice  # the posterior's columns that it covers
-    labels: Sequence[str]  # the variable of each of those columns
-    rivals: Sequence[Candidate]  # other densities that its draws support
-    fidelity: Fidelity | None = None  # its two-sample test, if it had one
-    times: int = 1  # how often a difference from a rival enters
-    misfit: float = 0.0  # a known error of its slope, in the draws' deviations
-    # Whether its tails count for more than a prior's, as when it is divided by another density.
-    exposed_tails: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Support:
-    """How well one factor's draws cover the posterior."""
-
-    name: str
-    effective: float
-    dim: int
-    beyond: float  # how many of its draws lie further out than the posterior's median does
-    where: str  # the variable in which that is least; empty if jointly
-    stray: float  # the share of the posterior that lies well beyond all of its draws
-    guessed: bool  # whether the posterior lies where the fit is a guess
-    fidelity: Fidelity | None
-    rows_gap: float = 0.0  # if it is synthetic rows: the worst shift of their draws from the real
+Figure = TypeVar("Figure", float, Tensor)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +34,8 @@ class Sensitivity:
     fits: Sequence[Support]
     half: Shift  # on using half of each factor's draws
     other: Shift  # on using other densities that fit the draws as well
+    thin: Shift  # from a wrong slope of the fits where the posterior lies
+    quantities: Tensor  # [3, elements]: the same three shifts of each derived quantity
     misfit: float = 0.0
     discount: float = 1.0  # multiplies `half`, which overstates the error with few draws
     anchors: float | None = None  # how many the posterior rests on; None at bandwidth 1
@@ -87,21 +53,32 @@ class Sensitivity:
         return math.hypot(self.other.worst, self.misfit)
 
     @property
+    def total_shift(self) -> float:
+        return math.hypot(self.half_shift, self.kernel_shift, self.thin.worst)
+
+    def _error(self, half: Figure, other: Figure, thin: Figure) -> Figure:
+        squares = (ERROR_OF_HALF * self.discount * half) ** 2 + (ERROR_OF_OTHER * other) ** 2
+        return (squares + (ERROR_OF_THIN * thin) ** 2 + (ERROR_OF_MISFIT * self.misfit) ** 2) ** 0.5
+
+    @property
     def error(self) -> float:
         """Estimate the error that the fits bring to a typical parameter."""
-        error = math.hypot(
-            ERROR_OF_HALF * self.discount * self.half.typical,
-            ERROR_OF_OTHER * self.other.typical,
-            ERROR_OF_MISFIT * self.misfit,
-        )
-        return error * (GUESSED if any(fit.guessed for fit in self.fits) else 1.0)
+        return self._error(self.half.typical, self.other.typical, self.thin.typical)
+
+    @property
+    def errors(self) -> Tensor:
+        """Estimate the same for each element of the derived quantities."""
+        return self._error(*self.quantities)
 
     def figures(self) -> dict[str, float]:
         gaps = [fit.fidelity.gap for fit in self.fits if fit.fidelity]
         figures = {
             "prior_effective_size": min(fit.effective for fit in self.fits),
+            "prior_draws": min(fit.count for fit in self.fits),
             "half_shift": self.half_shift,
             "kernel_shift": self.kernel_shift,
+            "support_shift": self.thin.worst,
+            "least_tail": max(fit.tail for fit in self.fits),
             "draws_beyond": self.thinnest.beyond,
             "anchors": self.anchors,
             "shape_gap": max(gaps, default=None),
@@ -110,8 +87,11 @@ class Sensitivity:
         return {name: value for name, value in figures.items() if value is not None}
 
 
-def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
-    """Reweight the posterior's draws by refits to halves of the draws, and by rival fits."""
+def measure(factors: Sequence[Factor], points: Tensor, lens: Lens, seen: Tensor) -> Sensitivity:
+    """Reweight the posterior's draws by refits to halves of the draws, and by rival fits.
+
+    `seen` has the derived quantities at those draws, [draws, elements].
+    """
     halves = points.new_zeros(HALVES, len(points))
     others = points.new_zeros(max(len(factor.rivals) for factor in factors), len(points))
     fits, misfit, refits = [], 0.0, 0
@@ -126,16 +106,22 @@ def measure(factors: Sequence[Factor], points: Tensor) -> Sensitivity:
         if slope := math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0):
             narrowing = (own.var(0) / prior.real_draws().even_points(REFIT_DRAWS).var(0)).mean()
             misfit = math.hypot(misfit, slope * float(narrowing.sqrt()))
-        fits.append(support(factor, own, value))
+        fits.append(support(factor, points, value, lens, seen))
     weight = max(factor.prior.alternative_weight for factor in factors)
     predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
-    views = [Points(values) for values in (points, predictions) if values.shape[1]]
+    views = [Points(points, torch.cat([*(fit.direction for fit in fits), seen], 1))]
+    views += [Points(predictions)] if predictions.shape[1] else []
     # The differences of many factors together would leave the weight on a few draws.
-    other = _largest(view.shift(list(others), linear=len(factors) > 1) for view in views)
+    other = [weight * view.shifts(list(others), linear=len(factors) > 1) for view in views]
+    half = [view.shifts(list(halves[:refits]), linear=True) for view in views]
+    each = (views[0].following(fit.witnesses.values, fit.errors) for fit in fits)
+    thin = torch.stack(list(each)).norm(dim=0)
     return Sensitivity(
         fits=fits,
-        half=_largest(view.shift(list(halves[:refits]), linear=True) for view in views),
-        other=Shift(weight * other.typical, weight * other.worst),
+        half=_largest(map(Points.summary, views, half)),
+        other=_largest(map(Points.summary, views, other)),
+        thin=_largest([views[0].summary(thin), *(Shift(0.0, fit.worst) for fit in fits)]),
+        quantities=torch.stack([half[0], other[0], thin])[:, len(thin) - seen.shape[1] :],
         misfit=misfit,
         discount=max(_discount(factor.prior) for factor in factors),
     )
@@ -145,35 +131,36 @@ def _largest(shifts: Iterable[Shift]) -> Shift:
     return Shift(*map(max, zip(*shifts, strict=True)))
 
 
-def of_chains(factor: Factor, theta: Tensor, anchor: Tensor, rows: Tensor) -> Sensitivity:
-    """Measure an update, and its anchors if every draw is one.
+def with_anchors(
+    found: Sensitivity, prior: Prior, theta: Tensor, anchor: Tensor, rows: Tensor
+) -> Sensitivity:
+    """Add the noise of the anchors, where every draw is one.
 
     `rows` is [chains, draws], and picks from `anchor` and from `theta`, which is warped.
     """
-    prior = factor.prior
-    found = measure([factor], prior.warp.inv(theta[_some(rows, POSTERIOR_DRAWS)]))
-    if not prior.anchored:
-        return found
-    many, thinned = _some(rows, SHIFT_DRAWS), rows[:, :: max(1, rows.numel() // ANCHOR_DRAWS)]
+    many, thinned = some_rows(rows, SHIFT_DRAWS), rows[:, :: max(1, rows.numel() // ANCHOR_DRAWS)]
     masks = _halves(prior.draws)[:, prior.draws.block[anchor[many]]]
     sample = Points(prior.warp.inv(theta.index_select(0, many)))
     half = sample.shift(torch.where(masks, 0.0, -math.inf).double().unbind())
     anchors = _effective_anchors(anchor[thinned], prior.draws)
-    return replace(found, half=max(found.half, half), anchors=anchors)
+    quantities = torch.cat([found.quantities[:1].clamp(min=half.typical), found.quantities[1:]])
+    return replace(found, half=max(found.half, half), anchors=anchors, quantities=quantities)
 
 
 def of_reweighting(factor: Factor, points: Tensor, effective: float) -> Sensitivity:
     """Measure the real draws themselves, resampled as `points`. Each is its own anchor."""
-    points = points[:: max(1, len(points) // POSTERIOR_DRAWS)]
+    nothing = points[:, :0]
     return Sensitivity(
-        fits=[support(factor, points, factor.prior.smooth.log_prob(points))],
+        fits=[support(factor, points, factor.prior.smooth.log_prob(points), Lens(), nothing)],
         half=Shift(0.0, effective**-0.5),
         other=Shift(0.0, 0.0),
+        thin=Shift(0.0, 0.0),
+        quantities=nothing[:3],
         anchors=effective,
     )
 
 
-def _some(rows: Tensor, least: int) -> Tensor:
+def some_rows(rows: Tensor, least: int = POSTERIOR_DRAWS) -> Tensor:
     """Return at least `least` evenly spaced entries of `rows`, or all if there are fewer."""
     return rows.flatten()[:: max(1, rows.numel() // least)]
 
@@ -203,40 +190,6 @@ def _discount(prior: Prior) -> float:
         return 1.0
     crowding = min(prior.free_dim / prior.draws.effective, 0.5)
     return max(((1 - 2 * crowding) / (1 - crowding)) ** 1.5, LEAST_DISCOUNT)
-
-
-def support(factor: Factor, points: Tensor, log_prob: Tensor) -> Support:
-    """Count the effective draws beyond the posterior's median, in each column and by density."""
-    prior = factor.prior
-    sample = prior.draws.thinned(SUPPORT_DRAWS)
-    draws = prior.warp.inv(sample.points)
-    above, heights = (
-        sample.weights @ (draws > median(points)).double(),
-        prior.smooth.log_prob(draws),
-    )
-    tails = torch.minimum(above, 1 - above).clamp(min=0)
-    column = int(tails.argmin())
-    thinner = sample.weights @ (heights < log_prob.median()).double()
-    tail, where = (
-        (thinner, "") if thinner < tails[column] else (tails[column], factor.labels[column])
-    )
-    beyond = float(tail) * prior.draws.effective
-    lowest = heights.min()
-    stray = float((log_prob < lowest - WELL_BEYOND).double().mean())
-    guessed = checks.DRAWS_BEYOND.level(beyond)
-    if factor.exposed_tails:
-        guessed = checks.PART_DRAWS_BEYOND.level(beyond) or checks.STRAY.level(stray)
-    return Support(
-        name=factor.name,
-        effective=prior.draws.effective,
-        dim=prior.free_dim,
-        beyond=beyond,
-        where=where,
-        stray=stray,
-        guessed=bool(guessed),
-        fidelity=factor.fidelity,
-        rows_gap=prior.smooth.gap if isinstance(prior.smooth, Synthetic) else 0.0,
-    )
 
 
 def _effective_anchors(anchor: Tensor, draws: Draws) -> float:

@@ -45,6 +45,7 @@ from flagtorch.formats.draws.reader import (
 from flagtorch.formats.tables.table import Table, TableOptions
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.variables.rounded import notice_rounding
 from flagtorch.verdict.imports import notice_import
 
 R = TypeVar("R", bound=Reader)
@@ -147,6 +148,7 @@ def read_draws(
         result = parts[0].select(*only) if only else parts[0]
     result = (result.rename(rename) if rename else result).with_labels(coords, dims)
     notice_import(result)
+    notice_rounding(result)
     return result
 
 

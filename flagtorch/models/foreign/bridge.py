@@ -1,9 +1,8 @@
 """A function that runs outside torch, as one operator that vmap, autograd and a tape can see."""
 
 import itertools
-import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -30,20 +29,6 @@ class Outside:
 
     def __call__(self, row: Tensor) -> Tensor:
         return torch.ops.flagtorch.outside(row, self.handle)
-
-
-def flat(parts: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
-    return torch.cat([part.reshape(-1).to(dtype) for part in parts])
-
-
-def unflat(rows: Any, shapes: Iterable[Sequence[int]]) -> list[Any]:
-    """Invert `flat`, along the last axis of an array of any library."""
-    parts, start = [], 0
-    for shape in shapes:
-        stop = start + math.prod(shape)
-        parts.append(rows[..., start:stop].reshape((*rows.shape[:-1], *shape)))
-        start = stop
-    return parts
 
 
 def _run(rows: Tensor, handle: int) -> Tensor:

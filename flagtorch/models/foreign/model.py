@@ -157,6 +157,15 @@ class ForeignModel(BatchedModel):
             return Batched(partial(self._pointwise_row, most), self.probes, None)(position)
         return super().pointwise(position)
 
+    @property
+    def deterministic_sites(self) -> Sequence[str]:
+        return self.program.derived
+
+    def _deterministic_at(self, row: Tensor) -> dict[str, Tensor]:
+        keys = [Key(name, "derived") for name in self.program.derived]
+        found = self.found(keys, self.layout.split(row, raw=True))
+        return {key.site: values for key, values in found.items()}
+
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         if not (free := self.layout.width - theta.shape[1]):
             return theta

@@ -26,12 +26,22 @@ class Key(NamedTuple):
 
     "raw", the unconstrained value, is a function of all latent sites' constrained values. Every
     other part is a function of their unconstrained values. "total" is the sum of "likelihood". Only
-    a `normal` site has "mean" and "covariance", and only a `cancelled` one has "cancel".
+    a `normal` site has "mean" and "covariance", and only a `cancelled` one has "cancel". A
+    deterministic site has "derived" alone, which is never asked for together with another part.
     """
 
     site: str
     part: Literal[
-        "value", "raw", "prior", "cancel", "jacobian", "mean", "covariance", "likelihood", "total"
+        "value",
+        "raw",
+        "prior",
+        "cancel",
+        "jacobian",
+        "mean",
+        "covariance",
+        "likelihood",
+        "total",
+        "derived",
     ]
 
 

@@ -19,7 +19,8 @@ from jax.interpreters.partial_eval import dce_jaxpr_consts
 from torch import Tensor
 
 from flagtorch.batching.batched import Batched
-from flagtorch.models.foreign.bridge import Outside, flat, unflat
+from flagtorch.models.foreign.bridge import Outside
+from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.numerics import devices
 
 MOST_KEPT = 256  # jitted functions

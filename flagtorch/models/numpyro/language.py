@@ -17,7 +17,6 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, forget
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
-from flagtorch.models.foreign.bridge import unflat
 from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
 from flagtorch.models.interface import Data
 from flagtorch.models.numpyro import sites
@@ -25,6 +24,7 @@ from flagtorch.models.numpyro.compiled import Chunks, Traced
 from flagtorch.models.numpyro.masks import Masks, own_terms
 from flagtorch.models.numpyro.opening import JaxLikelihood
 from flagtorch.models.numpyro.sites import Message
+from flagtorch.models.torch_tools import unflat
 from flagtorch.synthetic.likelihood import Bounds, OpenLikelihood
 from flagtorch.variables.labelling import Labelling
 from flagtorch.variables.layout import Layout
@@ -196,6 +196,10 @@ class NumPyroProgram(Program):
             results |= {(n, "in range"): ok for n, ok in sites.in_range(found[name]).items()}
         return results
 
+    def _of_derived(self, raw: Arrays) -> dict[Any, Any]:
+        found = self._run_at(raw)
+        return {(name, "derived"): found[name]["value"] for name in self.derived}
+
     def _of_values(self, values: Arrays) -> dict[Any, Any]:
         found = self._run(lambda site: self._own(site, values) if site["name"] in values else None)[
             0
@@ -209,6 +213,7 @@ class NumPyroProgram(Program):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Out-of-support values|Explicitly requested dtype")
             functions = {"raw": self._of_raw, "values": self._of_values, "masks": self._of_masks}
+            functions["derived"] = self._of_derived
             return Traced(functions[start], shapes, dtype, self.device)
 
     @property
@@ -216,8 +221,8 @@ class NumPyroProgram(Program):
         return self._traced("raw", torch.float64).work
 
     def function(self, keys: Sequence[Key], dtype: torch.dtype = torch.float64) -> RowFunction:
-        if keys[0].part == "raw":
-            return self._traced("values", dtype).function(keys)
+        if start := {"raw": "values", "derived": "derived"}.get(keys[0].part):
+            return self._traced(start, dtype).function(keys)
         return self._function(tuple(keys), dtype)
 
     def check(self, raw: Values) -> None:

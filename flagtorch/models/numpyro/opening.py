@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from flagtorch.models.data import as_arrays
-from flagtorch.models.foreign.bridge import Outside, flat, unflat
+from flagtorch.models.foreign.bridge import Outside
 from flagtorch.models.numpyro.compiled import for_jax
+from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.synthetic.likelihood import Bounds, Lookup, OpenLikelihood, row_counts
 from flagtorch.variables.layout import Layout
 

@@ -15,7 +15,8 @@ from pytensor.graph import vectorize_graph
 from pytensor.graph.utils import MethodNotDefined
 from torch import Tensor
 
-from flagtorch.models.foreign.bridge import Outside, flat, unflat
+from flagtorch.models.foreign.bridge import Outside
+from flagtorch.models.torch_tools import flat, unflat
 
 # PyTensor 3 has no test values, and never changes an inner graph.
 OLD = pytensor.__version__.startswith("2.")

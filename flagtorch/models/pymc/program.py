@@ -199,6 +199,11 @@ class PyMCProgram(Program):
         found = {Key(name, "raw"): raw for name, raw in zip(self.rvs, raws, strict=True)}
         return list(shown.values()), self._rewritten(found)
 
+    @cached_property
+    def _derived(self) -> dict[Key, Any]:
+        graphs = zip(self.derived, self._at_raw(list(self.model.deterministics)), strict=True)
+        return self._rewritten({Key(name, "derived"): graph for name, graph in graphs})
+
     def _shown(self, rv: Any) -> Any:
         return rv - self.shifts[rv.name] if rv.name in self.shifts else rv
 
@@ -214,6 +219,7 @@ class PyMCProgram(Program):
             with without_compiler():
                 back = keys[0].part == "raw"
                 inputs, graphs = self._of_values if back else ([*self.raw.values()], self._of_raw)
+                graphs = self._derived if keys[0].part == "derived" else graphs
             outputs = [
                 graphs[Key(site, "likelihood")].sum() if part == "total" else graphs[site, part]  # type: ignore[index]
                 for site, part in keys

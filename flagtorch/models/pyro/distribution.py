@@ -28,6 +28,7 @@ from flagtorch.synthetic.pair import LearnedRows
 from flagtorch.variables import supports as known
 from flagtorch.variables.draws import Draws
 from flagtorch.variables.layout import Variable
+from flagtorch.variables.rounded import unrounded
 from flagtorch.variables.static import StaticVariables
 
 MATCHED_DRAWS, SAME_DRAWS = 16, 1e-6
@@ -124,6 +125,7 @@ class FittedPrior(TorchDistribution):
         variables = [Variable.continuous(n, s, each[n], True) for n, s in reservoir.shapes.items()]
         self._support = _JointSupport(StaticVariables(variables, each), each)
         self.transform, self.dtype = _JointTransform(self._support), torch.get_default_dtype()
+        reservoir = unrounded(reservoir, {v.name: v.kind for v in variables})[0]
         points = self.transform.inv(reservoir.matrix())
         labels = self._support.static.layout.labels
         if not points.isfinite().all():

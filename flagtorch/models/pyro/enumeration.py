@@ -67,7 +67,7 @@ class EnumeratedModel(PyroModel):
     def __init__(self, whole: PyroModel, names: Collection[str], power: float) -> None:
         super().__init__(whole.program, whole.layout.without(names), whole.traces)
         self.hidden = {name: whole.layout.variables[name] for name in names}
-        self.whole, self.power = whole, power
+        self._whole, self.power = whole, power
         self.plain = plain = self.traces[0][0] | self.traces[0][1]
         self.nesting = max(
             max(len(site["fn"].batch_shape), site["value"].ndim - site["fn"].event_dim)
@@ -77,6 +77,10 @@ class EnumeratedModel(PyroModel):
         plates = dict.fromkeys(frame.name for frame in frames if frame.vectorized)
         self.plate_names = {name: chr(PLATES + i) for i, name in enumerate(plates)}
         self.supports = {name: _support(plain[name]["fn"]) for name in names}
+
+    @property
+    def whole(self) -> PyroModel:
+        return self._whole
 
     def opened(self) -> None:
         return None

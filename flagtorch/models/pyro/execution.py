@@ -102,6 +102,18 @@ class _Sites(Messenger):
             self.observed[name] = site
 
 
+class DeterministicSites(Messenger):
+    """Collects the values of `pyro.deterministic`, which no other handler is told of."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["infer"].get("_deterministic"):
+            self.values[site["name"]] = torch.as_tensor(site["value"])
+
+
 class BatchedNoise(TorchFunctionMode):
     """Lets samplers that fill a fresh tensor in place draw different noise under vmap."""
 

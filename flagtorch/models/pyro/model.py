@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flagtorch.batching.batched import PROBES, Batched, over_rows
+from flagtorch.calls.budget import Budget
 from flagtorch.models import data as holder_data
 from flagtorch.models import new_groups, refusals
 from flagtorch.models.batched_model import BatchedModel
@@ -18,7 +19,7 @@ from flagtorch.models.interface import POINTS, Factor
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.coordinates import Coordinates
 from flagtorch.models.pyro.densities import each_log_prob, site_log_prob, some_log_probs
-from flagtorch.models.pyro.execution import BoundModel, Site
+from flagtorch.models.pyro.execution import BoundModel, DeterministicSites, Site
 from flagtorch.models.pyro.opening import opened
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.likelihood import OpenLikelihood
@@ -117,6 +118,17 @@ class PyroModel(BatchedModel):
                     partial(self._pointwise_row, most), chunk_size=4 * self._exact.rows
                 )(position)
         return super().pointwise(position)
+
+    def _deterministic_at(self, row: Tensor) -> dict[str, Tensor]:
+        sites = DeterministicSites()
+        program = replace(self.program, handler=lambda: sites, budget=Budget())
+        with program.context():
+            self.coordinates.run(program, self.layout.split(row, raw=True))
+        return sites.values
+
+    @cached_property
+    def deterministic_sites(self) -> list[str]:
+        return list(self._deterministic_at(self.probes[0]))
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         sizes = (site["value"].numel() for sites in self.traces[0] for site in sites.values())

@@ -196,6 +196,11 @@ class IntegratedModel(Model):
         raw = self.elements.raw(position, *self._slots(position, rng))
         return layout.arranged(layout.join(raw, len(position)))
 
+    @property
+    def whole(self) -> Model:
+        assert isinstance(self.elements.model, Model)
+        return self.elements.model
+
     def draw_hidden(self, position: Tensor, rng: Random) -> dict[str, Tensor]:
         parts = position.split(self._chunk(position))
         drawn = [self.elements.model.constrain(self._whole(part, rng)) for part in parts]

@@ -1,0 +1,47 @@
+"""The functions of a holder's model along which the verdict looks at the old draws."""
+
+import torch
+from torch import Tensor
+
+from flagtorch.models.problem import Problem
+from flagtorch.numerics.repeatable import median
+from flagtorch.priors.interface import Prior
+from flagtorch.stage.quantities import Quantities
+from flagtorch.verdict.support import MOST_COLUMNS, Lens
+
+CENTRE_DRAWS, PREDICTED_ROWS = 256, 64
+STEP = 0.01  # of a difference, in the old draws' standard deviations
+
+
+def lens_of(quantities: Quantities, position: Tensor, prior: Prior, scarce_calls: bool) -> Lens:
+    """`position` has draws of the posterior. Other rows borrow their uninherited columns."""
+    problem = quantities.problem
+    others = position[:, problem.inherited :]
+
+    def elements(theta: Tensor) -> Tensor:
+        index = torch.arange(len(theta), device=theta.device) % len(others)
+        return quantities.elements(torch.cat([theta, others[index]], 1))
+
+    def log_likelihood(theta: Tensor) -> Tensor:
+        return problem.evaluate(theta, deterministic=True)[:, 1]
+
+    sloped = not scarce_calls and 1 < problem.inherited <= MOST_COLUMNS
+    return Lens(
+        quantities=elements,
+        slopes=_slopes(problem, prior, others[:1]) if sloped else None,
+        log_likelihood=None if scarce_calls or others.shape[1] else log_likelihood,
+    )
+
+
+def _slopes(problem: Problem, prior: Prior, others: Tensor) -> Tensor:
+    """Return the directions in which some rows' predictions change, at the old draws' middle.
+
+    A row's log likelihood changes in the same direction as its prediction does.
+    """
+    old = prior.warp.inv(prior.draws.even_points(CENTRE_DRAWS))
+    steps = STEP * old.std(0)
+    theta = median(old) + torch.cat([0 * steps[None], steps.diag()])
+    rows = problem.model_columns(torch.cat([theta, others.expand(len(theta), -1)], 1))
+    values = problem.model.pointwise(rows, PREDICTED_ROWS)
+    slopes = ((values[1:] - values[0]) / steps[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    return slopes[:, (slopes != 0).sum(0) > 1]  # a single column is a witness already
