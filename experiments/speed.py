@@ -35,7 +35,7 @@ CHECKS = [
     "flagtorch.stage.trial.TwoSampleCheck.tried",
     "flagtorch.verdict.imports.convergence",
     "flagtorch.verdict.relay.relay_drift",
-    "flagtorch.verdict.sensitivity.of_chains",
+    "flagtorch.stage.judgement.measure",
 ]
 
 

@@ -3,15 +3,17 @@
 import random
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 
-from experiments.problems import imports, shapes, smooth
+from experiments.nuts import Sampled
+from experiments.problems import directions, imports, latent, shapes, smooth
 from experiments.problems.parts import Problem, location_model, log_uniform
 
 __all__ = ["HELD_OUT", "KINDS", "Problem", "generate", "location_model"]
 
-KINDS: list[Callable[[int], Problem]] = [
+_QUICK: list[Callable[[int], Problem]] = [
     smooth.gaussian,
     smooth.modes,
     smooth.student,
@@ -26,7 +28,13 @@ KINDS: list[Callable[[int], Problem]] = [
     shapes.heavy_tail,
     imports.unconverged,
     imports.wrong_density,
+    imports.rounded,
+    directions.contrast,
+    directions.oblique_wall,
+    directions.rare_component,
 ]
+# These often need synthetic rows, and then take a minute each.
+KINDS = [*_QUICK * 3, latent.random_walk, latent.horseshoe, latent.network]
 HELD_OUT = ("heavy_tail", "wrong_density")  # no threshold was fixed on these
 
 
@@ -39,13 +47,17 @@ def generate(number: int, seed: int) -> Problem:
     random.seed(f"{seed} {number}")
     torch.manual_seed(random.getrandbits(32))
     problem = KINDS[number % len(KINDS)](int(log_uniform(150, 40_000)))
-    if problem.chains is not None or random.random() > 1 / 3:
+    if random.random() > 1 / 3:
         return problem
-    fresh = torch.rand(len(next(iter(problem.draws.values())))) < random.choice([0.25, 0.5])
+    return replace(problem, old=partial(_sticky, problem.old, random.choice([0.25, 0.5])))
+
+
+def _sticky(old: Callable[[int], Sampled], acceptance: float, count: int) -> Sampled:
+    found = old(count)
+    if found.chains is not None:
+        return found
+    fresh = torch.rand(count) < acceptance
     fresh[0] = True
-    index, density = fresh.cumsum(0) - 1, problem.log_density
-    return replace(
-        problem,
-        draws={name: values[index] for name, values in problem.draws.items()},
-        log_density=None if density is None else density[index],
-    )
+    index, density = fresh.cumsum(0) - 1, found.log_density
+    draws = {name: values[index] for name, values in found.draws.items()}
+    return Sampled(draws, None if density is None else density[index])

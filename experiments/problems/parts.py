@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyro
@@ -12,21 +12,28 @@ import torch
 from torch import Tensor
 
 from experiments.cases import Data, observe, randn, vector
+from experiments.nuts import Sampled
 
 TRUTH_DRAWS = 50_000
 Values = dict[str, Tensor]
+LogDensity = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    draws: Values
-    chains: Tensor | None = None
-    log_density: Tensor | None = None
+    old: Callable[[int], Sampled]  # makes so many draws of the old posterior
+    count: int  # how many the user has
     model: Any
     holders: list[Data]
     truth: Values
     # Of old and new data. Where the old are only known by their posterior, its prior was flat.
     log_likelihood: Callable[[Values], Tensor]
+    derived: dict[str, Callable[[Values], Tensor]] = field(default_factory=dict)
+    logged: tuple[str, ...] = ()  # variables with no variance, whose logarithms are compared
+
+
+def of_x(sample: Callable[[int], Tensor]) -> Callable[[int], Sampled]:
+    return lambda count: Sampled({"x": sample(count)}, None)
 
 
 def location_model(y: Tensor, noise: Tensor) -> None:
@@ -69,9 +76,12 @@ class Measurements:
     def log_likelihood(self, x: Tensor) -> Tensor:
         return -0.5 * ((x - self.y) ** 2 / self.variance).sum(1)
 
-    def problem(self, draws: Tensor, truth: Tensor, old: Callable[[Tensor], Tensor]) -> Problem:
+    def problem(
+        self, sample: Callable[[int], Tensor], count: int, truth: Tensor, old: LogDensity
+    ) -> Problem:
         return Problem(
-            draws={"x": draws},
+            old=of_x(sample),
+            count=count,
             model=location_model,
             holders=self.holders,
             truth={"x": truth},
@@ -113,4 +123,4 @@ class Mixture:
 
     def problem(self, count: int, seen: Measurements | None = None) -> Problem:
         seen = seen or Measurements.usual(self.sample(1)[0])
-        return seen.problem(self.sample(count), self.given(seen).sample(TRUTH_DRAWS), self.log_prob)
+        return seen.problem(self.sample, count, self.given(seen).sample(TRUTH_DRAWS), self.log_prob)

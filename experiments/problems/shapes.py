@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -11,6 +12,7 @@ from torch import Tensor
 from experiments import reference
 from experiments.cases import observe, randn, vector
 from experiments.imported_cases import InPyro, exact_groups, groups
+from experiments.nuts import Sampled
 from experiments.problems.parts import (
     TRUTH_DRAWS,
     Measurements,
@@ -18,6 +20,7 @@ from experiments.problems.parts import (
     Problem,
     Values,
     log_uniform,
+    of_x,
 )
 
 
@@ -30,7 +33,8 @@ def hierarchy(count: int) -> Problem:
     precision = (noise**-2).sum(0)
     pooled = (y / noise**2).sum(0) / precision
     return Problem(
-        draws=exact_groups(y[0], noise[0], min(max(count, 5 * size), 10_000)),
+        old=lambda count: Sampled(exact_groups(y[0], noise[0], count), None),
+        count=min(max(count, 5 * size), 10_000),
         model=InPyro(groups),
         holders=[{"y": y[1], "noise": noise[1]}],
         truth=exact_groups(pooled, precision.rsqrt(), TRUTH_DRAWS),
@@ -89,7 +93,6 @@ def thin(count: int) -> Problem:
     y = randn(2) * torch.stack([noise[0], (noise[1] ** 2 + 1).sqrt()])
     variance = 1 / (noise**-2 + torch.tensor([width**-2, 1]))
     mean, deviation = variance * y / noise**2, variance.sqrt()
-    old = _pinned_draws(shape, dim, 0.0, width, count)
     new = _pinned_draws(shape, dim, float(mean[0]), float(deviation[0]), TRUTH_DRAWS)
 
     def log_likelihood(values: Values) -> Tensor:
@@ -97,7 +100,8 @@ def thin(count: int) -> Problem:
         return -((pin - mean[0]) ** 2 / variance[0] + ((free - y[1]) / noise[1]) ** 2) / 2
 
     return Problem(
-        draws={"x": torch.cat([old, randn(count, 1)], 1)},
+        old=of_x(lambda n: torch.cat([_pinned_draws(shape, dim, 0.0, width, n), randn(n, 1)], 1)),
+        count=count,
         model=_pin_model,
         holders=[{"shape": shape, "dim": dim, "y": y, "noise": noise}],
         truth={"x": torch.cat([new, mean[1] + deviation[1] * randn(TRUTH_DRAWS, 1)], 1)},
@@ -105,7 +109,7 @@ def thin(count: int) -> Problem:
     )
 
 
-def _inside(parts: Mixture, normal: Tensor, limit: Tensor, count: int) -> Tensor:
+def inside(parts: Mixture, normal: Tensor, limit: Tensor, count: int) -> Tensor:
     """One Gaussian, where x @ normal is under the limit."""
     free, spread = parts.sample(count), parts.covariances[0] @ normal
     mean, deviation = parts.means[0] @ normal, (normal @ spread).sqrt()
@@ -121,17 +125,17 @@ def wall(count: int) -> Problem:
     prior, normal = Mixture.gaussian(dim), torch.zeros(dim)
     normal[: random.choice([1, 1, 2])] = 1
     limit = random.uniform(-2, 1.5) * (normal @ prior.covariances[0] @ normal).sqrt()
-    draws = _inside(prior, normal, limit, count + 1)
-    seen = Measurements.of(draws[-1], log_uniform(0.2, 3), random.choice([1, 1, 2, 5]))
-    truth = _inside(prior.given(seen), normal, limit, TRUTH_DRAWS)
-    return seen.problem(draws[:-1], truth, prior.log_prob)
+    sample = partial(inside, prior, normal, limit)
+    seen = Measurements.of(sample(1)[0], log_uniform(0.2, 3), random.choice([1, 1, 2, 5]))
+    truth = inside(prior.given(seen), normal, limit, TRUTH_DRAWS)
+    return seen.problem(sample, count, truth, prior.log_prob)
 
 
 def _robust_model(y: Tensor, noise: float) -> None:
     observe(dist.StudentT(4.0, pyro.sample("x", vector(dist.Normal(0, 100), len(y))), noise), y)
 
 
-def _each(log_density: Callable[[Tensor], Tensor], dim: int, count: int) -> Tensor:
+def each_column(log_density: Callable[[Tensor], Tensor], dim: int, count: int) -> Tensor:
     """Independent columns, on a grid whose cells grow as a sinh."""
     axis = [torch.linspace(-6, 6, 20_000)]
     columns = (
@@ -153,16 +157,16 @@ def heavy_tail(count: int) -> Problem:
     def old(x: Tensor) -> Tensor:
         return torch.where(x < 0, -x.square() / 2, -(power + 1) / 2 * (x**2 / (power + 1)).log1p())
 
-    draws = _each(old, dim, count + 1)
-    y = draws[-1] + noise * (randn(dim) + random.choice([0, 0, 2]))
+    y = each_column(old, dim, 1)[0] + noise * (randn(dim) + random.choice([0, 0, 2]))
 
     def pooled(x: Tensor) -> Tensor:
         return old(x) + dist.StudentT(4.0, x, noise).log_prob(y)
 
     return Problem(
-        draws={"x": draws[:-1]},
+        old=of_x(partial(each_column, old, dim)),
+        count=count,
         model=_robust_model,
         holders=[{"y": y, "noise": noise}],
-        truth={"x": _each(pooled, dim, TRUTH_DRAWS)},
+        truth={"x": each_column(pooled, dim, TRUTH_DRAWS)},
         log_likelihood=lambda values: pooled(values["x"]).sum(1),
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from experiments import reference
 from experiments.cases import flat_regression_draws, observe, randn, regression_model, vector
+from experiments.nuts import Sampled
 from experiments.problems.parts import (
     TRUTH_DRAWS,
     Measurements,
@@ -53,12 +54,13 @@ def _poisson_model(y: Tensor, exposure: float) -> None:
 
 def _rates(count: int, dim: int, bias: float, holders: int) -> Problem:
     shape = log_uniform(0.7, 30)
-    draws = dist.Gamma(torch.full((dim,), shape).double(), shape).sample((count + 1,))
+    old = dist.Gamma(torch.full((dim,), shape).double(), shape)
     exposure = shape * log_uniform(0.3, 30)
-    y = torch.poisson((draws[-1] * bias * exposure / holders).expand(holders, -1))
+    y = torch.poisson((old.sample() * bias * exposure / holders).expand(holders, -1))
     exact = dist.Gamma(shape + y.sum(0), shape + exposure)
     return Problem(
-        draws={"rate": draws[:-1]},
+        old=lambda count: Sampled({"rate": old.sample((count,))}, None),
+        count=count,
         model=_poisson_model,
         holders=[{"y": own, "exposure": exposure / holders} for own in y],
         truth={"rate": exact.sample((TRUTH_DRAWS,))},
@@ -97,7 +99,8 @@ def regression(count: int) -> Problem:
         holders.append({"X": X, "y": X @ beta + shift * X[:, 0] + randn(rows)})
     X, y = (torch.cat([h[key] for h in holders]) for key in "Xy")
     return Problem(
-        draws=flat_regression_draws(**holders[0], draws=count),
+        old=lambda count: Sampled(flat_regression_draws(**holders[0], draws=count), None),
+        count=count,
         model=regression_model,
         holders=holders[1:],
         truth=flat_regression_draws(X, y, TRUTH_DRAWS),
@@ -107,9 +110,12 @@ def regression(count: int) -> Problem:
 
 def banana(count: int) -> Problem:
     bend, width = random.uniform(0.2, 1), log_uniform(0.1, 0.7)
-    raw = randn(count + 1, 2)
-    draws = torch.stack([raw[:, 0], bend * (raw[:, 0] ** 2 - 1) + width * raw[:, 1]], 1)
-    seen = Measurements.usual(draws[-1])
+
+    def sample(count: int) -> Tensor:
+        raw = randn(count, 2)
+        return torch.stack([raw[:, 0], bend * (raw[:, 0] ** 2 - 1) + width * raw[:, 1]], 1)
+
+    seen = Measurements.usual(sample(1)[0])
 
     def old(x: Tensor) -> Tensor:
         return -0.5 * (x[:, 0] ** 2 + ((x[:, 1] - bend * (x[:, 0] ** 2 - 1)) / width) ** 2)
@@ -119,4 +125,4 @@ def banana(count: int) -> Problem:
 
     rough = reference.grid(log_density, [torch.linspace(-15, 25, 700)] * 2, 4000, 0)
     axes = [torch.linspace(c.min() - 0.3, c.max() + 0.3, 1000) for c in rough.T]
-    return seen.problem(draws[:-1], reference.grid(log_density, axes, TRUTH_DRAWS, 0), old)
+    return seen.problem(sample, count, reference.grid(log_density, axes, TRUTH_DRAWS, 0), old)

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,8 @@ class Split:
     data: Data | None = None
     truth: Values
     log_likelihood: Callable[[Values], Tensor]
+    derived: dict[str, Callable[[Values], Tensor]] = field(default_factory=dict)
+    logged: tuple[str, ...] = ()
 
 
 def _normal_prior(dim: int, scale: float) -> None:
