@@ -155,6 +155,10 @@ class NonMixture(Candidate):
     def sample(self, count: int, rng: Random) -> Tensor:
         return moved_on(self.log_prob, self.starts(count, rng), rng)
 
+    def weighted_sample(self, count: int, rng: Random) -> tuple[Tensor, Tensor] | None:
+        """Return independent draws with their log importance weights, if it has a proposal."""
+        return None
+
     def prior(self, draws: Draws, options: Options) -> "Prior":
         return Prior(
             mixture=KernelMixture.empty(draws.points.device),

@@ -79,6 +79,11 @@ class Tilted(NonMixture):
     def log_prob(self, points: Tensor) -> Tensor:
         return linalg.map_rows(self._bounded, points) - self.log_normaliser
 
+    def weighted_sample(self, count: int, rng: Random) -> tuple[Tensor, Tensor]:
+        points = self.envelope.sample(count, rng)
+        points = points[points.isfinite().all(1)]
+        return points, self._log_ratio(points).nan_to_num(LEAST_LOG_PROB).clamp(max=self.log_cap)
+
     def _log_ratio(self, points: Tensor) -> Tensor:
         return linalg.map_rows(lambda part: self.form(part) - self.envelope.log_prob(part), points)
 

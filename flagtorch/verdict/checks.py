@@ -48,8 +48,10 @@ DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the chains' steps
 
 # A density that was fitted to draws.
 SHIFT = Check(0.08, 0.25)
-TOTAL_SHIFT = Check(0.09, 0.25)  # by halves, other fits and thin support, in quadrature
+TOTAL_SHIFT = Check(0.1, 0.25)  # by halves, other fits and thin support, in quadrature
 DRAWS = Check(180, -inf)  # effective ones; fewer can hide a wall, and make other checks noisy
+# Where new data swamp the prior, so that the total shift is under half of its limit, these will do.
+SWAMPED_DRAWS = Check(50, -inf)
 DRAWS_A_PARAMETER = Check(10, 5)  # with fewer, the covariance is mostly noise
 DRAWS_BEYOND = Check(0.5, -inf)  # the posterior's median; that is, none
 ANCHORS = Check(100, 20)  # their noise alone is then 0.1 and 0.22
@@ -77,7 +79,8 @@ TOTAL_ERROR = Check(0.07, 0.3)
 RELAY_DRIFT = Check(6.0, inf)  # no reservoir has a draw so far out
 
 
-MOST_DRAWS = 1e7  # that anyone could be asked for
+# That a remedy asks for. With fewer, a rival fit often raises a new doubt; no one would bring more.
+LEAST_DRAWS, MOST_DRAWS = 2000.0, 1e7
 
 
 def draws_needed(doubts: list[Doubt]) -> float:
@@ -86,7 +89,7 @@ def draws_needed(doubts: list[Doubt]) -> float:
     if not 0 < most <= MOST_DRAWS:
         return most and inf
     unit = 10 ** (floor(log10(most)) - 1)
-    return float(ceil(most / unit) * unit)
+    return max(float(ceil(most / unit) * unit), LEAST_DRAWS)
 
 
 def verdict_of(doubts: list[Doubt]) -> tuple[str, tuple[str, ...]]:

@@ -122,8 +122,11 @@ def _shift_doubts(found: Sensitivity, wording: Wording, count: int) -> Iterator[
 
 
 def _few_draws(found: Sensitivity, wording: Wording) -> Doubt:
+    least = (
+        checks.DRAWS if checks.TOTAL_SHIFT.level(2 * found.total_shift) else checks.SWAMPED_DRAWS
+    )
     levels = [
-        max(checks.DRAWS.level(f.effective), checks.DRAWS_A_PARAMETER.level(f.effective / f.dim))
+        max(least.level(f.effective), checks.DRAWS_A_PARAMETER.level(f.effective / f.dim))
         for f in found.fits
     ]
     fit = found.fits[levels.index(max(levels))]

@@ -21,7 +21,7 @@ POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
 REFIT_DRAWS = 20_000
 # The true error per unit of shift, on generated problems: for refits to halves, for other priors,
 # for a fit's own residual, and for thin support.
-ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, ERROR_OF_THIN = 0.9, 0.7, 0.3, 1.0
+ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, ERROR_OF_THIN = 0.8, 0.5, 0.3, 0.7
 LEAST_DISCOUNT = 0.2
 
 Figure = TypeVar("Figure", float, Tensor)

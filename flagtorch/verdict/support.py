@@ -18,6 +18,7 @@ from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.numerics.sample import Sample
+from flagtorch.numerics.weights import Weights
 from flagtorch.priors.interface import Candidate, Prior
 from flagtorch.priors.synthetic import Synthetic
 from flagtorch.priors.walls import Walls
@@ -160,15 +161,25 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
     )
 
 
-def _fitted(factor: Factor) -> Tensor:
-    """Return draws of the fit. Where those take chains to make, the test's own have to do."""
-    prior = factor.prior
-    if prior.non_mixture:
-        return prior.draws.points[:0] if factor.tested is None else factor.tested
+def _fitted(factor: Factor) -> Sample:
+    """Return draws of the fit. Where only chains can make those, the test's own have to do."""
+    prior, rng = factor.prior, Random(0, factor.prior.draws.points.device)
     count = max(min(FITTED_DRAWS, FITTED_ELEMENTS // prior.draws.dim), MODEL_DRAWS)
-    rng = Random(0, prior.draws.points.device)
-    points = prior.sample(count, rng)
-    return points[points.isfinite().all(1) & (factor.walls.allow(points) if factor.walls else True)]
+    tested = prior.draws.points[:0] if factor.tested is None else factor.tested
+    if not prior.non_mixture:
+        points = prior.sample(count, rng)
+        logs = points.new_zeros(count)
+    elif (drawn := prior.non_mixture.weighted_sample(count, rng)) and Weights(
+        drawn[1]
+    ).effective_size > len(tested):
+        points, logs = drawn
+    else:
+        points, logs = tested, tested.new_zeros(len(tested))
+    inside = points.isfinite().all(1) & (factor.walls.allow(points) if factor.walls else True)
+    weights = Weights(logs[inside])
+    return Sample(
+        points[inside], weights.normalised, weights.effective_size if len(weights) else 0.0
+    )
 
 
 def _shift(prior: Prior, points: Tensor) -> tuple[Tensor, float]:
@@ -191,12 +202,12 @@ def _thinnest(values: Tensor, weights: Tensor, posterior: Tensor, most: int) -> 
 
 
 def _along_columns(
-    factor: Factor, real: Draws, fitted: Tensor, points: Tensor, some: Tensor
+    factor: Factor, real: Draws, fitted: Sample, points: Tensor, some: Tensor
 ) -> Witnesses:
     real, among = real.moved(real.points[:, some]), factor.prior.draws.effective
     return Witnesses(
         points[:, some],
-        Profiles.of(real, among, fitted[:, some], points[:, some]),
+        Profiles.of(real, among, fitted.moved(fitted.points[:, some]), points[:, some]),
         [f"in {factor.labels[column]!r}" for column in some.tolist()],
         [OF_PARAMETER] * len(some),
     )
@@ -205,7 +216,7 @@ def _along_columns(
 def _along_directions(
     factor: Factor,
     real: Draws,
-    fitted: Tensor,
+    fitted: Sample,
     points: Tensor,
     shift: Tensor,
     count: float,
@@ -215,7 +226,8 @@ def _along_directions(
     natural = math.sqrt(count) - 1
     kinds = [(shift, SHIFT, OF_QUANTITY, natural)]
     if 1 < real.dim <= min(MOST_COLUMNS, min(real.effective, len(points)) / DRAWS_A_COLUMN):
-        kinds.append((_most_narrowed(real, points), NARROWED, OF_QUANTITY, 0.0))
+        narrowed, share = _most_narrowed(real, points, shift)
+        kinds.append((narrowed, NARROWED, OF_QUANTITY, share * natural))
     if slopes is not None and slopes.shape[1] and real.dim > 1:
         few = real.thinned(MODEL_DRAWS)
         some = slopes[:, _thinnest(few.points @ slopes, few.weights, points @ slopes, PREDICTIONS)]
@@ -224,20 +236,23 @@ def _along_directions(
     places, weights, allowances = zip(*(k[1:] for k in kinds for _ in k[0].T), strict=True)
     values, allowance = points @ matrix, points.new_tensor(allowances)
     real, among = real.moved(real.points @ matrix), factor.prior.draws.effective
-    profiles = Profiles.of(real, among, fitted @ matrix, values, allowance)
+    profiles = Profiles.of(real, among, fitted.moved(fitted.points @ matrix), values, allowance)
     return Witnesses(values, profiles, list(places), list(weights))
 
 
-def _most_narrowed(real: Draws, points: Tensor) -> Tensor:
+def _most_narrowed(real: Draws, points: Tensor, shift: Tensor) -> tuple[Tensor, float]:
+    """Return that direction, and its absolute correlation with the shift's over the draws."""
     few = real.thinned(FITTED_DRAWS)
-    white = linalg.invert_lower(linalg.cholesky(linalg.moments(few.points, few.weights)[1]))
-    return white.T @ torch.linalg.eigh(white @ linalg.moments(points)[1] @ white.T)[1][:, :1]
+    factor = linalg.cholesky(linalg.moments(few.points, few.weights)[1])
+    white = linalg.invert_lower(factor)
+    axis = torch.linalg.eigh(white @ linalg.moments(points)[1] @ white.T)[1][:, :1]
+    return white.T @ axis, float(torch.cosine_similarity(axis, factor.T @ shift, 0).abs())
 
 
 def _along_quantities(
     factor: Factor,
     real: Draws,
-    fitted: Tensor,
+    fitted: Sample,
     points: Tensor,
     quantities: Function,
     seen: Tensor,
@@ -245,13 +260,16 @@ def _along_quantities(
 ) -> Witnesses:
     """The columns that the factor lacks keep the posterior's values."""
     few, seen = real.thinned(MODEL_DRAWS), seen[:, wanted]
-    own = torch.cat([few.points, fitted[:: max(1, 2 * len(fitted) // MODEL_DRAWS)]])
+    step = max(1, len(fitted) // MODEL_DRAWS)
+    weights = fitted.weights[::step]
+    own = torch.cat([few.points, fitted.points[::step]])
     rows = points[torch.arange(len(own), device=own.device) % len(points)]
     rows[:, factor.columns] = own
     values = quantities(rows)[:, wanted]
     some = _thinnest(values[: len(few)], few.weights, seen, COLUMNS)
     old, made = values[:, some].tensor_split([len(few)])
-    profiles = Profiles.of(few.moved(old), factor.prior.draws.effective, made, seen[:, some])
+    fitted = Sample(made, weights / weights.sum(), fitted.effective / step)
+    profiles = Profiles.of(few.moved(old), factor.prior.draws.effective, fitted, seen[:, some])
     return Witnesses(seen[:, some], profiles, [QUANTITY] * len(some), [OF_QUANTITY] * len(some))
 
 

@@ -67,7 +67,7 @@ def test_no_block_is_passed_over():
     }
     assert found == {
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"continual": 4, "gpu": 2, "privacy": 2, "synthetic": 1},
+        **{"continual": 4, "gpu": 2, "privacy": 2, "quantities": 1, "synthetic": 1},
         **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
@@ -103,6 +103,17 @@ def test_privacy():
     data = {"y": torch.ones(6), "noise": 1.0}
     given = {"reservoir": flagtorch.fit(location_model, data), "model": location_model}
     assert python("privacy", 0, data=data, **given)["found"].share == 1
+
+
+def test_quantities():
+    def model(y):
+        b = pyro.sample("b", dist.Normal(0, 1).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(b, 1).to_event(1), obs=y)
+
+    given = {"prior": normals(b=[2]), "model": model, "data": {"y": tensor([0, 2])}}
+    result = python("quantities", 0, **given)["posterior"]
+    assert result.report.quantities["b[1] > b[0]"].mean == pytest.approx([0.8413], abs=0.025)
+    assert not undocumented(result)
 
 
 def test_continual_learning():
