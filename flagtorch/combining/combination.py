@@ -75,7 +75,7 @@ class Combination:
         runtime.require_memory(size, rng.device, "Lower num_draws, or combine a few at a time.")
         notice_other_links([reservoir.history for reservoir in reservoirs])
         check_meanings(self.parts, space.problem.model, order.parent)
-        self.quantities = space.quantities(order.quantities)
+        self.quantities = space.quantities(order.quantities, order.local)
         self.redrawn: set[Part] = set()
         phase("fitting the parts")
         self.product = self._fitted()
@@ -185,6 +185,7 @@ class Combination:
         assert site.prior is not None
         fit = site.prior.settings["prior"]
         fit += ", on new draws from a fit to its log densities" * (part in self.redrawn)
+        fit += "; rounded draws are spread, and any log densities dropped" * site.draws.rounded
         fit += "".join(f"; log densities {text}" for text in site.fitting.scores.remarks.values())
         figures = influence.conflict(self.product, site, self.points)._asdict()
         figures |= {"draws_beyond": self.beyond[site], "fingerprint": part.fingerprint}

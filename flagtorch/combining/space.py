@@ -94,14 +94,18 @@ class Space:
             self.problem, fitting, rival, settings, rng, columns, partial(self.rows, columns)
         )
 
-    def quantities(self, functions: Functions) -> Quantities:
+    def quantities(self, functions: Functions, local: Sequence[str]) -> Quantities:
         """Deterministic sites mean something only with real rows, and with no local variable."""
         problem = self.problem
-        whole = problem.width == self.width and not problem.model.hidden
+        model, inherited = problem.model.whole, problem.model.layout.inherited
+        sites = model.deterministic_sites
+        own = [name for name, variable in model.layout.variables.items() if not variable.inherited]
+        whole = self.has_rows and model.layout.width == inherited
         found = Quantities(
             problem=problem,
             functions=functions,
-            sites=problem.model.deterministic_sites if self.has_rows and whole else (),
+            sites=sites if whole else (),
+            absent=[*local, *own, *(() if whole else sites)],
             hidden=(),
             constrain=lambda rows: self.reservoir(rows[:, : self.width]).draws,
         )

@@ -37,7 +37,8 @@ class BatchedModel(Model):
         def row(own: Tensor) -> Tensor:
             return flat(self._deterministic_at(own).values(), own.dtype)
 
-        return self._deterministic_at(self.probes[0]), Batched(row, self.probes, None)
+        expected = torch.stack([row(probe) for probe in self.probes])
+        return self._deterministic_at(self.probes[0]), Batched(row, self.probes, expected)
 
     def deterministic_values(self, position: Tensor) -> dict[str, Tensor]:
         first, batched = self._deterministic

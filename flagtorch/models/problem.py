@@ -241,5 +241,6 @@ def _require_inside(name: str, kind: str, values: Tensor, raw: Tensor, back: Ten
         raise FlagtorchError(
             f"{len(outside):,} draw(s) of {name!r} lie outside its support ({kind}) or on its "
             f"edge, first draw {int(outside[0])} (counted from 0). Check that the draws are on "
-            "the model's own scale (not logs or variances), or remove those draws."
+            "the model's own scale (not logs or variances) and have enough digits, or remove those "
+            "draws."
         )

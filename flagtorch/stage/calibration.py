@@ -57,8 +57,10 @@ def calibrate(
     else:
         earlier = chains.view.warp(earlier)
     rows = rows[calibrated(fresh, earlier, known.weights, rng, plain)]
+    error = math.sqrt(max(variance, 0))
     return rows, replace(
         findings,
-        error=math.sqrt(max(variance, 0)),
+        error=error,
+        quantities={name: own.clamp(min=error) for name, own in findings.quantities.items()},
         settings=findings.settings | {"calibrated": "to the earlier draws' reweighted moments"},
     )

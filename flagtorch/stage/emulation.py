@@ -231,7 +231,9 @@ def _checked(
     )
     if not reweight:
         doubts, error = [*findings.doubts, found.doubt], math.hypot(before.error, found.error)
-        return replace(outcome, findings=replace(findings, doubts=doubts, error=error))
+        each = {n: (own**2 + found.error**2).sqrt() for n, own in before.quantities.items()}
+        findings = replace(findings, doubts=doubts, error=error, quantities=each)
+        return replace(outcome, findings=findings)
     size = 1 / (1 / size + 1 / before.effective_size)
     # Keep the order of the run, so that correlated draws stay side by side.
     rows = order[rng.resample(found.weights, len(order))].sort().values

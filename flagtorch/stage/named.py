@@ -68,3 +68,12 @@ def value_of(
             f"{len(like)} draws it gave the shape {tuple(found.shape)}. Index as in {EXAMPLE}."
         )
     return found if found.dtype == torch.bool else found.double()
+
+
+def require_shape(name: str, values: Tensor, before: tuple[int, ...]) -> None:
+    if values.shape[1:] != before:
+        raise FlagtorchError(
+            f"The shape of the quantity {name!r} changes with the number of draws, from {before} "
+            f"to {tuple(values.shape[1:])} for each. Give a scalar variable an axis before it "
+            'meets a vector, as in draws["b"] - draws["mu"][:, None].'
+        )

@@ -102,7 +102,7 @@ def blend(inherited: Outcome, own: Outcome, weight: float, rng: Random) -> Outco
         error=sum(mass * part.error for part, mass in parts),
         doubts=[unsure, *(doubt for part in weighty for doubt in part.doubts)],
         settings=a.settings | {"robust": weight},
-        checks=a.checks,
+        checks=a.checks | {"least_tail": (1 - after) * a.checks.get("least_tail", 0.0)},
         prior_weight=after,
         quantities={name: (1 - after) * errors for name, errors in a.quantities.items()},
     )

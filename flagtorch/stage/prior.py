@@ -135,7 +135,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         remarks["log_density"] = "not used: the fit to them fails a test against the draws"
     if choice.learned and draws.log_density is not None:
         remarks["log_density"] = (
-            "not used: they do not bring the synthetic rows nearer to the draws"
+            "not used: synthetic rows cannot explain them, or only by agreeing less with the draws"
         )
     return _explained(request, plan, draws, replace(choice, remarks=remarks | rows.remarks))
 

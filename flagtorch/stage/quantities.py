@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from flagtorch import runtime
-from flagtorch.errors import listing, notice
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
-from flagtorch.stage.named import Functions, Values, value_of
+from flagtorch.stage.named import Functions, Values, require_shape, value_of
 
 MOST_ELEMENTS, ALL_ELEMENTS = 256, 1024  # that are checked: of one quantity, and of them all
 FIRST_ROWS, CHUNK_ELEMENTS, MOST_ROWS = 7, 2**23, 4096  # 7 is seldom the length of another axis
@@ -30,7 +30,9 @@ class Quantities:
     functions: Functions
     sites: Sequence[str]
     hidden: Collection[str]  # the summed-out variables that a function may ask for
+    absent: Collection[str] = ()  # the model has them, but they mean nothing here
     constrain: Callable[[Tensor], Mapping[str, Tensor]]
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of one draw's value
     sizes: dict[str, int] = field(default_factory=dict)  # the elements that `elements` gives
     middles: Tensor | None = None  # of those at the posterior, which stand in for NaN
 
@@ -50,10 +52,12 @@ class Quantities:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.functions, *self.sites]))
 
-    def _evaluated(self, position: Tensor, names: Sequence[str], strict: bool) -> dict[str, Tensor]:
+    def _evaluated(
+        self, position: Tensor, names: Sequence[str], rng: Random, strict: bool = False
+    ) -> dict[str, Tensor]:
         model, columns = self.problem.model, self.problem.model_columns(position)
         known = cache(lambda: self.constrain(position))
-        hidden = cache(lambda: model.draw_hidden(columns, Random(0, position.device)))
+        hidden = cache(lambda: model.draw_hidden(columns, rng))
 
         @cache
         def sites() -> dict[str, Tensor]:
@@ -62,22 +66,30 @@ class Quantities:
             whole = model.whole.unconstrain(model.constrain(columns) | hidden())
             return model.whole.deterministic_values(whole)
 
+        found, lacked = {}, set[str]()
+
         def more(name: str) -> Tensor:
+            if name in self.absent:
+                lacked.add(name)
+                raise FlagtorchError(f"{name!r} belongs to a holder's own rows")
             return (hidden() if name in model.hidden else sites())[name]
 
-        found = {}
-        with runtime.aside(position.device):
-            for name in names:
-                try:
-                    if name in self.functions:
-                        values = partial(Values, known(), [*self.hidden, *self.sites], more)
-                        found[name] = value_of(name, self.functions[name], values, position)
-                    else:
-                        found[name] = more(name)
-                except Exception as error:
-                    if strict:
-                        raise
-                    self._drop(name, str(error))
+        def values() -> Values:
+            return Values(known(), [*self.hidden, *self.sites, *self.absent], more)
+
+        for name in names:
+            lacked.clear()
+            try:
+                function = self.functions.get(name)
+                own = value_of(name, function, values, position) if function else more(name)
+                require_shape(name, own, self.shapes.setdefault(name, tuple(own.shape[1:])))
+                found[name] = own
+            except Exception as error:
+                if strict and not lacked:
+                    raise
+                self._drop(
+                    name, f"It needs the holders' own {listing(lacked)}." if lacked else str(error)
+                )
         return found
 
     def _drop(self, name: str, why: str) -> None:
@@ -89,19 +101,28 @@ class Quantities:
     def _chunked(
         self, position: Tensor, names: Sequence[str], kept: Callable[[Tensor], Tensor]
     ) -> dict[str, Tensor]:
-        first = self._evaluated(position[:FIRST_ROWS], names, False)
-        width = sum(values[0].numel() for values in first.values())
-        parts = [{name: kept(values) for name, values in first.items()}]
-        size = min(max(CHUNK_ELEMENTS // max(width, 1), FIRST_ROWS), MOST_ROWS)
-        for start in range(FIRST_ROWS, len(position), size):
-            found = self._evaluated(position[start : start + size], list(parts[-1]), False)
-            parts.append({name: kept(values) for name, values in found.items()})
+        parts, rng, start, size = (
+            list[dict[str, Tensor]](),
+            Random(0, position.device),
+            0,
+            FIRST_ROWS,
+        )
+        with runtime.aside(position.device):
+            while start < len(position):
+                found = self._evaluated(position[start : start + size], names, rng)
+                parts.append({name: kept(values) for name, values in found.items()})
+                width, names = sum(values[0].numel() for values in found.values()), list(found)
+                start += size
+                size = min(max(CHUNK_ELEMENTS // max(width, 1), FIRST_ROWS), MOST_ROWS)
         return {name: torch.cat([part[name] for part in parts]) for name in parts[-1]}
 
     def try_out(self, rows: Callable[[int], Tensor]) -> None:
         """Raise before the long work if a named quantity fails at a few `rows`."""
         if self.functions:
-            self._evaluated(rows(FIRST_ROWS), list(self.functions), True)
+            position = rows(FIRST_ROWS)
+            with runtime.aside(position.device):
+                for some in (position, position[:-2]):
+                    self._evaluated(some, list(self.functions), Random(0, some.device), strict=True)
 
     def named(self, position: Tensor) -> dict[str, Tensor]:
         """Return the named quantities whole."""

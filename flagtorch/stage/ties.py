@@ -4,6 +4,7 @@ A series or a field then starts afresh at the new groups, where it should go on 
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ from flagtorch.models.interface import Model
 from flagtorch.models.problem import Problem
 from flagtorch.verdict.checks import Doubt
 
-STEP, ROWS = 0.37, 4096
+STEP, ROWS, GROUPS = 0.37, 4096, 8
+NESTED = 3  # groups; that two are nested may be an accident of the design
 ROUNDING = 1e-7  # relative
 
 
@@ -28,10 +30,10 @@ def tie_doubts(problem: Problem, rows: Callable[[int], Tensor], scarce: bool) ->
             index = model.layout.split(torch.arange(len(row), device=row.device), raw=True)[name]
             steps = [
                 torch.zeros_like(row).index_fill_(0, index.select(place, group).flatten(), STEP)
-                for group in (0, 1, -1)
+                for group in sorted({0, 1, *range(along.length)[:: -(-along.length // GROUPS)]})
             ]
             if _tied_by_prior(model, row, *steps[:2]) or (
-                not scarce and _accumulated(model, row, steps[0], steps[2])
+                not scarce and _accumulated(model, row, steps)
             ):
                 yield Doubt(
                     2,
@@ -51,11 +53,13 @@ def _tied_by_prior(model: Model, row: Tensor, first: Tensor, second: Tensor) -> 
     return bool((changes[2] - changes[1] - changes[0]).abs() > ROUNDING * (1 + changes.abs().max()))
 
 
-def _accumulated(model: Model, row: Tensor, first: Tensor, last: Tensor) -> bool:
-    """Say whether one group reaches all the rows that another does, and more.
+def _accumulated(model: Model, row: Tensor, steps: list[Tensor]) -> bool:
+    """Say whether each group reaches all the rows that the next does, and more.
 
     That is how a non-centred walk or Gaussian process ties its independent innovations.
     """
-    before, *after = model.pointwise(row + torch.stack([0 * first, first, last]), ROWS)
-    fewer, more = sorted((~own.isclose(before, ROUNDING, 0.0) for own in after), key=torch.sum)
-    return bool(fewer.any() and (more >= fewer).all() and (more > fewer).any())
+    before, *after = model.pointwise(row + torch.stack([0 * row, *steps]), ROWS)
+    reached = sorted((~own.isclose(before, ROUNDING, 0.0) for own in after), key=torch.sum)
+    sizes = {int(rows.sum()) for rows in reached} - {0}
+    nested = all((more >= fewer).all() for fewer, more in pairwise(reached))
+    return nested and len(sizes) >= min(NESTED, len(steps))

@@ -23,7 +23,12 @@ HARMLESS, TOO_COARSE = 0.05, 1.5
 NEGLIGIBLE = 1e-3  # of the column's own standard deviation
 # Significant digits by base: of text, and of bfloat16, float16 and float32.
 DIGITS = {10: (6, 5, 4, 3, 2, 1), 2: (24, 11, 8)}
-WHOLE = 0.1  # how near a whole number of steps each value must lie
+WHOLE = 0.1  # how near a whole number of steps each gap between values must lie
+SINGLE, OF_SPREAD = (
+    3e-7,
+    0.01,
+)  # the most that storage leaves: of a value, and of its column's spread
+ENDS = {"positive": (0.0,), "unit_interval": (0.0, 1.0)}
 GRID_POINTS = 4  # for each row, at most: a grid may leave out those of no weight
 SWEEPS, FAR = 8, 7.0
 ELEMENTWISE = ("real", "positive", "unit_interval", "bounded")
@@ -32,6 +37,12 @@ REMEDY = "Export the draws again with at least 6 significant digits."
 
 def _whole(values: Tensor) -> Tensor:
     return ((values - values.round()).abs() < WHOLE).all(0)
+
+
+def _ends_there(values: Tensor) -> Tensor:
+    """Say whether columns have no digits after the point. A narrow one is only near a number."""
+    room = torch.minimum(SINGLE * values.abs(), OF_SPREAD * values.std(0)).clamp(max=WHOLE)
+    return ((values - values.round()).abs() <= room).all(0)
 
 
 def _unit(values: Tensor, base: int) -> Tensor:
@@ -51,7 +62,7 @@ def _steps(some: Tensor, values: Tensor) -> Tensor:
     for base, counts in DIGITS.items():
         leading, share = some / _unit(some, base), torch.zeros_like(least)
         for count in counts:
-            share[_whole(leading * base ** (count - 1))] = base ** (1 - count)
+            share[_ends_there(leading * base ** (count - 1))] = base ** (1 - count)
         steps = torch.maximum(steps, share * _unit(values, base))
     return steps
 
@@ -66,10 +77,9 @@ def _coarseness(values: Tensor) -> Tensor:
     return (_steps(some, some).mean(0) / some.std(0)).nan_to_num(0.0, 0.0)
 
 
-def _may_be_rounded(reservoir: Reservoir) -> bool:
+def _is_no_grid(reservoir: Reservoir) -> bool:
     """A weighted grid has each point once, and is exact."""
-    if (count := len(reservoir)) < LEAST_DRAWS:
-        return False
+    count = len(reservoir)
     if reservoir.weights is None or len(reservoir.labels) > count.bit_length():
         return True
     rows = reservoir.matrix()
@@ -77,8 +87,15 @@ def _may_be_rounded(reservoir: Reservoir) -> bool:
     return len(rows.unique(dim=0)) < count or points > GRID_POINTS * count
 
 
+def _on_end(values: Tensor, kind: str) -> Tensor:
+    ends = ENDS.get(kind, ())
+    return (values[..., None] == values.new_tensor(ends)).any(-1)
+
+
 def notice_rounding(reservoir: Reservoir) -> None:
     """Whole numbers beside precise columns are taken for counts."""
+    if len(reservoir) < LEAST_DRAWS:
+        return
     coarse = {name: _coarseness(reservoir[name]) for name in reservoir}
     precise = any((own < NEGLIGIBLE / 100).all() for own in coarse.values())
     names = [
@@ -86,7 +103,7 @@ def notice_rounding(reservoir: Reservoir) -> None:
         for name, own in coarse.items()
         if (own > HARMLESS).any() and not (precise and (reservoir[name] % 1 == 0).all())
     ]
-    if names and _may_be_rounded(reservoir):
+    if names and _is_no_grid(reservoir):
         most = max(float(coarse[name].max()) for name in names)
         notice(
             f"The draws of {listing(names)} are rounded, in steps of up to {most:.2g} standard "
@@ -100,8 +117,11 @@ def unrounded(reservoir: Reservoir, kinds: Mapping[str, str]) -> tuple[Reservoir
     The result depends on the draws alone, so that `combine` finds the prior that a holder used.
     """
     names = sorted(name for name in reservoir if kinds.get(name) in ELEMENTWISE)
-    suspect = any((_coarseness(reservoir[name]) > NEGLIGIBLE).any() for name in names)
-    if not (suspect and _may_be_rounded(reservoir)):
+    suspect = len(reservoir) >= LEAST_DRAWS and any(
+        (_coarseness(reservoir[n]) > NEGLIGIBLE).any() or _on_end(reservoir[n], kinds[n]).any()
+        for n in names
+    )
+    if not (suspect and _is_no_grid(reservoir)):
         return reservoir, False
     parts = [reservoir[name].reshape(len(reservoir), -1).double() for name in names]
     owners = [name for name, part in zip(names, parts, strict=True) for _ in part.T]
@@ -115,13 +135,17 @@ def unrounded(reservoir: Reservoir, kinds: Mapping[str, str]) -> tuple[Reservoir
             f"The draws of {listing(dict.fromkeys(coarse))} are rounded so coarsely that their "
             f"spread is lost. {REMEDY} If one is computed from the others, leave it out."
         )
-    if not (columns := (ratios > HARMLESS).nonzero()[:, 0].tolist()):
+    # However fine the step, a value that was rounded to the end of its support is impossible.
+    ends = torch.cat([_on_end(p, kinds[n]) for n, p in zip(names, parts, strict=True)], 1)
+    ended = (ends & (steps > SINGLE * values.std(0))).any(0)
+    if not (columns := ((ratios > HARMLESS) | ended).nonzero()[:, 0].tolist()):
         return reservoir, False
     low, high = values - steps / 2, values + steps / 2
     for column in (column for column in columns if kinds[owners[column]] != "real"):
         # The support's ends are not known here, but they do not lie within the draws.
-        ends = values[:, column].aminmax()
-        low[:, column].clamp_(*ends), high[:, column].clamp_(*ends)
+        least, most = values[:, column].aminmax()
+        low[:, column].clamp_(min=least)
+        high[:, column].clamp_(max=most)
     spread = _spread(values, low, high, columns, reservoir.weights).split(
         [p.shape[1] for p in parts], 1
     )

@@ -96,6 +96,11 @@ def verdict_of(doubts: list[Doubt]) -> tuple[str, tuple[str, ...]]:
     """Return the worst level's name, and the reasons in order of gravity."""
     raised = sorted((doubt for doubt in doubts if doubt.level), key=lambda doubt: -doubt.level)
     needed = draws_needed(doubts)
-    cure = "No feasible number of draws" if needed == inf else f"About {needed:,.0f} draws"
-    reasons = (doubt.reason + f" {cure} would cure this." * bool(doubt.draws) for doubt in raised)
+
+    def cure(doubt: Doubt) -> str:
+        if doubt.draws > MOST_DRAWS:
+            return " No feasible number of draws would cure this."
+        return f" About {needed:,.0f} draws would cure this." * (0 < doubt.draws and needed < inf)
+
+    reasons = (doubt.reason + cure(doubt) for doubt in raised)
     return VERDICTS[raised[0].level if raised else 0], tuple(reasons)

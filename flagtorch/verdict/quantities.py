@@ -23,7 +23,7 @@ def described(values: Tensor | None, own: Tensor, typical: float, rest: float) -
     flat = values.reshape(len(values), -1).double()
     mean, intervals = flat.mean(0), []
     if values.dtype == torch.bool:
-        own = own.to(mean) if len(own) == len(mean) else own.max().expand_as(mean)
+        own = (own if len(own) == len(mean) else own.max()).to(mean)
         variance = torch.maximum(own, own.new_tensor(typical / NOISE)) ** 2 + (rest / NOISE) ** 2
         intervals = _wilson(mean, variance).tolist()
     return Quantity(error=error, mean=mean.tolist(), sd=flat.std(0).tolist(), intervals=intervals)
@@ -33,4 +33,4 @@ def _wilson(chance: Tensor, variance: Tensor) -> Tensor:
     """Return Wilson's intervals of 90%, as if from 1 / `variance` independent draws."""
     pull = NORMAL_95**2 * variance
     centre, half = chance + pull / 2, (pull * chance * (1 - chance) + pull**2 / 4).sqrt()
-    return (torch.stack([centre - half, centre + half], 1) / (1 + pull[:, None])).clamp(0, 1)
+    return (torch.stack([centre - half, centre + half], 1) / (1 + pull[..., None])).clamp(0, 1)

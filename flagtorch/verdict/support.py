@@ -118,7 +118,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
     prior, own = factor.prior, points[:, factor.columns]
     real = prior.draws.thinned(REAL_DRAWS)
     real = real.moved(prior.warp.inv(real.points))
-    fitted, (shift, narrowed) = _fitted(factor), _shift(prior, own)
+    fitted, (shift, narrowed) = _fitted(factor), _shift(prior, real, own)
     some = _thinnest(real.points, real.weights, own, COLUMNS)
     found = [_along_columns(factor, real, fitted, own, some)]
     found += [_along_directions(factor, real, fitted, own, shift, narrowed, lens.slopes)]
@@ -182,13 +182,15 @@ def _fitted(factor: Factor) -> Sample:
     )
 
 
-def _shift(prior: Prior, points: Tensor) -> tuple[Tensor, float]:
+def _shift(prior: Prior, real: Draws, points: Tensor) -> tuple[Tensor, float]:
     """Return the direction in which the posterior has moved, and in how many it has narrowed.
 
     The first is the prior's mean slope over the posterior. By Stein's identity, the covariance of
     that slope with the draws is -1 in each direction that the data leave alone.
     """
     slopes = linalg.gradient_of(prior.smooth.log_prob, points).nan_to_num(0.0, 0.0, 0.0)
+    some = real.even_points(FIRST_DRAWS)  # a capped fit has no gradient, so a normal's stands in
+    slopes = slopes.where(slopes.any(1, keepdim=True), (some.mean(0) - points) / some.var(0))
     narrowed = points.shape[1] + ((points - points.mean(0)) * slopes).sum(1).mean()
     return -slopes.mean(0)[:, None], min(max(float(narrowed), 1.0), points.shape[1])
 
@@ -267,10 +269,12 @@ def _along_quantities(
     rows[:, factor.columns] = own
     values = quantities(rows)[:, wanted]
     some = _thinnest(values[: len(few)], few.weights, seen, COLUMNS)
-    old, made = values[:, some].tensor_split([len(few)])
+    values = torch.cat([values[:, some], seen[:, some]])
+    values = values.log().where((values > 0).all(0), values)  # as a positive parameter is taken
+    old, made, seen = values.tensor_split([len(few), len(own)])
     fitted = Sample(made, weights / weights.sum(), fitted.effective / step)
-    profiles = Profiles.of(few.moved(old), factor.prior.draws.effective, fitted, seen[:, some])
-    return Witnesses(seen[:, some], profiles, [QUANTITY] * len(some), [OF_QUANTITY] * len(some))
+    profiles = Profiles.of(few.moved(old), factor.prior.draws.effective, fitted, seen)
+    return Witnesses(seen, profiles, [QUANTITY] * len(some), [OF_QUANTITY] * len(some))
 
 
 def _likelier(log_likelihood: Function, real: Draws, points: Tensor, narrowed: float) -> float:

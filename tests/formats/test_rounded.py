@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import flagtorch
 from flagtorch import FlagtorchError, FlagtorchWarning, LogLikelihood, Reservoir
@@ -44,8 +46,21 @@ def test_precise_draws_and_weighted_grids_are_left_alone():
     assert not spread({"x": grid}, weights=(-(grid**2) / 2).exp())[1]
 
 
-def test_a_scale_that_was_rounded_to_zero_stays_positive():
-    found = spread({"tau": randn(2000).abs().round(decimals=1)}, "positive")[0]
+@given(st.sampled_from([0.5, 1.0, 2.0, 300.0, -1e6]), st.floats(-12, 0), st.booleans())
+def test_narrow_draws_near_a_round_number_are_not_rounded(centre, power, single):
+    x = centre * (1 + 10 ** max(power, -4 if single else -12) * randn(500))
+    assert not spread({"x": x.float() if single else x})[1]
+
+
+def test_one_draw_is_too_few_and_no_more():
+    prior = flagtorch.read_draws({"x": randn(1, 1)})
+    with pytest.raises(FlagtorchError, match="Too few draws"):
+        flagtorch.update(prior, location_model, {"y": tensor([0]), "noise": 1.0})
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 3])
+def test_a_scale_that_was_rounded_to_zero_stays_positive(decimals):
+    found = spread({"tau": randn(8000).abs().round(decimals=decimals)}, "positive")[0]
     assert found["tau"].min() > 0
 
 

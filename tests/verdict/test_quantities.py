@@ -174,6 +174,31 @@ def test_fit_robust_and_combine_take_quantities():
         assert 0.01 < found.error < 0.1
 
 
+def test_a_combination_leaves_out_a_quantity_of_local_variables():
+    options = {"local": "shifted", "num_draws": 2000}
+    parts = [flagtorch.fit(offset_model, DATA, seed=seed, **options) for seed in (0, 1)]
+    named = NAMED | {"own": lambda draws: draws["shifted"]}
+    with pytest.warns(FlagtorchWarning, match="does not cover 'own'. It needs the holders' own"):
+        both = flagtorch.combine(parts, offset_model, DATA, quantities=named, seed=0, **options)
+    assert list(both.report.quantities) == list(NAMED)
+
+
+def test_a_random_quantity_has_fresh_noise_at_every_draw():
+    seen = []
+    named = {"noise": lambda v: seen.append(torch.randn(len(v["x"])).double()) or seen[-1]}
+    flagtorch.fit(location_model, DATA, num_draws=12_000, seed=0, quantities=named)
+    assert len(torch.cat(seen).unique()) > 11_900
+
+
+def test_a_site_that_is_written_into_a_buffer_is_checked():
+    def model(y):
+        x, level = pyro.sample("x", dist.Normal(0.0, 10.0).expand([2]).to_event(1)), torch.zeros(2)
+        level[0], level[1] = x[0], x[0] + x[1]
+        pyro.sample("y", dist.Normal(pyro.deterministic("level", level), 1.0).to_event(1), obs=y)
+
+    assert "level" in updated(old(), model, {"y": DATA["y"]}).report.quantities
+
+
 def test_a_functions_own_tensors_may_have_another_precision():
     named = {"gap": lambda draws: draws["x"] @ torch.tensor([1, -1], dtype=torch.float32)}
     assert updated(old(), quantities=named).report.quantities["gap"].mean[0] > 0.4
@@ -187,6 +212,7 @@ def test_a_functions_own_tensors_may_have_another_precision():
         ({"gap": lambda v: v["z"]}, "no 'z', only 'x'"),
         ({"gap": lambda v: v["x"][0] - v["x"][1]}, r"it gave the shape \(2,\)"),
         ({"gap": lambda v: v["x"].mean()}, "for each draw"),
+        ({"gap": lambda v: v["x"][:, :1] - v["x"][:, 1]}, "changes with the number of draws"),
         ({"gap": lambda v: None}, "'gap' fails"),
         ({"gap": lambda v: 1 / 0}, "ZeroDivisionError"),
     ],
