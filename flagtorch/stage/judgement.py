@@ -83,12 +83,13 @@ def of_run(run: Run, count: int, arrived: bool) -> Findings:
 
 
 def measure(
-    request: Request, quantities: Quantities, factor: Factor, chains: Chains
+    request: Request, quantities: Quantities, plan: Plan, choice: Choice, chains: Chains
 ) -> sensitivity.Sensitivity:
     """Measure the fitted prior where the chains went."""
-    problem, trace, prior = quantities.problem, chains.run.trace, factor.prior
+    problem, trace = quantities.problem, chains.run.trace
+    prior = (factor := _factor(problem, choice, plan)).prior
     position = chains.view.unconstrained(trace.position[sensitivity.some_rows(trace.index.T)])
-    lens = lens_of(quantities, position, prior, request.has_scarce_calls(problem))
+    lens = lens_of(quantities, position, choice, request.has_scarce_calls(problem))
     points, seen = position[:, : problem.inherited], quantities.elements(position)
     found = sensitivity.measure([factor], points, lens, seen)
     if not prior.anchored:
@@ -109,7 +110,7 @@ def judge(
         doubts.append(rounding_doubt(None if name in request.local else name))
     found, settings, evidence = None, {"kernel": "none"}, run.log_evidence
     if prior is not None:
-        found = measure(request, quantities, _factor(problem, choice, plan), chains)
+        found = measure(request, quantities, plan, choice, chains)
         kept = choice.trial.kept if choice.trial and plan.may_reweight else 0.0
         doubts += fits.fit_doubts(found, fits.UPDATE if plan.may_reweight else fits.AS_ASKED, kept)
         settings, checks = prior.settings | choice.remarks, checks | found.figures()

@@ -6,16 +6,19 @@ from torch import Tensor
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.interface import Prior
+from flagtorch.stage.prior import Choice
 from flagtorch.stage.quantities import Quantities
 from flagtorch.verdict.support import MOST_COLUMNS, Lens
 
 CENTRE_DRAWS, PREDICTED_ROWS = 256, 64
+WELL_SUPPORTED = 0.05  # if reweighting keeps this share, the likelihood needs no further count
 STEP = 0.01  # of a difference, in the old draws' standard deviations
 
 
-def lens_of(quantities: Quantities, position: Tensor, prior: Prior, scarce_calls: bool) -> Lens:
+def lens_of(quantities: Quantities, position: Tensor, choice: Choice, scarce_calls: bool) -> Lens:
     """`position` has draws of the posterior. Other rows borrow their uninherited columns."""
-    problem = quantities.problem
+    problem, prior = quantities.problem, choice.prior
+    assert prior is not None
     others = position[:, problem.inherited :]
 
     def elements(theta: Tensor) -> Tensor:
@@ -26,10 +29,11 @@ def lens_of(quantities: Quantities, position: Tensor, prior: Prior, scarce_calls
         return problem.evaluate(theta, deterministic=True)[:, 1]
 
     sloped = not scarce_calls and 1 < problem.inherited <= MOST_COLUMNS
+    supported = choice.trial is not None and choice.trial.kept > WELL_SUPPORTED
     return Lens(
         quantities=elements,
         slopes=_slopes(problem, prior, others[:1]) if sloped else None,
-        log_likelihood=None if scarce_calls or others.shape[1] else log_likelihood,
+        log_likelihood=None if supported or scarce_calls or others.shape[1] else log_likelihood,
     )
 
 

@@ -50,8 +50,8 @@ DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the chains' steps
 SHIFT = Check(0.08, 0.25)
 TOTAL_SHIFT = Check(0.1, 0.25)  # by halves, other fits and thin support, in quadrature
 DRAWS = Check(180, -inf)  # effective ones; fewer can hide a wall, and make other checks noisy
-# Where new data swamp the prior, so that the total shift is under half of its limit, these will do.
-SWAMPED_DRAWS = Check(50, -inf)
+# Fewer will do where new data narrow the posterior so far, and the shifts are half of their limit.
+SWAMPED, SWAMPED_DRAWS = 0.5, Check(50, -inf)
 DRAWS_A_PARAMETER = Check(10, 5)  # with fewer, the covariance is mostly noise
 DRAWS_BEYOND = Check(0.5, -inf)  # the posterior's median; that is, none
 ANCHORS = Check(100, 20)  # their noise alone is then 0.1 and 0.22

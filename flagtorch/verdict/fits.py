@@ -122,9 +122,9 @@ def _shift_doubts(found: Sensitivity, wording: Wording, count: int) -> Iterator[
 
 
 def _few_draws(found: Sensitivity, wording: Wording) -> Doubt:
-    least = (
-        checks.DRAWS if checks.TOTAL_SHIFT.level(2 * found.total_shift) else checks.SWAMPED_DRAWS
-    )
+    swamped = max(fit.narrowing for fit in found.fits) < checks.SWAMPED
+    swamped &= not checks.TOTAL_SHIFT.level(SPARE * found.total_shift)
+    least = checks.SWAMPED_DRAWS if swamped else checks.DRAWS
     levels = [
         max(least.level(f.effective), checks.DRAWS_A_PARAMETER.level(f.effective / f.dim))
         for f in found.fits

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from flagtorch.numerics import linalg
+from flagtorch.numerics import linalg, memory
 from flagtorch.numerics.sample import Sample
 
 # The posterior's quantiles that bound the bins, and the mean normal score within each bin.
@@ -54,12 +54,14 @@ class Profiles:
         So many of the draws' standard deviations as `allowance` are not counted as distance.
         """
         values = real.points
-        edges = linalg.quantiles(posterior, posterior.new_tensor(LEVELS))
+        edges = _quantiles(
+            posterior, torch.ones_like(posterior[:, 0]), posterior.new_tensor(LEVELS)
+        )
         step, levels = (
             max(1, len(values) // GRID_DRAWS),
             torch.special.ndtr(values.new_tensor(GRID)),
         )
-        grid = linalg.quantiles(values[::step], levels, real.weights[::step])
+        grid = _quantiles(values[::step], real.weights[::step], levels)
         low, centre, high = (grid[GRID.index(score)] for score in (-1, 0, 1))
         side = torch.where(edges[MIDDLE] < centre, -1.0, 1.0)
         gap = ((edges[MIDDLE] - centre).abs() - allowance * (high - low) / 2).clamp(min=0)
@@ -97,6 +99,14 @@ class Profiles:
         """Return the larger correction, as far as its deviance is beyond chance."""
         critical = DEVIANCE + DEVIANCE_A_LOG * math.log(len(self.beyond))
         return (self.correction * (1 + (self.deviance - critical) / RAMP).clamp(0, 1)).amax(0)
+
+
+def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """Return [levels, witnesses]. Unlike `linalg.quantiles`, it sorts all the columns at once."""
+    ordered, order = memory.sorted_rows(values.T)
+    sums = weights[order].cumsum(1)
+    index = torch.searchsorted(sums, levels * sums[:, -1:]).clamp(max=len(values) - 1)
+    return ordered.gather(1, index).T
 
 
 def _counts(sample: Sample, edges: Tensor) -> Tensor:

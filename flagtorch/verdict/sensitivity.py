@@ -21,7 +21,7 @@ POSTERIOR_DRAWS, ANCHOR_DRAWS, SHIFT_DRAWS = 4000, 100_000, 50_000
 REFIT_DRAWS = 20_000
 # The true error per unit of shift, on generated problems: for refits to halves, for other priors,
 # for a fit's own residual, and for thin support.
-ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, ERROR_OF_THIN = 0.8, 0.5, 0.3, 0.7
+ERROR_OF_HALF, ERROR_OF_OTHER, ERROR_OF_MISFIT, ERROR_OF_THIN = 0.9, 0.5, 0.3, 0.7
 LEAST_DISCOUNT = 0.2
 
 Figure = TypeVar("Figure", float, Tensor)
@@ -103,10 +103,9 @@ def measure(factors: Sequence[Factor], points: Tensor, lens: Lens, seen: Tensor)
             total += change
         for total, rival in zip(others, factor.rivals, strict=False):
             total += factor.times * (rival.log_prob(own) - value)
-        if slope := math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0):
-            narrowing = (own.var(0) / prior.real_draws().even_points(REFIT_DRAWS).var(0)).mean()
-            misfit = math.hypot(misfit, slope * float(narrowing.sqrt()))
         fits.append(support(factor, points, value, lens, seen))
+        slope = math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0)
+        misfit = math.hypot(misfit, slope * fits[-1].narrowing)
     weight = max(factor.prior.alternative_weight for factor in factors)
     predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
     views = [Points(points, torch.cat([*(fit.direction for fit in fits), seen], 1))]

@@ -68,8 +68,8 @@ class Points:
 
     def summary(self, shifts: Tensor) -> Shift:
         """Sum up a shift for each column."""
-        own, others = shifts[: self.dim], shifts[self.dim :].tolist()
-        typical, worst = torch.stack([own.mean(), own.max()]).tolist()
+        own, others = (figures := shifts.tolist())[: self.dim], figures[self.dim :]
+        typical, worst = sum(own) / self.dim, max(own)
         derived = OF_QUANTITY * max(others[1:], default=0.0)
         return Shift(typical, max(typical, OF_PARAMETER * worst, others[0], derived))
 

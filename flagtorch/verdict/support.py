@@ -87,6 +87,7 @@ class Support:
     count: int
     effective: float
     dim: int
+    narrowing: float  # the posterior's standard deviation over the draws', in a typical column
     beyond: float  # how many of its draws lie further out than the posterior's median does
     where: str  # that is least, as a phrase
     stray: float  # the share of the posterior that lies well beyond all of its draws
@@ -118,10 +119,11 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
     prior, own = factor.prior, points[:, factor.columns]
     real = prior.draws.thinned(REAL_DRAWS)
     real = real.moved(prior.warp.inv(real.points))
-    fitted, (shift, narrowed) = _fitted(factor), _shift(prior, real, own)
+    mean = real.weights @ real.points
+    variance = real.weights @ (real.points - mean).square_()
+    fitted, (shift, narrowed) = _fitted(factor), _shift(prior, own, (mean - own) / variance)
     some = _thinnest(real.points, real.weights, own, COLUMNS)
-    found = [_along_columns(factor, real, fitted, own, some)]
-    found += [_along_directions(factor, real, fitted, own, shift, narrowed, lens.slopes)]
+    found = [_along_directions(factor, real, fitted, own, some, shift, narrowed, lens.slopes)]
     if lens.quantities and not (events := two_valued(seen)).all():
         found += [_along_quantities(factor, real, fitted, points, lens.quantities, seen, ~events)]
     witnesses = Witnesses(
@@ -148,6 +150,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
         count=len(prior.draws),
         effective=prior.draws.effective,
         dim=prior.free_dim,
+        narrowing=float((own.var(0) / variance).mean().sqrt()),
         beyond=beyond,
         where=where,
         stray=stray,
@@ -169,28 +172,25 @@ def _fitted(factor: Factor) -> Sample:
     if not prior.non_mixture:
         points = prior.sample(count, rng)
         logs = points.new_zeros(count)
-    elif (drawn := prior.non_mixture.weighted_sample(count, rng)) and Weights(
-        drawn[1]
-    ).effective_size > len(tested):
-        points, logs = drawn
     else:
-        points, logs = tested, tested.new_zeros(len(tested))
+        drawn = prior.non_mixture.weighted_sample(count, rng)
+        better = drawn and Weights(drawn[1]).effective_size > len(tested)
+        points, logs = drawn if drawn and better else (tested, tested.new_zeros(len(tested)))
     inside = points.isfinite().all(1) & (factor.walls.allow(points) if factor.walls else True)
     weights = Weights(logs[inside])
-    return Sample(
-        points[inside], weights.normalised, weights.effective_size if len(weights) else 0.0
-    )
+    size = weights.effective_size if len(weights) else 0.0
+    return Sample(points[inside], weights.normalised, size)
 
 
-def _shift(prior: Prior, real: Draws, points: Tensor) -> tuple[Tensor, float]:
+def _shift(prior: Prior, points: Tensor, rough: Tensor) -> tuple[Tensor, float]:
     """Return the direction in which the posterior has moved, and in how many it has narrowed.
 
     The first is the prior's mean slope over the posterior. By Stein's identity, the covariance of
-    that slope with the draws is -1 in each direction that the data leave alone.
+    that slope with the draws is -1 in each direction that the data leave alone. The `rough` slopes
+    stand in where a capped fit has no gradient.
     """
     slopes = linalg.gradient_of(prior.smooth.log_prob, points).nan_to_num(0.0, 0.0, 0.0)
-    some = real.even_points(FIRST_DRAWS)  # a capped fit has no gradient, so a normal's stands in
-    slopes = slopes.where(slopes.any(1, keepdim=True), (some.mean(0) - points) / some.var(0))
+    slopes = slopes.where(slopes.any(1, keepdim=True), rough)
     narrowed = points.shape[1] + ((points - points.mean(0)) * slopes).sum(1).mean()
     return -slopes.mean(0)[:, None], min(max(float(narrowed), 1.0), points.shape[1])
 
@@ -203,28 +203,17 @@ def _thinnest(values: Tensor, weights: Tensor, posterior: Tensor, most: int) -> 
     return torch.minimum(above, 1 - above).argsort(stable=True)[:most]
 
 
-def _along_columns(
-    factor: Factor, real: Draws, fitted: Sample, points: Tensor, some: Tensor
-) -> Witnesses:
-    real, among = real.moved(real.points[:, some]), factor.prior.draws.effective
-    return Witnesses(
-        points[:, some],
-        Profiles.of(real, among, fitted.moved(fitted.points[:, some]), points[:, some]),
-        [f"in {factor.labels[column]!r}" for column in some.tolist()],
-        [OF_PARAMETER] * len(some),
-    )
-
-
 def _along_directions(
     factor: Factor,
     real: Draws,
     fitted: Sample,
     points: Tensor,
+    columns: Tensor,
     shift: Tensor,
     count: float,
     slopes: Tensor | None,
 ) -> Witnesses:
-    """`count` is the number of narrowed directions, of which the shift is the furthest out."""
+    """Look along some `columns`, and across them all. The data have narrowed `count` directions."""
     natural = math.sqrt(count) - 1
     kinds = [(shift, SHIFT, OF_QUANTITY, natural)]
     if 1 < real.dim <= min(MOST_COLUMNS, min(real.effective, len(points)) / DRAWS_A_COLUMN):
@@ -235,10 +224,15 @@ def _along_directions(
         some = slopes[:, _thinnest(few.points @ slopes, few.weights, points @ slopes, PREDICTIONS)]
         kinds.append((some, PREDICTION, OF_PARAMETER, min(natural, math.log(slopes.shape[1]) / 4)))
     matrix = torch.cat([kind[0] for kind in kinds], 1)
-    places, weights, allowances = zip(*(k[1:] for k in kinds for _ in k[0].T), strict=True)
-    values, allowance = points @ matrix, points.new_tensor(allowances)
-    real, among = real.moved(real.points @ matrix), factor.prior.draws.effective
-    profiles = Profiles.of(real, among, fitted.moved(fitted.points @ matrix), values, allowance)
+    each = [(f"in {factor.labels[column]!r}", OF_PARAMETER, 0.0) for column in columns.tolist()]
+    each += [kind[1:] for kind in kinds for _ in range(kind[0].shape[1])]
+    places, weights, allowances = zip(*each, strict=True)
+    old, made, values = (
+        torch.cat([rows[:, columns], rows @ matrix], 1)
+        for rows in (real.points, fitted.points, points)
+    )
+    among, allowance = factor.prior.draws.effective, points.new_tensor(allowances)
+    profiles = Profiles.of(real.moved(old), among, fitted.moved(made), values, allowance)
     return Witnesses(values, profiles, list(places), list(weights))
 
 
