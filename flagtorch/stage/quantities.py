@@ -101,12 +101,8 @@ class Quantities:
     def _chunked(
         self, position: Tensor, names: Sequence[str], kept: Callable[[Tensor], Tensor]
     ) -> dict[str, Tensor]:
-        parts, rng, start, size = (
-            list[dict[str, Tensor]](),
-            Random(0, position.device),
-            0,
-            FIRST_ROWS,
-        )
+        parts: list[dict[str, Tensor]] = []
+        rng, start, size = Random(0, position.device), 0, FIRST_ROWS
         with runtime.aside(position.device):
             while start < len(position):
                 found = self._evaluated(position[start : start + size], names, rng)

@@ -7,7 +7,7 @@ one most narrowed, the model's predictions, the derived quantities, its density 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,7 +26,14 @@ from flagtorch.variables.draws import Draws
 from flagtorch.verdict import checks
 from flagtorch.verdict.fidelity import Fidelity
 from flagtorch.verdict.profiles import Profiles
-from flagtorch.verdict.shifts import MOST_SHIFT, OF_PARAMETER, OF_QUANTITY, two_valued
+from flagtorch.verdict.shifts import (
+    MOST_SHIFT,
+    OF_PARAMETER,
+    OF_QUANTITY,
+    normal_scores,
+    standardised,
+    two_valued,
+)
 
 Function = Callable[[Tensor], Tensor]
 
@@ -133,17 +140,18 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
         [weight for each in found for weight in each.weights],
     )
     profiles, heights = witnesses.profiles, prior.smooth.log_prob(real.points)
-    counts = list(zip(profiles.beyond.tolist(), witnesses.places, strict=True))
+    # Only directions are counted, and for synthetic rows, which are meant to reach far, the columns.
+    learned = prior.smooth if isinstance(prior.smooth, Synthetic) else None
+    counted = len(some) if learned else len(found[0].places)
+    counts = list(zip(profiles.beyond.tolist(), witnesses.places, strict=True))[:counted]
     thinner = real.weights @ (heights < log_prob.median()).double()
     counts.append((float(thinner) * prior.draws.effective, DENSITY))
-    if lens.log_likelihood and narrowed < FEW_DIRECTIONS:
+    if lens.log_likelihood and narrowed < FEW_DIRECTIONS and not learned:
         counts.append((_likelier(lens.log_likelihood, real, own, narrowed), LIKELIHOOD))
     beyond, where = min(counts, key=lambda count: count[0])
     stray = float((log_prob < heights.min() - WELL_BEYOND).double().mean())
     # The model's own form, or the draws' log densities, give the slope without any draws there.
-    formed = isinstance(prior.smooth, Synthetic) or bool(
-        prior.non_mixture and prior.non_mixture.exact
-    )
+    formed = bool(learned or (prior.non_mixture and prior.non_mixture.exact))
     guessed = checks.DRAWS_BEYOND.level(beyond) > 0
     return Support(
         name=factor.name,
@@ -160,7 +168,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
         witnesses=witnesses,
         errors=torch.hypot(profiles.miss, profiles.guess * (not formed)),
         fidelity=factor.fidelity,
-        rows_gap=prior.smooth.gap if isinstance(prior.smooth, Synthetic) else 0.0,
+        rows_gap=learned.gap if learned else 0.0,
     )
 
 
@@ -268,7 +276,20 @@ def _along_quantities(
     old, made, seen = values.tensor_split([len(few), len(own)])
     fitted = Sample(made, weights / weights.sum(), fitted.effective / step)
     profiles = Profiles.of(few.moved(old), factor.prior.draws.effective, fitted, seen)
+    profiles = replace(profiles, guess=profiles.guess * _is_directed(seen, points))
     return Witnesses(seen, profiles, [QUANTITY] * len(some), [OF_QUANTITY] * len(some))
+
+
+def _is_directed(values: Tensor, points: Tensor) -> Tensor:
+    """Say which quantities mostly rise along one direction, as a contrast or a ratio does.
+
+    Others, such as a sum of squares, lie beyond all the draws wherever the new data are precise.
+    """
+    if points.shape[1] > min(MOST_COLUMNS, len(points) / DRAWS_A_COLUMN):
+        return torch.zeros_like(values[0], dtype=torch.bool)
+    mean, covariance = linalg.moments(points)
+    white = linalg.whiten(points, mean, linalg.cholesky(covariance))
+    return (white.T @ standardised(normal_scores(values)) / len(points)).square().sum(0) > 0.5
 
 
 def _likelier(log_likelihood: Function, real: Draws, points: Tensor, narrowed: float) -> float:

@@ -153,6 +153,13 @@ def test_a_derived_quantity_far_beyond_the_old_draws_is_doubted_without_its_name
     assert report.quantities["secret"].error > 0.02
 
 
+@pytest.mark.parametrize("noise", [0.1, 0.3])
+def test_a_sum_of_squares_below_all_the_old_draws_is_no_conflict(noise):
+    data = {"y": torch.ones(8), "noise": noise}
+    named = {"squares": lambda draws: (draws["x"] - 1).square().sum(1)}
+    assert updated(old(4000, 8), data=data, quantities=named).report.verdict == "ok"
+
+
 def test_a_quantity_may_use_local_variables_that_were_integrated_out():
     data = {"y": tensor([1.0] * 4), "noise": 1.0}
     named = {"offset": lambda draws: draws["shifted"] - draws["x"]}
