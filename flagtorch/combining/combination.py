@@ -162,6 +162,11 @@ class Combination:
                     Site.of(space, columns, draws, base, rng).learned(space, learning, rng)
                 )
                 bar.update()
+        if any(site.by_rows for site in sites):  # the parts share a model, and so its shapes
+            sites = [
+                site if site.by_rows or site.exact else site.learned(space, learning, rng, True)
+                for site in sites
+            ]
         common = Site.of(space, start.columns, start.draws, None, rng) if start else None
         if start and common:
             used = next((b.fit for b in bases if isinstance(b.fit, Synthetic)), None)

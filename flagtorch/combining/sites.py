@@ -70,10 +70,15 @@ class Site:
         """Whether the fit is to log densities, and so has no rival."""
         return isinstance(self.fit, NonMixture) and self.fit.exact
 
-    def learned(self, space: Space, settings: LearningSettings, rng: Random) -> "Site":
-        """Put synthetic rows in the place of the fit, if that falls short and they do better."""
+    def learned(
+        self, space: Space, settings: LearningSettings, rng: Random, passed_over: bool = False
+    ) -> "Site":
+        """Put synthetic rows in the place of the fit, if that falls short and they do better.
+
+        With `passed_over`, try them just where the fit did not seem to fall short.
+        """
         rows = space.attempt(self.columns, self.fitting, self.fit, settings, rng)
-        found = rows and rows.is_promising() and rows.winner
+        found = rows and rows.is_promising() != passed_over and rows.winner
         return replace(self, fit=found) if found else self
 
     @property

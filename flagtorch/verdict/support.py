@@ -140,7 +140,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
         [weight for each in found for weight in each.weights],
     )
     profiles, heights = witnesses.profiles, prior.smooth.log_prob(real.points)
-    # Only directions are counted, and for synthetic rows, which are meant to reach far, the columns.
+    # Quantities are not counted. Nor are directions under synthetic rows, which reach far.
     learned = prior.smooth if isinstance(prior.smooth, Synthetic) else None
     counted = len(some) if learned else len(found[0].places)
     counts = list(zip(profiles.beyond.tolist(), witnesses.places, strict=True))[:counted]
