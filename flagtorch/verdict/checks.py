@@ -48,7 +48,7 @@ DIVERGENT = Check(0.005, 0.1, lasting=True)  # the share of the chains' steps
 
 # A density that was fitted to draws.
 SHIFT = Check(0.08, 0.25)
-TOTAL_SHIFT = Check(0.1, 0.25)  # by halves, other fits and thin support, in quadrature
+TOTAL_SHIFT = Check(0.09, 0.25)  # by halves, other fits and thin support, in quadrature
 DRAWS = Check(180, -inf)  # effective ones; fewer can hide a wall, and make other checks noisy
 # Fewer will do where new data narrow the posterior so far, and the shifts are half of their limit.
 SWAMPED, SWAMPED_DRAWS = 0.5, Check(50, -inf)
