@@ -1,6 +1,6 @@
 """How the verdict relates to the true error, over generated problems with known answers.
 
-The thresholds were fixed on seeds 0 to 4. `--fixing` leaves two kinds of problem out. Any other
+The thresholds were fixed on seeds 0 to 5. `--fixing` leaves two kinds of problem out. Any other
 seed is a fresh set.
 """
 
