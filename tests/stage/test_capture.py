@@ -209,7 +209,7 @@ def test_an_easy_update_is_bounded_in_operations_and_reads():
     data = {"X": X, "y": (randn(1500) > 0).double()}
     with counted() as seen:
         flagtorch.update(prior, logistic_model, data, num_draws=20_000, seed=0)
-    assert seen["operations"] < 7500 and seen["reads"] < 280
+    assert seen["operations"] < 7000 and seen["reads"] < 260
 
 
 def test_an_easy_fit_is_bounded_too():
