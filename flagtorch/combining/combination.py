@@ -206,7 +206,9 @@ class Combination:
             left_out = record.left_out_marginals(space, found, labels) if found else {}
             figures = self._figures(part, found.by if found else "")
             parts[part] = record.as_part(self.stages[part], figures, left_out)
-        named = self.quantities.named(space.own.filled(self.points))
+        named = (
+            self.quantities.named(space.own.filled(self.points)) if self.order.quantities else {}
+        )
         stages = [parts[part] for part in self.stages]
         return record.recorded(result, self.order.parent, stages, self.findings, named)
 

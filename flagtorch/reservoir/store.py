@@ -27,7 +27,7 @@ FIRST_FIELDS = (
 
 def stage_fields(stage: Report) -> dict[str, Any]:
     """Return a stage's fields by name, including any that only a later flagtorch knows."""
-    values = asdict(replace(stage, quantities={}))
+    values = asdict(stage)
     extra = values.pop("extra")
     del values["quantities"]
     return values | {name: value for name, value in extra.items() if name not in values}

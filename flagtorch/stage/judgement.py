@@ -12,7 +12,7 @@ from flagtorch.sampling.run import Run
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.lens import lens_of
 from flagtorch.stage.plan import Plan
-from flagtorch.stage.prior import Choice
+from flagtorch.stage.prior import FAILS_TEST, Choice
 from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.request import Request
 from flagtorch.stage.reweighting import Reweighted
@@ -143,9 +143,7 @@ def judge_weights(
     settings["prior"] = "the draws themselves, reweighted, since no fit kept their shape"
     settings |= choice.remarks
     if choice.prior.draws.log_density is not None:
-        settings.setdefault(
-            "log_density", "not used: the fit to them fails a test against the draws"
-        )
+        settings.setdefault("log_density", FAILS_TEST)
     settings |= {"sampler": "resampling", "moves": "", "chains": 0, "temperatures": 0, "thin": 1}
     settings |= {"leaps": 0, "plan": str(plan)}
     figures = sensitivity.of_reweighting(_factor(problem, choice, plan), points, size).figures()

@@ -38,6 +38,7 @@ from flagtorch.variables.draws import Draws
 from flagtorch.verdict.checks import DRAWS_A_PARAMETER
 
 SCOUTS = 1024
+FAILS_TEST = "not used: the fit to them fails a test against the draws"  # of log densities
 SLOW_COLUMNS = 50  # with fewer, the verdict itself comes within seconds
 
 
@@ -132,7 +133,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         and choice.prior
         and not isinstance(choice.prior.smooth, Regressed)
     ):
-        remarks["log_density"] = "not used: the fit to them fails a test against the draws"
+        remarks["log_density"] = FAILS_TEST
     if choice.learned and draws.log_density is not None:
         remarks["log_density"] = (
             "not used: synthetic rows cannot explain them, or only by agreeing less with the draws"

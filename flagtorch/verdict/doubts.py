@@ -13,11 +13,16 @@ SPARE = 2.0  # a remedy aims so far beyond a limit, since the figure that it sta
 MORE_DRAWS = "Ask for a reservoir with more draws"
 
 
+def enough_draws(count: int, size: float) -> float:
+    """Return the draws that pass the check of effective size, if `count` are worth `size`."""
+    return count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(size, 1)
+
+
 def sampling_doubts(
     size: float, rhat: float, drift: float, wanted: float, arrived: bool, count: int = 0
 ) -> Iterator[Doubt]:
     """Yield the doubts about `count` draws. `wanted` is the effective size that was aimed for."""
-    enough = count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(size, 1)
+    enough = enough_draws(count, size)
     goal = f" to about {float(f'{enough:.2g}'):,.0f}" * (count < enough < checks.MOST_DRAWS)
     remedy = f"Raise num_draws{goal} or the sampler's budget, or reparameterise the model."
     yield checks.EFFECTIVE_SIZE.doubt(
@@ -81,7 +86,7 @@ def weights_doubt(size: float, remedy: str = MORE_DRAWS, count: int = 0) -> Doub
     return checks.EFFECTIVE_SIZE.doubt(
         size,
         f"The reweighted draws are worth only {size:,.0f} independent ones. {remedy}.",
-        draws=count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(size, 1),
+        draws=enough_draws(count, size),
     )
 
 

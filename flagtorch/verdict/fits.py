@@ -7,7 +7,7 @@ from typing import NamedTuple
 from flagtorch.errors import listing
 from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
-from flagtorch.verdict.doubts import MORE_DRAWS, SPARE
+from flagtorch.verdict.doubts import MORE_DRAWS, SPARE, enough_draws
 from flagtorch.verdict.sensitivity import Sensitivity
 from flagtorch.verdict.support import TAIL_DRAWS, Support
 
@@ -76,7 +76,7 @@ def fit_doubts(found: Sensitivity, wording: Wording, kept: float = 0.0) -> Itera
             found.anchors,
             f"The posterior rests on about {found.anchors:,.0f} anchor(s). {MORE_DRAWS}, or use "
             "a wider kernel.",
-            draws=count * SPARE * checks.EFFECTIVE_SIZE.doubtful / max(found.anchors, 1),
+            draws=enough_draws(count, found.anchors),
         )
     yield from _shift_doubts(found, wording, count)
     worst = max(found.fits, key=lambda fit: fit.rows_gap)

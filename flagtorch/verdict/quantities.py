@@ -7,8 +7,7 @@ from torch import Tensor
 
 from flagtorch.reservoir.report import Quantity
 from flagtorch.verdict.doubts import NOISE
-
-NORMAL_95 = 1.645
+from flagtorch.verdict.relay import NORMAL_95
 
 
 def described(values: Tensor | None, own: Tensor, typical: float, rest: float) -> Quantity:
