@@ -18,6 +18,7 @@ Marginals = Mapping[str, Sequence[float]]
 
 PRESUMED_ERROR = (0.0, 0.3, 1.5)  # of a stage, at least, by its own verdict
 MAGNIFIED = 0.5  # an error of scale counts for so much more with each squared deviation moved
+LEAST_ROOM, MOST_EXPONENT = 0.25, 50.0  # keep the growth of a local error finite
 MOST_STAGES = 5  # whose reasons are repeated
 NORMAL_95 = 1.645  # standard deviations from the median to the 95% quantile
 CONSTANT = 1e-9  # a relative spread that is only rounding
@@ -39,10 +40,27 @@ def _forgetting(stage: Report) -> float:
     return (1 - (stage.prior_weight or 0)) / stage.settings.get("widen", 1) ** 2
 
 
-def carried_between(then: Marginals, now: Marginals, remembered: float) -> Carried:
+def _growth(ratio: float, distance: float, local: bool) -> float:
+    """Return the factor on a squared error, for a posterior of `ratio` times the spread.
+
+    A Gaussian errs by its mean and scale. Regions and kernels make `local` errors, of which a small
+    one in a tail grows with the variance of the weights that lead there. For two normal densities
+    that goes as exp(distance^2 / (2 - ratio^2)).
+    """
+    if not local:
+        return ratio**2 * (1 + MAGNIFIED * distance**2)
+    return ratio**2 * math.exp(min(distance**2 / max(2 - ratio**2, LEAST_ROOM), MOST_EXPONENT))
+
+
+def _errs_locally(stage: Report) -> bool:
+    return stage.settings.get("regions", 1) != 1 or stage.settings.get("bandwidth", 1) != 1
+
+
+def carried_between(
+    then: Marginals, now: Marginals, remembered: float, local: bool = False
+) -> Carried:
     squares = [
-        (_spread(now[label]) / spread) ** 2
-        * (1 + MAGNIFIED * ((now[label][3] - row[3]) / spread) ** 2)
+        _growth(_spread(now[label]) / spread, (now[label][3] - row[3]) / spread, local)
         for label, row in then.items()
         if label in now and (spread := _spread(row)) > CONSTANT * abs(row[3])
     ] or [1.0]
@@ -60,7 +78,7 @@ def carried_to(last: Report, history: Sequence[Report]) -> list[Carried]:
     for stage in reversed(history):
         parts = max(parts, after.parts)
         remembered, then, after = remembered * _forgetting(after), stage.marginals or then, stage
-        left = carried_between(then, last.marginals, remembered)
+        left = carried_between(then, last.marginals, remembered, _errs_locally(stage))
         found.append(left._replace(most=left.most * math.sqrt(parts)))
     return found[::-1]
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import flagtorch
+from experiments import problems, verdicts
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir, VerdictWarning, read_draws
 from flagtorch.formats.export import export
 from tests.helpers import location_model, tensor
@@ -77,14 +78,14 @@ def test_a_damaged_history_is_refused(spoilt):
 
 
 def test_errors_that_add_up_become_unreliable():
-    result, verdicts = Reservoir.from_draws({"x": torch.randn(170, 2)}), []
+    result, found = Reservoir.from_draws({"x": torch.randn(170, 2)}), []
     with warnings.catch_warnings(action="ignore", category=VerdictWarning):
-        while "unreliable" not in verdicts and len(verdicts) < 20:
+        while "unreliable" not in found and len(found) < 20:
             data = {"y": tensor([0, 0]), "noise": 30.0}
-            seed = len(verdicts)
+            seed = len(found)
             result = flagtorch.update(result, location_model, data, num_draws=170, seed=seed)
-            verdicts.append(result.report.verdict)
-    assert verdicts[0] == "doubtful" and verdicts[-1] == "unreliable"
+            found.append(result.report.verdict)
+    assert found[0] == "doubtful" and found[-1] == "unreliable"
     assert result.report.own_verdict == "doubtful" and "add up" in result.report.reasons[0]
 
 
@@ -101,3 +102,14 @@ def test_a_doubt_fades_as_later_data_take_over():
     y, variance = first["x"].mean(0), 1 / (1 + 3.0**-2 + 0.05**-2)
     exact = y * variance / 0.05**2 + variance**0.5 * torch.randn(50_000, 2)
     assert flagtorch.marginal_w1(strong, exact) < 0.05
+
+
+@pytest.mark.usefixtures("doubles")
+def test_a_made_up_tail_counts_for_more_as_a_relay_moves_into_it():
+    """Regions spill 0.4% of the first posterior off a ridge. Two more holders make that a fifth."""
+    problem = problems.generate(41, 5)
+    verdicts.reported(problem)
+    with warnings.catch_warnings(action="ignore", category=VerdictWarning):
+        result = verdicts.relayed(problem, problem.old(problem.count), seed=4)
+    error = flagtorch.marginal_w1(result, problem.truth["x"])
+    assert error < 0.1 or result.report.verdict != "ok"
