@@ -31,14 +31,16 @@ def metropolis(
     seed: int,
     thin: int = 3,
     chains: int = 500,
+    guide: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """[chains, draws / chains, d] from a unimodal density.
 
     Independent Student-t proposals, with a random-walk step before each kept draw. Both are
-    shaped during the warm-up and fixed after it.
+    shaped during the warm-up and fixed after it. The first shape is that of `guide` at its mode,
+    if the density's own has no curvature.
     """
     generator = torch.Generator().manual_seed(seed)
-    mean, factor = laplace(log_density, start)
+    mean, factor = laplace(guide or log_density, start)
     dim = len(mean)
     freedom = max(8, 2 * dim)
 

@@ -98,12 +98,17 @@ def solve(number: int, seed: int, in_parts: bool = False, count: int | None = No
     old = Sampled(problem.parts[0]) if in_parts else problem.old(count or problem.count)
     draws, dim = matrix(old.draws, problem).shape
     row = {"kind": source.kind_of(number), "draws": draws, "dim": dim}
-    run = partial(combined if in_parts else relayed, seed=seed, quantities=named | problem.derived)
+    run = partial(combined if in_parts else relayed, problem, old, seed=seed)
+    return row | judged(run, problem, old.draws, named)
+
+
+def judged(run: Callable[..., flagtorch.Reservoir], problem: Case, old: Values, named: Any) -> Row:
+    """Run it with the `named` quantities, and set the verdict beside the true errors."""
     try:
-        result, seconds = common.timed(run, problem, old)
+        result, seconds = common.timed(run, quantities=named | problem.derived)
     except flagtorch.FlagtorchError as error:
-        return row | {"verdict": "refused", "error": None, "reasons": [str(error)]}
-    row |= errors(dict(result.draws), problem, old.draws, named["contrast"])
+        return {"verdict": "refused", "error": None, "reasons": [str(error)]}
+    row, in_parts = errors(dict(result.draws), problem, old, named["contrast"]), result.report.parts
     report, stages = result.report, result.history[-1:] if in_parts else result.history
     asked = [re.findall(r"About ([\d,]+) draws", reason) for reason in report.reasons]
     return row | {
@@ -115,7 +120,7 @@ def solve(number: int, seed: int, in_parts: bool = False, count: int | None = No
         "interval": report.quantities["event"].intervals[0],
         "asked": max((int(text.replace(",", "")) for own in asked for text in own), default=0),
         "stages": len(result.history),
-        "prior": result.history[0].as_part.get("fit") or result.history[0].settings["prior"],
+        "prior": result.history[0].as_part.get("fit") or result.history[0].settings.get("prior"),
         "checks": [stage.checks for stage in stages[:5]],
         "seconds": seconds,
     }

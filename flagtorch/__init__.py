@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from flagtorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from flagtorch.combining.mixing import mix as mix
     from flagtorch.combining.steps import cavities as cavities
     from flagtorch.combining.steps import combine as combine
     from flagtorch.diagnostics import *  # noqa: F403
@@ -39,10 +40,12 @@ if TYPE_CHECKING:
     from flagtorch.sampling.samplers import GraphSampler as GraphSampler
     from flagtorch.stage.rehearsal import rehearse as rehearse
     from flagtorch.stage.rows_module import synthetic_rows as synthetic_rows
+    from flagtorch.stage.sample_size import prior_sample_size as prior_sample_size
     from flagtorch.stage.transfer import fit as fit
     from flagtorch.stage.transfer import update as update
 
 _EXPORTS = {
+    "combining.mixing": "mix",
     "combining.steps": "cavities combine",
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
@@ -64,6 +67,7 @@ _EXPORTS = {
     "reservoir": "Reservoir",
     "sampling.samplers": "AutoSampler GraphSampler",
     "stage.rows_module": "synthetic_rows",
+    "stage.sample_size": "prior_sample_size",
     "stage.transfer": "fit update",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from types import FrameType
 
+_INNER = ("flagtorch", "contextlib")
+
 
 class FlagtorchError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
@@ -25,7 +27,7 @@ class VerdictWarning(FlagtorchWarning):
 def notice(message: str, kind: type[FlagtorchWarning] = FlagtorchWarning) -> None:
     """A warning that names the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "flagtorch":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
 

@@ -19,6 +19,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Dims
 from flagtorch.reservoir.lineage import coding_of
 from flagtorch.stage.named import Functions, checked
+from flagtorch.stage.sample_size import SampleSize, prior_sample_size
 from flagtorch.stage.transfer import as_names, fit, update
 from flagtorch.variables.table_data import Origin, TableData
 
@@ -105,15 +106,21 @@ class ModelFile:
         self._check_coding(reservoir, data)
         return disclosure(reservoir, self.model, data, dims=self.dims, **options)
 
+    def sample_size(
+        self, reservoir: Reservoir, data: Mapping[str, Any], **options: Any
+    ) -> SampleSize:
+        self._check_coding(reservoir, data)
+        return prior_sample_size(reservoir, self.model, data, dims=self.dims, **options)
+
     def advance(
-        self, prior: Reservoir | None, data: Mapping[str, Any], **options: Any
+        self, prior: Reservoir | None, data: Mapping[str, Any] | None, **options: Any
     ) -> Reservoir:
         """`update`, or `fit` with no prior. The coding is checked, and noted in the history."""
         options |= self._options
         if prior is None:
             result = fit(self.model, data, **options)
         else:
-            self._check_coding(prior, data)
+            self._check_coding(prior, data or options.get("replaces") or {})
             result = update(prior, self.model, data, **options)
         *earlier, last = result.history
         coding = " ".join(f"{members}:{order}" for _, members, order in self._coding())

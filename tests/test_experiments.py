@@ -20,6 +20,7 @@ from experiments import (
     labels,
     opioid,
     privacy,
+    revising,
     simulators,
     speed,
     theorems,
@@ -148,6 +149,11 @@ def test_benchmarks_run(shared, tmp_path):
     found = quick(speed, tmp_path / "s", "--parts", "likelihood", "checks")
     assert len(found["likelihood"]) == 5
     assert 0 < found["checks"][0][1] < found["checks"][0][2]
+
+
+def test_revising(tmp_path):
+    rows = [row for key, row in quick(revising, tmp_path).items() if key.startswith("problem")]
+    assert len(rows) == 2 and all(row["error"] < 0.25 or row["verdict"] != "ok" for row in rows)
 
 
 def test_simulators(tmp_path, monkeypatch):

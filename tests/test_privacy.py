@@ -22,7 +22,8 @@ from flagtorch.numerics.random import Random
 from flagtorch.privacy import nearness, search
 from flagtorch.privacy.binding import task_for, with_fewer_rows
 from flagtorch.privacy.relay import after_prior
-from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.binding import bound_problem
+from flagtorch.stage.request import Request
 from tests.federation.test_study import ADDRESS
 from tests.helpers import command, location_model
 

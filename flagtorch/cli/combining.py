@@ -1,4 +1,4 @@
-"""`combine`."""
+"""`combine` and `mix`."""
 
 import warnings
 from argparse import Namespace
@@ -10,7 +10,7 @@ import flagtorch
 from flagtorch import files
 from flagtorch.cli import inputs, stages
 from flagtorch.errors import FlagtorchError, FlagtorchWarning
-from flagtorch.model_file import load_model, split_reference
+from flagtorch.model_file import load_model
 from flagtorch.reservoir import Reservoir
 
 
@@ -68,14 +68,35 @@ def _prior(args: Namespace) -> dict[str, Any]:
     return options | {"parent": args.parent and inputs.reservoir(args, False, args.parent)}
 
 
+def _old_prior(words: list[str], parts: dict[str, Reservoir]) -> Any:
+    """A prior with no part's name before it serves every part that is not named."""
+    named = {}
+    for word in words:
+        name = next((name for name in parts if word.startswith(f"{name}=")), None)
+        named[name] = inputs.old_prior(word.removeprefix(f"{name}="))
+    common = named.pop(None, None)
+    return {name: named.get(name, common) for name in parts} if named else common
+
+
+def mix(args: Namespace) -> int:
+    given = [_named(word) for word in args.parts]
+    inputs.check_output(args.out, *(path for _, paths in given for path in paths))
+    parts = [inputs.reservoir(args, paths=paths) for _, paths in given]
+    named = {name: part for (name, _), part in zip(given, parts, strict=True) if name}
+    shares = args.shares and inputs.names([args.shares])
+    return stages.finish(args, flagtorch.mix(named if len(named) == len(parts) else parts, shares))
+
+
 def combine(args: Namespace) -> int:
     given = [_named(word) for word in args.parts]
     read = [path for _, paths in given for path in paths] + (args.parent or [])
-    read += [args.data] * bool(args.data) + ([split_reference(args.model)[0]] if args.model else [])
+    priors = [word.rpartition("=")[2] for word in args.old_prior]
+    read += [args.data] * bool(args.data) + inputs.model_files([args.model, *priors])
     inputs.check_output(args.out, *read, *(args.cavities.glob("*") if args.cavities else ()))
     if args.write_cavities and (args.cavities or any(args.write_cavities.glob("*"))):
         raise FlagtorchError("--write-cavities needs a new folder, and parts of the first round.")
     options, parts = _prior(args) | stages.common(args), _parts(args, given)
+    options["old_prior"] = _old_prior(args.old_prior, parts)
     starts = _updated_cavities(args.cavities, parts) if args.cavities else None
     code = stages.finish(args, flagtorch.combine(parts, cavities=starts, **options))
     if args.write_cavities:

@@ -9,7 +9,8 @@ from flagtorch import files
 from flagtorch.errors import FlagtorchError
 from flagtorch.federation.study import Study
 from flagtorch.formats.draws.read import read_draws
-from flagtorch.model_file import ModelFile, load_model
+from flagtorch.model_file import ModelFile, load_model, split_reference
+from flagtorch.models.old_prior import FLAT
 from flagtorch.reservoir import Reservoir
 
 
@@ -43,7 +44,19 @@ def declarations(args: Namespace) -> dict[str, Any]:
 
 def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
     spec = load_model(args.model).overridden(**declarations(args))
-    return spec, spec.read(args.data, drop_missing=args.drop_missing, **table_options(args))
+    return spec, rows(args, spec, args.data)
+
+
+def rows(args: Namespace, spec: ModelFile, path: Path) -> dict[str, Any]:
+    return spec.read(path, drop_missing=args.drop_missing, **table_options(args))
+
+
+def old_prior(text: str) -> Any:
+    return FLAT if text == FLAT else load_model(text).model
+
+
+def model_files(references: Sequence[str | None]) -> list[Path]:
+    return [split_reference(reference)[0] for reference in references if reference]
 
 
 def study_in(paths: Sequence[Path]) -> Study | None:

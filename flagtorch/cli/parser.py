@@ -8,6 +8,7 @@ from flagtorch.version import __version__
 
 DRAWS_HELP = "a reservoir, a study folder, or another tool's draws (several files for its chains)"
 
+OLD_PRIOR_HELP = "flat, or file.py:name of a model or a dict of distributions"
 EXAMPLE_HELP = "rows that set the model's shapes; they are not counted, and may be made up"
 
 
@@ -35,6 +36,21 @@ def build_parser() -> ArgumentParser:
     )
     _combine_flags(combine)
 
+    mix = _command(commands, "mix", "combining:mix", "pool fits to imputed data, or rival models")
+    _parts_flags(mix)
+    mix.add_argument("--shares", metavar="W,W", help="each part's weight; by default all are equal")
+    _out_flag(mix, "the reservoir to write")
+    _strict_flag(mix)
+    _reading_flags(mix)
+
+    worth = _command(
+        commands, "prior-sample-size", "stages:sample_size", "say how many rows the draws are worth"
+    )
+    _draws_flags(worth)
+    _data_flags(worth)
+    worth.add_argument("--json", action="store_true", help="print JSON")
+    worth.add_argument("--seed", type=int)
+
     summary = _command(commands, "summary", "results:summary", "print the verdict and a table")
     _draws_flags(summary)
     _strict_flag(summary)
@@ -57,7 +73,7 @@ def build_parser() -> ArgumentParser:
         help="for .stan: real, positive, simplex and so on, or bounds as in rho=-1,1",
     )
 
-    for reader in (fit, update, combine, summary, report, export):
+    for reader in (fit, update, combine, mix, worth, summary, report, export):
         _file_flags(reader)
 
     rehearse = _command(
@@ -200,14 +216,25 @@ def _stage_flags(parser: ArgumentParser) -> None:
     _run_flags(parser)
 
 
-def _combine_flags(parser: ArgumentParser) -> None:
+def _parts_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "parts",
         nargs="+",
         metavar="PART",
         help="a holder's reservoir or draws; or NAME=FILE[,FILE] to name it, or to join its chains",
     )
+
+
+def _combine_flags(parser: ArgumentParser) -> None:
+    _parts_flags(parser)
     parser.add_argument("--model", help="model.py:model, whose prior the parts began from")
+    parser.add_argument(
+        "--old-prior",
+        action="append",
+        default=[],
+        metavar="[PART=]PRIOR",
+        help=f"what they began from instead, or what that part did: {OLD_PRIOR_HELP}",
+    )
     parser.add_argument("--data", type=Path, help=EXAMPLE_HELP)
     parser.add_argument("--parent", nargs="+", type=Path, help="the draws that the parts updated")
     group = parser.add_argument_group("a second round")
@@ -249,6 +276,12 @@ def _change_flags(parser: ArgumentParser) -> None:
     _names_flag(group, "--keep", "imported variables to carry along though the model lacks them")
     group.add_argument("--widen", type=float, default=1.0, help="multiply the prior's spread")
     group.add_argument("--robust", type=float, help="the weight of the model's own prior")
+    group = parser.add_argument_group("draws that need revising; DATA may then be 'none'")
+    group.add_argument("--old-prior", metavar="PRIOR", help=f"of the draws: {OLD_PRIOR_HELP}")
+    group.add_argument("--discount", type=float, default=1.0, help="the old likelihood's power")
+    group.add_argument(
+        "--replaces", type=Path, metavar="FILE", help="rows that the draws count, to take out"
+    )
 
 
 def _method_flags(parser: ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`fit`, `update`, `rehearse` and `disclosure`."""
+"""`fit`, `update`, `rehearse`, `disclosure` and `prior-sample-size`."""
 
 import json
 import os
@@ -12,12 +12,13 @@ from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
 from flagtorch.cli.workers import on_workers
 from flagtorch.errors import FlagtorchError, require_share
-from flagtorch.model_file import split_reference
+from flagtorch.model_file import load_model
 from flagtorch.privacy.result import LOWER_BOUND
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import under_torchrun
 
 EXPOSED = 3
+NO_DATA = "none"
 
 
 def common(args: Namespace) -> dict[str, Any]:
@@ -35,7 +36,11 @@ def finish(args: Namespace, result: Reservoir) -> int:
 def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     if args.resume and args.resume.resolve() == args.out.resolve():
         raise FlagtorchError("--resume and --out name the same file. Give the calls another.")
-    spec, data = inputs.model_and_data(args)
+    spec = load_model(args.model).overridden(**inputs.declarations(args))
+    lacking = prior is not None and str(args.data) == NO_DATA and not args.data.exists()
+    data = None if lacking else inputs.rows(args, spec, args.data)
+    if options.get("replaces"):
+        options["replaces"] = inputs.rows(args, spec, options["replaces"])
     options |= common(args) | {"holder": args.holder, "power": args.power}
     options |= {"max_evaluations": args.max_evaluations, "resume": args.resume}
     with on_workers(spec, args.model, args.workers, args.scheduler) as spread:
@@ -51,16 +56,26 @@ def _draws_beside_data(args: Namespace, paths: Sequence[Path]) -> Reservoir:
 
 
 def fit(args: Namespace) -> int:
-    inputs.check_output(args.out, args.data, split_reference(args.model)[0])
+    inputs.check_output(args.out, args.data, *inputs.model_files([args.model]))
     return _advance(args, None)
 
 
 def update(args: Namespace) -> int:
-    inputs.check_output(args.out, args.data, split_reference(args.model)[0], *args.draws)
+    models = inputs.model_files([args.model, args.old_prior])
+    inputs.check_output(args.out, args.data, args.replaces or args.data, *models, *args.draws)
     method = {"kernel": _kernel(args), "graph": _graph(args), "sampler": _sampler(args)}
     prior = _draws_beside_data(args, args.draws)
     roles = {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
-    return _advance(args, prior, widen=args.widen, robust=args.robust, **method, **roles)
+    changes = {name: getattr(args, name) for name in ("widen", "robust", "discount", "replaces")}
+    changes["old_prior"] = inputs.old_prior(args.old_prior) if args.old_prior else None
+    return _advance(args, prior, **changes, **method, **roles)
+
+
+def sample_size(args: Namespace) -> None:
+    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
+    found = spec.sample_size(reservoir, data, seed=args.seed, device=args.device)
+    fields = {"rows": float(found), "parameters": found.by_parameter}
+    print(json.dumps(fields, indent=1) if args.json else found)
 
 
 def rehearse(args: Namespace) -> int:

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flagtorch.combining.old_priors import Old
 from flagtorch.combining.parts import Part
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing
+from flagtorch.models.old_prior import OldPrior
 from flagtorch.numerics.random import Random
 from flagtorch.priors import probes
 from flagtorch.priors.fitting import Fitting
@@ -25,6 +27,33 @@ from flagtorch.synthetic.settings import LearningSettings
 NEAREST = 2  # candidates that are refitted for their probe values alone
 
 
+class Priors:
+    """The model's prior and the parts' old ones, at rows over the union. Each is evaluated once.
+
+    If only one base will ask, an old prior is not evaluated for the other parts.
+    """
+
+    def __init__(self, space: Space, points: Tensor, for_all: bool = False) -> None:
+        self.space, self.points, self.for_all = space, points, for_all
+        self.olds: dict[OldPrior, Tensor] = {}
+
+    @cached_property
+    def terms(self) -> Tensor:
+        return self.space.prior_terms(self.points)
+
+    def total(self, mask: Tensor) -> Tensor:
+        """Sum the terms under a mask, [prior and Jacobian, columns]."""
+        return self.terms.where(mask, 0.0).sum((1, 2))
+
+    def of_old(self, old: Old) -> Tensor:
+        rows, (prior, place) = self.space.own.filled(self.points), old
+        if not self.for_all:
+            return prior.log_probs(rows, slice(place, place + 1)).sum((1, 2))
+        if prior not in self.olds:
+            self.olds[prior] = prior.log_probs(rows).sum(2)
+        return self.olds[prior][:, place]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Base:
     own: Tensor  # a mask of the columns that are under the model's prior
@@ -32,13 +61,20 @@ class Base:
     inherited: Tensor | None = None
     discrepancy: float | None = 0.0  # this and the next are as in `Recovered`
     smooth: bool = True
+    old: Old | None = None  # the prior of the part's other columns, in their own values
+    transformed: Tensor | None = None  # a mask of those that need a Jacobian
 
-    def log_prob(self, points: Tensor, log_priors: Tensor) -> Tensor:
-        """Return its log density at rows over the union, given each column's log prior."""
-        total = log_priors.where(self.own, 0.0).sum(1)
+    @cached_property
+    def _mask(self) -> Tensor | None:
+        jacobians = self.own if self.transformed is None else self.own | self.transformed
+        return torch.stack([self.own, jacobians]) if jacobians.any() else None
+
+    def log_prob(self, at: Priors) -> Tensor:
+        total = at.points.new_zeros(len(at.points)) if self._mask is None else at.total(self._mask)
+        total = total + at.of_old(self.old) if self.old else total
         if self.fit is None or self.inherited is None:
             return total
-        return total + self.fit.log_prob(points.index_select(1, self.inherited))
+        return total + self.fit.log_prob(at.points.index_select(1, self.inherited))
 
 
 class Recovered(NamedTuple):
@@ -120,8 +156,14 @@ def mask_of(columns: Tensor, width: int) -> Tensor:
     return columns.new_zeros(width, dtype=torch.bool).index_fill_(0, columns, True)
 
 
-def base_of(space: Space, part: Part, columns: Tensor, start: Predecessor | None) -> Base:
+def base_of(
+    space: Space, part: Part, columns: Tensor, start: Predecessor | None, old: Old | None
+) -> Base:
     held = mask_of(columns, space.width)
+    if old is not None:
+        swapped = held & old.prior.covered[space.own.variable]
+        real = held.new_tensor([space.problem.kinds[name] == "real" for name in space.own.names])
+        return Base(own=held & ~swapped, old=old, transformed=swapped & ~real[space.own.variable])
     if start is None:
         return Base(own=held)
     inherited = mask_of(start.columns, space.width)

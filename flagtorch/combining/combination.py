@@ -11,17 +11,19 @@ from torch import Tensor
 from flagtorch import runtime
 from flagtorch.combining import influence, record
 from flagtorch.combining.bases import Base, Predecessor, base_of, mask_of, require_priors
-from flagtorch.combining.binding import NeedsData
 from flagtorch.combining.judgement import judged
 from flagtorch.combining.locals import without_locals
 from flagtorch.combining.meanings import centring_doubts, check_meanings
+from flagtorch.combining.old_priors import old_priors
 from flagtorch.combining.parts import Part
+from flagtorch.combining.population import with_population
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.repeats import require_other_draws
 from flagtorch.combining.settings import CombiningSettings
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models.prior_only import NeedsData
 from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.priors.synthetic import SYNTHETIC, Synthetic
@@ -32,6 +34,7 @@ from flagtorch.reservoir.lineage import WITHOUT
 from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.named import Functions
+from flagtorch.stage.revision import Revision
 from flagtorch.variables.draws import Draws
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.misuse import notice_other_links
@@ -52,10 +55,17 @@ class Order:
     sampler: AutoSampler
     settings: CombiningSettings
     quantities: Functions
+    old_prior: Any = None
 
 
 class Combination:
     def __init__(self, order: Order, rng: Random) -> None:
+        unheld = None
+        if order.old_prior is not None:
+            parts, model, local, unheld = with_population(
+                order.parts, order.model, order.data, order.local, rng
+            )
+            order = replace(order, parts=parts, model=model, local=local)
         self.order, self.rng = order, rng
         self.parts = [replace(p, reservoir=self._shared(p.reservoir)) for p in order.parts]
         reservoirs = [part.reservoir for part in self.parts]
@@ -64,7 +74,9 @@ class Combination:
         starts = {order.parent, *(part.start for part in self.parts)}
         kept = [*dict.fromkeys(carried)], [start.to(rng.device) for start in starts if start]
         try:
-            space = Space(reservoirs, order.model, order.data, order.coords, order.dims, *kept)
+            space = Space(
+                reservoirs, order.model, order.data, order.coords, order.dims, *kept, unheld
+            )
         except NeedsData:
             if order.parent is None:
                 raise
@@ -90,7 +102,8 @@ class Combination:
         )
         doubts = [*self.findings.doubts, *centring_doubts(self.product, self.points)]
         doubts += map(self._unlearned, self.parts)
-        self.findings = replace(self.findings, doubts=doubts)
+        settings = self.findings.settings | Revision(old_prior=order.old_prior).settings
+        self.findings = replace(self.findings, doubts=doubts, settings=settings)
         self.stages = {
             part: record.stages_of(space, part, self.sites[part], self.parts)
             for part in sorted(self.parts, key=lambda part: part.number)
@@ -141,14 +154,15 @@ class Combination:
                 held[place] = space.draws_of(more)
                 self.redrawn.add(part)
         bases, shared = [], dict[Any, Base]()
+        olds = old_priors(self.order.old_prior, self.parts, space, self.order.data)
         for part, (columns, _) in zip(self.parts, held, strict=True):
             own = (
                 Predecessor(space, self._shared(part.start), learning, rng)
                 if part.second and part.start
                 else start
             )
-            base = base_of(space, part, columns, own)
-            key = id(base.fit), base.discrepancy, base.smooth, tuple(base.own.tolist())
+            base = base_of(space, part, columns, own, olds.get(part))
+            key = id(base.fit), base.old, base.discrepancy, base.smooth, tuple(base.own.tolist())
             bases.append(shared.setdefault(key, base))
         masks = torch.stack([mask_of(columns, space.width) for columns, _ in held])
         require_priors(space, bases, Base(own=~inherited))
@@ -210,7 +224,7 @@ class Combination:
             self.quantities.named(space.own.filled(self.points)) if self.order.quantities else {}
         )
         stages = [parts[part] for part in self.stages]
-        return record.recorded(result, self.order.parent, stages, self.findings, named)
+        return record.of_product(result, self.order.parent, stages, self.findings, named)
 
     def cavities(self) -> list[Reservoir]:
         """Return for each part the combination of all the others."""
@@ -236,4 +250,4 @@ class Combination:
         result = self.space.reservoir(points, others.held)
         rest = [own for other, own in stages.items() if other is not part]
         found = replace(found, settings=found.settings | {WITHOUT: part.fingerprint}, quantities={})
-        return record.recorded(result, self.order.parent, rest, found, {})
+        return record.of_product(result, self.order.parent, rest, found, {})

@@ -64,6 +64,9 @@ def conflict(product: SiteProduct, site: Site, points: Tensor) -> Conflict:
         )
     chance = torch.special.gammaincc(total.new_tensor(freedom / 2), total / 2) if freedom else 1.0
     weight = shares.clamp(0, 1).sum() / points.shape[1]
+    others = torch.cat([site.columns[:0], *(s.columns for s in product.factors if s is not site)])
+    if product.space.unheld.any() and not torch.isin(site.columns, others).all():
+        return Conflict(float(weight), 0.0, 0, 1.0)  # the population's spread takes up differences
     return Conflict(float(weight), float(total), freedom, float(chance))
 
 

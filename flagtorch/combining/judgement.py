@@ -13,11 +13,11 @@ from flagtorch.numerics.random import Random
 from flagtorch.numerics.repeatable import median
 from flagtorch.priors.fitting import FINAL_DRAWS, FOLDS
 from flagtorch.priors.interface import Candidate
-from flagtorch.priors.log_density import Regressed
 from flagtorch.stage.judgement import Findings
 from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.trial import CLOSE_LOOK, FIRST_LOOK, quadratic_test_function
 from flagtorch.verdict import checks, sensitivity
+from flagtorch.verdict.doubts import edge_doubt
 from flagtorch.verdict.fidelity import Fidelity, fidelity
 from flagtorch.verdict.fits import COMBINATION, Wording, fit_doubts
 from flagtorch.verdict.support import Factor, Lens
@@ -57,7 +57,9 @@ def judged(
     figures = {"stray": max(fit.stray for fit in found.fits), "floored": floored, "rising": rising}
     if any(site.base and site.base.fit for site in product.sites):
         figures["unconfirmed_parts"] = sum(gap != 0 for gap in _discrepancies(product))
-    doubts = [*chains.doubts, tails, *fit_doubts(found, _wording(product))]
+    olds = {site.base.old.prior for site in product.sites if site.base and site.base.old}
+    edge = max((old.at_edge(product.space.own.filled(points)) for old in olds), default=0.0)
+    doubts = [*chains.doubts, tails, edge_doubt(edge), *fit_doubts(found, _wording(product))]
     findings = replace(
         chains,
         error=found.error,
@@ -113,7 +115,7 @@ def _factor(product: SiteProduct, site: Site, name: str) -> Factor:
         tested=tested,
         times=times,
         misfit=misfit / math.sqrt(len(site.columns)),
-        exposed_tails=not (site.by_rows or (isinstance(site.fit, Regressed) and site.fit.rigid)),
+        exposed_tails=not site.fit.reaches_far,
     )
 
 

@@ -5,10 +5,9 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
-from flagtorch.combining.binding import nothing
 from flagtorch.combining.space import Space
 from flagtorch.errors import FlagtorchError, FlagtorchWarning
-from flagtorch.models.function import LogLikelihood
+from flagtorch.models.function import LogLikelihood, nothing
 from flagtorch.numerics.random import Random
 from flagtorch.priors.log_density import LOG_DENSITY
 from flagtorch.reservoir import Reservoir

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from flagtorch.combining.centring import Intercept
 from flagtorch.combining.parts import Part
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models.centring import Intercept
 from flagtorch.models.design import SAME_LEVELS, Factor, recorded_references, sorted_before
 from flagtorch.models.interface import Model
 from flagtorch.reservoir import Reservoir

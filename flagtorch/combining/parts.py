@@ -46,7 +46,7 @@ class Part:
 
 def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | None) -> list[Part]:
     """Check the parts, and return them sorted by fingerprint, so that their order is irrelevant."""
-    names, reservoirs = _listed(parts)
+    names, reservoirs = listed(parts)
     if isinstance(cavities, Mapping):
         cavities = [cavities.get(name or "") for name in names]
     starts = [None] * len(names) if cavities is None else list(cavities)
@@ -79,7 +79,7 @@ def checked_parts(parts: Parts, parent: Reservoir | None, cavities: Cavities | N
     return sorted(found, key=lambda part: part.fingerprint)
 
 
-def _listed(parts: Any) -> tuple[list[str | None], list[Reservoir]]:
+def listed(parts: Any) -> tuple[list[str | None], list[Reservoir]]:
     if isinstance(parts, Reservoir | str) or not hasattr(parts, "__iter__"):
         raise FlagtorchError("Give the parts as a list of reservoirs, or a dict of them by holder.")
     reservoirs = list(parts.values() if isinstance(parts, Mapping) else parts)
@@ -177,8 +177,9 @@ def _require_descent(part: Part, start: str | None) -> None:
             "parts with different parents cannot be combined. Give the very reservoir that it "
             "updated, with the same variables and labels."
         )
-    if first.settings.get("widen", 1) != 1 or first.prior_weight is not None:
+    changed = first.settings.keys() & {"old_prior", "discount"}
+    if changed or first.settings.get("widen", 1) != 1 or first.prior_weight is not None:
         raise FlagtorchError(
-            f"{name} was made with widen or robust, so its prior is not the common one. Update "
-            "again without them."
+            f"{name} was made with widen, robust, old_prior or discount, so its prior is not the "
+            "common one. Update again without them."
         )

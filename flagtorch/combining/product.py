@@ -1,14 +1,13 @@
 """The common prior times every site, and chains on it."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from flagtorch.combining.bases import mask_of
+from flagtorch.combining.bases import Base, Priors, mask_of
 from flagtorch.combining.settings import CombiningSettings
 from flagtorch.combining.sites import Site
 from flagtorch.combining.space import Space
@@ -48,7 +47,8 @@ class SiteProduct:
 
     @cached_property
     def held(self) -> Tensor:
-        return mask_of(torch.cat([site.columns for site in self.factors]), self.space.width)
+        columns = torch.cat([site.columns for site in self.factors])
+        return mask_of(columns, self.space.width) | self.space.unheld
 
     @cached_property
     def own(self) -> Tensor:
@@ -65,32 +65,28 @@ class SiteProduct:
         return replace(self, sites=[other for other in self.sites if other is not site])
 
     @cached_property
-    def _needs_priors(self) -> bool:
-        return bool(self.own.any()) or any(site.base and site.base.own.any() for site in self.sites)
-
-    def log_priors(self, points: Tensor) -> Tensor:
-        return self.space.log_priors(points) if self._needs_priors else points
-
-    def bases(self, points: Tensor, log_priors: Tensor) -> Iterator[tuple[Site, Tensor | None]]:
-        """Each factor with its base's values. Parts that share a base evaluate it once."""
-        values: dict[int, Tensor] = {}
-        for site in self.factors:
-            if site.base is not None and id(site.base) not in values:
-                values[id(site.base)] = site.base.log_prob(points, log_priors)
-            yield site, values.get(id(site.base))
+    def _common(self) -> Base:
+        return Base(own=self.own)
 
     def log_prob(self, points: Tensor, bounded: bool = True) -> Tensor:
-        log_priors = self.log_priors(points)
-        total = log_priors.where(self.own, 0.0).sum(1)
-        for site, base in self.bases(points, log_priors):
-            total = total + site.log_factor(points, base, bounded)
+        """Parts that share a base evaluate it once."""
+        at = Priors(self.space, points, for_all=True)
+        bases = {base: base.log_prob(at) for base in self._bases}
+        total = self._common.log_prob(at)
+        for site in self.factors:
+            total = total + site.log_factor(
+                points, bases[site.base] if site.base else None, bounded
+            )
         return total
+
+    @cached_property
+    def _bases(self) -> list[Base]:
+        return list(dict.fromkeys(site.base for site in self.factors if site.base))
 
     def log_site(self, site: Site, points: Tensor) -> Tensor:
         def chunk(rows: Tensor) -> Tensor:
-            return site.log_factor(
-                rows, site.base.log_prob(rows, self.log_priors(rows)) if site.base else None
-            )
+            base = site.base.log_prob(Priors(self.space, rows)) if site.base else None
+            return site.log_factor(rows, base)
 
         return linalg.map_rows(chunk, points)
 
@@ -98,6 +94,8 @@ class SiteProduct:
         """Draws of every part. What one lacks is filled in from another."""
         pool = self.space.probes[:1].repeat(POOL_DRAWS, 1)
         shares = torch.arange(POOL_DRAWS, device=rng.device).tensor_split(len(self.sites))
+        if (unheld := self.space.unheld_points).shape[1]:
+            pool[:, self.space.unheld] = unheld[rng.integers(len(unheld), POOL_DRAWS)]
         for site in self.sites:
             pool[:, site.columns] = _some(site, POOL_DRAWS, rng)
         for site, rows in zip(self.sites, shares, strict=True):
@@ -110,6 +108,8 @@ class SiteProduct:
         for site in self.factors:
             low[site.columns] = torch.maximum(low[site.columns], site.draws.points.amin(0))
             high[site.columns] = torch.minimum(high[site.columns], site.draws.points.amax(0))
+        if (unheld := self.space.unheld_points).shape[1]:
+            low[self.space.unheld], high[self.space.unheld] = unheld.aminmax(dim=0)
         count = POOL_DRAWS // 4 if (low < high).all() else 0
         return low + (high - low) * rng.uniform(count, len(low))
 

@@ -14,12 +14,11 @@ from flagtorch.combining.space import Space
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.contents import MARGINAL_DRAWS
 from flagtorch.reservoir.lineage import parts_of
-from flagtorch.reservoir.provenance import IMPORTED
 from flagtorch.reservoir.report import Report
 from flagtorch.stage.judgement import Findings
-from flagtorch.stage.record import in_relay, own_figures, with_quantities
+from flagtorch.stage.record import in_relay, with_quantities
 from flagtorch.verdict import imports
-from flagtorch.verdict.checks import verdict_of
+from flagtorch.verdict.checks import own_figures, verdict_of
 from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.relay import repeatable_reasons
 
@@ -37,32 +36,14 @@ def stages_of(space: Space, part: Part, site: Site, others: Sequence[Part]) -> l
     """Return the reports of a part's stages. The last has its marginals, named as in the result."""
     points = space.rows(site.columns, site.draws.even_points(MARGINAL_DRAWS))
     marginals = marginals_of(space, points)
-    stages = list(part.stages) or [_imported(space, part, site)]
+    stages = list(part.stages)
+    if not stages:
+        names = [name for name in part.reservoir if name in space.own.names]
+        chains = imports.convergence(part.reservoir, names)
+        stages = [imports.as_stage(part.reservoir, part.given_name, site.draws.effective, chains)]
     if part.second:  # a second round's draws and inherited doubts are those of the whole posterior
         stages, marginals = list(map(_alone, stages)), _first_round(part, others)
     return [*stages[:-1], replace(stages[-1], marginals=marginals)]
-
-
-def _imported(space: Space, part: Part, site: Site) -> Report:
-    reservoir = part.reservoir
-    chains = imports.convergence(reservoir, [n for n in reservoir if n in space.own.names])
-    doubts = list(imports.import_doubts(reservoir, chains))
-    verdict, reasons = verdict_of(doubts)
-    error = chains.error if chains else 0.0
-    return Report(
-        holder=part.given_name,
-        verdict=verdict,
-        reasons=reasons,
-        num_draws=len(reservoir),
-        effective_size=site.draws.effective,
-        rhat=chains.rhat.value if chains else 1.0,
-        estimated_error=math.hypot(error, NOISE / math.sqrt(site.draws.effective)),
-        log_evidence=0.0,
-        likelihood_evaluations=0,
-        settings={"kernel": IMPORTED},
-        checks=(chains.figures() if chains else {}) | own_figures(doubts, error),
-        marginals={},
-    )
 
 
 def _alone(stage: Report) -> Report:
@@ -116,18 +97,30 @@ def as_part(
     return [*stages[:-1], last]
 
 
-def recorded(
+def of_product(
     result: Reservoir,
     parent: Reservoir | None,
     parts: Sequence[Sequence[Report]],
     found: Findings,
     named: Mapping[str, Tensor],
 ) -> Reservoir:
-    history = (*(parent.history if parent else ()), *(stage for part in parts for stage in part))
+    over = "their parent" if parent else "the model's prior"
+    settings = {"kernel": "product", "prior": f"the product of {len(parts)} part(s), over {over}"}
+    found = replace(found, settings=found.settings | settings)
+    earlier, fingerprint = (parent.history, parent.fingerprint()) if parent else ((), None)
+    return recorded(result, earlier, fingerprint, parts, found, named)
+
+
+def recorded(
+    result: Reservoir,
+    earlier: Sequence[Report],
+    parent: str | None,
+    parts: Sequence[Sequence[Report]],
+    found: Findings,
+    named: Mapping[str, Tensor],
+) -> Reservoir:
+    history = (*earlier, *(stage for part in parts for stage in part))
     verdict, reasons = verdict_of(found.doubts)
-    text = f"the product of {len(parts)} part(s), over " + (
-        "their parent" if parent else "the model's prior"
-    )
     alone = Report(
         holder=None,
         verdict=verdict,
@@ -138,10 +131,10 @@ def recorded(
         estimated_error=math.hypot(found.error, NOISE / math.sqrt(max(found.effective_size, 1))),
         log_evidence=found.log_evidence,
         likelihood_evaluations=0,
-        settings=found.settings | {"kernel": "product", "prior": text, "bandwidth": 1.0},
+        settings=found.settings | {"bandwidth": 1.0},
         checks=found.checks | own_figures(found.doubts, found.error),
         marginals=result.recorded_marginals(),
-        parent=parent.fingerprint() if parent else None,
+        parent=parent,
         parts=len(parts),
     )
     report = with_quantities(in_relay(alone, found.doubts, history), found, named)

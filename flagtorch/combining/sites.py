@@ -1,11 +1,14 @@
 """A part's likelihood, or its *site*, as expectation propagation calls it: a fit over its base."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from flagtorch.combining.bases import Base
+from flagtorch.combining.bases import Base, Priors
 from flagtorch.combining.space import Space
+from flagtorch.errors import FlagtorchError
+from flagtorch.models.old_prior import ZERO_AT_DRAWS
 from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting
 from flagtorch.priors.interface import Candidate, NonMixture, Options, Prior
@@ -41,17 +44,22 @@ class Site:
 
         def log_base(points: Tensor) -> Tensor:
             assert base is not None
-            rows = space.rows(columns, points)
-            return base.log_prob(rows, space.log_priors(rows) if base.own.any() else rows)
+            return base.log_prob(Priors(space, space.rows(columns, points)))
 
-        options = Options(
-            kernel=LocalKernel(), known=space.known(columns), base=log_base if base else None
-        )
+        def whole_rows(points: Tensor) -> Tensor:
+            return space.own.filled(space.rows(columns, points))
+
+        known = space.known(columns)
+        if base and base.old:
+            known = base.old.prior.replacing(known, whole_rows, base.old.place)
+        options = Options(kernel=LocalKernel(), known=known, base=log_base if base else None)
         fitting, walls = Fitting.of(draws, options), find_walls(draws)
         if walls is not None:
             normals = walls.normals.new_zeros(space.width, len(walls))
             walls = Walls(normals.index_copy_(0, columns, walls.normals), walls.limits)
         lowest = log_base(draws.resampled(FLOOR_DRAWS).points).min() if base else 0.0
+        if base and base.old and not lowest > -math.inf:
+            raise FlagtorchError(ZERO_AT_DRAWS)
         return cls(
             columns=columns,
             base=base,

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.combining.binding import AnyGroups, needs_data, prior_of
-from flagtorch.combining.centring import Centring
+from flagtorch.combining.binding import needs_data, prior_of
 from flagtorch.combining.union import Union
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.models.centring import Centring
 from flagtorch.models.function import LogLikelihood
 from flagtorch.models.own_prior import OwnPrior
+from flagtorch.models.prior_only import AnyGroups
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting
@@ -47,15 +48,17 @@ class Space:
         dims: Dims | None,
         carried: Sequence[str],
         starts: Sequence[Reservoir] = (),
+        unheld: Reservoir | None = None,
     ) -> None:
         """Bind the model to the union of `parts`.
 
         `carried` are the variables to keep although the model may lack them. `starts` are the
         reservoirs that the parts updated; a support that is inferred must cover those too.
+        `unheld` has prior draws of the variables that are wanted although no part holds them.
         """
-        self.union = union = Union(parts)
+        self.union = union = Union([unheld, *parts] if unheld else parts)
         example = union.example
-        options = {"keep": carried, "coords": coords, "dims": dims, "device": example.device}
+        options = {"keep": carried, "coords": coords, "dims": dims}
         problem = prior_of(model, data, union, [*parts, *starts], options)
         self.problem = problem
         variables = problem.model.layout.variables
@@ -67,16 +70,13 @@ class Space:
         self.labels, self.width = problem.labels[: problem.inherited], problem.inherited
         self.probes = problem.unconstrain(union.example.draws)[:PROBES]
         self.own = OwnPrior(problem, self.probes)
-        if problem.model.own_prior(self.own.filled(self.probes)[:, problem.skipped :]) is None:
-            raise FlagtorchError(
-                "The model's prior cannot be evaluated apart from its likelihood, with a gradient. "
-                "Give a model of the prior alone, with no Python branch on a value."
-            )
+        self.own.require_stated(self.own.filled(self.probes))
         # Masks of the columns that the model has, and of those that a LogLikelihood leaves flat.
         self.modelled = self._mask(() if model is None else variables)
         stated = model.priors if isinstance(model, LogLikelihood) else variables
         self.flat = self.modelled & ~self._mask(stated)
-        self.parts = parts
+        self.parts, self.unheld = parts, self._mask(unheld.names if unheld else ())
+        self.unheld_points = self.points_of(unheld) if unheld else self.probes[:, :0]
         self.has_rows = model is not None and (data is not None or not needs_data(model))
 
     def attempt(
@@ -121,7 +121,7 @@ class Space:
         return self.own.variable.new_tensor(flags).bool()[self.own.variable]
 
     def names(self, mask: Tensor) -> list[str]:
-        return [self.own.names[i] for i in self.own.variable[mask].unique().tolist()]
+        return self.own.names_of(mask)
 
     def rows(self, columns: Tensor, points: Tensor) -> Tensor:
         """Expand `points` in some `columns` to rows over all columns, with constants elsewhere."""
@@ -129,9 +129,9 @@ class Space:
             return points
         return self.probes[:1].expand(len(points), -1).index_copy(1, columns, points)
 
-    def log_priors(self, points: Tensor) -> Tensor:
-        """Return each column's log prior density, including its log Jacobian determinant."""
-        return self.own.by_column(self.centring(self.own.filled(points))).sum(1)
+    def prior_terms(self, points: Tensor) -> Tensor:
+        """Return each column's log prior density and its log Jacobian determinant."""
+        return self.own.by_column(self.centring(self.own.filled(points)))
 
     def columns_of(self, part: Reservoir) -> Tensor:
         """Return the indices of the columns that a part holds."""
@@ -146,7 +146,7 @@ class Space:
         columns = self.columns_of(part)
         part, rounded = unrounded(part, self.problem.kinds)
         labels = [self.labels[column] for column in columns.tolist()]
-        given = part.weights, part.chains, labels, part.log_density
+        given = part.weights, part.chains, labels, part.log_density, part.components
         return columns, replace(Draws.from_rows(self.points_of(part), *given), rounded=rounded)
 
     def points_of(self, part: Reservoir) -> Tensor:
@@ -175,38 +175,16 @@ class Space:
         them whose prior was the model's.
         """
         rows = self.own.filled(self.probes)
-        before, others = self.own.by_column(rows), len(self.own.filler)
-        continuous = torch.arange(rows.shape[1], device=rows.device) < self.problem.continuous
         for own, used in torch.stack([held, divided], 1).unique(dim=0):
-            moved = torch.cat([~own, own.new_ones(others)]) & continuous
-            same = self.own.by_column(rows + 0.37 * moved).isclose(before, equal_nan=True)
-            if (tied := used & ~same.flatten(0, 1).all(0)).any():
+            lacking = torch.cat([~own, own.new_ones(len(self.own.filler))])
+            if (tied := used & self.own.moved_by(rows, lacking)).any():
                 raise FlagtorchError(
                     f"The model's prior for {listing(self.names(tied))} depends on variables or "
                     "groups that a part lacks, so it cannot be divided out of that part. Keep "
                     f"those in every part, or name {listing(self.names(tied))} in local."
                 )
-        self._check_exchangeable(rows[:, self.problem.skipped :])
-
-    def _check_exchangeable(self, rows: Tensor) -> None:
-        """Raise if one group's prior must stand for another's, but they are not exchangeable."""
-        labelling, model = self.problem.labelling, self.problem.model
-        assert isinstance(labelling, AnyGroups)
-        index = torch.arange(model.layout.width, device=rows.device)
-        for name, found in labelling.matches.items():
-            for place, along in enumerate(found.along):
-                if not along.has_absent and (name, place) not in labelling.guessed:
-                    continue
-                own = model.layout.split(index, raw=True)[name]
-                order = index.index_copy(0, own.flatten(), own.roll(1, place).flatten())
-                before, after = model.own_prior(rows), model.own_prior(rows[:, order])
-                assert before is not None and after is not None
-                if not after.allclose(before[:, :, order], equal_nan=True):
-                    raise FlagtorchError(
-                        f"The model's prior for {name!r} differs among its groups, so it must be "
-                        "given all the parts' groups by name. Pass data and coords (--data) that "
-                        f"cover {listing(along.axis.labels if along.axis else ())}."
-                    )
+        assert isinstance(self.problem.labelling, AnyGroups)
+        self.own.require_exchangeable(rows, self.problem.labelling.guessed)
 
     def reservoir(self, points: Tensor, held: Tensor | None = None) -> Reservoir:
         """Convert unconstrained `points` to a reservoir of named draws, with no history.

@@ -35,6 +35,7 @@ def combine(
     coords: Coords | None = None,
     dims: Dims | None = None,
     quantities: Functions | None = None,
+    old_prior: Any = None,
 ) -> Reservoir:
     """Combine the posteriors of holders who worked in parallel: prior * product of (part / prior).
 
@@ -48,12 +49,16 @@ def combine(
         local: Variables that the parts hold, but that are each holder's own.
         num_draws: By default as many as the smallest part has, and at least 20,000.
         sampler, seed, device, coords, dims, quantities: As in `update`.
+        old_prior: The prior that the parts were fitted under, if not the model's. It is as in
+            `update`, or a dict of those by part. The model may then draw each part's own effect
+            from a population, whose parameters no part holds.
     """
     options: dict[str, Any] = {
         "local": local,
         "num_draws": num_draws,
         "sampler": sampler,
         "seed": seed,
+        "old_prior": old_prior,
     }
     options |= {"device": device, "coords": coords, "dims": dims, "quantities": quantities}
     with _combined(reservoirs, model, data, parent, cavities, **options) as combination:
@@ -102,12 +107,18 @@ def _combined(
     coords: Coords | None = None,
     dims: Dims | None = None,
     quantities: Functions | None = None,
+    old_prior: Any = None,
     settings: CombiningSettings | None = None,
 ) -> Iterator[Combination]:
     if isinstance(model, Reservoir) or (model is None and parent is None):
         raise FlagtorchError(
             "combine divides by the prior that the parts began from. Give the model, or the "
             "reservoir that they all updated as parent=."
+        )
+    if old_prior is not None and parent is not None:
+        raise FlagtorchError(
+            "The parts began from parent, or from old_prior. To change the prior of updates, "
+            "combine them first, and then update the result with old_prior."
         )
     parts = checked_parts(reservoirs, parent, cavities)
     if num_draws is None:
@@ -127,6 +138,7 @@ def _combined(
         sampler=sampler or AutoSampler(),
         settings=settings or CombiningSettings(),
         quantities=checked(quantities),
+        old_prior=old_prior,
     )
     where = runtime.resolve_device(device, parts[0].reservoir.device)
     with runtime.isolated(runtime.resolve_seed(seed), -2, where) as rng, released():

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
+from flagtorch.models.prior_only import EXAMPLES, few
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis, collect, loose
 from flagtorch.reservoir.matching import Match, match
 from flagtorch.variables.table_data import natural_order
-
-EXAMPLES = 64  # draws, at which a model is tried
 
 
 class Union:
@@ -33,7 +32,7 @@ class Union:
                 draws[name], axes[name] = self._joined(name, holders)
             except FlagtorchError as error:
                 self.errors[name] = error.with_traceback(None)
-                draws[name], axes[name] = _few(holders[0][name]), holders[0].axes(name)
+                draws[name], axes[name] = few(holders[0][name]), holders[0].axes(name)
             kinds = [part.supports[name] for part in holders if name in part.supports]
             supports |= {name: kinds[0]} if kinds else {}
         self.example = Reservoir(draws=draws, supports=supports, imported=True, **collect(axes))
@@ -62,7 +61,7 @@ class Union:
         values = first[name].new_zeros(EXAMPLES, *shape, dtype=torch.float64)
         for place, part in enumerate(parts):
             found = _matched(name, part, shape, axes)
-            own = found.in_union(_few(part[name]))
+            own = found.in_union(few(part[name]))
             values = (
                 own
                 if found.new is None or not place
@@ -88,6 +87,13 @@ class Union:
                 held[name] = ~new.to(example.device)
         return held
 
+    def places(self, part: Reservoir) -> dict[str, Tensor]:
+        """Return the place of each of a part's elements in the union's flattened variable."""
+        shapes = {name: shape for name, shape in part.shapes.items() if name in self.example.draws}
+        return {
+            n: self._match(n, part).places(shape).to(part.device) for n, shape in shapes.items()
+        }
+
     def spread(self, part: Reservoir) -> dict[str, Tensor]:
         """Return a part's draws in the union's shapes, with constants for what it lacks."""
         values = {}
@@ -105,10 +111,6 @@ class Union:
             raise self.errors[name]
         self.example = replace(self.example.select(*names), imported=False)
         return list(dict.fromkeys(text for name in names for text in self.warnings[name]))
-
-
-def _few(draws: Tensor) -> Tensor:
-    return draws[torch.linspace(0, len(draws) - 1, EXAMPLES, device=draws.device).long()].double()
 
 
 def _matched(name: str, part: Reservoir, shape: tuple[int, ...], axes: Axes) -> Match:

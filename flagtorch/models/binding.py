@@ -29,6 +29,7 @@ def bind(
     *,
     local: Sequence[str] = (),
     new: Sequence[str] = (),
+    new_parents: Collection[str] = (),
     keep: Sequence[str] = (),
     sampled: Collection[str] = (),
     integrate: bool = True,
@@ -58,6 +59,7 @@ def bind(
         supports=kinds,
         local=local,
         new=[name for name in new if name not in held],
+        new_parents=[name for name in new_parents if name not in held],
         sampled=sampled,
         integrate=integrate,
         power=power,
@@ -112,6 +114,6 @@ def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> D
     prior, rounded = unrounded(prior, {name: problem.kinds[name] for name in names})
     values = {name: prior[name] for name in names}
     points = problem.unconstrain(values)
-    draws = Draws.from_rows(points, prior.weights, prior.chains, problem.labels, prior.log_density)
-    draws = replace(draws, rounded=rounded)
+    given = prior.weights, prior.chains, problem.labels, prior.log_density, prior.components
+    draws = replace(Draws.from_rows(points, *given), rounded=rounded)
     return draws if widen == 1 else draws.widened(widen)

@@ -1,6 +1,6 @@
 """A model with a cheap function in the place of its likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ class EmulatedModel(Model):
     def evaluate(self, position: Tensor) -> Tensor:
         prior, first = position.new_zeros(len(position)), self.layout.inherited
         if first < self.layout.width:
-            if (terms := self.real.own_prior(position)) is None:
+            if (terms := self.own_prior(position)) is None:
                 raise FlagtorchError(
                     f"A surrogate needs the prior of {listing(set(self.layout.labels[first:]))} "
                     "apart from the likelihood. Sample it before the costly part of the model, "
@@ -49,3 +49,14 @@ class EmulatedModel(Model):
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         return self.real.unconstrain(values)
+
+
+class PriorAlone(EmulatedModel):
+    """A model that was given no data. Any variable that has no role is local to it."""
+
+    counts_calls = False
+
+    def __init__(self, real: Model, shared: Collection[str]) -> None:
+        super().__init__(real, lambda position: 0 * position[:, 0])
+        self.design, variables = real.design, real.layout.variables
+        self.own_locals = [n for n, v in variables.items() if not v.inherited and n not in shared]

@@ -1,6 +1,6 @@
 """A plain torch or NumPy function in place of a Pyro model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from flagtorch.models.interface import Binding, Language, Model
 from flagtorch.models.roles import check_roles
 from flagtorch.models.torch_tools import CastTensors, autograd, torch_settings, unwrap
 from flagtorch.numerics.random import Random
+from flagtorch.reservoir import Reservoir
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import require_whole_events
 from flagtorch.variables.layout import Variable
@@ -102,11 +103,11 @@ class FunctionModel(Model):
         self, name: str, shape: tuple[int, ...], support: Any, binding: Binding
     ) -> Variable:
         variable = Variable.continuous(name, shape, support, name in (binding.inherited or ()))
+        variable = replace(variable, fixed_support=supports.fixed(support))
         if not variable.inherited:
             return variable
         found = binding.labelling.match(name, shape)
         require_whole_events(variable, found)
-        variable = replace(variable, fixed_support=supports.fixed(support))
         if found.new is None:
             return variable
         if name not in self.priors:
@@ -232,6 +233,38 @@ class FunctionModel(Model):
             return None
         found = self.call.stranded(self.constrain(position))
         return found and (self.unconstrain(found[0]), found[1])
+
+
+def nothing(_values: Mapping[str, Tensor]) -> Tensor:
+    """Return zeros, the log likelihood of no data."""
+    like = next(iter(_values.values()))
+    return like.new_zeros(len(like))
+
+
+def without_likelihood(
+    spec: LogLikelihood | None,
+    example: Reservoir,
+    parts: Sequence[Reservoir],
+    carried: Sequence[str] = (),
+    spread: Callable[[Reservoir], Mapping[str, Tensor]] = lambda part: part.draws,
+) -> tuple[LogLikelihood, Reservoir]:
+    """Keep only the priors and supports of `spec`, so that a slow function is never called.
+
+    Return `example` too, with only the variables that `spec` has and the `carried` ones. Other
+    supports are inferred from the `parts`, which `spread` gives the example's shapes.
+    """
+    spec = spec or LogLikelihood(nothing)
+    priors = {name: prior for name, prior in spec.priors.items() if name in example.draws}
+    named = [name for name in example if name in (holder_data.argument_names(spec.fn) or ())]
+    if named or priors:
+        example = example.select(*(n for n in example if n in (*carried, *priors, *named)))
+    found = {name: support for name, support in spec.supports.items() if name in example.draws}
+    for name in example.draws.keys() - priors.keys() - found.keys():
+        kind = example.supports.get(name)
+        every = (spread(part.select(name))[name] for part in parts if name in part.draws)
+        found[name] = supports.NAMED.get(kind or "") or supports.infer(kind, torch.cat(list(every)))
+    changes: dict[str, Any] = {"numpy": False, "batched": True, "pool": None}
+    return replace(spec, fn=nothing, priors=priors, supports=found, **changes), example
 
 
 def _shape_in_model(name: str, binding: Binding) -> tuple[int, ...]:

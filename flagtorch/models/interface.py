@@ -34,6 +34,8 @@ class Binding:
     supports: Mapping[str, str] = field(default_factory=dict)  # as the reservoir stores them
     local: Sequence[str] = ()
     new: Sequence[str] = ()
+    # New variables that the inherited ones' prior may depend on, since it replaces an old prior.
+    new_parents: Collection[str] = ()
     sampled: Collection[str] = ()  # local variables that must not be summed out
     integrate: bool = True  # whether continuous local variables may be integrated out
     # The power of the likelihood given the local variables; `Problem` applies it. At 0 only the

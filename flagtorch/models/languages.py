@@ -8,9 +8,11 @@ from flagtorch.models.foreign.language import foreign_language
 from flagtorch.models.function import LOG_LIKELIHOOD
 from flagtorch.models.interface import Data, Language, Pooled
 from flagtorch.models.pyro.language import PYRO
+from flagtorch.models.repeated import REPEATED
 
 # The first that recognises a model has it. A Pyro model is any other callable, so it comes last.
 LANGUAGES = [
+    REPEATED,
     LOG_LIKELIHOOD,
     foreign_language("a PyMC model", "pymc"),
     foreign_language("a NumPyro model", "numpyro"),
@@ -22,7 +24,7 @@ def language_of(model: Any, data: Data | None = None) -> Language:
     for language in LANGUAGES:
         if language.recognises(model, data):
             return language
-    names = " or ".join(language.name for language in reversed(LANGUAGES))
+    names = " or ".join(language.name for language in reversed(LANGUAGES) if language.name)
     raise FlagtorchError(f"model must be {names}, not {model!r}.")
 
 

@@ -1,16 +1,19 @@
 """The model's own prior of the inherited variables, absent groups included."""
 
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models.problem import Problem
 from flagtorch.numerics import linalg
 from flagtorch.priors.interface import ModelPrior
 from flagtorch.variables.labelling import absent_name
 
+STEP = 0.37  # by which columns are moved, to see what depends on them
 TURN_ELEMENTS = 8192  # the most elements that one row's turns may take in one run of the model
 
 
@@ -35,6 +38,7 @@ class OwnPrior:
 
     def __init__(self, problem: Problem, like: Tensor) -> None:
         self.model, self.skipped = problem.model, problem.skipped
+        self.labelling, self.continuous = problem.labelling, problem.continuous
         whole = {absent_name(name): name for name in problem.labelling.absent}
         labels = [whole.get(label, label) for label in problem.labels[: problem.inherited]]
         self.names = list(dict.fromkeys(labels))
@@ -67,6 +71,43 @@ class OwnPrior:
 
     def __call__(self, theta: Tensor) -> Tensor:
         return linalg.map_rows(lambda part: self.by_column(self.filled(part)) @ self.members, theta)
+
+    def names_of(self, mask: Tensor) -> list[str]:
+        return [self.names[i] for i in self.variable[mask].unique().tolist()]
+
+    def moved_by(self, rows: Tensor, mask: Tensor) -> Tensor:
+        """Mark the inherited columns whose prior changes with those columns of whole rows."""
+        mask = mask & (torch.arange(len(mask), device=mask.device) < self.continuous)
+        same = self.by_column(rows + STEP * mask).isclose(self.by_column(rows), equal_nan=True)
+        return ~same.flatten(0, 1).all(0)
+
+    def require_stated(self, rows: Tensor) -> None:
+        if self.model.own_prior(rows[:, self.skipped :]) is None:
+            raise FlagtorchError(
+                "The model's prior cannot be evaluated apart from its likelihood, with a gradient. "
+                "Give a model of the prior alone, with no Python branch on a value."
+            )
+
+    def require_exchangeable(self, rows: Tensor, guessed: Collection[tuple[str, int]] = ()) -> None:
+        """Raise if one group's prior must stand for another's, but they are not exchangeable.
+
+        `guessed` has the variables and axes along which the model's order of groups is not known.
+        """
+        model, rows = self.model, rows[:, self.skipped :]
+        index = torch.arange(model.layout.width, device=rows.device)
+        for name, found in self.labelling.matches.items():
+            for place, along in enumerate(found.along):
+                if not along.has_absent and (name, place) not in guessed:
+                    continue
+                own = model.layout.split(index, raw=True)[name]
+                order = index.index_copy(0, own.flatten(), own.roll(1, place).flatten())
+                before, after = self._of_model(rows), self._of_model(rows[:, order])
+                if not after.allclose(before[:, :, order], equal_nan=True):
+                    raise FlagtorchError(
+                        f"The model's prior for {name!r} differs among its groups, so it must be "
+                        "given all the groups by name. Pass data and coords (--data) that "
+                        f"cover {listing(along.axis.labels if along.axis else ())}."
+                    )
 
 
 def _turns(problem: Problem, like: Tensor) -> list[_Turns]:

@@ -5,14 +5,16 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Model
+from flagtorch.models.torch_tools import autograd
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.variables.labelling import Labelling
@@ -28,6 +30,15 @@ TOLERATED_NAN_FRACTION = 2e-3
 ROUNDING = 1e-4
 SIMPLEX_ROUNDING = 1e-5  # absolute, since the last element takes up the others' errors
 LARGEST_RAW = 700  # exp overflows beyond it, so such a draw lies on the edge of its support
+
+
+class Tilt(Protocol):
+    """The log of a further factor, at whole rows. It joins the likelihood, without its power."""
+
+    @property
+    def differentiable(self) -> bool: ...
+
+    def __call__(self, position: Tensor) -> Tensor: ...
 
 
 @dataclass
@@ -76,6 +87,7 @@ class Problem:
         none = torch.zeros(2, 0, dtype=torch.float64, device=device)
         self.discrete_bounds = torch.cat([none, *bounds], 1)
         self.count = EvaluationCount.zero(device)
+        self.tilt: Tilt | None = None
 
     def with_model(self, model: Model, power: float = 1.0) -> "Problem":
         """Return this problem with another model, whose likelihood gets a further `power`."""
@@ -84,9 +96,14 @@ class Problem:
         view.count = EvaluationCount.zero(self.count.nans.device)
         return view
 
+    def tilted(self, tilt: Tilt) -> "Problem":
+        view = copy.copy(self)
+        view.tilt = tilt
+        return view
+
     @property
     def differentiable(self) -> bool:
-        return self.model.differentiable
+        return self.model.differentiable and (self.tilt is None or self.tilt.differentiable)
 
     @property
     def evaluations(self) -> int:
@@ -102,6 +119,8 @@ class Problem:
         """Return why every evaluation has to go through Python, or else ""."""
         if self.distribute:
             return "the chains are shared among processes"
+        if self.tilt:
+            return "the old draws are revised"
         counted = self.model.counts_calls or self.budget.cap < math.inf
         return "the likelihood's calls are counted one by one" * counted
 
@@ -129,6 +148,8 @@ class Problem:
         faulty = ~(terms[:, 1] < math.inf) & terms[:, 0].isfinite()
         faulty = faulty if counted is None else faulty & counted
         self.count.nans += faulty.sum()
+        if self.tilt:
+            terms = terms + pad(linalg.map_rows(self.tilt, position)[:, None], (1, 0))
         return terms.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def own_log_likelihood(self, columns: Tensor) -> Tensor:
@@ -148,6 +169,12 @@ class Problem:
 
         size, own = linalg.chunk_rows(self.width, position.device), self.model_columns(position)
         result = self._counted(lambda rows: linalg.map_chunks(both, rows, size), own)
+        if tilt := self.tilt:
+
+            def of_tilt(rows: Tensor) -> Tensor:
+                return pad(tilt(rows)[:, None], (1, 0))
+
+            result = result + torch.cat(autograd(of_tilt, position, temperature, size), 1)
         return result[:, :2].nan_to_num(-math.inf, -math.inf, -math.inf), result[:, 2:]
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:

@@ -57,15 +57,19 @@ def check_rows(name: str, data: tuple[int, ...], distribution: tuple[int, ...]) 
         )
 
 
-def check_parents(layout: Layout, children: Callable[[list[str]], set[str]]) -> None:
+def check_parents(
+    layout: Layout, children: Callable[[list[str]], set[str]], allowed: Collection[str]
+) -> None:
     """Raise if an inherited variable's prior depends on a variable or group that is not inherited.
 
     `children(names)` returns the inherited variables whose prior changes with those named.
+    The `allowed` variables may have such children.
     """
     variables = layout.variables
     parents = [
         n for n in layout.declared if not variables[n].inherited or variables[n].new is not None
     ]
+    parents = [name for name in parents if name not in allowed]
     if not (layout.inherited and parents and children(parents)):
         return
     for parent in parents:
@@ -79,5 +83,14 @@ def check_parents(layout: Layout, children: Callable[[list[str]], set[str]]) -> 
             raise FlagtorchError(
                 f"The prior of the shared {child!r} depends on {parent!r}, which is not in the "
                 f"reservoir. The reservoir replaces that prior, so share {parent!r} from the "
-                f"first stage on, or make {child!r} local too."
+                f"first stage on, or make {child!r} local too. To put this prior in the place of "
+                f"the draws' own, give old_prior and name {parent!r} in new."
             )
+
+
+class NoObservations(FlagtorchError):
+    """The model has no observed site and no factor."""
+
+
+def no_observations(remedy: str) -> NoObservations:
+    return NoObservations(f"The model observes nothing, so the data would have no effect. {remedy}")

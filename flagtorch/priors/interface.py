@@ -81,6 +81,8 @@ class Candidate(ABC):
     name: str  # goes into the report's settings
     warp: Warp  # the chains run in its coordinates
     regions: Gaussians  # close to the density, in those coordinates
+    # Whether its form is known to hold far beyond the draws, as a model's own does.
+    reaches_far = False
     leeway = 1.0  # standard errors by which it may trail the best on held-out draws, and still win
 
     @abstractmethod

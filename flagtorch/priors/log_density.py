@@ -16,8 +16,9 @@ from flagtorch.densities.broad_mixture import BroadMixture
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.agreement import Adjustment, adjustment_of
+from flagtorch.priors.components import Mixed, components_of
 from flagtorch.priors.hierarchy import ENVELOPE_DRAWS, describe, find_hierarchy
-from flagtorch.priors.interface import Fits, ModelPrior, Split
+from flagtorch.priors.interface import Candidate, Fits, ModelPrior, Split
 from flagtorch.priors.regression import Regression, Surface, spread
 from flagtorch.priors.structure import Residuals, Structure
 from flagtorch.priors.terms import Terms
@@ -25,6 +26,8 @@ from flagtorch.priors.tilted import LEAST_MARGIN, MOST_DRAWS, MOST_MARGIN, Envel
 from flagtorch.variables.draws import Draws
 
 LOG_DENSITY = "log density"
+TOO_FEW = "the distinct draws are too few"
+MOST_COMPONENTS = 32  # of a mixture; each costs a fit, and an evaluation at every step
 TERMS_A_DRAW, MOST_TERMS = 0.8, 2600  # the time of a fit is cubic in the terms
 LEAST_DRAWS = 40  # distinct ones, on either side of the split
 EXACT = 0.01  # a residual, in log density, that is not worth a finer fit
@@ -56,8 +59,8 @@ class _Trial:
 
 class Regressed(Tilted):
     @property
-    def rigid(self) -> bool:
-        """Whether it has no radial terms."""
+    def reaches_far(self) -> bool:  # type: ignore[override]
+        """It does if it needs no radial terms."""
         return isinstance(self.form, Surface) and self.form.radial is None
 
     def subset_log_probs(self, draws: Draws, masks: Tensor, theta: Tensor) -> list[Tensor]:
@@ -186,7 +189,7 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
     search = _Search(split, known)
     assert search.held.log_density is not None
     if min(len(search.train), len(search.held)) < LEAST_DRAWS:
-        return "the distinct draws are too few"
+        return TOO_FEW
     if not search.held.log_density.std() > 0:
         return "they are all the same"
     if not known.terms(search.points).isfinite().all():
@@ -232,9 +235,38 @@ def _candidate(split: Split, known: ModelPrior) -> Tilted | str:
     ).normalised(split.held)
 
 
+def _mixed(split: Split, known: ModelPrior) -> Mixed | str:
+    """Fit each of the posteriors that were mixed. One that cannot be fitted spoils them all."""
+    assert split.train.components is not None and split.held.components is not None
+    numbers, fits = torch.cat([split.train.components, split.held.components]).unique(), []
+    if len(numbers) > MOST_COMPONENTS:
+        return f"they are of over {MOST_COMPONENTS} posteriors, whose fits would take too long"
+    for train, held in zip(
+        *(components_of(d, numbers) for d in (split.train, split.held)), strict=True
+    ):
+        if not len(train) or not len(held):
+            return TOO_FEW
+        own = Split(
+            train=train,
+            held=held,
+            effective=train.effective + held.effective,
+            kernel=split.kernel,
+            known=known,
+        )
+        if isinstance(found := _candidate(own, known), str):
+            return found
+        fits.append(found)
+    return Mixed.of(fits, numbers, split.train)
+
+
+def is_regressed(fit: Candidate) -> bool:
+    return fit.name == LOG_DENSITY
+
+
 def fit_log_density(split: Split) -> Fits:
     if split.train.log_density is None or split.known is None:
         return Fits()
-    if isinstance(found := _candidate(split, split.known), str):
+    found = (_candidate if split.train.components is None else _mixed)(split, split.known)
+    if isinstance(found, str):
         return Fits(remarks={"log_density": f"not used: {found}"})
     return Fits([split.score(found)])

@@ -56,7 +56,7 @@ class Synthetic(NonMixture):
     log_normaliser: float = 0.0
     normaliser_error: float = 0.0
     name = SYNTHETIC
-    terms, exact, misfit = 0, False, 0.0
+    terms, exact, misfit, reaches_far = 0, False, 0.0, True
 
     @classmethod
     def of(cls, pair: Pair, residual: float | None = None, *, rng: Random) -> "Synthetic":

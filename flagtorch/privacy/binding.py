@@ -17,8 +17,9 @@ from flagtorch.models.template import task_of
 from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.privacy.search import row_count
+from flagtorch.stage.binding import bound_problem
 from flagtorch.stage.rehearsal import split_rows
-from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.request import Request
 from flagtorch.synthetic.pair import Task
 
 

@@ -10,8 +10,9 @@ from flagtorch.models.own_prior import OwnPrior
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
+from flagtorch.stage.binding import bound_problem
 from flagtorch.stage.prior import choose_prior
-from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.request import Request
 from flagtorch.synthetic.pair import Task
 
 NO_UPDATE = (

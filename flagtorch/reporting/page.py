@@ -66,6 +66,8 @@ def write_report(
         panels=figures.MOST_PANELS,
         compared=prior is not None or relayed,
         parts=[_part_row(combination[-1], p, n) for n, p in enumerate(parts, 1)],
+        combination=combination[-1] if parts else None,
+        mixed=bool(parts) and combination[-1].settings.get("kernel") == lineage.MIXTURE,
         updated=len(combination) < len(reservoir.history),
         version=__version__,
         fingerprint=reservoir.fingerprint(),

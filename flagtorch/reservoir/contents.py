@@ -49,6 +49,8 @@ class Contents:
     # Each draw's log posterior density, up to a constant. It tells of the data, so is never saved.
     log_density: Tensor | None = None
     divergences: int = 0  # how many of another sampler's draws it marked as divergent
+    # After `mix`, the reservoir that each log density belongs to. Like those, it is never saved.
+    components: Tensor | None = None
 
     @classmethod
     def from_draws(
@@ -171,6 +173,7 @@ class Contents:
             weights=move(self.weights),
             chains=move(self.chains),
             log_density=move(self.log_density),
+            components=move(self.components),
         )
 
     def with_labels(self, coords: Coords | None, dims: Dims | None = None) -> Self:

@@ -10,6 +10,7 @@ PART_FIGURES = ("weight", "conflict", "freedom", "p_value", "draws_beyond")
 PART_TEXTS = ("fingerprint", "fit", "left_out_by")
 FIRST_ORDER = "first order"  # a way to leave a part out, which is only approximate
 WITHOUT = "without"  # in a cavity's settings: the fingerprint of the part that it leaves out
+MIXTURE = "mixture"  # the kernel of a stage that mixed its parts
 CONFLICT = 0.01  # a conflict is reported if its Bonferroni-corrected p-value is under this
 
 

@@ -1,5 +1,6 @@
 """Match the elements of one variable in a reservoir to those in a model, by their labels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,15 +84,23 @@ class Match:
     def in_model(self, draws: Tensor) -> Tensor:
         return self.model_part(self.in_union(draws))
 
-    def renamed(self, name: str, old_shape: tuple[int, ...], old_axes: Axes) -> dict[str, str]:
-        """Map the name of each element in the reservoir to its name in the union."""
-        old = element_names(name, old_shape, old_axes)
-        sources = self.in_union(torch.arange(len(old), device="cpu").view(1, *old_shape))
+    def places(self, old_shape: tuple[int, ...]) -> Tensor:
+        """Return the place of each of the reservoir's elements in the flattened union."""
+        sources = self.in_union(
+            torch.arange(math.prod(old_shape), device="cpu").view(1, *old_shape)
+        )
         if self.new is not None:
             self.model_part(sources)[0, self.new] = -1
-        names = element_names(name, tuple(sources.shape[1:]), self.axes)
-        pairs = zip(sources.flatten().tolist(), names, strict=True)
-        return {old[source]: label for source, label in pairs if source >= 0}
+        return sources.flatten().argsort()[-math.prod(old_shape) :].view(old_shape)
+
+    def renamed(self, name: str, old_shape: tuple[int, ...], old_axes: Axes) -> dict[str, str]:
+        """Map the name of each element in the reservoir to its name in the union."""
+        names = element_names(name, tuple(len(along.sources) for along in self.along), self.axes)
+        places = self.places(old_shape).flatten().tolist()
+        return {
+            old: names[place]
+            for old, place in zip(element_names(name, old_shape, old_axes), places, strict=True)
+        }
 
     def model_part(self, union: Tensor) -> Tensor:
         return union[(slice(None), *(slice(along.length) for along in self.along))]

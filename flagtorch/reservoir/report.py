@@ -11,6 +11,7 @@ VERDICTS = ("ok", "doubtful", "unreliable")
 INHERITED = "Inherited from"
 GROUP_KINDS = ("kept", "absent", "new")
 MARGINAL_FIGURES = ("mean", "sd", "5%", "50%", "95%")
+SHOWN = ("old_prior", "discount", "replaces", "approximation")  # settings, where they are present
 SHOWN_SITES, SHOWN_ELEMENTS = 12, 6
 
 
@@ -140,6 +141,9 @@ class Report:
         lines += map(printable, self.quantity_lines())
         if self.prior_weight is not None:
             lines.append(f"weight of the model's own prior after the data: {self.prior_weight:.3f}")
+        lines += [
+            printable(f"{key}: {self.settings[key]}") for key in SHOWN if key in self.settings
+        ]
         if "surrogate" in self.settings:
             lines.append(printable(f"likelihood: {self.settings['surrogate']}"))
         if failed := self.checks.get("failed_calls"):

@@ -126,7 +126,10 @@ def stage_from(entry: dict[str, Any]) -> Report:
     stage = replace(Report(**values, extra=extra), reasons=tuple(entry["reasons"]))
     figures = [stage.num_draws, stage.effective_size, stage.rhat, stage.estimated_error]
     figures += [stage.log_evidence, stage.likelihood_evaluations, stage.prior_weight or 0]
-    figures += [stage.settings.get("widen", 1), *stage.checks.values()]
+    figures += [
+        *(stage.settings.get(key, 1) for key in ("widen", "discount")),
+        *stage.checks.values(),
+    ]
     rows = [*stage.marginals.values(), *stage.left_out.values()]
     figures += [value for row in rows for value in row] + [count_of(stage.parts)]
     _expect(isinstance(stage.prior_probes, list), "prior_probes")

@@ -1,6 +1,7 @@
 """Step 4: check the chains and the fitted prior, and collect the doubts about them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,13 +9,15 @@ from torch import Tensor
 
 from flagtorch.models.problem import Problem
 from flagtorch.priors.interface import PLAIN
+from flagtorch.priors.log_density import is_regressed
 from flagtorch.sampling.run import Run
 from flagtorch.stage.chains import Chains
 from flagtorch.stage.lens import lens_of
-from flagtorch.stage.plan import Plan
+from flagtorch.stage.plan import Family, Plan
 from flagtorch.stage.prior import FAILS_TEST, Choice
 from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.request import Request
+from flagtorch.stage.revision import Reviser
 from flagtorch.stage.reweighting import Reweighted
 from flagtorch.verdict import fits, sensitivity
 from flagtorch.verdict.checks import Doubt
@@ -51,6 +54,8 @@ class Findings:
 
 def _factor(problem: Problem, choice: Choice, plan: Plan) -> Factor:
     assert choice.prior is not None
+    reviser = problem.tilt if isinstance(problem.tilt, Reviser) else None
+    smooth = choice.prior.smooth
     return Factor(
         prior=choice.prior,
         columns=slice(None),
@@ -59,7 +64,13 @@ def _factor(problem: Problem, choice: Choice, plan: Plan) -> Factor:
         fidelity=choice.trial.fidelity if choice.trial else None,
         tested=choice.trial.points if choice.trial else None,
         walls=choice.walls if plan.cut else None,
+        power=reviser.discount if reviser else 1.0,
+        exposed_tails=reviser is not None and not (smooth.reaches_far or is_regressed(smooth)),
     )
+
+
+def _of_revision(problem: Problem, position: Tensor) -> Iterable[Doubt]:
+    return problem.tilt.doubts(position) if isinstance(problem.tilt, Reviser) else ()
 
 
 def of_run(run: Run, count: int, arrived: bool) -> Findings:
@@ -112,7 +123,12 @@ def judge(
     if prior is not None:
         found = measure(request, quantities, plan, choice, chains)
         kept = choice.trial.kept if choice.trial and plan.may_reweight else 0.0
-        doubts += fits.fit_doubts(found, fits.UPDATE if plan.may_reweight else fits.AS_ASKED, kept)
+        wording = fits.UPDATE if plan.family is Family.BEST else fits.AS_ASKED
+        wording = wording._replace(edge=fits.OUT_OF_REACH) if request.revision else wording
+        doubts += [
+            *fits.fit_doubts(found, wording, kept),
+            *_of_revision(problem, chains.some_points()),
+        ]
         settings, checks = prior.settings | choice.remarks, checks | found.figures()
     if choice.walls and choice.trial and plan.cut:
         evidence -= math.log(choice.trial.inside)
@@ -155,6 +171,7 @@ def judge_weights(
         doubts=[
             weights_doubt(size, count=len(choice.prior.draws)),
             pareto_doubt(found.figures.get("pareto_k", 0.0)),
+            *_of_revision(problem, found.position[sensitivity.some_rows(rows)]),
         ],
         quantities=quantities.by_name(),
         settings=settings,

@@ -107,6 +107,20 @@ class Attempt:
         fitted = terms(rival.sample(count, rng)[rng.permutation(count)]).unflatten(0, (GROUPS, -1))
         return gap(real, min(draws.effective, len(real)), fitted).worst > self.settings.harmful_gap
 
+    def spanned(self, points: torch.Tensor, count: int) -> torch.Tensor | None:
+        """Return the log likelihoods of up to so many unfitted rows, [points, rows], if it can."""
+
+        def terms() -> torch.Tensor | None:
+            task, rng = self._task, Random(0, points.device)
+            if task is None or (rows := task.rows(count, rng)) is None:
+                return None
+            found = rows.terms(points, rows.first_numbers(1.0))[:, rows.used].double()
+            return found[:, rng.permutation(found.shape[1])[:count]].nan_to_num(0.0, 0.0, 0.0)
+
+        remarks, found = dict(self.remarks), self._guarded(terms)
+        self.remarks = remarks  # rows were not wanted as a prior
+        return found
+
     def is_needed_at(self, pilot: torch.Tensor | None) -> bool:
         """Whether the pilot has gone far out among the draws of a hierarchy's scales.
 

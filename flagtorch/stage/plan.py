@@ -64,6 +64,7 @@ class Facts:
     set_chains: bool = False
     gibbs: bool = False
     widened: bool = False
+    discounted: bool = False
 
 
 class Family(Enum):
@@ -89,17 +90,13 @@ class Plan:
     tested: bool  # whether the draws are searched for walls, and the prior is tested against them
     may_order: bool  # whether the chains may be kept to one order of a mixture's components
     may_learn: bool  # whether synthetic rows may be tried, where the other families fall short
+    may_reweight: bool  # whether the reservoir's draws, reweighted, may serve if no fit does
     may_calibrate: bool  # whether the draws may be calibrated to the reservoir's, reweighted
 
     @property
     def cut(self) -> bool:
         """Whether the prior ends at the draws' walls, as all but the paper's kernels do."""
         return self.family is not Family.PAPER
-
-    @property
-    def may_reweight(self) -> bool:
-        """Whether the reservoir's draws, reweighted, may serve if no fitted prior does."""
-        return self.family is Family.BEST
 
     def __str__(self) -> str:
         """It has no sizes in it, since those of local variables would count a holder's rows."""
@@ -125,8 +122,9 @@ def plan(facts: Facts, settings: Settings) -> Plan:
         may_learn=family is Family.BEST
         and facts.differentiable
         and not (facts.gibbs or facts.scarce_calls or facts.cavity),
+        may_reweight=family is Family.BEST and not facts.discounted,
         may_calibrate=family is Family.BEST
-        and not facts.learned
+        and not (facts.learned or facts.discounted)
         and facts.earlier_stages >= long_relay
         and facts.draws >= settings.least_calibrated,
     )

@@ -19,6 +19,7 @@ from flagtorch.stage.plan import Plan
 from flagtorch.stage.prior import Choice, choose_prior
 from flagtorch.stage.quantities import Quantities
 from flagtorch.stage.request import Request
+from flagtorch.stage.revision import Reviser
 from flagtorch.stage.reweighting import reweighted
 from flagtorch.stage.view import View
 
@@ -38,6 +39,8 @@ def posterior(request: Request, problem: Problem, rng: Random) -> Outcome:
         plan = request.plan(problem, learned=True)
         sampling = choice.learned.pair.task.settings.sampling(settings.sampling)
         request = replace(request, settings=replace(settings, sampling=sampling))
+    if isinstance(problem.tilt, Reviser) and choice.prior:
+        quantities.problem = problem = problem.tilted(problem.tilt.under(choice.prior))
     phase("running the chains")
     chains = sample(request, problem, plan, choice, rng)
     phase("judging the result")

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from flagtorch import runtime
 from flagtorch.errors import notice
 from flagtorch.models.binding import inherited_draws
 from flagtorch.models.interface import Model
@@ -15,7 +16,7 @@ from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting, paper_prior
 from flagtorch.priors.interface import Candidate, ModelPrior, NonMixture, Options, Prior
 from flagtorch.priors.kernels import LocalKernel
-from flagtorch.priors.log_density import Regressed
+from flagtorch.priors.log_density import Regressed, is_regressed
 from flagtorch.priors.probes import FITTED_BY, fitting_code, probe_points, probe_values
 from flagtorch.priors.regions import fit_regions
 from flagtorch.priors.synthetic import Synthetic
@@ -29,8 +30,10 @@ from flagtorch.sampling.state import State, Target
 from flagtorch.sampling.tempering import temper
 from flagtorch.sampling.tuning import Tuner
 from flagtorch.stage.learning import Attempt
+from flagtorch.stage.other_prior import notice_other_prior
 from flagtorch.stage.plan import Family, Plan
 from flagtorch.stage.request import Request
+from flagtorch.stage.revision import Reviser
 from flagtorch.stage.trial import Trial, TwoSampleCheck
 from flagtorch.stage.view import View
 from flagtorch.transforms.warp import Warp
@@ -78,6 +81,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         return Choice(prior=None)
     draws = inherited_draws(problem, request.prior, request.widen)
     known = model_prior_of(problem, draws.points)
+    known = problem.tilt.known(known) if isinstance(problem.tilt, Reviser) else known
     _notice_few_draws(draws, known, plan)
     two_sample = TwoSampleCheck(problem, draws, known, rng)
     walls = find_walls(draws) if plan.tested else None
@@ -104,7 +108,8 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
     if plan.family is Family.REGIONS:
         choice = tried(mixture(Fitting.of(draws, options, [fit_regions])))
         return _explained(request, plan, draws, choice)
-    fitting = Fitting.of(draws, replace(options, known=known), request.settings.families)
+    base = known.log_prior if request.revision.changes_prior else None
+    fitting = Fitting.of(draws, replace(options, known=known, base=base), request.settings.families)
     scores, best = fitting.scores, fitting.rank(rng).chosen
     rows = Attempt(problem, fitting, best, request.settings.learning, rng)
 
@@ -125,14 +130,14 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         elif alone and not choice.faithful:
             other = tried(mixture(fitting.mixtures()))
             choice = min(other, choice, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
-    if choice.prior and len(request.history) <= 1:
+    if choice.prior and len(request.history) <= 1 and not request.revision:
         two_sample.notice_same_data(choice.prior)
+    if isinstance(best, Regressed) and not request.history and request.revision.old_prior is None:
+        if not request.has_scarce_calls(problem):
+            with runtime.aside(rng.device):
+                notice_other_prior(best, known, rows)
     remarks = choice.remarks | scores.remarks | ({} if bounded else {"rivals": scores.describe()})
-    if (
-        isinstance(best, Regressed)
-        and choice.prior
-        and not isinstance(choice.prior.smooth, Regressed)
-    ):
+    if is_regressed(best) and choice.prior and not is_regressed(choice.prior.smooth):
         remarks["log_density"] = FAILS_TEST
     if choice.learned and draws.log_density is not None:
         remarks["log_density"] = (
@@ -148,7 +153,7 @@ def _explained(request: Request, plan: Plan, draws: Draws, choice: Choice) -> Ch
     if draws.rounded:
         remarks["rounded"] = "rounded draws are spread over their intervals"
     learned = choice.learned and choice.learned.residual is not None
-    if request.prior.log_density is None or learned or isinstance(choice.prior.smooth, Regressed):
+    if request.prior.log_density is None or learned or is_regressed(choice.prior.smooth):
         remarks.pop("log_density", None)
     elif plan.family is not Family.BEST:
         remarks["log_density"] = (
@@ -179,7 +184,7 @@ def _mixture_prior(
     request: Request, view: View, plan: Plan, rng: Random, fitting: Fitting
 ) -> Choice:
     """Choose among mixtures, and their bandwidth, for the place that a pilot run finds."""
-    if plan.initialiser is Initialiser.WINDOWS:
+    if plan.initialiser is Initialiser.WINDOWS or request.revision.discount != 1:
         return Choice(prior=fitting.prior(fitting.rank(rng)))
     pilot = _Pilot(request, view, fitting.rank(rng).chosen, rng)
     ranking = fitting.rank(rng, found := pilot.points[:, : fitting.draws.dim])

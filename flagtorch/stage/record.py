@@ -16,7 +16,7 @@ from flagtorch.stage.judgement import Findings
 from flagtorch.stage.outcome import Outcome
 from flagtorch.stage.request import Request
 from flagtorch.verdict import imports, relay
-from flagtorch.verdict.checks import Doubt, draws_needed, verdict_of
+from flagtorch.verdict.checks import Doubt, needed_figure, own_figures, verdict_of, worst_level
 from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.misuse import links_text
 from flagtorch.verdict.quantities import described
@@ -61,15 +61,15 @@ def _report(
 ) -> Report:
     """Return this stage's report: its findings, with the errors and doubts that it inherits."""
     marginals = result.recorded_marginals()
-    forgets = request.widen > 1 or request.robust is not None
+    forgets = request.widen > 1 or request.robust is not None or request.revision.discount < 1
     drift = relay.relay_drift(() if forgets else history, marginals)
     doubts, checks = [*found.doubts, relay.drift_doubt(drift, history)], dict(found.checks)
     error = found.error
     if request.prior is not None:
         chains = imports.convergence(request.prior, [n for n in request.prior if n in result])
         imported = list(imports.import_doubts(request.prior, chains))
-        if level := _level(imported):
-            checks |= {"imported_level": level, "stage_level": _level(doubts)}
+        if level := worst_level(imported):
+            checks |= {"imported_level": level, "stage_level": worst_level(doubts)}
         doubts += imported
         checks |= chains.figures() if chains else {}
         if chains and chains.error:
@@ -89,7 +89,9 @@ def _report(
         estimated_error=math.hypot(error, NOISE / math.sqrt(max(found.effective_size, 1))),
         log_evidence=found.log_evidence,
         likelihood_evaluations=request.ledger.budget.spent,
-        settings=found.settings | {"power": float(request.power), "widen": float(request.widen)},
+        settings=found.settings
+        | {"power": float(request.power), "widen": float(request.widen)}
+        | request.revision.settings,
         checks=checks,
         marginals=marginals,
         parent=request.prior.fingerprint() if request.prior else None,
@@ -111,23 +113,6 @@ def with_quantities(report: Report, found: Findings, named: Mapping[str, Tensor]
     return replace(report, quantities=quantities, checks=report.checks | {"least_tail": tail})
 
 
-def _level(doubts: list[Doubt]) -> int:
-    return int(max(doubt.level for doubt in doubts))
-
-
-def _needed(doubts: list[Doubt]) -> dict[str, float]:
-    return {"draws_needed": n} if 0 < (n := draws_needed(doubts)) < math.inf else {}
-
-
-def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
-    """Return the entries of `checks` that tell later stages this stage's own error and doubts."""
-    return _needed(doubts) | {
-        "prior_error": error,
-        "own_level": _level(doubts),
-        "lasting": float(any(doubt.level and doubt.lasting for doubt in doubts)),
-    }
-
-
 def in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Report:
     """Add to a stage's report what remains of the earlier stages' errors and doubts."""
     carried = relay.carried_to(alone, history)
@@ -135,13 +120,13 @@ def in_relay(alone: Report, own: list[Doubt], history: tuple[Report, ...]) -> Re
     inherited, faded = relay.inherited_doubts((*history, alone), carried)
     doubts, total = own + inherited, relay.total_doubt(error, (*history, alone))
     # The total error is given as a reason only if it is more serious than every other doubt.
-    doubts += [total] if total.level > _level(doubts) else []
+    doubts += [total] if total.level > worst_level(doubts) else []
     verdict, reasons = verdict_of(doubts)
     settings = alone.settings | ({"faded": "; ".join(faded[:NAMED_STAGES])} if faded else {})
     figures = {key: value for key, value in alone.checks.items() if key != "draws_needed"}
     return replace(
         alone,
-        checks=figures | _needed(doubts),
+        checks=figures | needed_figure(doubts),
         verdict=verdict,
         reasons=reasons,
         estimated_error=error,

@@ -7,15 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch import runtime
 from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, listing, require_count, require_positive
 from flagtorch.files import PathLike
 from flagtorch.graph.knn import KnnGraph
-from flagtorch.models.binding import bind, inherited_draws
+from flagtorch.models.binding import inherited_draws
 from flagtorch.models.data import tensors
 from flagtorch.models.function import LogLikelihood
-from flagtorch.models.problem import Distribute, GibbsUpdate, Problem
+from flagtorch.models.problem import GibbsUpdate, Problem
 from flagtorch.numerics.random import Random
 from flagtorch.priors.kernels import Kernel, LocalKernel
 from flagtorch.reservoir import Reservoir
@@ -25,6 +24,7 @@ from flagtorch.reservoir.report import Report
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 from flagtorch.stage.named import Functions
 from flagtorch.stage.plan import DISTANCE_DRAWS, Facts, Plan, Settings, measured_plan
+from flagtorch.stage.revision import Revision
 from flagtorch.synthetic.pair import LearnedRows
 
 
@@ -50,6 +50,7 @@ class Request:
     widen: float = 1.0
     power: float = 1.0
     robust: float | None = None
+    revision: Revision = field(default_factory=Revision)
     keep_local: bool = False
     quantities: Functions = field(default_factory=dict)
     sampled: tuple[str, ...] = ()  # local variables that could not be summed out after all
@@ -116,16 +117,41 @@ class Request:
             )
         if self.holder is not None:
             self._check_holder(self.holder)
+        self._check_revision()
+
+    def _check_revision(self) -> None:
+        revision = self.revision
+        if revision and self.robust is not None:
+            raise FlagtorchError(
+                "robust weighs a prior that sums to one, so it cannot go with old_prior, discount "
+                "or replaces. Update with those and no data first, and then with robust."
+            )
+        if revision and (self.widen != 1 or self.gibbs):
+            raise FlagtorchError(
+                "old_prior, discount and replaces go with neither widen nor gibbs. Drop one."
+            )
+        paper = self.kernel != LocalKernel() or self.graph or isinstance(self.sampler, GraphSampler)
+        if revision.discount != 1 and paper:
+            raise FlagtorchError(
+                "discount raises a smooth fit to a power. Leave the kernel, the graph and the "
+                "sampler to be chosen."
+            )
+        if revision.replaces is not None and (self.one_by_one or self.max_evaluations):
+            raise FlagtorchError(
+                "replaces needs a batched likelihood and no max_evaluations. Or write one "
+                "LogLikelihood that subtracts the replaced rows' log likelihood itself."
+            )
 
     def _check_holder(self, holder: str) -> None:
         if not isinstance(holder, str) or not holder.strip():
             raise FlagtorchError(f"holder must be a name, not {holder!r}.")
-        for number, stage in enumerate(self.history, 1):
+        for number, stage in enumerate(self.history if self.revision.replaces is None else (), 1):
             if stage.holder and stage.holder.strip().casefold() == holder.strip().casefold():
                 raise FlagtorchError(
                     f"The holder {holder!r} is already in this reservoir's history (stage "
                     f"{number}), so its data would count twice. Start from the reservoir before "
-                    "that stage, or use another name if these are new data."
+                    "that stage, or use another name if these are new data. If they repeat its "
+                    "earlier rows, give those as replaces."
                 )
 
     def plan(self, problem: Problem, learned: bool = False) -> Plan:
@@ -148,6 +174,7 @@ class Request:
             set_chains=auto and self.sampler.chains is not None,
             gibbs=bool(self.gibbs),
             widened=self.widen != 1,
+            discounted=self.revision.discount != 1,
             cavity=bool(self.history) and WITHOUT in self.history[-1].settings,
         )
 
@@ -164,34 +191,3 @@ class Request:
         held = [self.prior.device] if self.prior else []
         devices = held + [tensor.device for tensor in tensors(self.data)]
         return next((device for device in devices if device.type == "cuda"), torch.device("cpu"))
-
-
-def bound_problem(request: Request, device: torch.device, distribute: Distribute | None) -> Problem:
-    """The model with its data and roles, if the stage fits in memory."""
-    problem = bind(
-        request.model,
-        request.data,
-        request.prior,
-        local=request.local,
-        new=request.new,
-        keep=request.keep,
-        sampled=(*request.gibbs, *request.sampled),
-        integrate=isinstance(request.sampler, AutoSampler) and request.affords_chains,
-        coords=request.coords,
-        dims=request.dims,
-        power=request.power,
-        device=device,
-        distribute=distribute,
-        ledger=request.ledger,
-    )
-    # The run, the result and working copies; and the prior's rows, centres and tables.
-    size = 8 * (3 * problem.width + 16) * request.num_draws
-    size += 8 * (4 * problem.inherited + 16) * len(request.prior or ())
-    runtime.require_memory(size, device, "Lower num_draws.")
-    if request.robust is not None and problem.skipped:
-        raise FlagtorchError(
-            f"robust needs the model's own prior for every shared variable, and it has none for "
-            f"{listing(problem.carried.layout.variables)}. Add one, or leave that out with "
-            "Reservoir.select. For absent groups, give the model those too, with no rows."
-        )
-    return problem

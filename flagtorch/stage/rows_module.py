@@ -15,8 +15,9 @@ from flagtorch.priors.interface import Options
 from flagtorch.priors.kernels import LocalKernel
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.stage.binding import bound_problem
 from flagtorch.stage.ordering import ordered_prior
-from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.request import Request
 from flagtorch.stage.transfer import ModelLike, Names, as_names, require_reservoir
 from flagtorch.synthetic.pair import Pair
 

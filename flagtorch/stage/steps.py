@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.batching.capture import released
@@ -15,7 +14,6 @@ from flagtorch.calls.budget import Budget, OutOfCalls
 from flagtorch.calls.journal import Journal
 from flagtorch.calls.ledger import Ledger
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
-from flagtorch.models.binding import inherited_draws
 from flagtorch.models.interface import NotIntegrable
 from flagtorch.models.problem import Problem
 from flagtorch.numerics.random import Random
@@ -23,12 +21,13 @@ from flagtorch.progress import phase
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import Processes, under_torchrun
 from flagtorch.sampling.samplers import AutoSampler
+from flagtorch.stage.binding import bound_problem, placed_on, plausible_rows
 from flagtorch.stage.emulation import emulated_posterior
 from flagtorch.stage.outcome import Outcome, blend
 from flagtorch.stage.plan import Fallback
 from flagtorch.stage.posterior import posterior, quantities_of
 from flagtorch.stage.record import record
-from flagtorch.stage.request import Request, bound_problem
+from flagtorch.stage.request import Request
 from flagtorch.stage.ties import tie_doubts
 from flagtorch.verdict.misuse import notice_changed_links
 
@@ -62,13 +61,13 @@ def run_stage(
 
 def _stage(request: Request, processes: Processes | None, rng: Random) -> Reservoir:
     phase("checking the model")
-    placed = replace(request, prior=request.prior.to(rng.device)) if request.prior else request
+    placed = placed_on(request, rng.device)
     problem = bound_problem(placed, rng.device, processes)
     for text in problem.model.notices:
         notice(text)
     notice_changed_links(problem.model.links, request.history)
     placed = replace(placed, local=(*request.local, *problem.model.own_locals))
-    rows = partial(_plausible_rows, placed, problem)
+    rows = partial(plausible_rows, placed, problem)
     quantities_of(placed, problem).try_out(rows)
     ties = list(tie_doubts(problem, rows, request.has_scarce_calls(problem)))
     budget = request.ledger.budget
@@ -81,13 +80,6 @@ def _stage(request: Request, processes: Processes | None, rng: Random) -> Reserv
     return record(
         replace(request, local=placed.local), problem, replace(outcome, findings=findings)
     )
-
-
-def _plausible_rows(request: Request, problem: Problem, count: int) -> Tensor:
-    rng, prior = Random(0, problem.discrete_bounds.device), request.prior
-    theta = inherited_draws(problem, prior).even_points(count) if prior else rng.normal(count, 0)
-    with runtime.aside(rng.device):
-        return problem.complete(theta, rng)
 
 
 def _with_fallbacks(request: Request, problem: Problem, rng: Random) -> tuple[Problem, Outcome]:

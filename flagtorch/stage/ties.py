@@ -11,10 +11,11 @@ from torch import Tensor
 
 from flagtorch.errors import listing
 from flagtorch.models.interface import Model
+from flagtorch.models.own_prior import STEP
 from flagtorch.models.problem import Problem
 from flagtorch.verdict.checks import Doubt
 
-STEP, ROWS, GROUPS = 0.37, 4096, 8
+ROWS, GROUPS = 4096, 8
 NESTED = 3  # groups; that two are nested may be an accident of the design
 ROUNDING = 1e-7  # relative
 

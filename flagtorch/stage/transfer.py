@@ -15,6 +15,7 @@ from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.sampling.samplers import AutoSampler, GraphSampler
 from flagtorch.stage.named import Functions, checked
 from flagtorch.stage.request import Request
+from flagtorch.stage.revision import Revision
 from flagtorch.stage.steps import run_stage
 from flagtorch.synthetic.pair import LearnedRows
 
@@ -93,6 +94,9 @@ def update(
     max_evaluations: int | None = None,
     resume: PathLike | None = None,
     quantities: Functions | None = None,
+    old_prior: Any = None,
+    discount: float = 1.0,
+    replaces: Any = None,
 ) -> Reservoir:
     """One stage. The reservoir replaces the model's prior on the variables that it holds.
 
@@ -125,6 +129,11 @@ def update(
             already are not made again, and count towards the cap.
         quantities: Functions by name, each from a dict of draws, draws first, to a tensor. The
             verdict covers them, and `report.quantities` has their errors.
+        old_prior: The prior that the draws were made under, which is divided out for the model's:
+            a model, a dict of distributions, or "flat". With this or the next two, `data` may be
+            left out.
+        discount: Raises the old likelihood, and not the old prior, to this power of at most 1.
+        replaces: Rows that the draws already count, in the form of `data`. They are taken out.
     """
     require_reservoir("prior", prior)
     request = Request(
@@ -146,6 +155,7 @@ def update(
         widen=widen,
         power=power,
         robust=robust,
+        revision=Revision(old_prior=old_prior, discount=discount, replaces=replaces),
         keep_local=keep_local,
         max_evaluations=max_evaluations,
         resume=resume,

@@ -94,18 +94,26 @@ def find_columns(template: Template, theta: Tensor) -> list[Column]:
     return list(columns.values())
 
 
+def _outcomes(likelihood: OpenLikelihood) -> Iterator[Column]:
+    for place, (values, bounds) in enumerate(
+        zip(likelihood.arrays, likelihood.outcomes, strict=False)
+    ):
+        if values.numel() and values.isfinite().all():
+            axis = 0 if values.ndim else None
+            yield Column(place=place, role=Role.OUTCOME, values=values, axis=axis, bounds=bounds)
+
+
+def outcome_columns(likelihood: OpenLikelihood) -> list[Column]:
+    """Return the outcomes that have a term for each element, and so can be simulated one by one."""
+    return [c for c in _outcomes(likelihood) if c.values.shape == likelihood.shapes[c.place]]
+
+
 def _candidates(likelihood: OpenLikelihood) -> Iterator[Column]:
     """Yield each array that might be replaced, once for each axis that might be that of rows."""
     sites = len(likelihood.outcomes)
     counts = row_counts(likelihood.shapes, likelihood.arrays[:sites])
-    for place, values in enumerate(likelihood.arrays):
-        if place < sites:
-            if values.numel() and values.isfinite().all():
-                axis, bounds = 0 if values.ndim else None, likelihood.outcomes[place]
-                yield Column(
-                    place=place, role=Role.OUTCOME, values=values, axis=axis, bounds=bounds
-                )
-            continue
+    yield from _outcomes(likelihood)
+    for place, values in enumerate(likelihood.arrays[sites:], sites):
         if place in likelihood.frozen:
             continue
         if indices := _index_range(values, likelihood):

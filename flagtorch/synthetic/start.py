@@ -18,6 +18,7 @@ JITTER = 0.5  # of the inputs, in their standard deviations
 ROWS_AN_INDEX = 2  # for each value of an index, so that an outcome can lie between two others
 PREDICTING_DRAWS, SIMULATING_STEPS = 8, 120
 STEP_RANGE = (-3.0, 1.0)  # of the base-10 logarithm of a proposal's step, in the outcomes' scale
+MOST_CLASSES, EVENNESS, BALANCING_STEPS = 100, 1 / 3, 50  # see `_classes`
 ROUNDING = 0.01  # the most that single precision may change the log likelihood by, for unit weights
 
 
@@ -39,11 +40,11 @@ def first_rows(
     used = _of_old_groups(template, columns, arrays, theta[:1], rng)
     if simulated:
         given = template.likelihood.given_locals(position.expand(-1, pages, -1), rng)
-        arrays |= _simulated(*given, columns, arrays, rng)
+        arrays |= simulated_outcomes(*given, columns, arrays, rng, EVENNESS)
         if given[0] is template.likelihood and (
             moved := recentred(template, columns, arrays, used, points)
         ):
-            arrays |= moved | _simulated(*given, columns, arrays | moved, rng)
+            arrays |= moved | simulated_outcomes(*given, columns, arrays | moved, rng, EVENNESS)
     learned, fixed = [], {}
     for column in columns:
         values = arrays[column.place]
@@ -130,17 +131,19 @@ def _of_old_groups(
     return inherited()
 
 
-def _simulated(
+def simulated_outcomes(
     likelihood: OpenLikelihood,
     position: Tensor,
     columns: Sequence[Column],
     arrays: dict[int, Tensor],
     rng: Random,
+    evenness: float = 1.0,
 ) -> dict[int, Tensor]:
     """Draw each outcome by Metropolis's rule, under its mean log likelihood over a few draws.
 
     That needs only the density, so it serves every language. Steps of many sizes are mixed.
     Outcomes that share one term, as in a multivariate normal, stay as the holder has them.
+    One of a few classes is drawn directly, with the classes' shares raised to `evenness`.
     """
     shapes, arrays = likelihood.shapes, dict(arrays)
     outcomes = [
@@ -154,15 +157,35 @@ def _simulated(
         sites = terms.split([math.prod(shape) for shape in shapes], 1)
         return [site.view(-1, *shape) for site, shape in zip(sites, shapes, strict=True)]
 
-    heights = log_densities(arrays)
-    for _ in range(SIMULATING_STEPS if outcomes else 0):
-        proposed = {c.place: _proposed(c, arrays[c.place], rng) for c in outcomes}
+    few = [c for c in outcomes if c.bounds.discrete and c.bounds.high - c.bounds.low < MOST_CLASSES]
+    walked, heights = [c for c in outcomes if c not in few], log_densities(arrays)
+    for _ in range(SIMULATING_STEPS if walked else 0):
+        proposed = {c.place: _proposed(c, arrays[c.place], rng) for c in walked}
         found = log_densities(arrays | proposed)
         for place, values in proposed.items():
             taken = rng.uniform(*values.shape).log() < found[place] - heights[place]
             arrays[place] = values.where(taken, arrays[place])
             heights[place] = found[place].where(taken, heights[place])
+    for column in few:
+        (low, high, _), place = column.bounds, column.place
+        each = (torch.full_like(arrays[place], k) for k in range(int(low), int(high) + 1))
+        table = torch.stack([log_densities(arrays | {place: own})[place] for own in each], -1)
+        arrays[place] = (low + _classes(table, evenness, rng)).to(arrays[place].dtype)
     return {column.place: arrays[column.place] for column in outcomes}
+
+
+def _classes(log_densities: Tensor, evenness: float, rng: Random) -> Tensor:
+    """Draw each row's class from [..., classes], with the classes' shares raised to `evenness`.
+
+    A class is never relearned, and inputs like this holder's may seldom suggest one that the old
+    holders had many of. Sinkhorn's scaling gives it the rows that suggest it most.
+    """
+    table = log_densities.flatten(0, -2).double().clamp(min=torch.finfo(torch.float32).min)
+    wanted = (evenness * (table := table.log_softmax(1)).logsumexp(0)).log_softmax(0)
+    for _ in range(BALANCING_STEPS * (evenness != 1)):
+        table = (table.log_softmax(0) + wanted).log_softmax(1)
+    gumbel = -(-rng.uniform(*table.shape).log()).log()
+    return (table + gumbel).argmax(1).view(log_densities.shape[:-1])
 
 
 def _proposed(column: Column, values: Tensor, rng: Random) -> Tensor:

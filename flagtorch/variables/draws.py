@@ -35,6 +35,7 @@ class Draws(Sample):
     chains: Tensor | None = None
     log_density: Tensor | None = None  # as the draws' sampler wrote it
     rounded: bool = False  # whether some were rounded, and are spread over their intervals
+    components: Tensor | None = None  # of a mixture, whose log densities are each one's own
 
     @classmethod
     def from_rows(
@@ -44,6 +45,7 @@ class Draws(Sample):
         chains: Tensor | None,
         labels: Sequence[str],
         log_density: Tensor | None = None,
+        components: Tensor | None = None,
     ) -> "Draws":
         """Check the draws, divide them into blocks, and estimate their effective size.
 
@@ -55,6 +57,7 @@ class Draws(Sample):
         if len(index) < len(points) or (index.diff() < 0).any():
             points = points[index]
             weights, chains, log_density = (_at(v, index) for v in (weights, chains, log_density))
+            components = _at(components, index)
         count, dim = points.shape
         weights = points.new_full((count,), 1 / count) if weights is None else weights
         first = _first_copies(points)
@@ -77,6 +80,7 @@ class Draws(Sample):
             blocks=blocks,
             chains=chains,
             log_density=log_density,
+            components=components,
         )
         limit = linalg.effective_count(merged)
         return replace(draws, effective=min(limit, draws._effective_size(mean, covariance.diag())))
@@ -131,6 +135,7 @@ class Draws(Sample):
             block=self.block[mask],
             blocks=self.blocks,
             log_density=_at(self.log_density, mask),
+            components=_at(self.components, mask),
         )
 
     def thinned(self, most: int) -> "Draws":
@@ -148,6 +153,7 @@ class Draws(Sample):
             block=self.block[index],
             blocks=self.blocks,
             log_density=_at(self.log_density, index),
+            components=_at(self.components, index),
         )
 
     def even_points(self, most: int) -> Tensor:

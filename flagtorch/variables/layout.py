@@ -133,8 +133,8 @@ class Layout:
         """Join the values, variable by variable, into one row or, given `rows`, a matrix."""
         shape = (-1,) if rows is None else (rows, -1)
         parts = [values[name].reshape(shape).double() for name in self.variables]
-        if rows is None:
-            return torch.cat(parts)
+        if rows is None or any(part.requires_grad for part in parts):
+            return torch.cat(parts, -1)
         return torch.cat(parts, 1, out=memory.empty(parts[0], rows, sum(p.shape[1] for p in parts)))
 
     def arranged(self, raw: Tensor) -> Tensor:

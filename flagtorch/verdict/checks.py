@@ -104,3 +104,20 @@ def verdict_of(doubts: list[Doubt]) -> tuple[str, tuple[str, ...]]:
 
     reasons = (doubt.reason + cure(doubt) for doubt in raised)
     return VERDICTS[raised[0].level if raised else 0], tuple(reasons)
+
+
+def worst_level(doubts: list[Doubt]) -> int:
+    return int(max((doubt.level for doubt in doubts), default=0))
+
+
+def needed_figure(doubts: list[Doubt]) -> dict[str, float]:
+    return {"draws_needed": n} if 0 < (n := draws_needed(doubts)) < inf else {}
+
+
+def own_figures(doubts: list[Doubt], error: float) -> dict[str, float]:
+    """Return the entries of `checks` that tell later stages this stage's own error and doubts."""
+    return needed_figure(doubts) | {
+        "prior_error": error,
+        "own_level": worst_level(doubts),
+        "lasting": float(any(doubt.level and doubt.lasting for doubt in doubts)),
+    }

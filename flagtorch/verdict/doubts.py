@@ -106,3 +106,11 @@ def parameters_doubt(size: float) -> Doubt:
         f"size of only {size:,.0f}, as a network's weights do. Report predictions, or raise "
         "num_draws.",
     )
+
+
+def edge_doubt(share: float) -> Doubt:
+    return checks.FORBIDDEN.doubt(
+        share,
+        "The posterior presses against a bound of old_prior. The draws tell nothing of the old "
+        "likelihood beyond it, so the result is cut there. Give the model that bound, or refit.",
+    )

@@ -44,6 +44,10 @@ UPDATE = Wording(
 AS_ASKED = UPDATE._replace(
     shape=f"{_LOST}{{gap}}. Leave the kernel, the graph and the sampler to be chosen."
 )
+OUT_OF_REACH = (
+    "The posterior reaches beyond the reservoir's draws{where}, where the fit to them is a guess. "
+    "Ask for their log densities, discount or take out less, or refit."
+)
 COMBINATION = Wording(
     few="those of {name!r} are worth {size} independent ones for {dim} parameter(s). Ask for more.",
     edge="The parts barely overlap: the combined posterior lies at or beyond the edge of the draws "

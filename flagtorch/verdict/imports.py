@@ -11,9 +11,11 @@ from flagtorch.diagnostics.convergence import Ranked, plain_rhat
 from flagtorch.errors import notice
 from flagtorch.numerics.random import Random, locate
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.provenance import IMPORTED
+from flagtorch.reservoir.report import Report
 from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
-from flagtorch.verdict.doubts import MOST_RHAT
+from flagtorch.verdict.doubts import MOST_RHAT, NOISE
 
 # Disagreement is R-hat^2 - 1, less its value for converged chains of this total effective size.
 SOUND_SIZE = 400
@@ -120,6 +122,53 @@ def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[D
     yield checks.DIVERGENT.doubt(
         reservoir.divergences / len(reservoir), _divergence_text(reservoir)
     )
+
+
+def as_stage(
+    reservoir: Reservoir,
+    holder: str | None,
+    size: float,
+    chains: Convergence | None,
+    doubts: Sequence[Doubt] | None = None,
+) -> Report:
+    """Return a stage for another tool's draws, which are worth `size`."""
+    doubts = list(import_doubts(reservoir, chains) if doubts is None else doubts)
+    verdict, reasons = checks.verdict_of(doubts)
+    error = chains.error if chains else 0.0
+    return Report(
+        holder=holder,
+        verdict=verdict,
+        reasons=reasons,
+        num_draws=len(reservoir),
+        effective_size=size,
+        rhat=chains.rhat.value if chains else 1.0,
+        estimated_error=math.hypot(error, NOISE / math.sqrt(size)),
+        log_evidence=0.0,
+        likelihood_evaluations=0,
+        settings={"kernel": IMPORTED},
+        checks=(chains.figures() if chains else {}) | checks.own_figures(doubts, error),
+        marginals={},
+    )
+
+
+def mixed_doubts(
+    reservoirs: Sequence[Reservoir], found: Sequence[Convergence | None], shares: Sequence[float]
+) -> list[list[Doubt]]:
+    """Return the doubts about each of the runs in a mixture.
+
+    Among many sound runs, one will just fail a check by chance. So a run's chains are merely
+    doubtful only if that check fails on average too.
+    """
+    known = [(own, share) for own, share in zip(found, shares, strict=True) if own]
+    mean = sum(share * _disagreement(own.rhat.value, own.chains) for own, share in known)
+    inverse = sum(share / max(min(own.bulk, own.tail).value, 1) for own, share in known)
+    sound = (
+        not checks.IMPORTED_DISAGREEMENT.level(mean) and inverse * checks.IMPORTED_SIZE.doubtful < 1
+    )
+    return [
+        [d for d in import_doubts(*pair) if d.level > 1 or d.lasting or not sound]
+        for pair in zip(reservoirs, found, strict=True)
+    ]
 
 
 def notice_import(reservoir: Reservoir) -> None:

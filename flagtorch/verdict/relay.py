@@ -37,7 +37,8 @@ def _spread(row: Sequence[float]) -> float:
 
 
 def _forgetting(stage: Report) -> float:
-    return (1 - (stage.prior_weight or 0)) / stage.settings.get("widen", 1) ** 2
+    kept = stage.settings.get("discount", 1) / stage.settings.get("widen", 1) ** 2
+    return (1 - (stage.prior_weight or 0)) * kept
 
 
 def _growth(ratio: float, distance: float, local: bool) -> float:

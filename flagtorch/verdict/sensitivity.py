@@ -100,12 +100,12 @@ def measure(factors: Sequence[Factor], points: Tensor, lens: Lens, seen: Tensor)
         changes, value = refit_changes(prior, prior.warp(own)), prior.smooth.log_prob(own)
         refits = max(refits, len(changes))
         for total, change in zip(halves, changes, strict=False):
-            total += change
+            total.add_(change, alpha=factor.power)
         for total, rival in zip(others, factor.rivals, strict=False):
-            total += factor.times * (rival.log_prob(own) - value)
+            total += factor.power * factor.times * (rival.log_prob(own) - value)
         fits.append(support(factor, points, value, lens, seen))
         slope = math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0)
-        misfit = math.hypot(misfit, slope * fits[-1].narrowing)
+        misfit = math.hypot(misfit, factor.power * slope * fits[-1].narrowing)
     weight = max(factor.prior.alternative_weight for factor in factors)
     predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
     views = [Points(points, torch.cat([*(fit.direction for fit in fits), seen], 1))]

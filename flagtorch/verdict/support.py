@@ -64,6 +64,7 @@ class Factor:
     fidelity: Fidelity | None = None  # its two-sample test, if it had one
     tested: Tensor | None = None  # its own draws in that test
     walls: Walls | None = None  # at which it is cut
+    power: float = 1.0  # to which it is raised
     times: int = 1  # how often a difference from a rival enters
     misfit: float = 0.0  # a known error of its slope, in the draws' deviations
     # Whether its tails count for more than a prior's, as when it is divided by another density.

@@ -19,7 +19,7 @@ from experiments.synthetic_cases import exact_levels, levels
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir
 from flagtorch.numerics.random import Random
 from flagtorch.stage import learning
-from flagtorch.synthetic import conventions
+from flagtorch.synthetic import conventions, start
 from flagtorch.synthetic.comparison import gap
 from tests.helpers import assert_moments, location_model
 from tests.manual.test_pages import undocumented
@@ -284,3 +284,13 @@ def test_rows_are_found_when_they_are_as_many_as_the_parameters():
         column.values.equal(own)
         for column, own in zip(module.pair.task.columns, (y, x), strict=True)
     ] == [True, True]
+
+
+def test_a_class_that_the_inputs_seldom_suggest_gets_more_than_its_share_of_rows():
+    logits = randn(4, 2000, 3) + torch.tensor([0.0, 0.0, -4.0])
+    natural = logits.softmax(-1).mean((0, 1))
+    for evenness in (1.0, start.EVENNESS):
+        drawn = start._classes(logits, evenness, Random(1, logits.device))
+        wanted = natural**evenness / (natural**evenness).sum()
+        assert (drawn.flatten().bincount() / 8000 - wanted).abs().max() < 4 * 0.5 / 8000**0.5
+    assert logits[..., 2][drawn == 2].mean() > logits[..., 2].mean() + 0.3

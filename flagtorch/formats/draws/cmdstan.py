@@ -11,6 +11,7 @@ import numpy as np
 from flagtorch.errors import FlagtorchError
 from flagtorch.formats import compression
 from flagtorch.formats.compression import BLOCK_BYTES
+from flagtorch.formats.draws import approximations
 from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import File, FileReader, Imported, ReadOptions
 from flagtorch.formats.tables.read import read_table
@@ -90,11 +91,12 @@ def _read(path: Path, options: ReadOptions) -> Imported:
         columns.notes.append(
             f"{path} has fewer draws than its header announces; the run may have been stopped."
         )
+    approximation = approximations.take(columns, options, settings)
     log_density, divergent = columns.take("lp__"), columns.take("divergent__")
     columns.drop(lambda name: name.endswith("__") or not name)
     chains = np.zeros(len(table), int) if method == "sample" else None
     found = columns.imported(options, chains=chains, log_density=log_density)
-    return replace(found, divergent=divergent)
+    return approximations.corrected(replace(found, divergent=divergent), approximation)
 
 
 FILE = FileReader(recognises=_recognises, read=_read, suffixes=(".csv",))

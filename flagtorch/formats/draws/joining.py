@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing, notice
+from flagtorch.formats.draws import approximations
 from flagtorch.formats.draws.burn_in import burn_in_notes
 from flagtorch.formats.draws.reader import Imported
 from flagtorch.formats.text import fold
@@ -19,7 +20,10 @@ def joined(
     """The parts' variables are given up one by one, so that memory holds them only twice."""
     for part, source in zip(parts, sources, strict=True):
         _select(part, only, source)
-    first = parts[0]
+    first, approximate = parts[0], [part.approximation for part in parts if part.approximation]
+    if any(each.fault for each in approximate):  # then none is reweighted
+        for part in parts:
+            part.log_weights = None
     for part, source in zip(parts[1:], sources[1:], strict=True):
         _align(part, first, source, sources[0])
         if _stages(part) != _stages(first):
@@ -63,7 +67,7 @@ def joined(
     if (provenance := first.provenance) is not None:
         whole = len(parts) == 1 and not burn_in
         result = (provenance if whole else replace(provenance, lengths=None)).restored(result)
-    return result
+    return approximations.recorded(result, approximate) if approximate else result
 
 
 def _count(part: Imported) -> int:

@@ -38,6 +38,14 @@ class ReadOptions:
     table: TableOptions
 
 
+class Approximation(NamedTuple):
+    name: str
+    fault: str = ""  # why it cannot be corrected
+    pareto_k: float = 0.0
+    log_density: np.ndarray | None = None  # of the posterior
+    log_weights: np.ndarray | None = None
+
+
 @dataclass
 class Imported:
     """Draws first, before selection and checks."""
@@ -48,6 +56,7 @@ class Imported:
     log_density: np.ndarray | None = None
     divergent: np.ndarray | None = None  # whether each draw followed a divergence
     provenance: Provenance | None = None  # if flagtorch exported them
+    approximation: Approximation | None = None  # if they are not from the posterior itself
     axes: dict[str, Axes] = field(default_factory=dict)
     # Whether the tool leaves its warm-up in, unmarked. None where the tool is unknown.
     has_burn_in: bool | None = False

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flagtorch.errors import FlagtorchError, listing
-from flagtorch.formats.draws import densities, grids, long, weights
+from flagtorch.formats.draws import approximations, densities, grids, long, weights
 from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.counters import Counters, take_counters, take_unnamed_counters
 from flagtorch.formats.draws.reader import (
@@ -129,17 +129,21 @@ def from_columns(columns: Columns, options: ReadOptions) -> Imported:
             notes=columns.notes + found.notes,
             provenance=provenance,
         )
-    divergent = _divergent(columns, counters)
+    divergent, approximation = (
+        _divergent(columns, counters),
+        approximations.take(columns, options, {}),
+    )
     log_density = _reserved_log_density(columns, counters, options)
     log_weights, chains = _log_weights(columns, options.weights), counters.chains
     if provenance is None:
         chains = take_unnamed_counters(columns, counters, options.only)
-        if log_density is None and options.log_density is True:
+        if log_density is None and options.log_density is True and not approximation:
             log_density = densities.take(columns, log_weights, options.only)
     found = columns.imported(
         options, chains=chains, log_weights=log_weights, log_density=log_density
     )
-    return replace(found, divergent=divergent, provenance=provenance, has_burn_in=None)
+    found = replace(found, divergent=divergent, provenance=provenance, has_burn_in=None)
+    return approximations.corrected(found, approximation)
 
 
 TABLE = TableReader(recognises=lambda table: True, read=_read)

@@ -44,17 +44,16 @@ def bind(program: Program, binding: Binding) -> Model:
     named = (*binding.local, *binding.new, *(binding.inherited or ()))
     own = [name for name, site in latent.items() if site.own_local and name not in named]
     binding = replace(binding, local=(*binding.local, *own))
+    if not program.observed and binding.power:
+        raise refusals.no_observations(
+            "Give a variable its data, with obs= in NumPyro or observed= in PyMC."
+        )
     check_roles(latent, binding)
     for name, site in latent.items():
         if site.variable.bounds is not None and name not in binding.local:
             raise refusals.discrete_shared(name)
         if site.refusal:
             raise site.refusal
-    if not program.observed and binding.power:
-        raise FlagtorchError(
-            "The model observes nothing, so the data would have no effect. Give a variable its "
-            "data, with obs= in NumPyro or observed= in PyMC."
-        )
     shared = [name for name in latent if name not in binding.local]
     held = {name: v for name, v in (binding.inherited or {}).items() if name in latent}
     _adopt_coords(program, shared, labelling)

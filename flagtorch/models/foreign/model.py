@@ -48,7 +48,8 @@ class ForeignModel(BatchedModel):
         return self.program.opened(self.layout, self.probes[0])
 
     def _run(self, keys: Sequence[Key], inputs: Values, dtype: torch.dtype) -> Found:
-        keys = tuple(dict.fromkeys(keys))
+        if not (keys := tuple(dict.fromkeys(keys))):  # a model of the prior alone has no terms
+            return {}
         if (keys, dtype) not in self._functions:
             self._functions[keys, dtype] = self.program.function(keys, dtype)
         return dict(zip(keys, self._functions[keys, dtype](inputs), strict=True))

@@ -27,7 +27,7 @@ def check(model: ForeignModel, binding: Binding) -> None:
     except (IndexError, RuntimeError, TypeError, ValueError) as error:
         raise refusals.failure(error) from error
     model.program.check_indices(model.first)
-    _check_parents(model)
+    _check_parents(model, binding)
 
 
 def _likelihoods(model: ForeignModel, rows: Tensor) -> dict[str, Tensor]:
@@ -69,7 +69,7 @@ def _differ(a: Tensor, b: Tensor) -> Tensor:
     return ~a.isclose(b, 1e-12, 0, True)
 
 
-def _check_parents(model: ForeignModel) -> None:
+def _check_parents(model: ForeignModel, binding: Binding) -> None:
     layout = model.layout
 
     def children(names: list[str]) -> set[str]:
@@ -85,7 +85,7 @@ def _check_parents(model: ForeignModel) -> None:
                 found.add(name)
         return found
 
-    refusals.check_parents(layout, children)
+    refusals.check_parents(layout, children, binding.new_parents)
 
 
 def notices(

@@ -1,7 +1,7 @@
 """Find a Pyro model's variables, and refuse any site that cannot be sampled correctly."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -88,14 +88,11 @@ def layout_of(traces: list[Sites], binding: Binding) -> Layout:
     for name, site in traces[0][0].items():
         inherited = name in (binding.inherited or ())
         variable = replace(describe(site, inherited, name in binding.local), plates=plates_of(site))
-        if inherited:
-            new = binding.labelling.matches[name].new
+        if variable.bounds is None:
             seen = [support_of(trace[0][name]["fn"]) for trace in traces if name in trace[0]]
-            variable = replace(
-                variable,
-                new=None if new is None else new.to(binding.device),
-                fixed_support=supports.fixed(*seen),
-            )
+            variable = replace(variable, fixed_support=supports.fixed(*seen))
+        if inherited and (new := binding.labelling.matches[name].new) is not None:
+            variable = replace(variable, new=new.to(binding.device))
         variables.append(variable)
     return Layout(variables)
 
@@ -130,9 +127,8 @@ def require_steppable(layout: Layout) -> None:
 def check_observed(traces: list[Sites]) -> None:
     """Raise unless the data fit their distributions, in support and in shape."""
     if not traces[0][1]:
-        raise FlagtorchError(
-            "The model observes nothing, so the data would have no effect. Pass the data to "
-            "pyro.sample as obs=, or add a pyro.factor."
+        raise refusals.no_observations(
+            "Pass the data to pyro.sample as obs=, or add a pyro.factor."
         )
     for name, site in traces[0][1].items():
         fn, value, support = site["fn"], site["value"], support_of(site["fn"])
@@ -203,7 +199,9 @@ def _changed(before: Mapping[str, Tensor], after: Mapping[str, Tensor]) -> list[
     return [n for n in before if n in after and not before[n].allclose(after[n], 1e-12, 0, True)]
 
 
-def check_dependence(program: BoundModel, traces: list[Sites], layout: Layout) -> None:
+def check_dependence(
+    program: BoundModel, traces: list[Sites], layout: Layout, new_parents: Collection[str]
+) -> None:
     """Check what each density depends on, by perturbing values.
 
     Raise if a density is random, if an inherited variable's prior depends on what is not inherited,
@@ -226,7 +224,7 @@ def check_dependence(program: BoundModel, traces: list[Sites], layout: Layout) -
         moved = values | {name: others[name] for name in names}
         return inherited.intersection(_changed(before, log_probs(program, moved, new)))
 
-    refusals.check_parents(layout, children)
+    refusals.check_parents(layout, children, new_parents)
     masked = {}
     for name, site in ((name, traces[0][0][name]) for name in parents):
         if site["mask"] is not None:

@@ -27,7 +27,7 @@ def bind(binding: Binding) -> Model:
     check_roles(latent, binding)
     layout = inspection.layout_of(traces, binding)
     inspection.check_structure(traces)
-    inspection.check_dependence(program, traces, layout)
+    inspection.check_dependence(program, traces, layout, binding.new_parents)
     notices, links = misuse.review(program, traces, binding)
     whole = PyroModel(program, layout, traces)
     summed, why = enumerated(whole, binding)
