@@ -200,13 +200,13 @@ def arms_model(count: int) -> None:
 
 def exact_arms(responders: Tensor, patients: Tensor, count: int) -> tuple[Values, LogDensity]:
     """Return draws of `arms_model`'s mu and tau, and the log density of (mu, tau)."""
-    nodes, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(80))
+    nodes = torch.linspace(-6, 6, 321)
 
     def log_density(points: Tensor) -> Tensor:
         theta = points[:, :1] + points[:, 1:] * nodes
         costs, total = softplus(theta), -(points[:, 0] ** 2) / 8 - points[:, 1] ** 2 / 2
         for y, n in zip(responders, patients, strict=True):
-            total = total + (y * theta - n * costs + weights.log()).logsumexp(1)
+            total = total + (y * theta - n * costs - nodes**2 / 2).logsumexp(1)
         return total
 
     cells = (torch.arange(120) + 0.5) / 120

@@ -221,7 +221,9 @@ class Combination:
             figures = self._figures(part, found.by if found else "")
             parts[part] = record.as_part(self.stages[part], figures, left_out)
         named = (
-            self.quantities.named(space.own.filled(self.points)) if self.order.quantities else {}
+            self.quantities.named(space.own.filled(self.points))
+            if self.quantities.functions
+            else {}
         )
         stages = [parts[part] for part in self.stages]
         return record.of_product(result, self.order.parent, stages, self.findings, named)

@@ -59,7 +59,12 @@ def judged(
         figures["unconfirmed_parts"] = sum(gap != 0 for gap in _discrepancies(product))
     olds = {site.base.old.prior for site in product.sites if site.base and site.base.old}
     edge = max((old.at_edge(product.space.own.filled(points)) for old in olds), default=0.0)
-    doubts = [*chains.doubts, tails, edge_doubt(edge), *fit_doubts(found, _wording(product))]
+    doubts = [
+        *chains.doubts,
+        tails,
+        edge_doubt(edge, "old_prior"),
+        *fit_doubts(found, _wording(product)),
+    ]
     findings = replace(
         chains,
         error=found.error,

@@ -8,7 +8,7 @@ from typing import Any
 from flagtorch.errors import FlagtorchError
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.lineage import WITHOUT, coding_of, part_name
-from flagtorch.reservoir.provenance import is_sketch
+from flagtorch.reservoir.provenance import IMPORTED, is_sketch
 from flagtorch.reservoir.report import Report
 from flagtorch.stage.transfer import require_reservoir
 
@@ -28,8 +28,14 @@ class Part:
 
     @cached_property
     def stages(self) -> tuple[Report, ...]:
-        """The stages that the part has run since `start`. Another tool's draws have none."""
-        stages = self.reservoir.history[len(self.start.history) if self.start else 0 :]
+        """The stages that the part has run since `start`. Another tool's draws have none.
+
+        If they were approximate or mixed, all their stages are their own.
+        """
+        history, before = self.reservoir.history, self.start.history if self.start else ()
+        firsts = {(own[0].num_draws, own[0].effective_size) for own in (history, before) if own}
+        foreign = len(firsts) > 1 and history[0].settings.get("kernel") == IMPORTED
+        stages = history if foreign else history[len(before) :]
         if self.given_name and stages and not any(stage.holder for stage in stages):
             return (*stages[:-1], replace(stages[-1], holder=self.given_name))
         return stages

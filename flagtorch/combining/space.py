@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -95,7 +96,11 @@ class Space:
         )
 
     def quantities(self, functions: Functions, local: Sequence[str]) -> Quantities:
-        """Deterministic sites mean something only with real rows, and with no local variable."""
+        """Deterministic sites mean something only with real rows, and with no local variable.
+
+        A population's parameters are what its user reports, so they count as quantities.
+        """
+        functions = {name: itemgetter(name) for name in self.names(self.unheld)} | dict(functions)
         problem = self.problem
         model, inherited = problem.model.whole, problem.model.layout.inherited
         sites = model.deterministic_sites

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.centring import Centring
 from flagtorch.models.function import LogLikelihood, without_likelihood
 from flagtorch.models.own_prior import OwnPrior
-from flagtorch.models.prior_only import bound_for_prior, few, required_arguments
+from flagtorch.models.prior_only import NeedsData, bound_for_prior, few, required_arguments
 from flagtorch.models.problem import Problem
 from flagtorch.models.translation import Places, Translation
 from flagtorch.numerics import linalg
@@ -34,6 +34,12 @@ def described(spec: Any) -> str:
     if isinstance(spec, Mapping):
         return "distributions that were given by name"
     return FLAT if isinstance(spec, str) else "that of another model"
+
+
+def nudged(position: Tensor, continuous: int) -> Tensor:
+    steps = NUDGE * position.std(0) * Random(0, position.device).normal(*position.shape)
+    steps[:, continuous:] = 0
+    return position + steps
 
 
 class OldPrior:
@@ -95,10 +101,9 @@ class OldPrior:
         """Return the share of the draws that a small step takes where only this prior is zero."""
         if not any(source.translation.bounded for source in self.sources):
             return 0.0
-        steps = NUDGE * position.std(0) * Random(0, position.device).normal(*position.shape)
-        steps[:, self.problem.continuous :] = 0
-        allowed = self.own.by_column(position + steps).isfinite().flatten(1).all(1, keepdim=True)
-        beyond = (self.log_probs(position + steps) == -math.inf).any(2) & allowed
+        moved = nudged(position, self.problem.continuous)
+        allowed = self.own.by_column(moved).isfinite().flatten(1).all(1, keepdim=True)
+        beyond = (self.log_probs(moved) == -math.inf).any(2) & allowed
         return float(beyond.double().mean(0).max())
 
 
@@ -108,7 +113,7 @@ class _Source:
     def __init__(self, model: Any, data: Any, example: Reservoir, places: Places) -> None:
         if isinstance(model, LogLikelihood):
             model, example = without_likelihood(model, example, [example])
-        other = bound_for_prior(model, _arguments(model, data), example)
+        other = _bound(model, data, example)
         self.translation = Translation(other, places)
         points = other.unconstrain({name: example[name] for name in self.translation.places})
         self.own = OwnPrior(other, points)
@@ -121,14 +126,23 @@ class _Source:
         return terms.where(inside[:, None], -math.inf)
 
 
-def _arguments(model: Any, data: Any) -> Any:
-    """An old model that needs arguments gets the new model's, if those have all that it needs."""
-    required = required_arguments(model)
-    if not isinstance(data, Mapping):
-        return data if required else None
-    return (
-        {name: data[name] for name in required} if required and data.keys() >= {*required} else None
+def _bound(model: Any, data: Any, example: Reservoir) -> Problem:
+    """An old model whose prior needs its arguments gets the new model's, if it can take them."""
+    try:
+        return bound_for_prior(model, None, example)
+    except NeedsData:
+        required = required_arguments(model)
+        if data is None or (isinstance(data, Mapping) and not data.keys() >= {*required}):
+            raise FlagtorchError(
+                f"The prior cannot be worked out without the arguments {listing(required)}. Fix "
+                "those with functools.partial, or give a dict of distributions."
+            ) from None
+    notice(
+        "old_prior needs its arguments, and gets the new data. If it took its location or scale "
+        "from the old rows, give it as a dict of distributions instead."
     )
+    own = {name: data[name] for name in required} if isinstance(data, Mapping) else data
+    return bound_for_prior(model, own, example)
 
 
 def _models(spec: Any, draws: Reservoir) -> tuple[Collection[str], list[Any]]:
@@ -153,6 +167,11 @@ def _models(spec: Any, draws: Reservoir) -> tuple[Collection[str], list[Any]]:
 
 def _model(name: str, prior: Any, shape: tuple[int, ...]) -> Any:
     """Return a model of one variable, in the language of its distribution."""
+    own = (*getattr(prior, "batch_shape", ()), *getattr(prior, "event_shape", ()))
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        raise FlagtorchError(f"The prior of {name!r} has shape {own}, and its draws {shape}.")
     if isinstance(prior, torch.distributions.Distribution):
         return LogLikelihood(lambda values: values, priors={name: prior})
     library = type(prior).__module__.partition(".")[0]

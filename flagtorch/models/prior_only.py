@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +17,7 @@ from flagtorch.models.problem import Problem
 from flagtorch.models.roles import NoRole
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis
+from flagtorch.reservoir.contents import with_rows
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import Labelling, Plates
 
@@ -62,16 +62,35 @@ def required_arguments(model: Any) -> list[str]:
 
 
 def bound_for_prior(
-    model: Any, data: Any, example: Reservoir, mixed: Collection[str] = (), **options: Any
+    model: Any,
+    data: Any,
+    example: Reservoir,
+    mixed: Collection[str] = (),
+    no_other_groups: bool = False,
+    **options: Any,
 ) -> Problem:
     """Bind the model to draws at likelihood power 0, with every variable that they lack as local.
 
     `options` are those of `bind`. The groups of the `mixed` variables are in no order of the model.
+    With `no_other_groups`, the model may have further groups only where `coords` names them.
     """
     options |= {"labelled": partial(AnyGroups, mixed), "device": example.device}
     if data is None and (required := required_arguments(model)):
-        return _bound_to_blanks(model, required, example, options)
-    return _bound(model, data, example, options)
+        return _bound_to_blanks(model, required, example, no_other_groups, options)
+    problem = _bound(model, data, example, options)
+    if no_other_groups and _has_other_groups(problem):
+        raise NeedsData("The model has groups that the draws lack. Name them with coords.")
+    return problem
+
+
+def _has_other_groups(problem: Problem) -> bool:
+    labelling = problem.labelling
+    assert isinstance(labelling, AnyGroups)
+    return any(
+        along.has_new and (along.axis is None or (name, place) in labelling.guessed)
+        for name, found in labelling.matches.items()
+        for place, along in enumerate(found.along)
+    )
 
 
 def _bound(model: Any, data: Any, example: Reservoir | None, options: dict[str, Any]) -> Problem:
@@ -90,7 +109,11 @@ def _guesses(arguments: Sequence[str], draws: Reservoir) -> Iterator[Shapes]:
 
 
 def _bound_to_blanks(
-    model: Any, arguments: list[str], example: Reservoir, options: dict[str, Any]
+    model: Any,
+    arguments: list[str],
+    example: Reservoir,
+    no_other_groups: bool,
+    options: dict[str, Any],
 ) -> Problem:
     """Bind the model to made-up arguments, trying shapes until it runs.
 
@@ -104,7 +127,9 @@ def _bound_to_blanks(
         except FlagtorchError as error:
             failure = failure or f" With made-up ones: {error}"
             continue
-        if _rests_on_a_guess(problems[0], shapes):
+        if _rests_on_a_guess(problems[0], shapes) or (
+            no_other_groups and any(map(_has_other_groups, problems))
+        ):
             continue
         priors = []
         for problem in problems:
@@ -162,8 +187,4 @@ def within_supports(draws: Reservoir, first: Problem | None) -> Reservoir:
         f"The model's prior for {listing(names)} rules out {int((~inside).sum()):,} of "
         f"{len(draws):,} draws, which are left out."
     )
-    kept = {key: getattr(draws, key) for key in ("weights", "chains", "log_density", "components")}
-    kept = {key: values[inside] for key, values in kept.items() if values is not None}
-    if "weights" in kept:
-        kept["weights"] = kept["weights"] / kept["weights"].sum()
-    return replace(draws, draws={name: draws[name][inside] for name in draws}, **kept)
+    return with_rows(draws, inside)

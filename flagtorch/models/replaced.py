@@ -12,6 +12,7 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
 from flagtorch.models.binding import bind
 from flagtorch.models.interface import NotIntegrable
+from flagtorch.models.old_prior import nudged
 from flagtorch.models.own_prior import STEP
 from flagtorch.models.problem import Problem
 from flagtorch.models.translation import Translation, places_of
@@ -57,7 +58,8 @@ class Replaced:
         other, model = self.other, self.other.model
         own = other.model_columns(rows)
         try:
-            model.speed_up(own, 0) if model.hidden else None
+            if model.hidden:  # this chooses and checks the rule of integration
+                model.speed_up(own, len(own))
         except NotIntegrable:
             raise self._not_shared(list(model.hidden)) from None
         if not (before := model.deterministic(own)[:, 1]).isfinite().all():
@@ -83,6 +85,12 @@ class Replaced:
     def differentiable(self) -> bool:
         return self.other.differentiable
 
+    def at_edge(self, position: Tensor) -> float:
+        """Return the share of the draws that a small step takes where only these rows rule out."""
+        moved = nudged(position, self.problem.continuous)
+        allowed = self.problem.model.deterministic(self.problem.model_columns(moved)).isfinite()
+        return float(((self(moved) == -math.inf) & allowed.all(1)).double().mean())
+
     def __call__(self, position: Tensor) -> Tensor:
         model = self.other.model
         rows, inside = self.translation(self.problem.constrain(position), ONE_SET)
@@ -90,6 +98,7 @@ class Replaced:
         if not own.requires_grad:
             return model.deterministic(own)[:, 1].where(inside, math.nan)
         terms, slope = model.gradient(own.detach(), 1.0)
+        terms = model.deterministic(own.detach()) if model.hidden else terms
         if model.layout.inherited < model.layout.width:
             slope = slope - model.gradient(own.detach(), 0.0)[1]
         return (terms[:, 1] + ((own - own.detach()) * slope).sum(1)).where(inside, math.nan)

@@ -12,7 +12,7 @@ STEP = 0.05  # standard deviations; large beside the rounding of single precisio
 # Times 1 / sqrt(d). Ignoring all partial correlations below it moves no column by more than this.
 WEAK_LINK = 0.1
 LARGEST_BLOCK = 6  # columns of one group, such as a varying intercept and slopes
-MOST_SHARED = 32
+MOST_SHARED, LEAST_BLOCKS = 32, 3
 POINTS_A_COLUMN = 3  # for a covariance that is worth inverting
 DENSE_ENERGY = 0.03  # the sum of a column's squared partial correlations with its unlinked peers
 
@@ -26,14 +26,25 @@ class Pattern:
     blocks: Tensor  # [blocks, largest]: places in `groups`, padded with -1
 
     @classmethod
-    def of(cls, links: Tensor, shared: Tensor | None = None) -> "Pattern | None":
+    def of_any_size(cls, links: Tensor, shared: Tensor | None = None) -> "Pattern | None":
+        """Also find a hierarchy of so few groups that it would pass for a single block."""
+        found = cls.of(links, shared)
+        if len(links) > 2 * LARGEST_BLOCK or (found and len(found.blocks) >= LEAST_BLOCKS):
+            return found
+        single = cls.of(links, shared, largest=1)
+        return single if single and len(single.blocks) >= LEAST_BLOCKS else found
+
+    @classmethod
+    def of(
+        cls, links: Tensor, shared: Tensor | None = None, largest: int = LARGEST_BLOCK
+    ) -> "Pattern | None":
         """From a symmetric mask of linked columns, and a mask of those known to be shared."""
         from scipy.sparse.csgraph import connected_components
 
         links = links.clone().fill_diagonal_(False)
         shared = torch.zeros_like(links[0]) if shared is None else shared.clone()
         degrees = links[:, ~shared].sum(1)
-        while (degrees := degrees.masked_fill(shared, 0)).max() >= LARGEST_BLOCK:
+        while (degrees := degrees.masked_fill(shared, 0)).max() >= largest:
             if shared.sum() >= MOST_SHARED:
                 return None
             shared[column := int(degrees.argmax())] = True

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +26,8 @@ from flagtorch.reservoir.report import MARGINAL_FIGURES, Report
 
 if TYPE_CHECKING:
     import pandas as pd
+
+C = TypeVar("C", bound="Contents")
 
 RECORDED_ELEMENTS = 200  # the history keeps at most so many marginals, to bound a file's header
 MARGINAL_DRAWS = 10_000  # enough for marginals to a hundredth of a standard deviation
@@ -249,6 +251,15 @@ class Contents:
         import pandas as pd
 
         return pd.DataFrame.from_dict(self.marginals(), "index", columns=list(MARGINAL_FIGURES))
+
+
+def with_rows(whole: C, index: Tensor) -> C:
+    """Return the draws that a mask or some indices select, with all that belongs to each."""
+    kept = {key: getattr(whole, key) for key in ("weights", "chains", "log_density", "components")}
+    kept = {key: values[index] for key, values in kept.items() if values is not None}
+    if "weights" in kept:
+        kept["weights"] = kept["weights"] / kept["weights"].sum()
+    return replace(whole, draws={name: whole[name][index] for name in whole}, **kept)
 
 
 def _as_draws(name: str, values: Any) -> Tensor:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from flagtorch import runtime
-from flagtorch.errors import FlagtorchError, listing
+from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.binding import bind, inherited_draws
+from flagtorch.models.data import argument_names
 from flagtorch.models.emulated import PriorAlone
+from flagtorch.models.function import LogLikelihood, without_likelihood
 from flagtorch.models.old_prior import OldPrior
 from flagtorch.models.own_prior import OwnPrior
 from flagtorch.models.prior_only import (
+    NeedsData,
     as_first_stage,
     bound_for_prior,
     required_arguments,
@@ -23,6 +26,7 @@ from flagtorch.models.refusals import NoObservations
 from flagtorch.models.replaced import Replaced
 from flagtorch.models.translation import places_of
 from flagtorch.numerics.random import Random
+from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.samplers import AutoSampler
 from flagtorch.stage.request import Request
 from flagtorch.stage.revision import Reviser
@@ -63,7 +67,7 @@ def _bound(request: Request, **options: Any) -> Problem:
     """A stage that revises the draws may have no data. Only the model's prior is then used."""
     model, prior = request.model, request.prior
     may_lack_data = bool(request.revision) and request.data is None
-    if not (may_lack_data and required_arguments(model)):
+    if not (may_lack_data and prior and _needs_data(model, prior)):
         try:
             return bind(
                 model,
@@ -75,12 +79,31 @@ def _bound(request: Request, **options: Any) -> Problem:
                 **options,
             )
         except NoObservations:
-            if not request.revision:
+            if not may_lack_data:
                 raise
     assert prior is not None
-    problem = bound_for_prior(model, request.data, prior, **options)
+    if isinstance(model, LogLikelihood):
+        model = replace(
+            without_likelihood(model, prior, [prior], prior.names)[0], priors=model.priors
+        )
+    try:
+        problem = bound_for_prior(model, None, prior, no_other_groups=True, **options)
+    except NeedsData:
+        raise FlagtorchError(
+            "With no data, the model's prior must not depend on its arguments, and its groups must "
+            "be the reservoir's. Give a model of the prior alone, which takes no arguments."
+        ) from None
     problem.model, problem.power = PriorAlone(problem.model, request.new), 1.0
     return problem
+
+
+def _needs_data(model: Any, prior: Reservoir) -> bool:
+    """A PyMC model holds its own rows. A plain function may take variables, or a dict of them."""
+    if not isinstance(model, LogLikelihood):
+        return callable(model) and bool(required_arguments(model))
+    names = argument_names(model.fn) or {}
+    others = [n for n, needed in names.items() if needed and n not in (*prior, *model.priors)]
+    return len(others) > names.keys().isdisjoint([*prior, *model.priors])
 
 
 def plausible_rows(request: Request, problem: Problem, count: int) -> Tensor:
@@ -93,6 +116,10 @@ def plausible_rows(request: Request, problem: Problem, count: int) -> Tensor:
 def _revised(request: Request, problem: Problem, options: dict[str, Any]) -> Problem:
     revision, prior, old, replaced = request.revision, request.prior, None, None
     assert prior is not None
+    if revision.changes_prior and isinstance(request.model, LogLikelihood):
+        variables = problem.model.layout.variables
+        if flat := [name for name in variables if name not in request.model.priors]:
+            notice(f"{listing(flat)} has no prior in priors=, so it is taken as flat.")
     own = OwnPrior(problem, rows := plausible_rows(request, problem, REVISED_ROWS))
     if revision.old_prior is not None:
         places = [places_of(problem, prior)]

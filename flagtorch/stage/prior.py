@@ -130,7 +130,7 @@ def choose_prior(request: Request, problem: Problem, plan: Plan, rng: Random) ->
         elif alone and not choice.faithful:
             other = tried(mixture(fitting.mixtures()))
             choice = min(other, choice, key=lambda c: (not c.faithful, c.checks["shape_gap"]))
-    if choice.prior and len(request.history) <= 1 and not request.revision:
+    if choice.prior and len(request.history) <= 1 and request.revision.replaces is None:
         two_sample.notice_same_data(choice.prior)
     if isinstance(best, Regressed) and not request.history and request.revision.old_prior is None:
         if not request.has_scarce_calls(problem):

@@ -8,7 +8,7 @@ The chains take q as they always do. The rest is one more factor beside the new 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from flagtorch.models.own_prior import STEP, OwnPrior
 from flagtorch.models.problem import Problem
 from flagtorch.models.replaced import Replaced
 from flagtorch.priors.interface import ModelPrior, Prior
+from flagtorch.reservoir.report import Report
 from flagtorch.verdict import checks
 from flagtorch.verdict.checks import Doubt
 from flagtorch.verdict.doubts import edge_doubt
@@ -48,6 +49,20 @@ class Revision:
     @property
     def changes_prior(self) -> bool:
         return self.old_prior is not None or self.discount != 1
+
+    def doubt(self, history: Sequence[Report]) -> Doubt:
+        """Replaced rows are taken out whole, which is too much if a stage gave them less weight."""
+        weighted = any(
+            stage.prior_weight is not None
+            or any(stage.settings.get(key, 1) != 1 for key in ("power", "widen", "discount"))
+            for stage in history
+        )
+        return Doubt(
+            int(weighted and self.replaces is not None),
+            "An earlier stage used power, widen, robust or discount, so the rows in replaces may "
+            "not count in full, and too much may be taken out. Start from before that stage.",
+            lasting=True,
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -132,7 +147,8 @@ class Reviser:
             "is the very prior of the draws, and that they count every row in replaces. If so, "
             "the draws cannot reach so far: refit.",
         )
-        yield edge_doubt(self.old.at_edge(position) if self.old else 0.0)
+        for divided, what in ((self.old, "old_prior"), (self.replaced, "the rows in replaces")):
+            yield edge_doubt(divided.at_edge(position) if divided else 0.0, what)
 
 
 def _require_covered(problem: Problem, old: OldPrior, rows: Tensor) -> None:

@@ -200,7 +200,9 @@ def _variances(
 def _labels(problem: Problem) -> list[str]:
     """Name each of the model's columns by its element, or by its number if they do not pair off."""
     layout, names = problem.model.layout, dict[int, str]()
-    for name, columns in layout.split(torch.arange(layout.width), raw=True).items():
+    for name, columns in layout.split(
+        torch.arange(layout.width, device=problem.discrete_bounds.device), raw=True
+    ).items():
         shape = layout.variables[name].shape
         axes = problem.labelling.axes.get(name) if columns.shape == shape else None
         axes = tuple(

@@ -76,7 +76,10 @@ def _stage(request: Request, processes: Processes | None, rng: Random) -> Reserv
     if request.robust is not None:
         outcome = blend(outcome, _under_own_prior(placed, problem, rng), request.robust, rng)
     request.ledger.notice_failures()
-    findings = replace(outcome.findings, doubts=[*ties, *outcome.findings.doubts])
+    findings = replace(
+        outcome.findings,
+        doubts=[*ties, request.revision.doubt(request.history), *outcome.findings.doubts],
+    )
     return record(
         replace(request, local=placed.local), problem, replace(outcome, findings=findings)
     )

@@ -114,6 +114,7 @@ class TwoSampleCheck:
         """Warn if the draws seem to count these data already. That needs no other variables."""
         if self.problem.width == self.draws.dim and self.problem.power == 1:
             fit, own = self._real(FIRST_LOOK, Random(0, self.position.device)).T[:2]
+            fit = fit - self.problem.tilt(self.position) if self.problem.tilt else fit
             left = fit + own - prior.smooth.log_prob(self.position)
             notice_same_data(fit, left, self.draws.dim, self.draws.effective)
 

@@ -162,7 +162,7 @@ def fit_noncentring(
     """Fit it from a density's gradient at draws of it. Return None if that is no hierarchy."""
     deviation = points.std(0).clamp(min=linalg.TINY)
     precision = curvature(gradient, points[0], deviation)
-    pattern = Pattern.of(links_of(precision, deviation), shared)
+    pattern = Pattern.of_any_size(links_of(precision, deviation), shared)
     return NonCentring.fit(pattern, precision, points, gradient) if pattern else None
 
 

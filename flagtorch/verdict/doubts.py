@@ -108,9 +108,9 @@ def parameters_doubt(size: float) -> Doubt:
     )
 
 
-def edge_doubt(share: float) -> Doubt:
+def edge_doubt(share: float, what: str) -> Doubt:
     return checks.FORBIDDEN.doubt(
         share,
-        "The posterior presses against a bound of old_prior. The draws tell nothing of the old "
-        "likelihood beyond it, so the result is cut there. Give the model that bound, or refit.",
+        f"The posterior presses against a bound of {what}. The draws tell nothing of what lies "
+        "beyond it, so the result is cut there. Give the model that bound, or refit.",
     )

@@ -105,7 +105,9 @@ def measure(factors: Sequence[Factor], points: Tensor, lens: Lens, seen: Tensor)
             total += factor.power * factor.times * (rival.log_prob(own) - value)
         fits.append(support(factor, points, value, lens, seen))
         slope = math.hypot(factor.misfit, prior.non_mixture.misfit if prior.non_mixture else 0)
-        misfit = math.hypot(misfit, factor.power * slope * fits[-1].narrowing)
+        # In a posterior that is wider than the draws, the terms that a fit lacks grow as a cube.
+        width = fits[-1].narrowing
+        misfit = math.hypot(misfit, slope * max(width, width**3))
     weight = max(factor.prior.alternative_weight for factor in factors)
     predictions = torch.cat([f.prior.smooth.predictions(points[:, f.columns]) for f in factors], 1)
     views = [Points(points, torch.cat([*(fit.direction for fit in fits), seen], 1))]

@@ -118,7 +118,7 @@ def test_a_near_approximation_is_corrected(tmp_path, method, options):
     with pytest.warns(FlagtorchWarning) as caught:
         prior = read_draws(stan_file(tmp_path, method, 1.2, **options))
     assert any("corrected by importance weights" in str(w.message) for w in caught)
-    assert (prior.weights is None) == ("resampled" in options) and not undocumented(prior)
+    assert prior.weights is None and not undocumented(prior)
     for own in (prior, Reservoir.from_bytes(prior.to_bytes())):
         result = flagtorch.update(own, location_model, {"y": tensor([0, 0]), "noise": 1.0})
         assert_moments(result["x"], [0, 0], [0.5, 0.5], 1000)
@@ -150,7 +150,7 @@ def test_a_table_from_r_is_known_by_its_columns(tmp_path):
     (tmp_path / "plain.csv").write_text("\n".join(text))
     with pytest.warns(FlagtorchWarning, match="from an approximation, corrected"):
         prior = read_draws(tmp_path / "plain.csv")
-    assert prior.names == ("x",) and (prior.weights @ prior["x"]).abs().max() < 0.09
+    assert prior.names == ("x",) and prior["x"].mean(0).abs().max() < 0.09
 
 
 def proportion(y):
@@ -214,3 +214,11 @@ def test_the_command_gives_a_new_groups_worth(tmp_path, capsys):
     assert command("prior-sample-size", *words, "--json", "--seed", 0) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["parameters"] == {"own": pytest.approx(4 / 0.25, rel=0.06)}
+
+
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+def test_an_approximate_part_is_taken_to_descend_from_a_parent(tmp_path):
+    parent = flagtorch.fit(location_model, {"y": tensor([0, 0]), "noise": 3.0}, num_draws=4000)
+    result = flagtorch.combine([read_draws(stan_file(tmp_path, "laplace", 1.2))], parent=parent)
+    assert_moments(result["x"], [0, 0], [1, 1], 1500)
+    assert "approximation" in result.history[1].settings

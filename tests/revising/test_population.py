@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import flagtorch
+from experiments.problems import revisions
 from flagtorch import FlagtorchError, FlagtorchWarning, Reservoir
 from tests.helpers import assert_moments, command, tensor
 from tests.manual.test_pages import undocumented
@@ -122,6 +123,17 @@ def test_vectors_of_effects(with_plate):
     mean, variance = exact_population([SEEN[label] for label in next(iter(result.coords.values()))])
     draws = torch.cat([result["mu"][:, None], result["theta"]], 1)
     assert_moments(draws, torch.stack([mean, -mean], 1), torch.stack([variance] * 2, 1), SIZE)
+
+
+def test_the_neck_of_a_small_populations_funnel_is_reached():
+    responders, patients = tensor([13, 17, 3, 5, 11]), tensor([137, 109, 12, 32, 73])
+    parts = [
+        revisions.arm_alone(*arm, DRAWS, True) for arm in zip(responders, patients, strict=True)
+    ]
+    old = {"theta": dist.Normal(0.0, 3.0)}
+    result = flagtorch.combine(parts, lambda: revisions.arms_model(5), old_prior=old)
+    exact = (revisions.exact_arms(responders, patients, 100_000)[0]["tau"] < 0.05).double().mean()
+    assert abs((result["tau"] < 0.05).double().mean() - exact) < 4.5 * (exact / SIZE).sqrt()
 
 
 def test_shards_under_a_split_prior():

@@ -153,6 +153,60 @@ def test_the_new_prior_may_be_a_hierarchy():
     assert_moments(result["mu"], variance * y.sum() / 1.25, variance, size_of(result))
 
 
+@pytest.mark.parametrize("library", ["pyro", "numpyro"])
+def test_a_prior_that_was_split_by_a_scale_is_divided_out_as_it_counted(library):
+    def old():
+        tools = pytest.importorskip(library)
+        scale = tools.poutine.scale if library == "pyro" else tools.handlers.scale
+        with scale(scale=0.25):
+            tools.sample("m", tools.distributions.Normal(0.0, 0.5))
+
+    prior = Reservoir.from_draws({"m": 1 + 0.5 * torch.randn(DRAWS)})  # 3 rows' worth, and 4 / 4
+    result = flagtorch.update(prior, normal_mean(dist.Normal(0.0, 1.0)), old_prior=old)
+    assert_moments(result["m"], 1, 0.25, size_of(result))
+
+
+def test_a_pymc_models_own_rows_count():
+    result = flagtorch.update(old_draws(densities=True), in_pymc(), discount=0.5)
+    assert_gamma(result, 6 + OLD.sum() / 2 + 2, 4 + 3 + 2)
+
+
+def test_with_no_data_a_function_serves_and_no_group_is_made_up():
+    def groups(y):
+        with pyro.plate("site", len(y)):
+            pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    function = LogLikelihood(
+        lambda x, y: -(x - y).square().sum(1), priors={"x": dist.Normal(0.0, 1.0)}
+    )
+    prior = Reservoir.from_draws({"x": 0.5 * torch.randn(DRAWS, 3)})
+    for model in (groups, function):
+        result = flagtorch.update(prior, model, old_prior="flat")
+        assert_moments(result["x"], [0] * 3, [0.2] * 3, size_of(result))
+    with pytest.raises(FlagtorchError, match="observes nothing"):
+        flagtorch.update(
+            prior,
+            lambda n: pyro.sample("x", dist.Normal(0.0, 1.0).expand([n]).to_event(1)),
+            {"n": 3},
+            discount=0.5,
+        )
+
+
+def test_rows_that_counted_less_or_set_a_wall_are_doubted_on_leaving():
+    halved = flagtorch.fit(counts, {"y": OLD}, power=0.5, num_draws=DRAWS)
+    with pytest.warns(VerdictWarning, match="may not count in full"):
+        flagtorch.update(halved, counts, {"y": NEW}, replaces={"y": OLD[:1]})
+
+    def below(top, y):
+        return (-len(y) * top.abs().log()).where(top > y.max(), -torch.inf)
+
+    prior = Reservoir.from_draws({"top": dist.Pareto(1.0, 9.0).sample([DRAWS])})
+    with pytest.warns(VerdictWarning, match="bound of the rows in replaces"):
+        flagtorch.update(
+            prior, LogLikelihood(below), {"y": tensor([0.5])}, replaces={"y": tensor([1])}
+        )
+
+
 def test_a_narrower_support_drops_the_draws_outside_it():
     prior = Reservoir.from_draws({"m": 0.3 + 0.5 * torch.randn(DRAWS)})
     with pytest.warns(FlagtorchWarning, match="rules out 1,0"):
@@ -268,6 +322,7 @@ def test_a_deep_discount_of_bare_draws_is_doubted():
         ({"old_prior": dist.Gamma(1.0, 1.0)}, "a dict that has a distribution"),
         ({"old_prior": {"rat": "flat"}}, "names 'rat'"),
         ({"old_prior": normal_mean(dist.Normal(0.0, 1.0))}, "In old_prior: .*none of the"),
+        ({"old_prior": {"rate": dist.Gamma(torch.ones(3), 1.0)}}, r"has shape \(3,\)"),
         ({"replaces": {"x": OLD}}, "In replaces: The data do not fit"),
         ({"replaces": {"y": -OLD}}, "In replaces"),
     ],

@@ -14,8 +14,10 @@ import torch
 from flagtorch.formats.draws.columns import Columns
 from flagtorch.formats.draws.reader import Approximation, Imported, ReadOptions
 from flagtorch.numerics import linalg
+from flagtorch.numerics.random import Random
 from flagtorch.numerics.weights import Weights
 from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir.contents import with_rows
 from flagtorch.verdict import checks, imports
 from flagtorch.verdict.checks import Doubt
 
@@ -84,10 +86,16 @@ def _text(found: Approximation) -> str:
 
 
 def recorded(draws: Reservoir, found: Sequence[Approximation]) -> Reservoir:
-    """Begin the history with the worst of the files' approximations, so that its doubt travels."""
+    """Begin the history with the worst of the files' approximations, so that its doubt travels.
+
+    Weighted draws are resampled, since the weights would carry the log densities into a saved file.
+    """
     worst = max(found, key=lambda each: (bool(each.fault), each.pareto_k))
     doubt = Doubt(bool(worst.fault), f"The draws are from {_text(worst)}. {REMEDY}", lasting=True)
     size = len(draws) if draws.weights is None else linalg.effective_count(draws.weights)
+    if draws.weights is not None:
+        draws = with_rows(draws, Random(0, draws.device).resample(draws.weights, len(draws)))
+        draws = replace(draws, weights=None)
     stage = imports.as_stage(draws, None, size, None, [doubt])
     settings = stage.settings | {"approximation": _text(worst)}
     stage = replace(stage, settings=settings, marginals=draws.recorded_marginals())

@@ -120,9 +120,10 @@ class Coordinates:
             latent = self._latent_at(row)
             for name, variable in self.layout.variables.items():
                 fn, value = latent[name]["fn"], latent[name]["value"]
-                priors.append(
-                    variable.over_columns(new_groups.own_log_prob(fn, value, variable.new))
-                )
+                terms = new_groups.own_log_prob(fn, value, variable.new)
+                if variable.inherited and variable.new is None:
+                    terms = _as_counted(terms, latent[name])
+                priors.append(variable.over_columns(terms))
                 if variable.kind in AS_THEY_ARE:
                     jacobians.append(row.new_zeros(variable.width))
                     continue
@@ -171,3 +172,14 @@ class Coordinates:
         fillers = self.layout.split(self.examples[:1].expand(count, -1), raw=False)
         flat = self.layout.join(fillers | dict(values), count)
         return self.layout.arranged(flat) if self.untransformed else self._raws(flat)
+
+
+def _as_counted(terms: Tensor, site: Site) -> Tensor:
+    """Apply a site's scale and mask, which cover its batch axes, to the terms of its prior."""
+    events = (..., *[None] * (terms.ndim - len(site["fn"].batch_shape)))
+    for factor in (site["scale"], site["mask"]):
+        if isinstance(factor, Tensor):
+            terms = terms * factor[events]
+        elif factor is not None and factor != 1:
+            terms = terms * factor
+    return terms
