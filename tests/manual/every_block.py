@@ -69,6 +69,7 @@ def test_no_block_is_passed_over():
         **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
         **{"continual": 4, "gpu": 2, "privacy": 2, "quantities": 1, "synthetic": 1},
         **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
+        **{"revising": 6, "trial": 5},
         **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
     }
 
@@ -114,6 +115,17 @@ def test_quantities():
     result = python("quantities", 0, **given)["posterior"]
     assert result.report.quantities["b[1] > b[0]"].mean == pytest.approx([0.8413], abs=0.025)
     assert not undocumented(result)
+
+
+def test_revising():
+    page = run("docs/revising.md")
+    assert_moments(page["sceptical"]["mean"], 12.5 / 29, 1 / 29, 3000)
+    assert_moments(page["corrected"]["mean"], (12.5 - 4.1 + 1.4) / 29, 1 / 29, 2000)
+    assert float(page["worth"]) == pytest.approx(25, rel=0.1)
+    for number, fit in enumerate(page["fits"], 1):
+        fit.save(f"imputed-{number}.safetensors")
+    commands("revising")
+    assert_moments(Reservoir.load("pooled.safetensors")["mean"], 0.8 / 6, 1 / 6 + 1 / 16, 20_000)
 
 
 def test_continual_learning():

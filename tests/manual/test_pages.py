@@ -89,3 +89,15 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert sum(issubclass(each.category, flagtorch.FlagtorchWarning) for each in heard) == 1
     assert [stage.verdict for stage in scope["both"].history] == ["ok", "ok"]
     assert {"posterior.png", "path.png", "report.html"} <= {p.name for p in tmp_path.iterdir()}
+
+
+@pytest.mark.slow
+def test_the_trial(tmp_path, monkeypatch):
+    """The spread is a grid's, and the worth is RBesT's."""
+    monkeypatch.chdir(tmp_path)
+    scope = run("docs/trial.md")
+    assert_moments(scope["population"]["tau"], 0.379, 0.211**2, 5000)
+    assert float(scope["worth"]) == pytest.approx(38, abs=4)
+    assert scope["result"].report.verdict == "ok"
+    for result in (scope["result"], scope["cautious"]):
+        assert result.report.quantities["benefit"].mean[0] > 0.95
