@@ -186,6 +186,6 @@ def _require_descent(part: Part, start: str | None) -> None:
     changed = first.settings.keys() & {"old_prior", "discount"}
     if changed or first.settings.get("widen", 1) != 1 or first.prior_weight is not None:
         raise FlagtorchError(
-            f"{name} was made with widen, robust, old_prior or discount, so its prior is not the "
+            f"{name} was made with old_prior, discount, widen or robust, so its prior is not the "
             "common one. Update again without them."
         )
