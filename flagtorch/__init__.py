@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from flagtorch.graph.projections import PCA as PCA
     from flagtorch.graph.projections import Predictions as Predictions
     from flagtorch.graph.projections import RandomProjection as RandomProjection
+    from flagtorch.handover.tree import inference_data as inference_data
     from flagtorch.models.function import LogLikelihood as LogLikelihood
     from flagtorch.models.prediction import predict as predict
     from flagtorch.models.pyro.distribution import FittedPrior as FittedPrior
@@ -49,6 +50,7 @@ _EXPORTS = {
     "combining.steps": "cavities combine",
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
+    "handover.tree": "inference_data",
     "graph.knn": "KnnGraph",
     "graph.projections": "PCA Predictions RandomProjection",
     "formats.draws.read": "read_draws",

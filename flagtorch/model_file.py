@@ -13,6 +13,7 @@ from flagtorch import files
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.formats.tables.holder_data import read_data
 from flagtorch.formats.text import fold
+from flagtorch.handover.tree import as_tree
 from flagtorch.privacy.result import Disclosure
 from flagtorch.privacy.steps import disclosure
 from flagtorch.reservoir import Reservoir
@@ -111,6 +112,12 @@ class ModelFile:
     ) -> SampleSize:
         self._check_coding(reservoir, data)
         return prior_sample_size(reservoir, self.model, data, dims=self.dims, **options)
+
+    def inference_tree(
+        self, reservoir: Reservoir, data: Any, num_draws: int | None, seed: int | None
+    ) -> Any:
+        self._check_coding(reservoir, data or {})
+        return as_tree(reservoir, self.model, data, None, self.dims, num_draws, seed)
 
     def advance(
         self, prior: Reservoir | None, data: Mapping[str, Any] | None, **options: Any

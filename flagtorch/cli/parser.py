@@ -9,6 +9,7 @@ from flagtorch.version import __version__
 DRAWS_HELP = "a reservoir, a study folder, or another tool's draws (several files for its chains)"
 
 OLD_PRIOR_HELP = "flat, or file.py:name of a model or a dict of distributions"
+HANDOVER_HELP = "NetCDF for ArviZ, which holds your rows"
 EXAMPLE_HELP = "rows that set the model's shapes; they are not counted, and may be made up"
 
 
@@ -51,6 +52,15 @@ def build_parser() -> ArgumentParser:
     worth.add_argument("--json", action="store_true", help="print JSON")
     worth.add_argument("--seed", type=int)
 
+    handover = _command(
+        commands, "inference-data", "stages:inference_data", f"write {HANDOVER_HELP}"
+    )
+    _draws_flags(handover)
+    _data_flags(handover)
+    _out_flag(handover, "a .nc file")
+    handover.add_argument("--num-draws", type=int)
+    handover.add_argument("--seed", type=int)
+
     summary = _command(commands, "summary", "results:summary", "print the verdict and a table")
     _draws_flags(summary)
     _strict_flag(summary)
@@ -73,7 +83,7 @@ def build_parser() -> ArgumentParser:
         help="for .stan: real, positive, simplex and so on, or bounds as in rho=-1,1",
     )
 
-    for reader in (fit, update, combine, mix, worth, summary, report, export):
+    for reader in (fit, update, combine, mix, worth, handover, summary, report, export):
         _file_flags(reader)
 
     rehearse = _command(
@@ -260,6 +270,7 @@ def _stage_output_flags(parser: ArgumentParser) -> None:
     _out_flag(parser, "the reservoir to write")
     parser.add_argument("--holder", help="a name for the history, which stops data counting twice")
     parser.add_argument("--power", type=float, default=1.0, help="raise the likelihood to this")
+    parser.add_argument("--inference-data", type=Path, metavar="FILE", help=f"also {HANDOVER_HELP}")
     group = parser.add_argument_group("a slow likelihood: LogLikelihood(fn, batched=False)")
     group.add_argument("--max-evaluations", type=int, metavar="CALLS", help="a hard cap on calls")
     group.add_argument(

@@ -1,4 +1,4 @@
-"""`fit`, `update`, `rehearse`, `disclosure` and `prior-sample-size`."""
+"""The commands that run a model on a holder's data."""
 
 import json
 import os
@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import flagtorch
+from flagtorch import files, runtime
 from flagtorch.cli import inputs
 from flagtorch.cli.printing import exit_code, print_summary
 from flagtorch.cli.workers import on_workers
-from flagtorch.errors import FlagtorchError, require_share
+from flagtorch.errors import FlagtorchError, listing, require_share
+from flagtorch.formats.export import netcdf
 from flagtorch.model_file import load_model
 from flagtorch.privacy.result import LOWER_BOUND
 from flagtorch.reservoir import Reservoir
@@ -25,8 +27,12 @@ def common(args: Namespace) -> dict[str, Any]:
     return {"num_draws": args.num_draws, "seed": args.seed, "device": args.device}
 
 
+def _is_first_process() -> bool:
+    return not under_torchrun() or os.environ["RANK"] == "0"
+
+
 def finish(args: Namespace, result: Reservoir) -> int:
-    if not under_torchrun() or os.environ["RANK"] == "0":
+    if _is_first_process():
         result.save(args.out)
         print_summary(result)
         print(f"wrote {args.out}")
@@ -36,6 +42,12 @@ def finish(args: Namespace, result: Reservoir) -> int:
 def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     if args.resume and args.resume.resolve() == args.out.resolve():
         raise FlagtorchError("--resume and --out name the same file. Give the calls another.")
+    if args.inference_data:
+        others = (args.out, args.resume, options.get("replaces"), *getattr(args, "draws", ()))
+        read = [args.data, *inputs.model_files([args.model]), *filter(None, others)]
+        if args.inference_data.resolve() in [path.resolve() for path in read]:
+            raise FlagtorchError("--inference-data names a file that is in use. Give it another.")
+        files.require_writable(args.inference_data)
     spec = load_model(args.model).overridden(**inputs.declarations(args))
     lacking = prior is not None and str(args.data) == NO_DATA and not args.data.exists()
     data = None if lacking else inputs.rows(args, spec, args.data)
@@ -44,7 +56,25 @@ def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     options |= common(args) | {"holder": args.holder, "power": args.power}
     options |= {"max_evaluations": args.max_evaluations, "resume": args.resume}
     with on_workers(spec, args.model, args.workers, args.scheduler) as spread:
-        return finish(args, spread.advance(prior, data, **options))
+        result = spread.advance(prior, data, keep_local=bool(args.inference_data), **options)
+    code = finish(args, result)
+    if args.inference_data and _is_first_process():
+        _write_tree(args.inference_data, spec.inference_tree(result, data, None, args.seed))
+    return code
+
+
+def _write_tree(path: Path, tree: Any) -> None:
+    if clash := [name for node in tree.subtree for name in node.variables if "/" in name]:
+        raise FlagtorchError(f"NetCDF cannot hold the name {listing(clash)}. Rename it.")
+    files.write_bytes(path, bytes(netcdf(tree)))
+    print(f"wrote {path}, which holds your rows. Do not send it on.")
+
+
+def inference_data(args: Namespace) -> None:
+    inputs.check_output(args.out, args.data, *inputs.model_files([args.model]), *args.draws)
+    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
+    reservoir = reservoir.to(runtime.resolve_device(args.device, reservoir.device))
+    _write_tree(args.out, spec.inference_tree(reservoir, data, args.num_draws, args.seed))
 
 
 def _draws_beside_data(args: Namespace, paths: Sequence[Path]) -> Reservoir:

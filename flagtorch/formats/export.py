@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 from flagtorch import files
 from flagtorch.errors import FlagtorchError
@@ -21,13 +22,13 @@ def spreadsheet_text(name: str) -> str:
     return f"'{name}" if name.lstrip()[:1] in "=+-@" or name[:1] in "\t\r\n" else name
 
 
-def _netcdf(reservoir: Reservoir) -> memoryview:
+def netcdf(tree: Any) -> memoryview:
     """Build the file in memory, since HDF5 crashes the process if a write to disk fails."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
     with h5netcdf.File(content := io.BytesIO(), "w") as root:
-        for node in to_datatree(reservoir).subtree:
+        for node in tree.subtree:
             group = root if node.is_root else root.create_group(node.path)
             node.to_dataset().dump_to_store(H5NetCDFStore(group))
     return content.getbuffer()
@@ -44,7 +45,7 @@ def export(reservoir: Reservoir, path: files.PathLike) -> None:
         )
     with files.atomic(path) as scratch:
         if suffix == ".nc":
-            scratch.write_bytes(_netcdf(reservoir))
+            scratch.write_bytes(netcdf(to_datatree(reservoir)))
             return None
         frame = reservoir.to_dataframe()
         headings = [

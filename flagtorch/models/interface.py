@@ -14,7 +14,7 @@ from flagtorch.models.design import Design
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
 from flagtorch.synthetic.likelihood import OpenLikelihood
-from flagtorch.variables.labelling import Labelling
+from flagtorch.variables.labelling import Labelling, Plates
 from flagtorch.variables.layout import Layout, Variable
 
 Data = Mapping[str, Any]
@@ -55,6 +55,12 @@ class Factor(NamedTuple):
     part: Literal["prior", "jacobian", "likelihood"]
 
 
+class Observed(NamedTuple):
+    plates: Plates
+    factor: bool  # a term of the density, with no distribution
+    fixed_support: bool = False  # whether no latent value can rule a datum out
+
+
 class Model(ABC):
     """A model bound to a holder's data.
 
@@ -71,6 +77,11 @@ class Model(ABC):
     own_locals: Sequence[str] = ()  # variables that the model itself marks as local
     # Local variables that are summed or integrated out of the likelihood. They have no columns.
     hidden: Mapping[str, Variable] = MappingProxyType({})
+    # Of a `whole` model: its observed sites in the order of `opened`, the axes of its deterministic
+    # ones where it names them, and its own labels for any axes.
+    observed: Mapping[str, Observed] = MappingProxyType({})
+    deterministic_plates: Mapping[str, Plates] = MappingProxyType({})
+    coords: Mapping[str, Sequence[Any]] = MappingProxyType({})
     counts_calls = False  # whether it charges the budget itself; otherwise each row costs one call
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Posterior prediction, in whichever language the model is written."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from flagtorch.models.languages import language_of
 from flagtorch.models.table_labels import with_table_labels
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.contents import with_rows
 from flagtorch.variables.labelling import Labelling
 
 
@@ -42,9 +44,21 @@ def predict(
         even = torch.ones(len(reservoir), dtype=torch.float64, device=device)
         weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
-        given = {n: v[index] for n, v in {**reservoir.draws, **reservoir.local_draws}.items()}
-        draws = Reservoir(
-            given, history=reservoir.history, coords=reservoir.coords, dims=reservoir.dims
+        local = {name: values[index] for name, values in reservoir.local_draws.items()}
+        return simulated(
+            replace(with_rows(reservoir, index), local_draws=local), model, data, coords, dims
         )
-        data, coords, dims = with_table_labels(model, data, reservoir, coords, dims)
-        return language.predict(model, data, draws, Labelling(draws, coords, dims))
+
+
+def simulated(
+    reservoir: Reservoir, model: Any, data: Any, coords: Coords | None, dims: Dims | None
+) -> dict[str, Tensor]:
+    """Run the model forward once for each draw, with its local variables if it has them."""
+    simulate = language_of(model, data).predict
+    assert simulate is not None
+    given = {**reservoir.draws, **reservoir.local_draws}
+    draws = Reservoir(
+        given, history=reservoir.history, coords=reservoir.coords, dims=reservoir.dims
+    )
+    data, coords, dims = with_table_labels(model, data, reservoir, coords, dims)
+    return simulate(model, data, draws, Labelling(draws, coords, dims))

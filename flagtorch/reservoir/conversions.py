@@ -60,10 +60,8 @@ def to_datatree(reservoir: Contents) -> Any:
         )
         for name, shape in reservoir.shapes.items()
     }
-    attrs = {"inference_library": "flagtorch", "inference_library_version": __version__}
+    attrs = library_attributes(reservoir)
     attrs[ATTRIBUTE] = as_attribute(reservoir, lengths if chains == 1 else None)
-    if reservoir.report:
-        attrs["verdict"] = reservoir.report.verdict
     posterior = xarray.Dataset(variables, attrs=attrs)
     posterior = posterior.assign_coords({dim: range(size) for dim, size in posterior.sizes.items()})
     for name, own in dims.items():
@@ -72,12 +70,23 @@ def to_datatree(reservoir: Contents) -> Any:
     return xarray.DataTree.from_dict({"posterior": posterior})
 
 
+def library_attributes(reservoir: Contents) -> dict[str, str]:
+    verdict = {"verdict": reservoir.report.verdict} if reservoir.report else {}
+    return {"inference_library": "flagtorch", "inference_library_version": __version__} | verdict
+
+
 def to_arviz(reservoir: Contents) -> Any:
-    tree = to_datatree(reservoir)
+    return for_arviz(to_datatree(reservoir))
+
+
+def for_arviz(tree: Any) -> Any:
+    """Return an InferenceData if ArviZ 0.x is installed, and otherwise the tree itself."""
     try:
         import arviz
     except ImportError:
         return tree
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=tree["posterior"].to_dataset())
+        return arviz.InferenceData(
+            **{name: own.to_dataset() for name, own in tree.children.items()}
+        )
     return tree

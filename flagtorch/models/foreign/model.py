@@ -34,6 +34,8 @@ class ForeignModel(BatchedModel):
     def __init__(self, drawer: priors.Drawer, layout: Layout, examples: Values, power: float):
         self.drawer, self.program, self.layout = drawer, drawer.program, layout
         self.examples, self.power = examples, power
+        self.observed, self.coords = self.program.observed, self.program.coords
+        self.deterministic_plates = self.program.derived_plates
         raw = {name: part.nan_to_num() for name, part in drawer.raw(examples, PROBES).items()}
         self.probes = layout.arranged(layout.join(raw, PROBES))
         self.first = {name: part[0] for name, part in raw.items()}

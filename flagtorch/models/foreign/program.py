@@ -12,6 +12,7 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError
 from flagtorch.models.design import Design
+from flagtorch.models.interface import Observed
 from flagtorch.synthetic.likelihood import OpenLikelihood
 from flagtorch.variables import supports
 from flagtorch.variables.labelling import Plates
@@ -63,18 +64,13 @@ class Site:
     refusal: FlagtorchError | None = None  # why it cannot be sampled, although it can be predicted
 
 
-class Observed(NamedTuple):
-    plates: Plates
-    factor: bool  # a term of the density, with no distribution
-    fixed_support: bool  # whether no latent value can rule a datum out
-
-
 class Program(ABC):
     """A model of another library, with its data. Latent sites are listed parents first."""
 
     latent: dict[str, Site]
     observed: dict[str, Observed]
     derived: Sequence[str] = ()  # deterministic sites
+    derived_plates: Mapping[str, Plates] = MappingProxyType({})
     coords: Mapping[str, Sequence[Any]] = MappingProxyType({})  # the model's own labels
     plates: Collection[str] = ()
     notices: Sequence[str] = ()

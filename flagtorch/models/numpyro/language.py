@@ -17,8 +17,8 @@ from torch import Tensor
 from flagtorch.errors import FlagtorchError, forget
 from flagtorch.models import data as holder_data
 from flagtorch.models import refusals
-from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
-from flagtorch.models.interface import Data
+from flagtorch.models.foreign.program import Key, Program, RowFunction, Values
+from flagtorch.models.interface import Data, Observed
 from flagtorch.models.numpyro import sites
 from flagtorch.models.numpyro.compiled import Chunks, Traced
 from flagtorch.models.numpyro.masks import Masks, own_terms

@@ -23,7 +23,8 @@ from torch import Tensor
 
 from flagtorch.batching.batched import agree
 from flagtorch.errors import FlagtorchError
-from flagtorch.models.foreign.program import Key, Observed, Program, RowFunction, Values
+from flagtorch.models.foreign.program import Key, Program, RowFunction, Values
+from flagtorch.models.interface import Observed
 from flagtorch.models.opening import TorchLikelihood
 from flagtorch.models.pymc import sites
 from flagtorch.models.pymc.graph import Graph
@@ -58,6 +59,7 @@ class PyMCProgram(Program):
         self.transforms = {rv: sites.transform_of(rv, own.get(rv)) for rv in free}
         self.raw = {rv: self._forward(rv, rv).type(rv.name) for rv in free}
         self.plates, self.derived = list(model.coords), [v.name for v in model.deterministics]
+        self.derived_plates = {v.name: self._dims(v) for v in model.deterministics}
         self._samplers: dict[tuple, Any] = {}
         self._graphs: dict[tuple, Graph] = {}
         shaped = [*free, *(self._forward(rv, rv) for rv in free)]

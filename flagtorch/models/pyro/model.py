@@ -15,11 +15,11 @@ from flagtorch.calls.budget import Budget
 from flagtorch.models import data as holder_data
 from flagtorch.models import new_groups, refusals
 from flagtorch.models.batched_model import BatchedModel
-from flagtorch.models.interface import POINTS, Factor
+from flagtorch.models.interface import POINTS, Factor, Observed
 from flagtorch.models.pyro import inspection
 from flagtorch.models.pyro.coordinates import Coordinates
 from flagtorch.models.pyro.densities import each_log_prob, site_log_prob, some_log_probs
-from flagtorch.models.pyro.execution import BoundModel, DeterministicSites, Site
+from flagtorch.models.pyro.execution import BoundModel, DeterministicSites, Site, plates_of
 from flagtorch.models.pyro.opening import opened
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.likelihood import OpenLikelihood
@@ -40,6 +40,10 @@ class PyroModel(BatchedModel):
         self.program, self.layout, self.traces = program, layout, traces
         self.coordinates = Coordinates(program, layout, traces)
         self.probes = self.coordinates.probes
+        self.observed = {
+            name: Observed(plates_of(site), 0 in site["fn"].event_shape)
+            for name, site in traces[0][1].items()
+        }
 
     def _counted_terms(self, sites: inspection.Sites) -> Iterator[Term]:
         """Yield the terms of the target density: all but the priors of inherited variables."""

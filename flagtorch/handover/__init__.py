@@ -1,0 +1,1 @@
+"""A result as ArviZ would have it from the holder's own sampler."""

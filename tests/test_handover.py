@@ -1,0 +1,168 @@
+"""`inference_data`, and what ArviZ, PyMC and Bambi make of it, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import flagtorch
+from flagtorch import FlagtorchError, Reservoir
+from tests.helpers import assert_moments, command, tensor, write_groups
+
+az = pytest.importorskip("arviz")
+pytestmark = pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+GROUP, Y = np.repeat([0, 1], 6), np.array([-2.5, -3.5, -3, -2, -4, -3, 3, 2, 4, 3.5, 2.5, 3])
+SITES, DRAWS = ["C", "D"], 4000
+
+
+def old_sites():
+    """Site C is Normal(-3, 0.5), and A is absent from the new rows."""
+    draws = {"a": tensor([1, -3]) + 0.5 * torch.randn(20_000, 2)}
+    return Reservoir.from_draws(draws, dims={"a": ["site"]}, coords={"site": ["A", "C"]})
+
+
+def exact(rows):
+    """Each site's mean and variance, given a mask of the rows. D's prior is Normal(0, 3)."""
+    precision = np.array([4, 1 / 9]) + np.bincount(GROUP[rows], minlength=2)
+    return (np.array([-12, 0]) + np.bincount(GROUP[rows], Y[rows], 2)) / precision, 1 / precision
+
+
+def in_pyro(g, y):
+    with pyro.plate("site", 2):
+        a = pyro.sample("a", dist.Normal(0.0, 3.0))
+    pyro.deterministic("gap", a[1] - a[0])
+    with pyro.plate("row", len(y)):
+        pyro.sample("y", dist.Normal(a[g], 1.0), obs=y)
+
+
+def in_numpyro(g, y):
+    import numpyro
+
+    with numpyro.plate("site", 2):
+        a = numpyro.sample("a", numpyro.distributions.Normal(0.0, 3.0))
+    numpyro.deterministic("gap", a[1] - a[0])
+    with numpyro.plate("row", len(y)):
+        numpyro.sample("y", numpyro.distributions.Normal(a[g], 1.0), obs=y)
+
+
+def in_pymc():
+    pm = pytest.importorskip("pymc")
+    with pm.Model(coords={"site": SITES, "row": range(len(Y))}) as model:
+        a = pm.Normal("a", 0, 3, dims="site")
+        pm.Deterministic("gap", a[1] - a[0])
+        pm.Normal("y", a[GROUP], 1, observed=Y, dims="row")
+    return model
+
+
+def handed_over(model, data, count=DRAWS, **options):
+    result = flagtorch.update(old_sites(), model, data, num_draws=count, **options)
+    return result, flagtorch.inference_data(result, model, data, **options)
+
+
+def flat(array):
+    return torch.tensor(array.values).flatten(0, 1)
+
+
+@pytest.mark.parametrize("language", ["pyro", "numpyro", "pymc"])
+def test_every_group_is_right_and_labelled(language):
+    if language == "pymc":
+        result, found = handed_over(in_pymc(), None)
+    else:
+        pytest.importorskip(language)
+        model = in_pyro if language == "pyro" else in_numpyro
+        result, found = handed_over(model, {"g": GROUP, "y": Y}, coords={"site": SITES})
+    (mean, variance), posterior = exact(GROUP >= 0), found.posterior
+    assert posterior["a"].dims == ("chain", "draw", "site") and list(posterior["site"]) == SITES
+    assert_moments(flat(posterior["gap"]), mean[1] - mean[0], variance.sum(), DRAWS / 2)
+    assert_moments(
+        flat(found.posterior_predictive["y"]), mean[GROUP], 1 + variance[GROUP], DRAWS / 2
+    )
+    assert found.observed_data["y"].dims == ("row",) and (found.observed_data["y"] == Y).all()
+
+    left_out = [exact(np.arange(len(Y)) != row) for row in range(len(Y))]
+    scores = [
+        dist.Normal(own[0][g], (1 + own[1][g]) ** 0.5).log_prob(tensor(y))
+        for own, g, y in zip(left_out, GROUP, Y, strict=True)
+    ]
+    loo = az.loo(found)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert elpd == pytest.approx(float(sum(scores)), abs=0.15)
+    assert float(az.rhat(found)["a"].max()) < 1.01
+    assert 0.6 < float(az.ess(found)["a"].min()) / result.report.effective_size < 1.6
+
+
+def test_pymc_predicts_from_the_posterior_and_not_from_the_prior():
+    pm, model = pytest.importorskip("pymc"), in_pymc()
+    found = handed_over(model, None)[1].isel(draw=slice(0, None, 4))
+    drawn = pm.sample_posterior_predictive(found, model, progressbar=False, random_seed=0)
+    mean, variance = exact(GROUP >= 0)
+    assert_moments(flat(drawn.posterior_predictive["y"]), mean[GROUP], 1 + variance[GROUP], 800)
+
+
+@pytest.mark.slow
+def test_bambi_predicts():
+    bambi = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"y": Y, "x": GROUP + 5.0, "site": np.tile(["p", "q", "r"], 4)})
+    model = bambi.Model("y ~ x + site", frame)
+    result = flagtorch.fit(model, num_draws=2000, seed=0)
+    found = flagtorch.inference_data(result, model)
+    ours = found.posterior_predictive["y"].mean(("chain", "draw")).values
+    theirs = model.predict(found, data=frame, inplace=False).posterior["mu"]
+    assert theirs.mean(("chain", "draw")).values == pytest.approx(ours, abs=0.1)
+    least_squares = sum(frame.groupby(by).y.transform("mean") for by in ("x", "site")) - Y.mean()
+    assert ours == pytest.approx(least_squares.to_numpy(), abs=0.1)  # the priors are weak
+
+
+def test_compare_and_the_predictive_plot_work():
+    def pooled(g, y):
+        with pyro.plate("site", 2):
+            a = pyro.sample("a", dist.Normal(0.0, 3.0))
+        with pyro.plate("row", len(y)):
+            pyro.sample("y", dist.Normal(a.mean(), 3.0), obs=y)
+
+    data, options = {"g": GROUP, "y": Y}, {"coords": {"site": SITES}}
+    found = {m.__name__: handed_over(m, data, 400, **options)[1] for m in (pooled, in_pyro)}
+    assert az.compare(found).index[0] == "in_pyro"
+    plot = getattr(az, "plot_ppc", None) or az.plot_ppc_dist
+    assert plot(found["in_pyro"].isel(draw=slice(5))) is not None
+
+
+def test_local_variables_are_drawn_again_or_kept(standard):
+    def with_offset(y):
+        offset = pyro.sample("offset", dist.Cauchy(0.0, 1.0).expand([5]).to_event(1))
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(x + offset.sum(), 1.0).to_event(1), obs=y)
+
+    def with_effects(y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        with pyro.plate("people", len(y)):
+            pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(x[0], 1.0)), 1.0), obs=y)
+
+    y, names = torch.randn(30).double(), {"people": [f"p{number}" for number in range(30)]}
+    result = flagtorch.update(standard, with_effects, {"y": y}, local="own", num_draws=1000)
+    found = flagtorch.inference_data(result, with_effects, {"y": y}, coords=names)
+    mean = (y + y.sum() / 32) / 2
+    assert_moments(flat(found.posterior["own"]), mean, torch.full([30], 1 / 2 + 1 / 64), 500)
+    assert list(found.log_likelihood["people"]) == names["people"]
+    data = {"y": tensor([1, -1])}
+    with pytest.raises(FlagtorchError, match="keep_local=True"):
+        flagtorch.inference_data(standard, with_offset, data)
+    options = {"local": "offset", "keep_local": True, "num_draws": 400}
+    kept = flagtorch.update(standard, with_offset, data, **options)
+    found = flagtorch.inference_data(kept, with_offset, data)
+    assert flat(found.posterior["offset"]).equal(kept.local_draws["offset"])
+
+
+def test_the_command_writes_netcdf(tmp_path):
+    write_groups(tmp_path, rows={"north": 0.5, "south": 1.5})
+    given = [tmp_path / "model.py", tmp_path / "rows.csv"]
+    words = ["fit", *given, "--num-draws", 800, "-o", tmp_path / "r"]
+    assert command(*words, "--inference-data", tmp_path / "a.nc") == 0
+    assert command("inference-data", tmp_path / "r", *given, "-o", tmp_path / "b.nc") == 0
+    for name in ("a.nc", "b.nc"):
+        found = az.from_netcdf(tmp_path / name)
+        assert list(found.posterior["sites"]) == ["north", "south"]
+        assert found.log_likelihood["y"].shape == (4, 200, 2)
+    assert command(*words, "--inference-data", tmp_path / "r") == 1
