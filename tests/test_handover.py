@@ -34,7 +34,7 @@ def in_pyro(g, y):
         a = pyro.sample("a", dist.Normal(0.0, 3.0))
     pyro.deterministic("gap", a[1] - a[0])
     with pyro.plate("row", len(y)):
-        pyro.sample("y", dist.Normal(a[g], 1.0), obs=y)
+        pyro.sample("y", dist.Normal(pyro.deterministic("fitted", a[g]), 1.0), obs=y)
 
 
 def in_numpyro(g, y):
@@ -115,6 +115,7 @@ def test_bambi_predicts():
     assert ours == pytest.approx(least_squares.to_numpy(), abs=0.1)  # the priors are weak
 
 
+@pytest.mark.slow
 def test_compare_and_the_predictive_plot_work():
     def pooled(g, y):
         with pyro.plate("site", 2):
@@ -166,3 +167,29 @@ def test_the_command_writes_netcdf(tmp_path):
         assert list(found.posterior["sites"]) == ["north", "south"]
         assert found.log_likelihood["y"].shape == (4, 200, 2)
     assert command(*words, "--inference-data", tmp_path / "r") == 1
+    assert command("export", tmp_path / "a.nc", "-o", tmp_path / "sent.safetensors") == 1
+
+    write_groups(tmp_path, rows={"south": 9.0})
+    words = ["update", tmp_path / "r", *given, "--num-draws", 800, "-o", tmp_path / "s"]
+    assert command(*words, "--inference-data", tmp_path / "c.nc") == 0
+    found, south = az.from_netcdf(tmp_path / "c.nc"), Reservoir.load(tmp_path / "s")["a"][:, 0]
+    assert_moments(flat(found.posterior_predictive["y"]), south.mean(), 1 + south.var(), 800)
+
+
+def test_predict_ignores_placeholders_of_another_length(standard):
+    def model(t, y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(x[0] * t, 1.0), obs=y)
+
+    data = {"t": tensor([1, 2, 3]), "y": torch.zeros(5)}
+    assert flagtorch.predict(standard, model, data, num_draws=4)["y"].shape == (4, 3)
+
+
+def test_an_outcome_with_no_plate_is_simulated_row_by_row(standard):
+    def model(y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.deterministic("residual", pyro.sample("y", dist.Normal(x[0], 1.0), obs=y) - x[0])
+
+    found = flagtorch.inference_data(standard, model, {"y": tensor([1, 2, 3])}, num_draws=400)
+    assert_moments(flat(found.posterior_predictive["y"]), [0] * 3, [2] * 3, 400)
+    assert_moments(flat(found.posterior["residual"]), [1, 2, 3], [1] * 3, 400)

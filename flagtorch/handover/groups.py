@@ -1,23 +1,23 @@
 """Evaluate a holder's model at a reservoir's draws, for each of ArviZ's groups."""
 
-import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
+from flagtorch.batching.batched import Batched
+from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice, require_positive
 from flagtorch.models.binding import bind
-from flagtorch.models.interface import NotIntegrable
+from flagtorch.models.interface import Factor, Factored, NotIntegrable
 from flagtorch.models.prediction import simulated
 from flagtorch.models.problem import Problem
 from flagtorch.models.roles import NoRole
-from flagtorch.numerics import linalg
+from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
-from flagtorch.reservoir.axes import Coords, Dims
+from flagtorch.reservoir.axes import Coords, Dims, collect
 from flagtorch.reservoir.contents import with_rows
 
 Groups = dict[str, dict[str, Tensor]]
@@ -33,6 +33,8 @@ def bound(
     """Every variable that the reservoir lacks is local. The update has given the notices."""
     options: dict[str, Any] = {"coords": coords, "dims": dims, "device": reservoir.device}
     options["sampled"] = tuple(reservoir.local_draws)
+    options["power"] = reservoir.report.settings.get("power", 1.0) if reservoir.report else 1.0
+    require_positive("The stage's power", options["power"])
     with warnings.catch_warnings(
         action="ignore" if reservoir.history else None, category=FlagtorchWarning
     ):
@@ -102,32 +104,42 @@ def evaluated(
     problem: Problem,
     draws: Reservoir,
     model: Any,
+    data: Any,
     coords: Coords | None,
     dims: Dims | None,
     rng: Random,
 ) -> Groups:
     whole, latent = problem.model.whole, latent_draws(problem, draws, rng)
-    if not whole.observed or (likelihood := whole.opened()) is None:
-        return {"posterior": latent}
+    position = whole.unconstrain(latent)
+    derived = whole.deterministic_values(position) if whole.deterministic_sites else {}
     names = [name for name, site in whole.observed.items() if not site.factor]
-    observed = dict(
-        zip(whole.observed, likelihood.arrays[: len(likelihood.outcomes)], strict=False)
-    )
-    given = {0: likelihood.arrays[0][None, None]}
-    terms = linalg.map_rows(
-        lambda rows: likelihood.terms(rows[:, None], given)[:, 0],
-        whole.unconstrain(latent),
-        likelihood.observations,
-    ).split([math.prod(shape) for shape in likelihood.shapes], 1)
-    sites = zip(whole.observed, terms, likelihood.shapes, strict=False)
+    if not names or (likelihood := whole.opened()) is None:
+        return {"posterior": latent | derived}
+    observed = dict(zip(whole.observed, likelihood.arrays, strict=False))
     local = {name: values for name, values in latent.items() if name not in draws.draws}
+    axes = {name: draws.axes(name) for name in draws}
+    for name in local:
+        variable = whole.layout.variables[name]
+        axes[name] = problem.labelling.checked_axes(name, variable.shape, variable.plates)
     with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
-        others = simulated(replace(draws, local_draws=local), model, problem.data, coords, dims)
+        given = replace(draws, local_draws=local, **collect(axes))
+        predictions = simulated(given, model, data, coords, dims)
     return {
-        "posterior": latent | {name: v for name, v in others.items() if name not in whole.observed},
-        "log_likelihood": {
-            n: own.reshape(len(own), *shape) for n, own, shape in sites if n in names
-        },
-        "posterior_predictive": {name: others[name] for name in names},
+        "posterior": latent | derived,
+        "log_likelihood": _log_likelihoods(cast(Factored, whole), names, position),
+        "posterior_predictive": {name: predictions[name] for name in names},
         "observed_data": {name: observed[name] for name in names},
     }
+
+
+def _log_likelihoods(model: Factored, names: list[str], position: Tensor) -> dict[str, Tensor]:
+    def at(row: Tensor) -> list[Tensor]:
+        factors = model.factors(model.layout.split(row, raw=True))
+        return [factors[Factor(name, "likelihood")] for name in names]
+
+    def joined(row: Tensor) -> Tensor:
+        return flat(at(row), row.dtype)
+
+    batched = Batched(joined, model.probes, torch.stack([joined(row) for row in model.probes]))
+    parts = unflat(batched(position), [terms.shape for terms in at(model.probes[0])])
+    return dict(zip(names, parts, strict=True))

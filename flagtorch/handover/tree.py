@@ -12,6 +12,7 @@ from flagtorch.models.problem import Problem
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims, checked_dims
 from flagtorch.reservoir.conversions import for_arviz, library_attributes
+from flagtorch.reservoir.provenance import PRIVATE
 from flagtorch.stage.transfer import ModelLike, require_reservoir
 from flagtorch.variables.labelling import Plates, axis_names
 
@@ -58,8 +59,8 @@ def as_tree(
     if num_draws is not None:
         require_count("num_draws", num_draws)
     named, labels = checked_dims(dims), {name: list(own) for name, own in (coords or {}).items()}
-    # Only the shared variables are matched to the reservoir. The other names are just labels.
-    shared = {name: own for name, own in named.items() if name in reservoir.draws}
+    # The model is bound with the names of latent axes. The other names are just labels.
+    shared = {n: own for n, own in named.items() if n in (*reservoir, *reservoir.local_draws)}
     elsewhere = {a for n, own in named.items() if n not in shared for a in own}
     elsewhere -= {a for own in (*shared.values(), *reservoir.dims.values()) for a in own}
     matched = {name: own for name, own in labels.items() if name not in elsewhere}
@@ -68,7 +69,7 @@ def as_tree(
         likelihood = problem.model.whole.opened()
         rows = likelihood.observations if likelihood else 0
         draws, chains = groups.in_chains(reservoir, rows, num_draws, rng)
-        found = groups.evaluated(problem, draws, model, matched, shared, rng)
+        found = groups.evaluated(problem, draws, model, data, matched, shared, rng)
     sites = {name for group in found.values() for name in group}
     if stray := [name for name in named if name not in sites]:
         raise FlagtorchError(
@@ -77,6 +78,7 @@ def as_tree(
     if clash := [name for name in sites if name in ("chain", "draw")]:
         raise FlagtorchError(f"ArviZ cannot hold the name {listing(clash)}. Rename it.")
     axes, attributes = _Axes(problem, named, labels, sites), library_attributes(reservoir)
+    attributes[PRIVATE] = "Do not send it on."
     sets = {
         group: axes.dataset(values, 0 if group == "observed_data" else chains)
         for group, values in found.items()

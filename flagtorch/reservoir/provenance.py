@@ -20,6 +20,7 @@ from flagtorch.reservoir.store import count_of, stage_fields, stage_from
 C = TypeVar("C", bound=Contents)
 
 ATTRIBUTE, HEADING = "flagtorch", ".verdict"
+PRIVATE = "holds_a_holders_rows"  # an attribute of what `inference_data` makes
 FIGURES = ("num_draws", "effective_size", "rhat", "estimated_error", "log_evidence")
 NOT_KEPT = "The export did not keep the reasons. Read them in the reservoir that it came from."
 # These replace the kernel's name in a sketch: a stage of which only the main figures are known.
@@ -71,6 +72,11 @@ def from_attributes(attributes: Any, source: object) -> Provenance | None:
 
     Files of release 0.1.0 have the verdict alone.
     """
+    if PRIVATE in attributes:
+        raise FlagtorchError(
+            f"{source} was made by inference_data. It has one holder's local variables and groups, "
+            "and no history. Use the reservoir that it came from."
+        )
     if ATTRIBUTE not in attributes:
         ours = str(attributes.get("inference_library")) == "flagtorch"
         verdict = str(attributes.get("verdict"))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from pyro import poutine
 from pyro.infer import Predictive
 from pyro.poutine.messenger import Messenger
@@ -28,6 +29,27 @@ class _NewGroups(Messenger):
         if site["name"] in self.new and site["value"] is not None:
             fn, new = site["fn"], self.new[site["name"]]
             site["value"] = new_groups.conditioned(fn, site["value"], new, fn.sample())
+
+
+class _Unobserved(Messenger):
+    """Draws each observed site afresh, in the shape of its data. A deterministic one stays."""
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["is_observed"] and not site["infer"].get("_deterministic"):
+            fn = site["fn"]
+            whole = _shape(site)[: -len(fn.event_shape) or None]
+            fn = fn if whole == fn.batch_shape else fn.expand(whole)
+            site.update({"fn": fn, "value": None, "is_observed": False, "done": False})
+
+
+def _shape(site: Site) -> torch.Size:
+    """The data's shape counts only if it extends the distribution's. They may be placeholders."""
+    given, own = torch.as_tensor(site["value"]).shape, site["fn"].shape()
+    pairs = zip(own[::-1], given[::-1], strict=False)
+    extends = len(given) >= len(own) and all(length in (1, other) for length, other in pairs)
+    events = site["fn"].event_shape
+    extends &= given[len(given) - len(events) :] == events
+    return given if extends or site["infer"].get("_deterministic") else own
 
 
 def simulate(
@@ -64,9 +86,9 @@ def simulate(
         plates = {frame.name for site in sites.values() for frame in site["cond_indep_stack"]}
         labelling.check_names(sites, plates)
         wanted = [name for name in sites if name not in given or name in new]
-        predictive = Predictive(poutine.uncondition(model), given, return_sites=wanted)
+        predictive = Predictive(_Unobserved()(model), given, return_sites=wanted)
         with _NewGroups(new):
             drawn = predictive(*args, **kwargs)
     # Predictive pads shapes with axes of length 1; factors have nothing to draw.
-    shapes = {name: sites[name]["fn"].shape() for name in wanted}
+    shapes = {name: _shape(sites[name]) for name in wanted}
     return {n: v.reshape(len(draws), *shapes[n]) for n, v in drawn.items() if v.numel()}
