@@ -107,17 +107,19 @@ def _disagreement(rhat: Figure, chains: int) -> Figure:
 
 def import_doubts(reservoir: Reservoir, found: Convergence | None) -> Iterator[Doubt]:
     if found is not None:
-        yield checks.IMPORTED_DISAGREEMENT.doubt(
+        apart = checks.IMPORTED_DISAGREEMENT.doubt(
             _disagreement(found.rhat.value, found.chains),
             f"The imported chains have not converged: R-hat is {found.rhat.value:.3g} for "
             f"{found.rhat.name!r}. {RUN_LONGER}",
         )
+        yield apart
         size, kind = min((found.bulk, "bulk"), (found.tail, "tail"))
         yield checks.IMPORTED_SIZE.doubt(
             size.value,
             f"The imported chains have a {kind} effective size of only {size.value:,.0f} for "
             f"{size.name!r}. {RUN_LONGER}",
-            draws=len(reservoir) * SOUND_SIZE / max(size.value, 1),
+            # The effective size of chains that stay apart does not grow with their length.
+            draws=0.0 if apart.level else len(reservoir) * SOUND_SIZE / max(size.value, 1),
         )
     yield checks.DIVERGENT.doubt(
         reservoir.divergences / len(reservoir), _divergence_text(reservoir)

@@ -14,6 +14,7 @@ from flagtorch import FlagtorchWarning, LogLikelihood, Reservoir, VerdictWarning
 from flagtorch.numerics.sample import Sample
 from flagtorch.verdict.checks import Doubt, verdict_of
 from flagtorch.verdict.fidelity import fidelity
+from flagtorch.verdict.imports import convergence, import_doubts
 from flagtorch.verdict.profiles import Profiles
 from tests.helpers import assert_moments, location_model, tensor, worth
 
@@ -115,6 +116,15 @@ def test_no_number_is_named_where_none_would_do():
     doubts = [Doubt(1, "Few.", draws=4234), Doubt(0, "Sound.", draws=math.inf)]
     assert verdict_of(doubts)[1] == ("Few. About 4,300 draws would cure this.",)
     assert "About" not in " ".join(verdict_of([*doubts, Doubt(1, "Far.", draws=1e12)])[1])
+
+
+@pytest.mark.parametrize("length", [500, 5000])
+def test_no_number_is_named_for_chains_that_stay_apart(length):
+    chains = torch.arange(4).repeat_interleave(length)
+    draws = Reservoir.from_draws({"x": randn(4 * length) + 2 * (chains == 3)}, chains=chains)
+    _, reasons = verdict_of(list(import_doubts(draws, convergence(draws, ["x"]))))
+    assert any("effective size of only" in reason for reason in reasons)
+    assert "would cure" not in " ".join(reasons)
 
 
 def test_the_old_chains_faults_are_told_from_the_stages():
