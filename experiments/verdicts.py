@@ -1,7 +1,7 @@
 """How the verdict relates to the true error, over generated problems with known answers.
 
-The thresholds were fixed on seeds 0 to 5. `--fixing` leaves two kinds of problem out. Any other
-seed is a fresh set.
+The thresholds were fixed on seeds 0 to 5, and the manual's figures are of seed 6. `--fixing`
+leaves two kinds of problem out. Any other seed is a fresh set.
 """
 
 import random
