@@ -121,6 +121,7 @@ def _factor(product: SiteProduct, site: Site, name: str) -> Factor:
         times=times,
         misfit=misfit / math.sqrt(len(site.columns)),
         exposed_tails=not site.fit.reaches_far,
+        enough=checks.DRAWS_BEYOND if site.fit.reaches_far else checks.PART_BEYOND,
     )
 
 

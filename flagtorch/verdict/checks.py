@@ -62,6 +62,7 @@ FORBIDDEN = Check(0.002, 0.1, lasting=True)  # the share of the draws beyond a w
 
 # A fit that is divided by its prior.
 STRAY = Check(0.02, inf)  # a fit can make a mode of its own out there, which no median shows
+PART_BEYOND = Check(10, -inf)  # draws beyond the result's median; fewer cannot weigh its modes
 FLOORED = Check(0.01, 0.1, lasting=True)  # the share of the result's draws
 RISING = Check(0.08, 0.3, lasting=True)  # the share of the parts' outermost draws
 

@@ -69,6 +69,7 @@ class Factor:
     misfit: float = 0.0  # a known error of its slope, in the draws' deviations
     # Whether its tails count for more than a prior's, as when it is divided by another density.
     exposed_tails: bool = False
+    enough: checks.Check = checks.DRAWS_BEYOND  # of its draws beyond the posterior's median
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +154,7 @@ def support(factor: Factor, points: Tensor, log_prob: Tensor, lens: Lens, seen: 
     stray = float((log_prob < heights.min() - WELL_BEYOND).double().mean())
     # The model's own form, or the draws' log densities, give the slope without any draws there.
     formed = bool(learned or (prior.non_mixture and prior.non_mixture.exact))
-    guessed = checks.DRAWS_BEYOND.level(beyond) > 0
+    guessed = factor.enough.level(beyond) > 0
     return Support(
         name=factor.name,
         count=len(prior.draws),

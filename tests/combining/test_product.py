@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import flagtorch
-from experiments import imported_cases
+from experiments import imported_cases, verdicts
 from flagtorch import LogLikelihood, Reservoir, VerdictWarning, combine
 from flagtorch.combining.product import SiteProduct
 from flagtorch.combining.sites import Site
@@ -268,3 +268,16 @@ def test_a_mode_beyond_a_parts_draws_is_doubted(parts, combined, monkeypatch):
         report.checks["stray"] == pytest.approx(0.1, abs=0.03)
         and not combined.report.checks["stray"]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
+def test_modes_that_a_few_draws_weigh_are_right_or_doubted():
+    """Eight heavy-tailed holders disagree, and one has a single draw beyond the result."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        row = verdicts.solve(61, 6, in_parts=True)
+    finally:
+        torch.set_default_dtype(before)
+    assert row["error"] < 0.1 or "barely overlap" in " ".join(row["reasons"])
