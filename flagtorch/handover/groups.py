@@ -9,11 +9,10 @@ from torch import Tensor
 
 from flagtorch.batching.batched import Batched
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice, require_positive
-from flagtorch.models.binding import bind
+from flagtorch.models.binding import bind_rest_as_local
 from flagtorch.models.interface import Factor, Factored, NotIntegrable
 from flagtorch.models.prediction import simulated
 from flagtorch.models.problem import Problem
-from flagtorch.models.roles import NoRole
 from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
@@ -38,10 +37,7 @@ def bound(
     with warnings.catch_warnings(
         action="ignore" if reservoir.history else None, category=FlagtorchWarning
     ):
-        try:
-            return bind(model, data, reservoir, **options)
-        except NoRole as error:
-            return bind(model, data, reservoir, local=list(error.names), **options)
+        return bind_rest_as_local(model, data, reservoir, **options)
 
 
 def in_chains(

@@ -11,6 +11,7 @@ from flagtorch.errors import FlagtorchError, listing, notice
 from flagtorch.models.interface import Binding
 from flagtorch.models.languages import language_of
 from flagtorch.models.problem import Distribute, Problem
+from flagtorch.models.roles import NoRole
 from flagtorch.models.table_labels import with_table_labels
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
@@ -105,6 +106,15 @@ def bind(
         distribute=distribute,
         budget=ledger.budget,
     )
+
+
+def bind_rest_as_local(model: Any, data: Any, prior: Reservoir | None, **options: Any) -> Problem:
+    """Bind as `bind` does, and make local every variable that has no role."""
+    try:
+        return bind(model, data, prior, **options)
+    except NoRole as error:
+        local = [*options.pop("local", ()), *error.names]
+        return bind(model, data, prior, local=local, **options)
 
 
 def inherited_draws(problem: Problem, prior: Reservoir, widen: float = 1.0) -> Draws:

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice
-from flagtorch.models.binding import bind
+from flagtorch.models.binding import bind_rest_as_local
 from flagtorch.models.blanks import Shapes, blank, guesses
 from flagtorch.models.languages import language_of
 from flagtorch.models.own_prior import OwnPrior
 from flagtorch.models.problem import Problem
-from flagtorch.models.roles import NoRole
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Axes, Axis
 from flagtorch.reservoir.contents import with_rows
@@ -97,11 +96,7 @@ def _bound(model: Any, data: Any, example: Reservoir | None, options: dict[str, 
     """Warnings are silenced, since the data do not count."""
     options = options | {"integrate": False, "power": 0.0}
     with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
-        try:
-            return bind(model, data, example, **options)
-        except NoRole as error:
-            local = [*options.pop("local", ()), *error.names]
-            return bind(model, data, example, local=local, **options)
+        return bind_rest_as_local(model, data, example, **options)
 
 
 def _guesses(arguments: Sequence[str], draws: Reservoir) -> Iterator[Shapes]:

@@ -20,9 +20,8 @@ from torch import Tensor
 
 from flagtorch import runtime
 from flagtorch.errors import FlagtorchError, VerdictWarning, notice, printable
-from flagtorch.models.binding import bind, inherited_draws
+from flagtorch.models.binding import bind_rest_as_local, inherited_draws
 from flagtorch.models.problem import Problem
-from flagtorch.models.roles import NoRole
 from flagtorch.numerics import linalg
 from flagtorch.numerics.random import Random
 from flagtorch.priors.fitting import Fitting
@@ -94,10 +93,7 @@ def prior_sample_size(
     reservoir = reservoir.to(where)
     with runtime.isolated(runtime.resolve_seed(seed), -3, where) as rng:
         options: dict[str, Any] = {"coords": coords, "dims": dims, "device": where}
-        try:
-            problem = bind(model, data, reservoir, integrate=False, **options)
-        except NoRole as error:
-            problem = bind(model, data, reservoir, integrate=False, local=[*error.names], **options)
+        problem = bind_rest_as_local(model, data, reservoir, integrate=False, **options)
         sizes = _sizes(problem, _with_other_columns(problem, reservoir, rng), rng)
     if reservoir.report and reservoir.report.verdict != "ok":
         notice(reservoir.report.verdict_text(), VerdictWarning)
