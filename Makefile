@@ -30,9 +30,10 @@ test-oldest: .venv/uv
 	$(BIN)/uv pip install --python .venv/oldest --editable ".[test,$(EXTRAS)]" --constraint .venv/oldest/floors.txt
 	$(QUICKLY) .venv/oldest/$(SCRIPTS)/$(PYTEST)
 
+# Without a floor, uv takes an old Numba for the sake of a newer NumPy, under which it cannot run.
 test-newest: .venv/uv
 	$(BIN)/uv venv --clear --python $(NEWEST_PYTHON) .venv/newest
-	$(BIN)/uv pip install --python .venv/newest --editable ".[test,$(EXTRAS)]" "arviz>=1"
+	$(BIN)/uv pip install --python .venv/newest --editable ".[test,$(EXTRAS)]" "arviz>=1" "numba>=0.63"
 	$(QUICKLY) .venv/newest/$(SCRIPTS)/$(PYTEST)
 
 lint: .venv/dev
