@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from flagtorch.graph.projections import PCA as PCA
     from flagtorch.graph.projections import Predictions as Predictions
     from flagtorch.graph.projections import RandomProjection as RandomProjection
+    from flagtorch.handover.report import write_report as write_report
     from flagtorch.handover.tree import inference_data as inference_data
     from flagtorch.models.function import LogLikelihood as LogLikelihood
     from flagtorch.models.prediction import predict as predict
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from flagtorch.reporting.figures import plot_path as plot_path
     from flagtorch.reporting.figures import plot_posterior as plot_posterior
     from flagtorch.reporting.forest import plot_forest as plot_forest
-    from flagtorch.reporting.page import write_report as write_report
     from flagtorch.reservoir import Reservoir as Reservoir
     from flagtorch.reservoir.report import Report as Report
     from flagtorch.sampling.samplers import AutoSampler as AutoSampler
@@ -50,6 +50,7 @@ _EXPORTS = {
     "combining.steps": "cavities combine",
     "diagnostics": "autocorrelation effective_size marginal_w1 mpsrf nested_rhat rhat sliced_w1 w2",
     "errors": "FlagtorchError FlagtorchWarning VerdictWarning",
+    "handover.report": "write_report",
     "handover.tree": "inference_data",
     "graph.knn": "KnnGraph",
     "graph.projections": "PCA Predictions RandomProjection",
@@ -65,7 +66,6 @@ _EXPORTS = {
     "reservoir.report": "Report",
     "reporting.figures": "plot_path plot_posterior",
     "reporting.forest": "plot_forest",
-    "reporting.page": "write_report",
     "reservoir": "Reservoir",
     "sampling.samplers": "AutoSampler GraphSampler",
     "stage.rows_module": "synthetic_rows",

@@ -119,6 +119,13 @@ class ModelFile:
         self._check_coding(reservoir, data or {})
         return as_tree(reservoir, self.model, data, None, self.dims, num_draws, seed)
 
+    def for_page(self, reservoir: Reservoir, data: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Return the arguments of `write_report`. Without data it gets the quantities alone."""
+        if data is None:
+            return {"quantities": self.quantities}
+        self._check_coding(reservoir, data)
+        return {"model": self.model, "data": data, "dims": self.dims, "quantities": self.quantities}
+
     def advance(
         self, prior: Reservoir | None, data: Mapping[str, Any] | None, **options: Any
     ) -> Reservoir:

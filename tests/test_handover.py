@@ -89,7 +89,8 @@ def test_every_group_is_right_and_labelled(language):
     loo = az.loo(found)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd == pytest.approx(float(sum(scores)), abs=0.15)
-    assert float(az.rhat(found)["a"].max()) < 1.01
+    table = az.summary(found, var_names="a", round_to="none")
+    assert list(table.index) == ["a[C]", "a[D]"] and table["r_hat"].max() < 1.01
     assert 0.6 < float(az.ess(found)["a"].min()) / result.report.effective_size < 1.6
 
 
@@ -193,3 +194,77 @@ def test_an_outcome_with_no_plate_is_simulated_row_by_row(standard):
     found = flagtorch.inference_data(standard, model, {"y": tensor([1, 2, 3])}, num_draws=400)
     assert_moments(flat(found.posterior_predictive["y"]), [0] * 3, [2] * 3, 400)
     assert_moments(flat(found.posterior["residual"]), [1, 2, 3], [1] * 3, 400)
+
+
+@pytest.mark.parametrize("language", ["pyro", "numpyro", "pymc"])
+def test_predictions_can_be_labelled(language):
+    rows, options = [f"r{number}" for number in range(len(Y))], {"labelled": True, "seed": 0}
+    if language == "pymc":
+        found = flagtorch.predict(old_sites(), in_pymc(), coords={"row": rows}, **options)
+    else:
+        pytest.importorskip(language)
+        model, coords = in_pyro if language == "pyro" else in_numpyro, {"site": SITES, "row": rows}
+        found = flagtorch.predict(
+            old_sites(), model, {"g": GROUP, "y": Y}, coords=coords, **options
+        )
+    assert found["y"].dims == ("chain", "draw", "row") and list(found["row"]) == rows
+    assert_moments(flat(found["a"].sel(site=["C", "D"])), [-3, 0], [0.25, 9], 1000)
+    assert_moments(flat(found["y"].sel(row=["r0", "r11"])), [-3, 0], [1.25, 10], 1000)
+    assert language != "pyro" or found["fitted"].dims == ("chain", "draw", "row")
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        dist.StudentT(9.0),
+        dist.Poisson(3.0),
+        dist.Gamma(3.0, 2.0),
+        dist.Beta(2.0, 3.0),
+        dist.Binomial(7, 0.4),
+        dist.NegativeBinomial(4.0, 0.5),
+        dist.Laplace(0.0, 1.0),
+        dist.Uniform(0.0, 2.0),
+        dist.Bernoulli(0.3),
+        dist.LogNormal(0.0, 0.3),
+        dist.VonMises(0.0, 50.0),
+    ],
+    ids=lambda outcome: type(outcome).__name__,
+)
+def test_each_draw_of_a_batch_gets_its_own_noise(standard, outcome):
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.sample("y", outcome)
+        pyro.sample("z", dist.Categorical(torch.tensor([0.25, 0.75])))
+
+    found = flagtorch.predict(standard, model, num_draws=600, seed=0)
+    variance = 1 / 50 if isinstance(outcome, dist.VonMises) else outcome.variance
+    assert_moments(found["y"], outcome.mean, variance, 200)
+    assert found["z"].dtype == torch.long
+    assert_moments(found["z"].double(), 0.75, 3 / 16, 400)
+
+
+def test_noise_from_numpy_is_not_shared_by_a_batch(standard):
+    rng = np.random.default_rng(0)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.deterministic("noisy", x[0] + 3 * rng.normal())
+
+    assert_moments(flagtorch.predict(standard, model, num_draws=400)["noisy"], 0, 10, 400)
+
+
+@pytest.mark.slow
+def test_bambi_predicts_with_group_effects():
+    """The spread and the noise are all but known, so the effects have a closed form."""
+    bambi = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"y": Y, "site": np.array(SITES)[GROUP]})
+    near_one = bambi.Prior("LogNormal", mu=0, sigma=0.001)
+    priors = {"1|site": bambi.Prior("Normal", mu=0, sigma=near_one), "sigma": near_one}
+    priors["Intercept"] = bambi.Prior("Normal", mu=0, sigma=1)
+    model = bambi.Model("y ~ 1 + (1|site)", frame, priors=priors)
+    found = flagtorch.inference_data(flagtorch.fit(model, num_draws=4000, seed=0), model)
+    covariance = np.linalg.inv(np.linalg.inv(1 + np.eye(2)) + 6 * np.eye(2))
+    mean, variance = covariance @ np.bincount(GROUP, Y), covariance.diagonal()
+    theirs = model.predict(found, data=frame.iloc[::-1], inplace=False)
+    mu = (theirs.predictions if hasattr(theirs, "predictions") else theirs.posterior)["mu"]
+    assert_moments(flat(mu), mean[GROUP[::-1]], variance[GROUP[::-1]], 1500)

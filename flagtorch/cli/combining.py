@@ -10,7 +10,6 @@ import flagtorch
 from flagtorch import files
 from flagtorch.cli import inputs, stages
 from flagtorch.errors import FlagtorchError, FlagtorchWarning
-from flagtorch.model_file import load_model
 from flagtorch.reservoir import Reservoir
 
 
@@ -62,9 +61,7 @@ def _prior(args: Namespace) -> dict[str, Any]:
         spec, data = inputs.model_and_data(args)
         options = spec.prior_for_parts(data)
     elif args.model:
-        options = (
-            load_model(args.model).overridden(**inputs.declarations(args)).prior_for_parts(None)
-        )
+        options = inputs.model(args).prior_for_parts(None)
     return options | {"parent": args.parent and inputs.reservoir(args, False, args.parent)}
 
 

@@ -42,8 +42,12 @@ def declarations(args: Namespace) -> dict[str, Any]:
     return declared | {"labels": names(args.labels), "dims": _lists("--dims", args.dims)}
 
 
+def model(args: Namespace) -> ModelFile:
+    return load_model(args.model).overridden(**declarations(args))
+
+
 def model_and_data(args: Namespace) -> tuple[ModelFile, dict[str, Any]]:
-    spec = load_model(args.model).overridden(**declarations(args))
+    spec = model(args)
     return spec, rows(args, spec, args.data)
 
 
@@ -81,6 +85,14 @@ def reservoir(args: Namespace, options: bool = True, paths: Sequence[Path] = ())
         coords=_lists("--coords", args.coords) or None,
         **(table_options(args) if options else {}),
     )
+
+
+def draws_beside_data(args: Namespace, paths: Sequence[Path] = ()) -> Reservoir:
+    """--encoding, --decimal and --sheet are the data's, and the draws' only if they need them."""
+    try:
+        return reservoir(args, False, paths)
+    except FlagtorchError:
+        return reservoir(args, True, paths)
 
 
 def check_output(out: Path, *inputs: Path) -> None:

@@ -50,7 +50,7 @@ def build_parser() -> ArgumentParser:
     _draws_flags(worth)
     _data_flags(worth)
     worth.add_argument("--json", action="store_true", help="print JSON")
-    worth.add_argument("--seed", type=int)
+    _seed_flag(worth)
 
     handover = _command(
         commands, "inference-data", "stages:inference_data", f"write {HANDOVER_HELP}"
@@ -58,8 +58,8 @@ def build_parser() -> ArgumentParser:
     _draws_flags(handover)
     _data_flags(handover)
     _out_flag(handover, "a .nc file")
-    handover.add_argument("--num-draws", type=int)
-    handover.add_argument("--seed", type=int)
+    handover.add_argument("--num-draws", type=int, help="by default up to 20,000")
+    _seed_flag(handover)
 
     summary = _command(commands, "summary", "results:summary", "print the verdict and a table")
     _draws_flags(summary)
@@ -68,9 +68,20 @@ def build_parser() -> ArgumentParser:
 
     report = _command(commands, "report", "results:report", "write a self-contained HTML page")
     _draws_flags(report)
-    report.add_argument("-o", "--out", "--output", type=Path, default=Path("report.html"))
+    report.add_argument(
+        "-o",
+        "--out",
+        "--output",
+        type=Path,
+        default=Path("report.html"),
+        help="by default report.html",
+    )
     report.add_argument("--prior", nargs="+", type=Path, help="the last holder's prior, to plot")
-    report.add_argument("--title", default="Posterior report")
+    report.add_argument("--title", default="Posterior report", help="the page's heading")
+    report.add_argument("--model", help="model.py:model, whose QUANTITIES the page then lists")
+    report.add_argument("--data", type=Path, help="your rows, for a posterior predictive check")
+    _declaration_flags(report)
+    _seed_flag(report)
 
     export = _command(commands, "export", "results:export", "write the draws for another tool")
     _draws_flags(export)
@@ -103,21 +114,36 @@ def build_parser() -> ArgumentParser:
     disclosure.add_argument("--prior", nargs="+", type=Path, help="the draws that you updated")
     _exposure_flag(disclosure, "exit 3 if a larger share of the rows is or may be exposed")
     disclosure.add_argument("--json", action="store_true", help="print JSON, with all such rows")
-    disclosure.add_argument("--seed", type=int)
+    _seed_flag(disclosure)
 
     embed = _command(commands, "embed", "results:embed", "train an autoencoder on a reservoir")
     _draws_flags(embed)
     _file_flags(embed)
     _out_flag(embed, "the autoencoder's file")
-    embed.add_argument("--latent-dim", "--dim", type=int, default=4)
-    embed.add_argument("--max-epochs", type=int, default=40)
+    embed.add_argument(
+        "--latent-dim",
+        "--dim",
+        type=int,
+        default=4,
+        help="the size of the latent space (default 4)",
+    )
+    embed.add_argument(
+        "--max-epochs", type=int, default=40, help="the most passes over the draws (default 40)"
+    )
     embed.add_argument("--start", type=Path, help="an earlier autoencoder to train on from")
-    embed.add_argument("--seed", type=int)
-    embed.add_argument("--device")
+    _seed_flag(embed)
+    embed.add_argument("--device", help="cpu (the default) or cuda")
 
     demo = _command(commands, "demo", "demo:demo", "relay a simulated study and leave a template")
-    demo.add_argument("folder", type=Path, metavar="DIR", nargs="?", default=Path("demo"))
-    demo.add_argument("--seed", type=int, default=0)
+    demo.add_argument(
+        "folder",
+        type=Path,
+        metavar="DIR",
+        nargs="?",
+        default=Path("demo"),
+        help="where to write (default demo)",
+    )
+    demo.add_argument("--seed", type=int, default=0, help="of the made-up data (default 0)")
 
     _study_commands(commands)
     return parser
@@ -137,6 +163,10 @@ def _names_flag(group: Any, flag: str, purpose: str) -> None:
 
 def _out_flag(parser: ArgumentParser, purpose: str) -> None:
     parser.add_argument("-o", "--out", "--output", type=Path, required=True, help=purpose)
+
+
+def _seed_flag(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, help="the same seed gives the same result")
 
 
 def _strict_flag(parser: ArgumentParser) -> None:
@@ -162,7 +192,13 @@ def _draws_flags(parser: ArgumentParser, name: str = "DRAWS") -> None:
 def _reading_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading draws")
     _names_flag(group, "--select", "read only these variables")
-    group.add_argument("--rename", action="append", default=[], metavar="OLD=NEW")
+    group.add_argument(
+        "--rename",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="give a variable the model's name",
+    )
     group.add_argument("--weights", metavar="COLUMN", help="the column of weights, or 'none'")
     group.add_argument(
         "--log-density", metavar="COLUMN", help="the column of log densities, or 'none'"
@@ -261,8 +297,8 @@ def _combine_flags(parser: ArgumentParser) -> None:
 
 
 def _run_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("--num-draws", type=int)
-    parser.add_argument("--seed", type=int)
+    parser.add_argument("--num-draws", type=int, help="how many draws the result has")
+    _seed_flag(parser)
     _strict_flag(parser)
 
 
@@ -297,19 +333,28 @@ def _change_flags(parser: ArgumentParser) -> None:
 
 def _method_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the method (chosen for you by default)")
-    group.add_argument("--kernel", choices=["local", "shrinkage", "ordinary"], default="local")
-    group.add_argument("--bandwidth", type=float)
-    group.add_argument("--regions", type=int)
+    group.add_argument(
+        "--kernel",
+        choices=["local", "shrinkage", "ordinary"],
+        default="local",
+        help="the prior's kernel; local lets other priors compete",
+    )
+    group.add_argument("--bandwidth", type=float, help="the kernel's width")
+    group.add_argument("--regions", type=int, help="the most Gaussian regions of the local kernel")
     group.add_argument("--neighbors", type=int, help="build the graph, with this many")
-    group.add_argument("--symmetric", action="store_true")
+    group.add_argument(
+        "--symmetric", action="store_true", help="let each edge of the graph run both ways"
+    )
     group.add_argument(
         "--embedding",
         help="random:DIM, pca:DIM, predictions:DIM, autoencoder:DIM, or a file from embed",
     )
     group.add_argument("--refresh", type=float, help="use the paper's sampler, with this refresh")
-    group.add_argument("--proposal-scale", type=float)
-    group.add_argument("--chains", type=int)
-    group.add_argument("--warmup", type=int)
+    group.add_argument(
+        "--proposal-scale", type=float, help="of the paper's sampler, in the bandwidth's units"
+    )
+    group.add_argument("--chains", type=int, help="how many chains run")
+    group.add_argument("--warmup", type=int, help="the paper's sampler discards so many steps")
 
 
 def _study_commands(commands: Any) -> None:
@@ -324,9 +369,14 @@ def _study_commands(commands: Any) -> None:
     init = action("init", "create a study, with a TLS certificate")
     init.add_argument("--model", required=True, help="model.py:model")
     init.add_argument("--address", default="127.0.0.1:8000", help="HOST:PORT that holders dial")
-    init.add_argument("--order", choices=["listed", "arrival"], default="listed")
+    init.add_argument(
+        "--order",
+        choices=["listed", "arrival"],
+        default="listed",
+        help="visit the holders as they were added, or as they come online",
+    )
     init.add_argument("--prior", nargs="+", type=Path, help="draws to start from")
-    init.add_argument("--num-draws", type=int)
+    init.add_argument("--num-draws", type=int, help="how many draws each holder returns")
     init.add_argument("--seed", type=int, help="for tests: it lets others replay a holder's run")
     init.add_argument("--timeout", type=float, default=3600.0, help="seconds to wait for a holder")
     init.add_argument("--insecure", action="store_true", help="no TLS or keys; loopback only")
@@ -336,7 +386,7 @@ def _study_commands(commands: Any) -> None:
     init.add_argument("--rounds", type=int, choices=[1, 2], default=1, help="of a parallel study")
     init.add_argument("--data", type=Path, help=f"for --parallel: {EXAMPLE_HELP}")
     add = action("add", "add a holder to the study")
-    add.add_argument("holder", metavar="NAME")
+    add.add_argument("holder", metavar="NAME", help="the holder's name")
     add.add_argument("--key", type=Path, help="the holder's public key")
     run = action("run", "visit the holders that are still to come; also resumes")
     run.add_argument("--rounds", type=int, choices=[1, 2], help="of a parallel study, from now on")
@@ -344,7 +394,9 @@ def _study_commands(commands: Any) -> None:
     action("status", "show the stages and the holders")
     action("migrate", "give a study of release 0.1.0 its key; 'run' does so too")
     action("accept", "go on in spite of an unreliable stage")
-    action("withdraw", "take a holder out of the result").add_argument("holder", metavar="NAME")
+    action("withdraw", "take a holder out of the result").add_argument(
+        "holder", metavar="NAME", help="the holder's name"
+    )
     action("demo", "run a coordinator and four holders on this machine")
 
     holder = commands.add_parser("holder", help="take part in a federation")
@@ -363,7 +415,7 @@ def _study_commands(commands: Any) -> None:
     )
     _exposure_flag(setup, "send nothing if the draws expose a larger share of the rows")
     key = _command(steps, "trust", "federation:holder_trust", "keep the study's public key")
-    key.add_argument("folder", type=Path, metavar="DIR")
+    key.add_argument("folder", type=Path, metavar="DIR", help="this holder's private folder")
     key.add_argument("key", type=Path, metavar="FILE", help="the study's study.pub")
     start = _command(steps, "start", "federation:holder_start", "serve the study until stopped")
-    start.add_argument("folder", type=Path, metavar="DIR")
+    start.add_argument("folder", type=Path, metavar="DIR", help="this holder's private folder")

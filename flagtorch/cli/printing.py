@@ -15,7 +15,7 @@ def print_summary(reservoir: Reservoir) -> None:
     print(f"{len(reservoir):,} draws, {origin}")
     if reservoir.report:
         print(reservoir.report, *conflict_lines(reservoir.history), sep="\n")
-    print(reservoir.summary().rename(index=printable).to_string(float_format="{:#.5g}".format))
+    print(reservoir.summary().to_string())
 
 
 def exit_code(reservoir: Reservoir, strict: bool) -> int:

@@ -24,12 +24,21 @@ def summary(args: Namespace) -> int:
 
 
 def report(args: Namespace) -> None:
-    inputs.check_output(args.out, *args.draws, *(args.prior or ()))
-    reservoir, study = inputs.reservoir(args), inputs.study_in(args.draws)
+    read = [*args.draws, *(args.prior or ()), *inputs.model_files([args.model])]
+    inputs.check_output(args.out, *read, *filter(None, [args.data]))
+    if args.data and not args.model:
+        raise FlagtorchError("A predictive check needs the model too. Pass --model.")
+    reservoir = inputs.draws_beside_data(args) if args.data else inputs.reservoir(args)
+    study, own = inputs.study_in(args.draws), {}
+    if args.model:
+        spec = inputs.model(args)
+        own = spec.for_page(reservoir, inputs.rows(args, spec, args.data) if args.data else None)
+        reservoir = reservoir.to(runtime.resolve_device(args.device, reservoir.device))
     prior = study.before_last() if study else None
     prior = flagtorch.read_draws(*args.prior) if args.prior else prior
-    flagtorch.write_report(reservoir, args.out, prior, args.title, study.notes() if study else ())
-    print(f"wrote {args.out}")
+    notes = study.notes() if study else ()
+    flagtorch.write_report(reservoir, args.out, prior, args.title, notes, seed=args.seed, **own)
+    print(f"wrote {args.out}" + ", which shows your outcomes" * bool(args.data))
 
 
 def export(args: Namespace) -> None:

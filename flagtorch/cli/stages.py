@@ -3,7 +3,6 @@
 import json
 import os
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from flagtorch.cli.printing import exit_code, print_summary
 from flagtorch.cli.workers import on_workers
 from flagtorch.errors import FlagtorchError, listing, require_share
 from flagtorch.formats.export import netcdf
-from flagtorch.model_file import load_model
 from flagtorch.privacy.result import LOWER_BOUND
 from flagtorch.reservoir import Reservoir
 from flagtorch.sampling.processes import under_torchrun
@@ -48,7 +46,7 @@ def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
         if args.inference_data.resolve() in [path.resolve() for path in read]:
             raise FlagtorchError("--inference-data names a file that is in use. Give it another.")
         files.require_writable(args.inference_data)
-    spec = load_model(args.model).overridden(**inputs.declarations(args))
+    spec = inputs.model(args)
     lacking = prior is not None and str(args.data) == NO_DATA and not args.data.exists()
     data = None if lacking else inputs.rows(args, spec, args.data)
     if options.get("replaces"):
@@ -72,17 +70,9 @@ def _write_tree(path: Path, tree: Any) -> None:
 
 def inference_data(args: Namespace) -> None:
     inputs.check_output(args.out, args.data, *inputs.model_files([args.model]), *args.draws)
-    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
+    reservoir, (spec, data) = inputs.draws_beside_data(args), inputs.model_and_data(args)
     reservoir = reservoir.to(runtime.resolve_device(args.device, reservoir.device))
     _write_tree(args.out, spec.inference_tree(reservoir, data, args.num_draws, args.seed))
-
-
-def _draws_beside_data(args: Namespace, paths: Sequence[Path]) -> Reservoir:
-    """--encoding, --decimal and --sheet are the data's, and the draws' only if they need them."""
-    try:
-        return inputs.reservoir(args, False, paths)
-    except FlagtorchError:
-        return inputs.reservoir(args, True, paths)
 
 
 def fit(args: Namespace) -> int:
@@ -94,7 +84,7 @@ def update(args: Namespace) -> int:
     models = inputs.model_files([args.model, args.old_prior])
     inputs.check_output(args.out, args.data, args.replaces or args.data, *models, *args.draws)
     method = {"kernel": _kernel(args), "graph": _graph(args), "sampler": _sampler(args)}
-    prior = _draws_beside_data(args, args.draws)
+    prior = inputs.draws_beside_data(args)
     roles = {"new": inputs.names(args.new), "keep": inputs.names(args.keep)}
     changes = {name: getattr(args, name) for name in ("widen", "robust", "discount", "replaces")}
     changes["old_prior"] = inputs.old_prior(args.old_prior) if args.old_prior else None
@@ -102,7 +92,7 @@ def update(args: Namespace) -> int:
 
 
 def sample_size(args: Namespace) -> None:
-    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
+    reservoir, (spec, data) = inputs.draws_beside_data(args), inputs.model_and_data(args)
     found = spec.sample_size(reservoir, data, seed=args.seed, device=args.device)
     fields = {"rows": float(found), "parameters": found.by_parameter}
     print(json.dumps(fields, indent=1) if args.json else found)
@@ -126,8 +116,8 @@ def rehearse(args: Namespace) -> int:
 def disclosure(args: Namespace) -> int:
     if (most := args.most_exposed) is not None:
         require_share("--most-exposed", most)
-    reservoir, (spec, data) = _draws_beside_data(args, args.draws), inputs.model_and_data(args)
-    prior = _draws_beside_data(args, args.prior) if args.prior else None
+    reservoir, (spec, data) = inputs.draws_beside_data(args), inputs.model_and_data(args)
+    prior = inputs.draws_beside_data(args, args.prior) if args.prior else None
     found = spec.disclosure(reservoir, data, prior=prior, seed=args.seed, device=args.device)
     fields = {"share": found.share, "rows": found.rows, "note": LOWER_BOUND}
     fields["findings"] = [finding._asdict() for finding in found.findings]

@@ -103,7 +103,7 @@ class Space:
         functions = {name: itemgetter(name) for name in self.names(self.unheld)} | dict(functions)
         problem = self.problem
         model, inherited = problem.model.whole, problem.model.layout.inherited
-        sites = model.deterministic_sites
+        sites = list(model.deterministic_sites)
         own = [name for name, variable in model.layout.variables.items() if not variable.inherited]
         whole = self.has_rows and model.layout.width == inherited
         found = Quantities(

@@ -1,1 +1,1 @@
-"""A result as ArviZ would have it from the holder's own sampler."""
+"""A result with the holder's own model and rows beside it: for ArviZ, and as a page."""

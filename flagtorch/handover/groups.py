@@ -2,13 +2,21 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from flagtorch import runtime
 from flagtorch.batching.batched import Batched
-from flagtorch.errors import FlagtorchError, FlagtorchWarning, listing, notice, require_positive
+from flagtorch.errors import (
+    FlagtorchError,
+    FlagtorchWarning,
+    listing,
+    notice,
+    require_count,
+    require_positive,
+)
 from flagtorch.models.binding import bind_rest_as_local
 from flagtorch.models.interface import Factor, Factored, NotIntegrable
 from flagtorch.models.prediction import simulated
@@ -18,12 +26,52 @@ from flagtorch.numerics.random import Random
 from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims, collect
 from flagtorch.reservoir.contents import with_rows
+from flagtorch.stage.transfer import require_reservoir
+from flagtorch.variables.labelling import Labelling
+from flagtorch.variables.site_axes import for_matching
 
 Groups = dict[str, dict[str, Tensor]]
 
 CHAINS = 4
 # Unless asked for more: so many draws, and so many elements in a group that has one for each row.
 MOST_DRAWS, MOST_ELEMENTS, LEAST_DRAWS = 20_000, 2**25, 1000
+
+
+class Evaluated(NamedTuple):
+    groups: Groups
+    draws: Reservoir  # the reservoir's draws at which they were evaluated
+    chains: int
+    labelling: Labelling
+
+
+def of(
+    reservoir: Reservoir,
+    model: Any,
+    data: Any,
+    coords: Coords | None,
+    dims: Dims | None,
+    num_draws: int | None,
+    seed: int | None,
+) -> Evaluated:
+    """Return the groups as tensors. The arguments are those of `inference_data`."""
+    require_reservoir("reservoir", reservoir)
+    if num_draws is not None:
+        require_count("num_draws", num_draws)
+    matched, shared = for_matching(reservoir, coords, dims)
+    with runtime.isolated(runtime.resolve_seed(seed), -1, reservoir.device) as rng:
+        problem = bound(reservoir, model, data, matched, shared)
+        whole, labelling = problem.model.whole, problem.labelling
+        likelihood = whole.opened()
+        rows = likelihood.observations if likelihood else 0
+        draws, chains = in_chains(reservoir, rows, num_draws, rng)
+        found = evaluated(problem, draws, model, data, matched, shared, rng)
+    labelling.site_plates = {
+        **{name: variable.plates for name, variable in whole.layout.variables.items()},
+        **{name: site.plates for name, site in whole.observed.items()},
+        **whole.deterministic_sites,
+    }
+    labelling.model_coords = whole.coords
+    return Evaluated(found, draws, chains, labelling)
 
 
 def bound(
@@ -54,7 +102,7 @@ def in_chains(
         if reservoir.weights is None and len(lengths) > 1 and (lengths == lengths[0]).all():
             chains = len(lengths)
     if reservoir.weights is not None:
-        notice("ArviZ has no weights, so the draws were resampled in proportion to theirs.")
+        notice("The draws have weights, so they were resampled in proportion to those.")
         index = index[rng.resample(reservoir.weights[index], len(index))]
     affordable = min(MOST_DRAWS, max(MOST_ELEMENTS // max(rows, 1), LEAST_DRAWS))
     if count is not None and count > len(index):
@@ -119,7 +167,7 @@ def evaluated(
         axes[name] = problem.labelling.checked_axes(name, variable.shape, variable.plates)
     with warnings.catch_warnings(action="ignore", category=FlagtorchWarning):
         given = replace(draws, local_draws=local, **collect(axes))
-        predictions = simulated(given, model, data, coords, dims)
+        predictions = simulated(given, model, data, coords, dims)[0]
     return {
         "posterior": latent | derived,
         "log_likelihood": _log_likelihoods(cast(Factored, whole), names, position),

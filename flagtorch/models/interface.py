@@ -80,7 +80,6 @@ class Model(ABC):
     # Of a `whole` model: its observed sites in the order of `opened`, the axes of its deterministic
     # ones where it names them, and its own labels for any axes.
     observed: Mapping[str, Observed] = MappingProxyType({})
-    deterministic_plates: Mapping[str, Plates] = MappingProxyType({})
     coords: Mapping[str, Sequence[Any]] = MappingProxyType({})
     counts_calls = False  # whether it charges the budget itself; otherwise each row costs one call
 
@@ -148,9 +147,9 @@ class Model(ABC):
         return self
 
     @property
-    def deterministic_sites(self) -> Sequence[str]:
-        """Return their names. Only a `whole` model has any."""
-        return ()
+    def deterministic_sites(self) -> Mapping[str, Plates]:
+        """Return their names, each with its plates if known. Only a `whole` model has any."""
+        return {}
 
     def deterministic_values(self, position: Tensor) -> dict[str, Tensor]:
         return {}

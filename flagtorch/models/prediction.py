@@ -15,6 +15,7 @@ from flagtorch.reservoir import Reservoir
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.reservoir.contents import with_rows
 from flagtorch.variables.labelling import Labelling
+from flagtorch.variables.site_axes import SiteAxes, for_matching
 
 
 def predict(
@@ -26,12 +27,27 @@ def predict(
     seed: int | None = None,
     coords: Coords | None = None,
     dims: Dims | None = None,
-) -> dict[str, Tensor]:
+    labelled: bool = False,
+) -> Any:
     """Draw every site that the reservoir does not hold, observed and deterministic ones too.
 
     Local variables come from `local_draws` if they were kept, and otherwise from their prior, as
-    for a new holder. `coords` and `dims` are as in `update`: a new group is drawn from its prior,
-    and its variable is then among the results.
+    for a new holder. A new group is drawn from its prior, and its variable is then in the result.
+
+    Args:
+        reservoir: The posterior to predict from.
+        model: A Pyro, NumPyro or PyMC model.
+        data: The model's arguments. Observed values only set the shapes.
+        num_draws: How many draws to make.
+        seed: The same seed gives the same draws.
+        coords: Labels for axes, by which groups are matched, as in `update`. They may label a
+            plate of rows too.
+        dims: The names of a variable's axes that are not plates. With `labelled` it may name the
+            axes of any site.
+        labelled: Return an xarray `Dataset` with named axes, which ArviZ takes too.
+
+    Returns:
+        A dict of tensors with the draws first or, if `labelled`, a `Dataset` of one chain.
     """
     require_count("num_draws", num_draws)
     language, device = language_of(model, data), reservoir.device
@@ -45,14 +61,15 @@ def predict(
         weights = even if reservoir.weights is None else reservoir.weights
         index = rng.resample(weights, num_draws)[rng.permutation(num_draws)]
         local = {name: values[index] for name, values in reservoir.local_draws.items()}
-        return simulated(
-            replace(with_rows(reservoir, index), local_draws=local), model, data, coords, dims
-        )
+        draws = replace(with_rows(reservoir, index), local_draws=local)
+        matching = for_matching(reservoir, coords, dims) if labelled else (coords, dims)
+        drawn, labelling = simulated(draws, model, data, *matching)
+    return SiteAxes(labelling, coords, dims, drawn).dataset(drawn, 1) if labelled else drawn
 
 
 def simulated(
     reservoir: Reservoir, model: Any, data: Any, coords: Coords | None, dims: Dims | None
-) -> dict[str, Tensor]:
+) -> tuple[dict[str, Tensor], Labelling]:
     """Run the model forward once for each draw, with its local variables if it has them."""
     simulate = language_of(model, data).predict
     assert simulate is not None
@@ -61,4 +78,5 @@ def simulated(
         given, history=reservoir.history, coords=reservoir.coords, dims=reservoir.dims
     )
     data, coords, dims = with_table_labels(model, data, reservoir, coords, dims)
-    return simulate(model, data, draws, Labelling(draws, coords, dims))
+    labelling = Labelling(draws, coords, dims)
+    return simulate(model, data, draws, labelling), labelling

@@ -1,19 +1,22 @@
 """One self-contained HTML page. Templates escape all text."""
 
 import base64
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from flagtorch import files
+import numpy as np
+
 from flagtorch.exclusion import exclusive
 from flagtorch.reporting import figures
 from flagtorch.reporting.forest import plot_forest
-from flagtorch.reservoir import Reservoir, card, lineage
-from flagtorch.reservoir.report import Report
+from flagtorch.reporting.predictive import MOST_SITES, plot_predictive_check
+from flagtorch.reservoir import Reservoir, card, digits, lineage
+from flagtorch.reservoir.report import Quantity, Report
 from flagtorch.version import __version__
 
-MOST_ROWS = 500
+MOST_ROWS, MOST_ELEMENTS = 500, 24  # of the summary, and of one quantity
 
 
 def _part_row(whole: Report, stages: Sequence[Report], number: int) -> dict[str, Any]:
@@ -32,15 +35,28 @@ def _part_row(whole: Report, stages: Sequence[Report], number: int) -> dict[str,
     }
 
 
-def write_report(
+def _quantity_rows(name: str, quantity: Quantity) -> Iterator[dict[str, Any]]:
+    """Yield a row for each element: its figures or, for a Boolean, its chance in words."""
+    error = "not checked" if math.isnan(quantity.error) else f"{quantity.error:.3f} sd"
+    chances = quantity.chances() or [f"chance {mean:.3g}" for mean in quantity.mean]
+    for place in range(min(len(quantity.mean), MOST_ELEMENTS)):
+        row = {"name": f"{name}[{place}]" if len(quantity.mean) > 1 else name, "error": error}
+        if quantity.quantiles:
+            own = [quantity.mean[place], quantity.sd[place], *quantity.quantiles[place]]
+            yield row | {"figures": digits.marginal(own)}
+        else:
+            yield row | {"chance": chances[place]}
+
+
+def page_of(
     reservoir: Reservoir,
-    path: files.PathLike,
-    prior: Reservoir | None = None,
-    title: str = "Posterior report",
-    notes: tuple[str, ...] = (),
-) -> None:
-    """The verdict, the summary, any parts, prior against posterior, the path, and the history."""
-    files.require_writable(path)
+    prior: Reservoir | None,
+    title: str,
+    notes: Sequence[str],
+    quantities: Mapping[str, Quantity],
+    outcomes: Mapping[str, tuple[np.ndarray, np.ndarray]],
+) -> str:
+    """Return the page. `outcomes` has each observed site's values, and simulations of them."""
     combination = lineage.last_combination(reservoir.history)
     parts, relayed = lineage.parts_of(combination), len(lineage.main_line(reservoir.history)) > 1
     with exclusive(), warnings.catch_warnings():
@@ -52,10 +68,12 @@ def write_report(
             plots["forest"] = plot_forest(reservoir)
         if any(part[-1].left_out for part in parts):
             plots["left_out"] = plot_forest(reservoir, left_out=True)
+        if outcomes:
+            plots["predictive"] = plot_predictive_check(outcomes)
         images = {
             name: base64.b64encode(plot._repr_png_()).decode() for name, plot in plots.items()
         }
-    page = card.render(
+    return card.render(
         __package__,
         "page.html",
         reservoir,
@@ -63,6 +81,11 @@ def write_report(
         title=title,
         notes=notes,
         images=images,
+        quantities=[row for pair in quantities.items() for row in _quantity_rows(*pair)],
+        longest_quantity=max((len(own.mean) for own in quantities.values()), default=0),
+        most_elements=MOST_ELEMENTS,
+        outcomes=len(outcomes),
+        most_outcomes=MOST_SITES,
         panels=figures.MOST_PANELS,
         compared=prior is not None or relayed,
         parts=[_part_row(combination[-1], p, n) for n, p in enumerate(parts, 1)],
@@ -72,4 +95,3 @@ def write_report(
         version=__version__,
         fingerprint=reservoir.fingerprint(),
     )
-    files.write_bytes(path, page.encode(errors="replace"))

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import Any
 
+from flagtorch.reservoir import digits
 from flagtorch.reservoir.contents import Contents
 from flagtorch.reservoir.report import MARGINAL_FIGURES
 
@@ -21,7 +22,7 @@ def _templates(package: str) -> Any:
 
 def render(package: str, template: str, reservoir: Contents, rows: int, **context: Any) -> str:
     """A template of `package`. It may include summary.html, a table of up to `rows` elements."""
-    marginals = list(reservoir.marginals().items())
+    marginals = [(label, digits.marginal(row)) for label, row in reservoir.marginals().items()]
     context |= {"reservoir": reservoir, "report": reservoir.report, "figures": MARGINAL_FIGURES}
     context |= {"rows": marginals[:rows], "elements": len(marginals)}
     return _templates(package).get_template(template).render(context)

@@ -247,10 +247,14 @@ class Contents:
         return dict(list(marginals.items())[:RECORDED_ELEMENTS])
 
     def summary(self) -> "pd.DataFrame":
-        """Return `marginals` as a table with one row for each element."""
-        import pandas as pd
+        """Return a table of each element's mean, standard deviation and quantiles.
 
-        return pd.DataFrame.from_dict(self.marginals(), "index", columns=list(MARGINAL_FIGURES))
+        It prints each row with as many digits as tell its quantiles apart.
+        """
+        from flagtorch.reservoir.summary import Summary
+
+        marginals = self.marginals()
+        return Summary(list(marginals.values()), list(marginals), list(MARGINAL_FIGURES))
 
 
 def with_rows(whole: C, index: Tensor) -> C:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flagtorch.errors import listing, printable
+from flagtorch.reservoir import digits
 
 VERDICTS = ("ok", "doubtful", "unreliable")
 INHERITED = "Inherited from"
@@ -17,17 +18,31 @@ SHOWN_SITES, SHOWN_ELEMENTS = 12, 6
 
 @dataclass(frozen=True, kw_only=True)
 class Quantity:
-    """A derived quantity. Only one that the user named has the lists, with each of its elements."""
+    """What a report says of a derived quantity. Only one that the user named has the lists.
 
-    error: float  # the estimated error of its worst element, in posterior standard deviations
-    mean: list[float] = field(default_factory=list)  # of a Boolean, its chance
+    Attributes:
+        error: The estimated error of its worst element, in posterior standard deviations.
+        mean: Each element's posterior mean. For a Boolean that is its chance.
+        sd: Each element's standard deviation.
+        intervals: For each element of a Boolean, an interval of 90% for its chance.
+        quantiles: The 5%, 50% and 95% quantiles of each of the first 200 elements.
+    """
+
+    error: float
+    mean: list[float] = field(default_factory=list)
     sd: list[float] = field(default_factory=list)
-    intervals: list[list[float]] = field(default_factory=list)  # of 90%, for a Boolean's chance
+    intervals: list[list[float]] = field(default_factory=list)
+    quantiles: list[list[float]] = field(default_factory=list)
+
+    def chances(self) -> list[str]:
+        """Return each element of a Boolean as its chance and that chance's interval, in words."""
+        return list(map(_chance, self.mean, self.intervals))
 
     def __str__(self) -> str:
-        each = [f"{mean:.4g} (sd {sd:.3g})" for mean, sd in zip(self.mean, self.sd, strict=True)]
-        if self.intervals:
-            each = list(map(_chance, self.mean, self.intervals))
+        each = self.chances() or [
+            f"{digits.number(mean, sd, 4)} (sd {sd:.3g})"
+            for mean, sd in zip(self.mean, self.sd, strict=True)
+        ]
         more = [f"{len(each) - SHOWN_ELEMENTS:,} more"] * (len(each) > SHOWN_ELEMENTS)
         values = ", ".join(each[:SHOWN_ELEMENTS] + more)
         return f"{values}{'; ' * bool(values)}estimated error {self.error:.3f} sd"
@@ -40,8 +55,8 @@ def _verdict(level: float) -> str:
 def _chance(chance: float, interval: list[float]) -> str:
     """Give two digits of the interval's width, however near to 0 or 1 it lies."""
     low, high = interval
-    digits = 1 - math.floor(math.log10(max(high - low, 1e-9)))
-    return f"chance {chance:.{digits}f} (90% interval {low:.{digits}f} to {high:.{digits}f})"
+    places = 1 - math.floor(math.log10(max(high - low, 1e-9)))
+    return f"chance {chance:.{places}f} (90% interval {low:.{places}f} to {high:.{places}f})"
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Quantities:
     @classmethod
     def of(cls, problem: Problem, functions: Functions, scarce_calls: bool) -> "Quantities":
         """A deterministic site costs a run of the model, so scarce calls leave those out."""
-        sites = () if scarce_calls else problem.model.whole.deterministic_sites
+        sites = () if scarce_calls else list(problem.model.whole.deterministic_sites)
         return cls(
             problem=problem,
             functions=functions,

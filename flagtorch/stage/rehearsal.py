@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,7 +14,7 @@ from flagtorch.models.data import Kept, prepare
 from flagtorch.models.languages import pool
 from flagtorch.models.table_labels import with_table_labels
 from flagtorch.numerics.random import Random
-from flagtorch.reservoir import Reservoir
+from flagtorch.reservoir import Reservoir, digits
 from flagtorch.reservoir.axes import Coords, Dims
 from flagtorch.stage.transfer import ModelLike, Names, as_names, fit, update
 from flagtorch.variables.table_data import Origin, TableData
@@ -37,8 +38,14 @@ class Rehearsal:
         return relayed.add_prefix("relayed ").join(pooled.add_prefix("pooled "))
 
     def __str__(self) -> str:
-        table = self.table().rename(index=printable).to_string(float_format="{:.4g}".format)
-        lines = [table, f"error against the pooled fit: {self.error:.3f} standard deviations"]
+        table = self.table().rename(index=printable)
+        table = table.apply(
+            lambda row: row.map(partial(digits.number, step=row["pooled sd"] / 10)), axis=1
+        )
+        lines = [
+            table.to_string(),
+            f"error against the pooled fit: {self.error:.3f} standard deviations",
+        ]
         for name, report in (("relay", self.relayed.report), ("pooled", self.pooled.report)):
             if report and (name == "relay" or report.verdict != "ok"):
                 lines.append(f"{name} {report.verdict_text()}")

@@ -60,6 +60,9 @@ class Labelling:
         self.matches: dict[str, Match] = {}
         self.axes: dict[str, Axes] = {}  # of the result
         self.absent: dict[str, Tensor] = {}  # by variable, the union's events that the model lacks
+        # For naming the axes of any site: each one's plates, and the labels that the model has.
+        self.site_plates: Mapping[str, Plates] = {}
+        self.model_coords: Mapping[str, Sequence[Any]] = {}
         self._used: set[str] = set()
 
     def model_axes(self, name: str, ndim: int, plates: Plates = ()) -> Axes:

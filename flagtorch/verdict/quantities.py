@@ -1,10 +1,13 @@
 """What a report says of a derived quantity: its error and, of an event, its chance."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from flagtorch.numerics import linalg
+from flagtorch.reservoir.contents import RECORDED_ELEMENTS
 from flagtorch.reservoir.report import Quantity
 from flagtorch.verdict.doubts import NOISE
 from flagtorch.verdict.relay import NORMAL_95
@@ -19,13 +22,23 @@ def described(values: Tensor | None, own: Tensor, typical: float, rest: float) -
     error = math.hypot(float(own.max()), rest)
     if values is None:
         return Quantity(error=error)
-    flat = values.reshape(len(values), -1).double()
-    mean, intervals = flat.mean(0), []
-    if values.dtype == torch.bool:
-        own = (own if len(own) == len(mean) else own.max()).to(mean)
-        variance = torch.maximum(own, own.new_tensor(typical / NOISE)) ** 2 + (rest / NOISE) ** 2
-        intervals = _wilson(mean, variance).tolist()
-    return Quantity(error=error, mean=mean.tolist(), sd=flat.std(0).tolist(), intervals=intervals)
+    found = replace(moments(values), error=error)
+    if values.dtype != torch.bool:
+        return found
+    mean = own.new_tensor(found.mean, dtype=torch.float64)
+    own = (own if len(own) == len(mean) else own.max()).to(mean)
+    variance = torch.maximum(own, own.new_tensor(typical / NOISE)) ** 2 + (rest / NOISE) ** 2
+    return replace(found, intervals=_wilson(mean, variance).tolist())
+
+
+def moments(values: Tensor) -> Quantity:
+    """Describe a quantity by its `values` alone. Its error is unknown, and is given as NaN."""
+    flat, quantiles = values.reshape(len(values), -1).double(), []
+    if values.dtype != torch.bool:
+        levels = flat.new_tensor([0.05, 0.5, 0.95])
+        quantiles = linalg.quantiles(flat[:, :RECORDED_ELEMENTS], levels).T.tolist()
+    mean, sd = flat.mean(0).tolist(), flat.std(0).tolist()
+    return Quantity(error=math.nan, mean=mean, sd=sd, quantiles=quantiles)
 
 
 def _wilson(chance: Tensor, variance: Tensor) -> Tensor:

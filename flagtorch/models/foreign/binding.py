@@ -85,5 +85,11 @@ def predict(program: Program, draws: Reservoir, labelling: Labelling) -> dict[st
     _adopt_coords(program, [name for name in held if name in draws.dims], labelling)
     _match_inherited(program, held, labelling)
     labelling.check_names([*program.latent, *program.observed], program.plates)
+    labelling.site_plates = {
+        **{name: site.variable.plates for name, site in program.latent.items()},
+        **{name: site.plates for name, site in program.observed.items()},
+        **program.derived_plates,
+    }
+    labelling.model_coords = program.coords
     given = {name: labelling.matches[name].in_model(values) for name, values in held.items()}
     return Drawer(program, labelling.matches).predicted(given, len(draws))

@@ -16,6 +16,7 @@ from flagtorch.models.foreign.program import Key, Values
 from flagtorch.models.interface import POINTS, Factor
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.likelihood import OpenLikelihood
+from flagtorch.variables.labelling import Plates
 from flagtorch.variables.layout import Layout
 
 # Compiling again in single precision pays once the likelihood has so many elements to compute.
@@ -35,7 +36,6 @@ class ForeignModel(BatchedModel):
         self.drawer, self.program, self.layout = drawer, drawer.program, layout
         self.examples, self.power = examples, power
         self.observed, self.coords = self.program.observed, self.program.coords
-        self.deterministic_plates = self.program.derived_plates
         raw = {name: part.nan_to_num() for name, part in drawer.raw(examples, PROBES).items()}
         self.probes = layout.arranged(layout.join(raw, PROBES))
         self.first = {name: part[0] for name, part in raw.items()}
@@ -161,8 +161,8 @@ class ForeignModel(BatchedModel):
         return super().pointwise(position)
 
     @property
-    def deterministic_sites(self) -> Sequence[str]:
-        return self.program.derived
+    def deterministic_sites(self) -> dict[str, Plates]:
+        return {name: self.program.derived_plates.get(name, ()) for name in self.program.derived}
 
     def _deterministic_at(self, row: Tensor) -> dict[str, Tensor]:
         keys = [Key(name, "derived") for name in self.program.derived]

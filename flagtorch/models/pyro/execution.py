@@ -35,6 +35,19 @@ def plates_of(site: Site) -> tuple[str | None, ...]:
     return (*batch, *[None] * len(fn.event_shape))
 
 
+def plates_of_value(site: Site) -> tuple[str | None, ...]:
+    """Return the plates of a deterministic site, whose value need not fill them.
+
+    Pyro takes all of such a value's axes for one event, unless it is told otherwise. An axis is
+    then given the plate that would lie there, if their lengths agree.
+    """
+    shape = torch.as_tensor(site["value"]).shape
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    batch = len(shape) - len(site["fn"].event_shape) or max((-f.dim for f in frames), default=0)
+    names = {(batch + frame.dim, frame.size): frame.name for frame in frames}
+    return tuple(names.get(axis) for axis in enumerate(shape))
+
+
 def filled(values: Tensor, shift: float = 0.0) -> Tensor:
     """Replace NaN, which would spoil a gradient, by the other values' median plus `shift`."""
     if not values.is_floating_point() or not values.numel():
@@ -108,9 +121,11 @@ class DeterministicSites(Messenger):
     def __init__(self) -> None:
         super().__init__()
         self.values: dict[str, Tensor] = {}
+        self.plates: dict[str, tuple[str | None, ...]] = {}
 
     def _pyro_sample(self, site: Site) -> None:
         if site["infer"].get("_deterministic"):
+            self.plates[site["name"]] = plates_of_value(site)
             self.values[site["name"]] = torch.as_tensor(site["value"])
 
 

@@ -23,6 +23,7 @@ from flagtorch.models.pyro.execution import BoundModel, DeterministicSites, Site
 from flagtorch.models.pyro.opening import opened
 from flagtorch.numerics.random import Random
 from flagtorch.synthetic.likelihood import OpenLikelihood
+from flagtorch.variables.labelling import Plates
 from flagtorch.variables.layout import Layout
 
 
@@ -124,15 +125,18 @@ class PyroModel(BatchedModel):
         return super().pointwise(position)
 
     def _deterministic_at(self, row: Tensor) -> dict[str, Tensor]:
+        return self._deterministic_run(row).values
+
+    def _deterministic_run(self, row: Tensor) -> DeterministicSites:
         sites = DeterministicSites()
         program = replace(self.program, handler=lambda: sites, budget=Budget())
         with program.context():
             self.coordinates.run(program, self.layout.split(row, raw=True))
-        return sites.values
+        return sites
 
     @cached_property
-    def deterministic_sites(self) -> list[str]:
-        return list(self._deterministic_at(self.probes[0]))
+    def deterministic_sites(self) -> dict[str, Plates]:
+        return dict(self._deterministic_run(self.probes[0]).plates)
 
     def complete(self, theta: Tensor, rng: Random) -> Tensor:
         sizes = (site["value"].numel() for sites in self.traces[0] for site in sites.values())

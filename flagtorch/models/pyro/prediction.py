@@ -1,34 +1,53 @@
-"""Posterior prediction through Pyro's `Predictive`."""
+"""Posterior prediction from a Pyro model."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.infer import Predictive
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from flagtorch import runtime
+from flagtorch.batching.batched import Batched
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import new_groups
 from flagtorch.models.pyro.arguments import first_that_runs
-from flagtorch.models.pyro.execution import BoundModel, Site, plates_of
+from flagtorch.models.pyro.execution import (
+    BatchedNoise,
+    BoundModel,
+    Site,
+    plates_of,
+    plates_of_value,
+)
+from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
 
 
-class _NewGroups(Messenger):
-    """Draws the new elements of variables whose other elements are given."""
+class _Forward(Messenger):
+    """Gives each latent site its value from one draw, and draws whatever that lacks."""
 
-    def __init__(self, new: Mapping[str, Tensor]) -> None:
+    def __init__(self, given: Mapping[str, Tensor], new: Mapping[str, Tensor], row: Tensor) -> None:
         super().__init__()
-        self.new = new
+        self.given, self.new, self.row = given, new, row
+        self.values: dict[str, Tensor] = {}
 
     def _pyro_sample(self, site: Site) -> None:
-        if site["name"] in self.new and site["value"] is not None:
-            fn, new = site["fn"], self.new[site["name"]]
-            site["value"] = new_groups.conditioned(fn, site["value"], new, fn.sample())
+        name, fn = site["name"], site["fn"]
+        if site["value"] is not None or poutine.util.site_is_subsample(site):
+            return
+        site["value"] = self.given.get(name)
+        if name not in self.given or name in self.new:
+            with BatchedNoise(self.row):
+                drawn = fn.sample()
+            if name in self.new:
+                drawn = new_groups.conditioned(fn, self.given[name], self.new[name], drawn)
+            site["value"] = drawn
+
+    def _pyro_post_sample(self, site: Site) -> None:
+        self.values[site["name"]] = torch.as_tensor(site["value"])
 
 
 class _Unobserved(Messenger):
@@ -85,10 +104,47 @@ def simulate(
             raise FlagtorchError(f"The model samples none of {listing(draws.names)}.")
         plates = {frame.name for site in sites.values() for frame in site["cond_indep_stack"]}
         labelling.check_names(sites, plates)
-        wanted = [name for name in sites if name not in given or name in new]
-        predictive = Predictive(_Unobserved()(model), given, return_sites=wanted)
-        with _NewGroups(new):
-            drawn = predictive(*args, **kwargs)
-    # Predictive pads shapes with axes of length 1; factors have nothing to draw.
-    shapes = {name: _shape(sites[name]) for name in wanted}
-    return {n: v.reshape(len(draws), *shapes[n]) for n, v in drawn.items() if v.numel()}
+        labelling.site_plates = {
+            name: (plates_of_value if site["infer"].get("_deterministic") else plates_of)(site)
+            for name, site in sites.items()
+        }
+        # A factor has nothing to draw.
+        wanted = [n for n in sites if (n not in given or n in new) and _shape(sites[n]).numel()]
+
+        def run(values: Mapping[str, Tensor], row: Tensor) -> dict[str, Tensor]:
+            with _Forward(values, new, row) as forward, _Unobserved():
+                model(*args, **kwargs)
+            return {name: forward.values[name] for name in wanted}
+
+        return _for_each_draw(run, given) if wanted else {}
+
+
+def _for_each_draw(
+    run: Callable[[Mapping[str, Tensor], Tensor], dict[str, Tensor]], given: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Map `run` over the draws in batches, unless it takes random numbers from outside torch."""
+    rows = torch.cat([values.reshape(len(values), -1).double() for values in given.values()], 1)
+
+    def drawn(row: Tensor) -> dict[str, Tensor]:
+        parts = unflat(row, [values.shape[1:] for values in given.values()])
+        values = {
+            name: part if own.is_floating_point() else part.to(own.dtype)
+            for (name, own), part in zip(given.items(), parts, strict=True)
+        }
+        return run(values, row)
+
+    def joined(row: Tensor) -> Tensor:
+        return flat(drawn(row).values(), row.dtype)
+
+    with runtime.aside(rows.device):
+        first = drawn(rows[0])
+    with runtime.aside(rows.device):
+        again = joined(rows[0])
+    if torch.allclose(flat(first.values(), rows.dtype), again, 0, 0, equal_nan=True):
+        found = Batched.at_random(joined, rows, Batched.rows_for(len(again) + rows.shape[1], rows))
+    else:
+        found = torch.stack([joined(row) for row in rows])
+    parts = unflat(found, [own.shape for own in first.values()])
+    return {
+        name: part.to(own.dtype) for (name, own), part in zip(first.items(), parts, strict=True)
+    }
