@@ -8,12 +8,12 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraint
 # Only the modules that are used get compiled, at their first import, which must then keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-oldest test-newest manual lint federation examples stan
+.PHONY: demo test test-slow test-oldest test-newest docs manual lint federation examples stan
 
 demo: .venv/core
 	$(BIN)/flagtorch demo demo
 
-test: lint
+test: lint docs
 	$(QUICKLY) $(BIN)/$(PYTEST) -m "not slow"
 
 test-slow: .venv/dev
@@ -41,6 +41,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
 
 manual: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) tests/manual/every_block.py

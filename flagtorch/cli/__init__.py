@@ -42,7 +42,7 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code; docs/reference.md lists them."""
+    """Returns the exit code; docs/commands.md lists them."""
     if isinstance(
         sys.stdout, io.TextIOWrapper
     ):  # on Windows a pipe or file may lack a label's letters

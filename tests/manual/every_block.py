@@ -1,6 +1,5 @@
-"""The blocks that leave their model or files to the reader. They take minutes: `make manual`."""
+"""The blocks that test_pages.py leaves out. They take minutes: `make manual`."""
 
-import ast
 import gzip
 import importlib.util
 import json
@@ -11,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -21,12 +19,9 @@ from flagtorch import Reservoir
 from flagtorch.cli import clinics, demo
 from flagtorch.federation import launch
 from flagtorch.federation.folders import free_port
-from tests.helpers import assert_moments, command, exact_groups, location_model, tensor
+from tests.helpers import assert_moments, command, exact_groups, tensor
 from tests.manual.pages import ROOT, blocks, run, shell
 from tests.manual.test_pages import undocumented
-
-LIBRARIES = {"flagtorch": flagtorch, "np": np, "torch": torch, "pyro": pyro, "dist": dist}
-pytestmark = pytest.mark.filterwarnings("ignore::flagtorch.FlagtorchWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -34,14 +29,9 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def python(page, number, **given):
-    """With its last expression as `value`."""
-    *lines, last = ast.parse(blocks(f"docs/{page}.md", "python")[number]).body
-    scope = LIBRARIES | given
-    if isinstance(last, ast.Expr):
-        last = ast.parse(f"value = {ast.unparse(last)}").body[0]
-    exec(ast.unparse(ast.Module([*lines, last], [])), scope)
-    return scope
+def python(page, *numbers):
+    """Run the page's Python blocks in order, or those that are numbered."""
+    return run(f"docs/{page}.md", *numbers)
 
 
 def commands(page, number=0):
@@ -66,11 +56,11 @@ def test_no_block_is_passed_over():
         if (count := len(blocks(page, "(?:python|sh|stan|r)")))
     }
     assert found == {
-        **{"combining": 3, "embeddings": 1, "exporting": 6, "federation": 3, "files": 2},
-        **{"continual": 4, "gpu": 2, "privacy": 2, "quantities": 1, "synthetic": 1},
-        **{"labels": 2, "languages": 1, "locals": 3, "method": 1, "models": 1, "platforms": 1},
-        **{"revising": 6, "trial": 5},
-        **{"results": 1, "simulators": 2, "speed": 1, "tutorial": 7, "verdict": 1},
+        **{"combining": 3, "continual": 4, "embeddings": 1, "exporting": 6, "federation": 3},
+        **{"files": 2, "gpu": 2, "install": 4, "labels": 2, "languages": 3, "locals": 3},
+        **{"method": 1, "models": 2, "privacy": 2, "quantities": 1, "results": 4, "revising": 6},
+        **{"saving": 10, "series": 4, "simulators": 2, "speed": 1, "synthetic": 1, "trial": 5},
+        **{"tutorial": 7, "verdict": 1},
     }
 
 
@@ -80,40 +70,30 @@ def test_the_readme():
     assert Path("demo/clinics/report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["method", "embeddings"])
-def test_graphs(page):
-    data = {"y": torch.ones(6), "noise": 1.0}
-    result = python(page, 0, prior=normals(x=[6]), model=location_model, data=data)["value"]
-    assert_moments(result["x"], 0.5, 0.5, 300)
-    assert not undocumented(result)
-
-
-def test_synthetic_rows():
-    import lightning
-
-    data = {"y": torch.ones(6), "noise": 1.0}
-    given = {"prior": normals(x=[6]), "model": location_model, "data": data}
-    result = python("synthetic", 0, lightning=lightning, **given)["posterior"]
-    assert_moments(result["x"], 0.5, 0.5, 1000)
+@pytest.mark.parametrize(
+    ("page", "size"), [("method", 300), ("embeddings", 300), ("synthetic", 1000)]
+)
+def test_the_parts_of_the_method(page, size):
+    scope = python(page)
+    X, y = (values.double() / 3 for values in scope["data"].values())
+    covariance = (torch.eye(6) + X.T @ X).inverse()
+    assert_moments(scope["result"]["beta"], covariance @ X.T @ y, covariance.diag(), size)
+    assert not undocumented(scope["result"])
 
 
 def test_privacy():
     sites()
     assert command("fit", "model.py", "data.csv", "-o", "draws.safetensors") == 0
     assert "lower bound" in commands("privacy")
-    data = {"y": torch.ones(6), "noise": 1.0}
-    given = {"reservoir": flagtorch.fit(location_model, data), "model": location_model}
-    assert python("privacy", 0, data=data, **given)["found"].share == 1
+    assert list(python("privacy")["found"].rows) == [60]
 
 
 def test_quantities():
-    def model(y):
-        b = pyro.sample("b", dist.Normal(0, 1).expand([2]).to_event(1))
-        pyro.sample("y", dist.Normal(b, 1).to_event(1), obs=y)
-
-    given = {"prior": normals(b=[2]), "model": model, "data": {"y": tensor([0, 2])}}
-    result = python("quantities", 0, **given)["posterior"]
-    assert result.report.quantities["b[1] > b[0]"].mean == pytest.approx([0.8413], abs=0.025)
+    result, b = python("quantities")["posterior"], torch.linspace(-2, 3, 1000).double()[:, None]
+    logs = dist.Normal(tensor([0, 0.3]), 0.3).log_prob(b)
+    first, second = (logs + dist.Binomial(40, logits=b).log_prob(tensor([18, 27]))).softmax(0).T
+    chance = float(first.cumsum(0) @ second)
+    assert result.report.quantities["b[1] > b[0]"].mean == pytest.approx([chance], abs=0.015)
     assert not undocumented(result)
 
 
@@ -142,19 +122,21 @@ def test_continual_learning():
     )
 
 
-def test_a_plain_function():
-    prior = Reservoir.from_draws({"rate": dist.Gamma(5.0, 1.0).sample((8000,))})
-    result = python("models", 0, prior=prior, counts=np.array([3.0, 6.0]))["value"]
-    assert_moments(result["rate"], 14 / 3, 14 / 9, 2000)
+def test_models():
+    page = python("models")
+    for name in ("result", "same"):
+        assert_moments(page[name]["rate"], 14 / 3, 14 / 9, 2000)
 
 
-def test_prediction():
-    def model(X, y):
-        beta = pyro.sample("beta", dist.Normal(0, 1).expand([2]).to_event(1))
-        pyro.sample("y", dist.Normal(X @ beta, 1.0).to_event(1), obs=y)
-
-    scope = python("results", 0, result=normals(beta=[2]), model=model, X_new=torch.ones(3, 2))
-    assert_moments(scope["simulated"], 0.0, 3.0, 700)
+def test_results():
+    page = python("results")
+    sums = page["data"]["y"].view(20, 2).sum(0)
+    precision = tensor([4 + 20, 1 / 9 + 20])
+    mean = (tensor([-4, 0]) + sums) / precision
+    for simulated in (page["simulated"], torch.tensor(page["labelled"]["y"].values[0])):
+        assert_moments(simulated, mean, 1 + 1 / precision, 700)
+    assert list(page["idata"].posterior["clinic"]) == ["north", "south"]
+    assert "south - north" in Path("report.html").read_text("utf-8")
 
 
 def test_files():
@@ -170,7 +152,7 @@ def test_files():
 
 
 def test_labels():
-    both = python("labels", 0)["both"]
+    both = python("labels")["both"]
     assert both.coords["county"] == ["Becker", "Anoka", "Aitkin"]
     rows = {"Aitkin": 0.3, "Anoka": 1.2}, {"Becker": 2.0, "Anoka": 0.9}
     mean, covariance = exact_groups(both.coords["county"], *rows)
@@ -183,24 +165,10 @@ def test_labels():
 
 
 def test_locals():
-    assert python("locals", 0)["result"].local_draws["z"].shape == (50_000, 4)
-
-    def model(y):
-        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", len(y)):
-            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
-            pyro.sample("y", dist.Normal(mu + z, 1.0), obs=y)
-
-    def class_logits(mu, y):
-        return -((y[:, None] - mu[:, None, None] - torch.arange(2)) ** 2) / 2
-
-    y = tensor([0.5])
-    given = {"prior": normals(mu=[]), "model": model, "data": {"y": y}, "y": y}
-    result = python("locals", 1, class_logits=class_logits, **given)["value"]
-    assert_moments(result["mu"], 0.0, 0.5 + 0.25**2, 2000)
-    given = {"X": torch.ones(1, 1), "beta": torch.zeros(1), "y": torch.ones(1), "tau": tensor(1.0)}
-    trace = pyro.poutine.trace(lambda: python("locals", 2, **given)).get_trace()
-    assert float(trace.log_prob_sum().exp()) == pytest.approx(0.5)
+    page = python("locals")
+    assert page["result"].local_draws["z"].shape == (50_000, 4)
+    assert_moments(page["by_gibbs"]["mu"], 0.0, 0.5 + 0.25**2, 2000)
+    assert_moments(page["by_rule"]["mu"], 0.6, 0.6, 2000)
 
 
 def test_simulators():
@@ -259,27 +227,55 @@ def test_federation():
     assert "north" in Path("report.html").read_text("utf-8")
 
 
-def test_a_pymc_model():
-    import pymc as pm
-
-    with pm.Model(coords={"county": ["a", "b"]}):
-        pm.Normal("level", pm.Normal("mean"), pm.HalfNormal("spread"), dims="county")
-        idata = pm.sample_prior_predictive(4000, random_seed=0).prior
-    given = {"counties": ["b", "c"], "county": np.array([0, 1]), "y": np.array([0.5, 1.0])}
-    result = python("languages", 0, pm=pm, idata=idata, **given)["result"]
-    assert result.coords["county"] == ["b", "c", "a"]
+def test_the_languages():
+    page = python("languages")
+    for result in (page["result"], page["same"]):
+        assert result.coords["county"] == ["Anoka", "Becker", "Aitkin"]
+        assert_moments(result["level"], [2.1, 0.4, 1], [0.2, 0.8, 0.25], 1500)
+    slope = np.polyfit(page["rows"].dose, page["rows"].y, 1)[0]
+    assert float(page["both"]["dose"].mean()) == pytest.approx(slope, abs=0.02)
 
 
 def test_the_prior_in_pyro_and_pymc():
-    import pymc as pm
+    page = python("exporting")
+    assert float(page["beta"].mean()) == pytest.approx(1, abs=0.05)
+    assert float(page["idata"].posterior["beta"].mean()) == pytest.approx(1, abs=0.05)
 
-    draws = {"beta": 1 + 0.1 * torch.randn(4000, 2), "sigma": (0.1 * torch.randn(4000)).exp()}
-    scope = python("exporting", 0, reservoir=Reservoir.from_draws(draws))
-    X, y = torch.zeros(5, 2), torch.ones(5)
-    trace = pyro.poutine.trace(scope["model"]).get_trace(X, y)
-    assert trace.log_prob_sum().isfinite()
-    idata = python("exporting", 1, pm=pm, prior=scope["prior"], X=X.numpy(), y=y.numpy())["idata"]
-    assert float(idata.posterior["beta"].mean()) == pytest.approx(1, abs=0.02)
+
+@pytest.mark.parametrize(
+    ("tool", "needs", "numbers"),
+    [
+        ("stan", "cmdstanpy", [1]),
+        ("brms", "flagtorch", [2]),
+        ("pymc", "pymc", [3, 4]),
+        ("numpyro", "numpyro", [5, 8]),
+        ("emcee", "emcee", [6, 7]),
+    ],
+)
+def test_saved_draws_keep_their_densities(tool, needs, numbers):
+    """Each tool's draws are updated with four more rows, against a grid on all the rows."""
+    pytest.importorskip(needs)
+    if tool == "brms":
+        in_r(blocks("docs/saving.md", "r")[0])
+    page = python("saving", 0, *numbers)
+    prior = flagtorch.read_draws("to_send.nc") if tool == "pymc" else page[f"from_{tool}"]
+    last = blocks("docs/saving.md", "python")[-1].replace("from_numpyro", "prior")
+    exec(last, scope := {"flagtorch": flagtorch, "prior": prior})
+    assert scope["result"].report.settings["kernel"] == "log density"
+    mu, sigma = torch.cartesian_prod(torch.linspace(0, 5, 300), torch.linspace(0.1, 4, 300)).T
+    y = tensor([*page["y"], 2.8, 2.0, 3.1, 2.5])[:, None]
+    weights = (dist.Normal(mu, sigma).log_prob(y).sum(0) - mu**2 / 200 - sigma).softmax(0)
+    for name, grid in (("mu", mu.double()), ("sigma", sigma.double())):
+        mean = weights @ grid
+        assert_moments(scope["result"][name], mean, weights @ (grid - mean) ** 2, 4000)
+
+
+def in_r(code):
+    if not shutil.which("Rscript"):
+        pytest.skip("needs R with brms")
+    boost = 'if (dir.exists("/usr/include/boost")) rstan::rstan_options(boost_lib = "/usr/include")'
+    Path("run.R").write_text(f"{boost}\n{code}")
+    assert subprocess.run(["Rscript", "run.R"]).returncode == 0
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("stan"), reason="needs the stan extra")
@@ -296,7 +292,6 @@ def test_the_prior_in_stan():
     assert_moments(torch.tensor(fit["beta"].T), 1.0, 0.01, 300)
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R with brms")
 def test_the_prior_in_brms():
     names = ["b_Intercept", "b_floor", "sd_county__Intercept", "sigma"]
     pd.DataFrame(np.random.normal(1, 0.02, (4000, 4)), columns=names).to_csv(
@@ -304,9 +299,7 @@ def test_the_prior_in_brms():
     )
     commands("exporting", 1)
     before = """library(brms)
-    if (dir.exists("/usr/include/boost")) rstan::rstan_options(boost_lib = "/usr/include")
     d <- data.frame(log_radon = rnorm(12, 1.5), floor = 0:1, county = 1:3)
     """
     after = "stopifnot(abs(fixef(fit)[, 1] - 1) < 0.02)"
-    Path("run.R").write_text(before + blocks("docs/exporting.md", "r")[0] + after)
-    assert subprocess.run(["Rscript", "run.R"]).returncode == 0
+    in_r(before + blocks("docs/exporting.md", "r")[0] + after)

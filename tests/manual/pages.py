@@ -14,8 +14,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-def run(page):
-    exec("\n".join(blocks(page, "python")), scope := {})
+def run(page, *numbers):
+    found = blocks(page, "python")
+    exec("\n".join([found[number] for number in numbers] or found), scope := {})
     return scope
 
 

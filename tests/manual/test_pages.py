@@ -101,3 +101,28 @@ def test_the_trial(tmp_path, monkeypatch):
     assert scope["result"].report.verdict == "ok"
     for result in (scope["result"], scope["cautious"]):
         assert result.report.quantities["benefit"].mean[0] > 0.95
+
+
+@pytest.mark.slow
+def test_the_series(tmp_path, monkeypatch):
+    """Against Kalman filters on a grid of the two scales."""
+    monkeypatch.chdir(tmp_path)
+    scope = run("docs/series.md")
+    z = torch.cartesian_prod(*[torch.linspace(-5, 5, 120).double()] * 2)
+    step, noise = (tensor([-1, -0.5]) + z / 2).exp().T
+    mean, variance, logs = 0 * step, 9.0, -z.square().sum(1) / 2
+    for y in scope["series"]:
+        variance = variance + step**2
+        total = variance + noise**2
+        logs = logs - ((y - mean) ** 2 / total + total.log()) / 2
+        mean, variance = mean + variance / total * (y - mean), variance * noise**2 / total
+    weights, last = logs.softmax(0), scope["prior"]
+    assert last.names == ("step", "noise", "before") and last.report.verdict == "ok"
+    for draws, own, spread in (
+        (last["step"], step, 0),
+        (last["noise"], noise, 0),
+        (last["before"], mean, variance),
+        (scope["forecast"], mean, variance + 4 * step**2 + noise**2),
+    ):
+        centre = weights @ own
+        assert_moments(draws, centre, weights @ (spread + (own - centre) ** 2), 2000)
