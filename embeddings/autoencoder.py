@@ -29,13 +29,24 @@ def _network(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
 
 
 class Autoencoder(lightning.LightningModule):
-    """An embedding for `KnnGraph`. It shapes the graph only, so it cannot change the posterior.
+    """An embedding for `KnnGraph` that a neural network learns from the draws.
 
-    Inside `update` it trains itself, each stage from the weights of the last. Once it has been
-    loaded, or trained by `train_on` or your own Trainer, it is used as it is unless `retrain`.
+    Its loss is the reconstruction error, plus a term that keeps neighbouring draws near in the
+    latent space. It shapes the graph only, so it cannot change the posterior.
 
-    With `use_likelihood` it also learns from the holder's log likelihood at the anchors. Such
-    weights tell of the holder's data, and must stay with the holder.
+    A new one trains itself inside `update`, at each stage from the weights of the last. One that
+    was loaded, or trained by `train_on` or your own `Trainer`, is used as it is.
+
+    Args:
+        latent_dim: The dimension of the latent space.
+        max_epochs: The most epochs of its own training, which stops sooner once the held-out loss
+            no longer falls. Your own `Trainer` ignores this.
+        hidden: The width of the two hidden layers, in both the encoder and the decoder.
+        learning_rate: The learning rate of the Adam optimiser.
+        use_likelihood: Whether it also learns from the holder's log likelihood at each draw, which
+            it can do inside `update`. The weights then reveal something of the holder's data, and
+            must stay with the holder.
+        retrain: Whether `update` trains it further although it has been trained already.
     """
 
     mean: Tensor
@@ -105,7 +116,15 @@ class Autoencoder(lightning.LightningModule):
         return ((points.to(self.mean) - self.mean) / self.scale).to(self.dtype)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Map unconstrained draws, [n, d], to their latent points."""
+        """Map unconstrained draws to their latent points. For a reservoir, use `embed`.
+
+        Args:
+            points: A tensor of shape `[draws, parameters]`, with the variables in the order of the
+                first training.
+
+        Returns:
+            A tensor of shape `[draws, latent_dim]`.
+        """
         if not self.variables or points.shape[-1] != len(self.mean):
             raise FlagtorchError(
                 f"The autoencoder is built for {sum(self.variables.values())} columns, not "
@@ -114,6 +133,14 @@ class Autoencoder(lightning.LightningModule):
         return self.encoder(self._scaled(points))
 
     def decode(self, latent: Tensor) -> Tensor:
+        """Map latent points back to the unconstrained parameters that they stand for.
+
+        Args:
+            latent: A tensor of shape `[draws, latent_dim]`.
+
+        Returns:
+            A tensor of shape `[draws, parameters]`.
+        """
         return self.decoder(latent)[..., :-1] * self.scale + self.mean
 
     def _loss(self, batch: tuple[Tensor, Tensor], name: str) -> Tensor:
@@ -156,7 +183,17 @@ class Autoencoder(lightning.LightningModule):
         self.trained, self.private = True, self.private or checkpoint["flagtorch"]["private"]
 
     def train_on(self, source: Reservoir | Anchors, seed: int | None = None) -> "Autoencoder":
-        """Train quietly, from the present weights if there are any."""
+        """Train on a reservoir's draws, from the present weights if there are any.
+
+        It writes no logs and no checkpoints.
+
+        Args:
+            source: The reservoir to learn from, or the anchors that `update` gives an embedding.
+            seed: The same seed gives the same weights. The default is a fresh random seed.
+
+        Returns:
+            The autoencoder itself.
+        """
         anchors = anchors_of(source) if isinstance(source, Reservoir) else source
         if self.use_likelihood and anchors.log_likelihood is None:
             raise FlagtorchError("use_likelihood needs a holder's data: pass this to update.")
@@ -181,7 +218,15 @@ class Autoencoder(lightning.LightningModule):
             return linalg.map_rows(lambda part: self(part[:, columns]), anchors.points)
 
     def embed(self, reservoir: Reservoir) -> Tensor:
-        """Return the latent point of each draw that has weight, chain by chain."""
+        """Return the latent points of a reservoir's draws. With no weights yet, it trains first.
+
+        Args:
+            reservoir: Draws of the variables that the autoencoder was trained on.
+
+        Returns:
+            A tensor of shape `[draws, latent_dim]`, ordered chain by chain. Draws of weight 0 are
+                left out.
+        """
         anchors = anchors_of(reservoir)
         if not self.variables:
             self.train_on(anchors)
@@ -189,6 +234,13 @@ class Autoencoder(lightning.LightningModule):
             return self(anchors.points[:, self._order(anchors.labels)])
 
     def save(self, path: files.PathLike) -> None:
+        """Write the weights and the options to one safetensors file.
+
+        It gives a notice if the weights were learned from a holder's likelihood.
+
+        Args:
+            path: The file to write.
+        """
         if not self.variables:
             raise FlagtorchError("The autoencoder has no weights yet. Call train_on first.")
         if self.private:
@@ -204,7 +256,12 @@ class Autoencoder(lightning.LightningModule):
 
     @classmethod
     def load(cls, path: files.PathLike, retrain: bool = False) -> "Autoencoder":
-        """Read a saved autoencoder. With `retrain`, the next update trains it further."""
+        """Read an autoencoder that `save` wrote.
+
+        Args:
+            path: The file to read.
+            retrain: Whether `update` trains it further. Otherwise it is used as it is.
+        """
         record, tensors = container.unpack(
             files.read_bytes(path), "autoencoder", FORMAT_VERSION, path
         )

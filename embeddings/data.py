@@ -47,9 +47,18 @@ def as_is(batch: Any) -> Any:
 
 
 class ReservoirDataModule(lightning.LightningDataModule):
-    """Batches of (unconstrained draws, likelihood scores). Whole chains or lineages are held out.
+    """A reservoir's draws as batches, for training an `Autoencoder` with your own `Trainer`.
 
-    `log_likelihood` has a value for each anchor. At most `most` draws are used.
+    A batch is a pair: unconstrained draws, `[batch, parameters]`, and a score for each that comes
+    from the rank of its log likelihood. A quarter of the chains is held out for validation. With
+    fewer than four chains, a quarter of the blocks of consecutive draws is.
+
+    Args:
+        source: The reservoir to learn from, or the anchors that `update` gives an embedding.
+        batch_size: How many draws a batch has.
+        log_likelihood: The holder's log likelihood at each draw whose weight is above 0, ordered
+            chain by chain. Without it the scores are 0, and the autoencoder ignores them.
+        most: The most draws to use, for training and validation together. More are thinned evenly.
     """
 
     def __init__(

@@ -13,12 +13,16 @@ from .training import train_quietly
 
 
 class SyntheticRows(lightning.LightningModule, LearnedRows):
-    """Learns rows on which the model's own likelihood explains the draws.
+    """A Lightning module that learns made-up rows on which the likelihood explains the draws.
 
-    `flagtorch.synthetic_rows` makes one. It brings its own batches, logs "val_loss" after each
-    epoch, and stops the Trainer when that no longer falls. Then pass it to `update` as `kernel`.
+    Make one with `flagtorch.synthetic_rows`. It brings its own batches, logs "val_loss" after each
+    epoch, and stops the `Trainer` when that no longer falls. It trains on one device. Pass it to
+    `update` or `FittedPrior` as `kernel`.
 
     The rows resemble the earlier holders' real ones, so they must stay with this holder.
+
+    Args:
+        pair: The two fits to train, each on half of the draws. `synthetic_rows` builds them.
     """
 
     def __init__(self, pair: Pair) -> None:

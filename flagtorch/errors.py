@@ -13,15 +13,24 @@ _INNER = ("flagtorch", "contextlib")
 
 
 class FlagtorchError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """The error for input that cannot be used.
+
+    It is a `ValueError`. Its message names the cause and the remedy.
+    """
 
 
 class FlagtorchWarning(UserWarning):
-    """A notice that leaves the result valid, such as a slower fallback."""
+    """A notice that something was assumed or left out, is slow, or may be a mistake of use.
+
+    It is a `UserWarning`, and the call goes on.
+    """
 
 
 class VerdictWarning(FlagtorchWarning):
-    """A stage ended with a verdict other than "ok"."""
+    """The warning that a result's verdict is "doubtful" or "unreliable", with the reasons.
+
+    It is a `FlagtorchWarning`, and the result is still returned.
+    """
 
 
 def notice(message: str, kind: type[FlagtorchWarning] = FlagtorchWarning) -> None:

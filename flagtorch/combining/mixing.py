@@ -22,15 +22,22 @@ from flagtorch.verdict import imports
 
 
 def mix(reservoirs: Parts, weights: Any = None) -> Reservoir:
-    """Return the mixture of several posteriors, such as those of imputed data sets.
+    """Return the mixture of several posteriors, such as the fits to imputed data sets.
 
-    Each keeps its own checks, so that their disagreement is not taken for unconverged chains. Each
-    keeps its log densities too, whatever their constants.
+    The draws are pooled, and nothing is sampled. Each posterior is checked for convergence alone,
+    so that their disagreement is not taken for unconverged chains. If all have log densities, the
+    mixture keeps those, whatever their constants.
 
     Args:
-        reservoirs: A list, or a dict by name. Only variables that all of them hold are kept.
-        weights: One for each, in a list or in a dict by name. By default they are equal, whatever
-            the numbers of draws.
+        reservoirs: The posteriors, as a list or as a dict by name. Only the variables that all of
+            them hold are kept.
+        weights: Each posterior's share, such as a rival model's probability, in a list or in a dict
+            by name. They are scaled to sum to 1. The default is equal shares, whatever the numbers
+            of draws.
+
+    Returns:
+        The draws of every posterior whose share is above 0, with `weights` unless all the draws
+            count equally.
     """
     names, given = listed(reservoirs)
     shares = _shares(weights, names)

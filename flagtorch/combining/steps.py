@@ -37,21 +37,38 @@ def combine(
     quantities: Functions | None = None,
     old_prior: Any = None,
 ) -> Reservoir:
-    """Combine the posteriors of holders who worked in parallel: prior * product of (part / prior).
+    """Combine posteriors that were fitted separately, each to its own data, into one.
+
+    The target is proportional to `prior * product of (part / prior)`, where a part is a density
+    fitted to one holder's draws, and the prior is the one that they all began from. Give that prior
+    as `model` or as `parent`. A verdict other than "ok" gives a `VerdictWarning`.
 
     Args:
-        reservoirs: Each holder's posterior, in any order. A dict names the parts.
-        model: Gives the prior that they all began from. Its likelihood is not used.
-        data: The model's arguments. They only set its shapes, and are not counted.
-        parent: The reservoir that they all updated, which is then the common prior. `model` is
-            needed too only for new variables or groups that several parts hold.
-        cavities: In a second round, what each part's holder updated; see `cavities`.
-        local: Variables that the parts hold, but that are each holder's own.
-        num_draws: By default as many as the smallest part has, and at least 20,000.
-        sampler, seed, device, coords, dims, quantities: As in `update`.
-        old_prior: The prior that the parts were fitted under, if not the model's. It is as in
-            `update`, or a dict of those by part. The model may then draw each part's own effect
-            from a population, whose parameters no part holds.
+        reservoirs: The parts, in any order: a list of reservoirs, or a dict of them by holder.
+        model: A model whose prior all the parts began from. Its likelihood is not used.
+        data: The model's arguments. They set its shapes, and are not counted as observations.
+        parent: The reservoir that all the holders updated, which is then the common prior. `model`
+            is then needed only for new variables or groups that several parts hold.
+        cavities: In a second round, the reservoir that each part's holder updated, in the same
+            order or under the same names as the parts. Give None for a part of the first round. See
+            `cavities`.
+        local: The names of variables that the parts hold but that are each holder's own, and so are
+            not pooled.
+        num_draws: How many draws to make. The default is as many as the smallest part has, and at
+            least 20,000.
+        sampler: An `AutoSampler` with settings of your own. The default is `AutoSampler()`.
+        seed: The same seed gives the same draws. The default is a fresh random seed.
+        device: Where to compute, "cpu" or "cuda". The default is where the parts are.
+        coords: The labels along each named axis, by which groups are matched. See `update`.
+        dims: For a variable, the names of its axes that are not plates, as in `{"beta": ["term"]}`.
+        quantities: Functions of the draws by name, which the verdict also covers. See `update`.
+        old_prior: The prior that the parts were fitted under, if it is not the model's: a model, a
+            dict of distributions by variable, "flat", or a dict of those by part. The model may
+            then draw each part's own effect from a population, whose parameters no part holds. It
+            cannot go with `parent`.
+
+    Returns:
+        The combined draws. Its `history` has every part's stages, and then the combination's own.
     """
     options: dict[str, Any] = {
         "local": local,
@@ -78,11 +95,23 @@ def cavities(
     parent: Reservoir | None = None,
     **options: Any,
 ) -> Any:
-    """Return for each part its cavity, the combination of all the others.
+    """Return each part's cavity, the combination of all the other parts, for a second round.
 
-    Arguments are as in `combine`, and a dict of parts gives a dict. Each holder updates its cavity
-    with its data. `combine(those, ..., cavities=these)` then has every holder's draws just where
-    the posterior lies.
+    Each holder updates its cavity with its own data. Pass those results to `combine`, with these
+    cavities as `cavities=`. Every holder's draws then lie where the pooled posterior does.
+
+    Args:
+        reservoirs: The parts of the first round, at least two: a list of reservoirs, or a dict of
+            them by holder.
+        model: A model whose prior all the parts began from. Its likelihood is not used.
+        data: The model's arguments. They set its shapes, and are not counted as observations.
+        parent: The reservoir that all the holders updated, which is then the common prior.
+        **options: Any of `combine`'s `local`, `num_draws`, `sampler`, `seed`, `device`, `coords`,
+            `dims`, `quantities` and `old_prior`.
+
+    Returns:
+        One `Reservoir` for each part, in a list in the parts' order, or in a dict if the parts were
+            given as a dict.
     """
     with _combined(reservoirs, model, data, parent, None, **options) as combination:
         if len(combination.parts) < 2:

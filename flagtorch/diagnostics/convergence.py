@@ -87,8 +87,16 @@ def plain_rhat(values: Tensor) -> Tensor:
 def rhat(chains: Any) -> Tensor:
     """Return each parameter's rank-normalised split R-hat, as Stan gives it.
 
-    It is the greater of the R-hats of the draws' ranks and of their distances from the median
-    (Vehtari and others, "Rank-Normalization, Folding, and Localization", 2021).
+    It is the greater of two split R-hats: that of the rank-normalised draws, and that of their
+    rank-normalised distances from the median (Vehtari and others, "Rank-Normalization, Folding, and
+    Localization", 2021).
+
+    Args:
+        chains: An array of shape `[chains, draws, parameters]`, or `[chains, draws]` for one
+            parameter. Each chain needs at least 4 draws.
+
+    Returns:
+        A tensor of shape `[parameters]`.
     """
     return Ranked(_as_chains(chains, length=LEAST_SPLIT_LENGTH)).rhat()
 
@@ -96,7 +104,18 @@ def rhat(chains: Any) -> Tensor:
 def nested_rhat(chains: Any, groups: int = 16) -> Tensor:
     """Return each parameter's nested R-hat, which suits many short chains.
 
-    It compares `groups` groups of neighbouring chains, which should have common starts.
+    It compares groups of chains, and is `sqrt(1 + B / W)`. Here `B` is the variance of the groups'
+    means, and `W` is the mean variance within a group, both within and between its chains.
+
+    Args:
+        chains: An array of shape `[chains, draws, parameters]`, or `[chains, draws]` for one
+            parameter. There must be at least 2 chains.
+        groups: Into how many equal groups of consecutive chains to divide them, at least 2. The
+            chains of a group should have a common start. With fewer chains than this, each is a
+            group.
+
+    Returns:
+        A tensor of shape `[parameters]`.
     """
     require_count("groups", groups, least=2)
     values = _as_chains(chains, least=2)
@@ -112,7 +131,16 @@ def _nested_rhat(means: Tensor, variances: Tensor, groups: int) -> Tensor:
 
 
 def mpsrf(chains: Any) -> float:
-    """Return the multivariate potential scale reduction factor, as a square root like R-hat."""
+    """Return the multivariate potential scale reduction factor, as a square root like R-hat.
+
+    For `m` chains of `n` draws it is `sqrt((n - 1) / n + (m + 1) / m * e)`. Here `e` is the largest
+    eigenvalue of `W^-1 B`, `W` is the mean covariance within a chain, and `B` is the covariance of
+    the chains' means.
+
+    Args:
+        chains: An array of shape `[chains, draws, parameters]`, or `[chains, draws]` for one
+            parameter. There must be at least 2 chains.
+    """
     values = _as_chains(chains, least=2)
     count, length, _ = values.shape
     within = sum(linalg.moments(chain)[1] for chain in values) / count * length / (length - 1)
@@ -130,7 +158,19 @@ def _autocovariance(values: Tensor) -> Tensor:
 
 
 def autocorrelation(chains: Any) -> Tensor:
-    """Return the autocorrelation as [lags, parameters], from the chains' mean autocovariance."""
+    """Return each parameter's autocorrelation at every lag, over all the chains.
+
+    Each chain's autocovariance is taken about its own mean. These are averaged over the chains, and
+    divided by the average at lag 0.
+
+    Args:
+        chains: An array of shape `[chains, draws, parameters]`, or `[chains, draws]` for one
+            parameter.
+
+    Returns:
+        A tensor of shape `[lags, parameters]`, for the lags from 0 to one less than a chain's
+            length.
+    """
     covariance = _autocovariance(_as_chains(chains))
     return covariance / covariance[0]
 
@@ -163,9 +203,18 @@ def unsplit_size(values: Tensor) -> Tensor:
 
 
 def effective_size(chains: Any, kind: str = "bulk") -> Tensor:
-    """Return each parameter's effective size over the halves of the chains, as Stan gives it.
+    """Return each parameter's effective sample size over all the chains, as Stan gives it.
 
-    `kind` is "bulk", of the ranks; "tail", of the 5% and 95% quantiles; or "mean".
+    Each chain is first split in half.
+
+    Args:
+        chains: An array of shape `[chains, draws, parameters]`, or `[chains, draws]` for one
+            parameter.
+        kind: Which size to give. "bulk" is that of the rank-normalised draws, "tail" is the lesser
+            of those of the 5% and 95% quantiles, and "mean" is that of the mean.
+
+    Returns:
+        A tensor of shape `[parameters]`.
     """
     values = _as_chains(chains)
     if kind == "mean":

@@ -90,13 +90,23 @@ def _subsample(sample: Sample, most: int, rng: Random) -> Tensor:
 
 
 def marginal_w1(sample: Any, reference: Any) -> float:
-    """Return the marginal 1-Wasserstein distance, averaged over the parameters.
+    """Return the marginal 1-Wasserstein distance between two samples, averaged over parameters.
 
-    Each parameter's distance is in standard deviations of the reference.
+    Each parameter's distance is divided by its standard deviation in the reference, so 0.1 is like
+    a shift of every mean by a tenth of a standard deviation. The manual calls this the error.
+    Parameters that are constant in the reference are left out.
 
-    >>> x = torch.linspace(-1, 1, 101)
-    >>> round(marginal_w1(x + 0.5 * x.std(correction=0), x), 3)
-    0.5
+    Args:
+        sample: The draws to judge: a `Reservoir`, whose weights are used; a dict of arrays with the
+            draws first; or a matrix, `[draws, parameters]`.
+        reference: The draws to compare with, in any of those forms and of any number. If both have
+            names, the reference's variables are compared, by name. The groups of two reservoirs are
+            matched by label.
+
+    Examples:
+        >>> x = torch.linspace(-1, 1, 101)
+        >>> round(marginal_w1(x + 0.5 * x.std(correction=0), x), 3)
+        0.5
     """
     a, b = _aligned(sample, reference)
     deviation = linalg.moments(*b)[1].diag().sqrt()
@@ -107,9 +117,22 @@ def marginal_w1(sample: Any, reference: Any) -> float:
 def sliced_w1(
     sample: Any, reference: Any, directions: int = 500, draws: int = 30_000, seed: int = 0
 ) -> float:
-    """Return the mean 1-Wasserstein distance along random directions.
+    """Return the 1-Wasserstein distance between two samples, averaged over random directions.
 
-    Both samples are first whitened by the reference's mean and covariance.
+    Both are first whitened by the reference's mean and covariance, so the distance is in the
+    reference's standard deviations. Unlike `marginal_w1`, it also sees a difference in
+    correlations.
+
+    Args:
+        sample: The draws to judge: a `Reservoir`, whose weights are used; a dict of arrays with the
+            draws first; or a matrix, `[draws, parameters]`.
+        reference: The draws to compare with, in any of those forms and of any number. If both have
+            names, the reference's variables are compared, by name. The groups of two reservoirs are
+            matched by label.
+        directions: How many random directions to project onto.
+        draws: The most draws to take from each sample, at random. A weighted sample is resampled to
+            this many.
+        seed: The seed of the directions and of the subsamples.
     """
     a, b = _aligned(sample, reference)
     rng = Random(seed)
@@ -121,7 +144,21 @@ def sliced_w1(
 
 
 def w2(sample: Any, reference: Any, draws: int = 5000, seed: int = 0) -> float:
-    """Return the exact 2-Wasserstein distance between subsamples, in the parameters' own units."""
+    """Return the exact 2-Wasserstein distance between subsamples of two samples.
+
+    It is in the parameters' own units, with no scaling. The optimal transport problem is solved by
+    the package POT.
+
+    Args:
+        sample: The draws to judge: a `Reservoir`, whose weights are used; a dict of arrays with the
+            draws first; or a matrix, `[draws, parameters]`.
+        reference: The draws to compare with, in any of those forms and of any number. If both have
+            names, the reference's variables are compared, by name. The groups of two reservoirs are
+            matched by label.
+        draws: The most draws to take from each sample, at random. A weighted sample is resampled to
+            this many.
+        seed: The seed of the subsamples.
+    """
     import ot
 
     rng = Random(seed)

@@ -30,10 +30,21 @@ class Anchors:
 
 @dataclass(frozen=True)
 class KnnGraph:
-    """Joins each anchor to its nearest `neighbors`; if `symmetric`, each edge runs both ways.
+    """A graph that joins each earlier draw, or anchor, to its nearest neighbours.
 
-    `embedding` maps the unconstrained anchors, [B, d], to the space that is searched. `index` is
-    "exact", "ivf", "hnsw" or "torch"; "auto" goes by size, dimension and device.
+    Passing one to `update` as `graph` makes the sampler propose moves along its edges. The graph
+    affects how fast the chains mix, and not their target.
+
+    Args:
+        neighbors: How many neighbours each anchor is joined to.
+        symmetric: Whether each edge also runs the other way.
+        embedding: A function from the unconstrained anchors, `[anchors, parameters]`, to the points
+            among which neighbours are sought, `[anchors, dim]`. `PCA`, `RandomProjection`,
+            `Predictions` and `embeddings.Autoencoder` serve. By default the anchors themselves are
+            searched, after whitening unless the kernel is an `OrdinaryKernel`.
+        index: How neighbours are found. "exact" compares all pairs, and "torch" does so without
+            FAISS. "ivf" and "hnsw" are approximate, and faster for many anchors. "auto" chooses by
+            the number of anchors, their dimension and the device.
     """
 
     neighbors: int = 32

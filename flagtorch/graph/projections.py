@@ -13,7 +13,13 @@ from flagtorch.numerics.random import Random
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """Projects the standardised draws onto a random subspace of `dim` dimensions."""
+    """An embedding for `KnnGraph` that projects the standardised draws onto a random subspace.
+
+    Args:
+        dim: The dimension of the subspace.
+        seed: Fixes the subspace. By default it follows torch's generator, which inside `update` is
+            set by the stage's seed.
+    """
 
     dim: int
     seed: int | None = None
@@ -32,7 +38,13 @@ class RandomProjection:
 
 @dataclass(frozen=True)
 class PCA:
-    """Projects the standardised draws onto `dim` principal components, which keep their scale."""
+    """An embedding for `KnnGraph` that takes the principal components of the standardised draws.
+
+    The components keep their own variances, so the leading ones count most in a distance.
+
+    Args:
+        dim: How many components to keep.
+    """
 
     dim: int
 
@@ -48,10 +60,14 @@ class PCA:
 
 @dataclass(frozen=True)
 class Predictions:
-    """Embeds each anchor by its log likelihoods of the holder's single rows.
+    """An embedding for `KnnGraph` in which draws are near if they predict the new rows alike.
 
-    These are reduced to `dim` principal components. Neighbours then predict alike, however far
-    apart their parameters lie.
+    Each earlier draw is described by its log likelihoods of up to 64 of the holder's rows, and
+    those are reduced to their principal components. Neighbours then predict alike, however far
+    apart their parameters lie. It needs the holder's model, so it works only inside `update`.
+
+    Args:
+        dim: How many principal components to keep.
     """
 
     dim: int

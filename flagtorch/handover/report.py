@@ -51,9 +51,9 @@ def write_report(
         quantities: Functions of the draws by name, as in `update`, to list on the page. By default
             the page lists those that the stage was given, unless the result has since been saved
             and loaded. Pass `{}` to list none.
-        coords: The labels of that stage, as in `update`.
-        dims: The names of its axes, as in `update`.
-        seed: The same seed gives the same simulated data.
+        coords: The labels along each named axis, as that stage was given them. See `update`.
+        dims: For a variable, the names of its axes that are not plates. See `update`.
+        seed: The same seed gives the same simulated data. The default is a fresh random seed.
     """
     from flagtorch.reporting.page import page_of  # matplotlib is slow to load
 

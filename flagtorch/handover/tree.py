@@ -21,22 +21,25 @@ def inference_data(
     num_draws: int | None = None,
     seed: int | None = None,
 ) -> Any:
-    """Return all that this holder's own sampler would have given ArviZ.
+    """Return a stage's result for ArviZ, with the groups that model checking needs.
 
-    That is the posterior on the holder's own groups, with its local variables and deterministic
-    sites, and the pointwise log likelihoods, predictions and observed data. It is an InferenceData
-    under ArviZ 0.x, and a DataTree otherwise. It holds the holder's rows, so do not send it on.
+    The posterior covers this holder's own groups, with its local variables and deterministic sites.
+    The result holds the holder's rows, so do not send it on.
 
     Args:
         reservoir: The result of this holder's stage. If the model has local variables that cannot
             be integrated out, run that stage with `keep_local=True`.
         model: The model of that stage. A `LogLikelihood` gives the posterior alone.
         data: The data of that stage.
-        coords: Labels for axes, as in `update`. They may label the rows too.
+        coords: The labels along each named axis, as in `update`. They may label the rows too.
         dims: For any site, the names of its axes that are not plates.
-        num_draws: How many draws to hand over. The default is up to 20,000, and fewer where the
-            rows are many.
-        seed: The same seed gives the same predictions.
+        num_draws: How many of the draws to use, evenly spaced. The default is up to 20,000, and
+            fewer where the rows are many.
+        seed: The same seed gives the same predictions. The default is a fresh random seed.
+
+    Returns:
+        An `InferenceData` under ArviZ 0.x, and otherwise an xarray `DataTree`, with the groups
+            `posterior`, `log_likelihood` (pointwise), `posterior_predictive` and `observed_data`.
     """
     return for_arviz(as_tree(reservoir, model, data, coords, dims, num_draws, seed))
 

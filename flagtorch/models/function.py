@@ -28,17 +28,24 @@ PROBES = 7  # an odd count, so that the draws' axis is not mistaken for one of t
 
 @dataclass(frozen=True)
 class LogLikelihood:
-    """A log likelihood as a plain function, in torch, NumPy or anything else.
+    """A model that is given as a plain log likelihood function, in torch, NumPy or anything else.
+
+    Pass it as `model` to `fit` or `update`.
 
     Args:
-        fn: Takes variables and data as arguments of the same names. If its first argument is
-            neither, it gets all the variables as one dict.
-        supports: For a variable, a torch constraint, its name, or a (low, high) pair.
-        priors: A torch distribution for every variable that is not inherited or has new groups.
-        numpy: Whether `fn` gets arrays and not tensors. It is found by trial when None.
-        batched: Whether variables come with draws first, and one value a draw goes back.
-            Otherwise `fn` gets one draw, and returns a number.
-        pool: A `concurrent.futures` executor or a Dask client, for calls of one draw.
+        fn: Returns the log likelihood. It takes variables and data as arguments of the same names.
+            If its first argument is neither, it gets all the variables there as one dict.
+        supports: For a variable, its support: a torch constraint, a name such as "positive", or a
+            `(low, high)` pair. The default is the support of its entry in `priors`, or else the one
+            that the reservoir records, or else the real line.
+        priors: A torch distribution for each variable that the reservoir lacks or that has new
+            groups. `fit` needs one for every variable.
+        numpy: Whether `fn` gets NumPy arrays in place of tensors. By default that is found by
+            trial.
+        batched: Whether `fn` gets many draws at once, each variable as `[draws, ...]`, and returns
+            one value for each draw. Otherwise it gets one draw and returns a number.
+        pool: A `concurrent.futures` executor or a Dask client, which makes calls in parallel. It
+            needs `batched=False`.
     """
 
     fn: Callable[..., Any]

@@ -29,25 +29,28 @@ def predict(
     dims: Dims | None = None,
     labelled: bool = False,
 ) -> Any:
-    """Draw every site that the reservoir does not hold, observed and deterministic ones too.
+    """Draw from the posterior predictive distribution.
 
-    Local variables come from `local_draws` if they were kept, and otherwise from their prior, as
-    for a new holder. A new group is drawn from its prior, and its variable is then in the result.
+    The model is run forward at draws from the reservoir. It gives every site that the reservoir
+    does not hold, observed and deterministic ones too. Local variables come from `local_draws` if
+    they were kept, and otherwise from their prior, as for a new holder. A new group is drawn from
+    its prior, and its variable is then in the result.
 
     Args:
         reservoir: The posterior to predict from.
         model: A Pyro, NumPyro or PyMC model.
         data: The model's arguments. Observed values only set the shapes.
         num_draws: How many draws to make.
-        seed: The same seed gives the same draws.
-        coords: Labels for axes, by which groups are matched, as in `update`. They may label a
-            plate of rows too.
-        dims: The names of a variable's axes that are not plates. With `labelled` it may name the
-            axes of any site.
-        labelled: Return an xarray `Dataset` with named axes, which ArviZ takes too.
+        seed: The same seed gives the same draws. The default is a fresh random seed.
+        coords: The labels along each named axis, by which groups are matched, as in `update`. They
+            may label a plate of rows too.
+        dims: For a variable, the names of its axes that are not plates. With `labelled` it may name
+            the axes of any site.
+        labelled: Whether to return an xarray `Dataset` with named axes, which ArviZ takes too.
 
     Returns:
-        A dict of tensors with the draws first or, if `labelled`, a `Dataset` of one chain.
+        A dict with a tensor of shape `[num_draws, ...]` for each site or, if `labelled`, a
+            `Dataset` of one chain.
     """
     require_count("num_draws", num_draws)
     language, device = language_of(model, data), reservoir.device

@@ -19,13 +19,25 @@ def gauss_hermite(
     loc: Tensor | float = 0.0,
     points: int = 25,
 ) -> Tensor:
-    """Return log E exp(log_likelihood(b)) for b ~ Normal(loc, scale), by Gauss-Hermite quadrature.
+    """Integrate a normal random effect out of a likelihood, by Gauss-Hermite quadrature.
 
-    `log_likelihood` gets the nodes on a new first axis, and returns a value for each. The rule is
-    accurate while the likelihood is not much narrower than the effect's own distribution.
+    The result is `log E[exp(log_likelihood(b))]` for `b ~ Normal(loc, scale)`. It is accurate while
+    the likelihood is not much narrower than the effect's own distribution.
 
-    >>> round(float(gauss_hermite(lambda b: b, scale=2.0)), 4)  # log E exp(b) = 2
-    2.0
+    Args:
+        log_likelihood: A function of the effect. It gets a tensor of shape `[points, ...]`, whose
+            other axes are those of `loc` and `scale` broadcast together. It returns log likelihoods
+            with the same first axis.
+        scale: The effect's standard deviation.
+        loc: The effect's mean.
+        points: The number of quadrature nodes.
+
+    Returns:
+        The log marginal likelihood, shaped as the function's result without its first axis.
+
+    Examples:
+        >>> round(float(gauss_hermite(lambda b: b, scale=2.0)), 4)  # log E exp(b) = 2
+        2.0
     """
     require_count("points", points)
     scale, loc = torch.as_tensor(scale), torch.as_tensor(loc)

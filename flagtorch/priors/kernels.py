@@ -18,7 +18,15 @@ REGION_DRAWS_A_DIMENSION = 1.5  # effective ones; with fewer a covariance is nea
 
 @dataclass(frozen=True)
 class OrdinaryKernel:
-    """Normal(draw, bandwidth^2 I), in the parameters' own unconstrained units (Section 2.2.1)."""
+    """A prior that is a plain kernel density estimate, with one round Gaussian at each draw.
+
+    Each is `Normal(draw, bandwidth^2 I)` on the unconstrained scale, as in Section 2.2.1 of the
+    FLaG-MCMC paper. It adds `bandwidth^2` to each parameter's variance.
+
+    Args:
+        bandwidth: The kernel's standard deviation, above 0. It is the same for every parameter, in
+            the unconstrained parameters' own units.
+    """
 
     bandwidth: float
 
@@ -28,9 +36,14 @@ class OrdinaryKernel:
 
 @dataclass(frozen=True)
 class ShrinkageKernel:
-    """Normal(mean + sqrt(1 - h^2) (draw - mean), h^2 S) for h = `bandwidth` (Section 2.2.2).
+    """A prior with one Gaussian for each draw, shrunk so that the mean and covariance are kept.
 
-    It keeps the draws' mean and covariance S. At h = 1 it is one Gaussian.
+    Each is `Normal(m + sqrt(1 - h^2) (draw - m), h^2 S)`, where `m` and `S` are the draws' mean and
+    covariance on the unconstrained scale. See Section 2.2.2 of the FLaG-MCMC paper.
+
+    Args:
+        bandwidth: The `h` above, which is above 0 and at most 1. Near 0 the prior is close to the
+            draws themselves, and at 1 it is a single Gaussian.
     """
 
     bandwidth: float
@@ -41,10 +54,19 @@ class ShrinkageKernel:
 
 @dataclass(frozen=True)
 class LocalKernel:
-    """Shrinkage inside each of at most `regions` regions, with that region's own moments.
+    """The default prior: a `ShrinkageKernel` inside each of several regions of the draws.
 
-    An argument left at None is chosen from the draws and the likelihood. `warp` allows funnels
-    and skew to be straightened first; by default it is tried only when `regions` is chosen too.
+    A region is one component of a Gaussian mixture that is fitted to the draws, and has its own
+    mean and covariance. With no arguments, other kinds of prior compete with this one on held-out
+    draws; see the manual's page "Priors from few draws". Any argument rules those out.
+
+    Args:
+        bandwidth: The shrinkage bandwidth, above 0 and at most 1. At 1 each region is a single
+            Gaussian. By default `update` chooses it from the draws and the likelihood.
+        regions: The largest number of regions. By default the number is chosen by the log density
+            of held-out draws.
+        warp: Whether a change of coordinates may first straighten funnels and skew. By default it
+            is tried only if `regions` is None.
     """
 
     bandwidth: float | None = None

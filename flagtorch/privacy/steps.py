@@ -33,14 +33,32 @@ def disclosure(
     seed: int | None = None,
     device: torch.device | str | None = None,
 ) -> Disclosure:
-    """Find the rows that a recipient of these draws could recover. It is a lower bound.
+    """Find the rows of your data that a recipient of these draws could recover.
+
+    The result is a lower bound on what a recipient can learn, and no guarantee of privacy. It
+    describes your rows, so keep it with them. The manual's page "What draws give away" explains the
+    checks.
 
     Args:
         reservoir: The draws that are about to be sent. Variables that they lack count as local.
         model: The Pyro, NumPyro or PyMC model that made them.
-        data: This holder's own rows.
+        data: This holder's own rows, as the stage was given them.
         prior: The reservoir that this holder updated, if a recipient may have that too.
-        coords, dims, seed, device: As in `update`.
+        coords: The labels along each named axis, by which groups are matched. See `update`.
+        dims: For a variable, the names of its axes that are not plates, as in `{"beta": ["term"]}`.
+        seed: The same seed gives the same result. The default is a fresh random seed.
+        device: Where to compute, "cpu" or "cuda". The default is the GPU if the reservoir or the
+            data are on one, and otherwise the CPU.
+
+    Returns:
+        An object that prints its findings, and has these members.
+
+            - `exposed` is a Boolean tensor with an element for each row of the data.
+            - `rows` lists the numbers of the exposed rows, counted from 0.
+            - `share` is the fraction of the rows that are exposed.
+            - `findings` is a tuple whose items each have a `kind`, a `text` and a `remedy`.
+            - `within(share)` says whether at most that fraction is exposed, and no finding is of
+              the kind "unsure".
     """
     require_reservoir("reservoir", reservoir)
     if prior is not None:

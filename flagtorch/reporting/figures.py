@@ -106,7 +106,18 @@ def _names_in(prior: Reservoir, posterior: Reservoir) -> dict[str, str]:
 def plot_posterior(
     posterior: Reservoir, prior: Reservoir | None = None, names: Sequence[str] | None = None
 ) -> Plot:
-    """Marginal densities, against the prior's. Without `prior`, the history gives its interval."""
+    """Plot each element's marginal posterior density, with its prior behind it.
+
+    Args:
+        posterior: The draws to plot.
+        prior: The draws that were updated. Without them the prior is shown as the previous stage's
+            median and 90% interval, where the history has those.
+        names: The variables or elements to plot, such as `["beta", "a[north]"]`. The default is
+            all. Only the first 24 elements get a panel.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows. Save it with its `savefig`.
+    """
     figure, axes = _panels(posterior, names, 1.9)
     line = main_line(posterior.history)
     before = line[-2].marginals if len(line) > 1 else {}
@@ -128,7 +139,19 @@ def plot_posterior(
 
 
 def plot_path(reservoir: Reservoir, names: Sequence[str] | None = None) -> Plot:
-    """Each element's median and 90% interval after every holder."""
+    """Plot each element's median and 90% interval after each stage, coloured by its verdict.
+
+    The figures come from the history, which records the first 200 elements. A combination counts as
+    one stage.
+
+    Args:
+        reservoir: Draws that have a history, such as the result of `update`.
+        names: The variables or elements to plot, such as `["beta", "a[north]"]`. The default is
+            all. Only the first 24 elements get a panel.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows. Save it with its `savefig`.
+    """
     if not reservoir.history:
         raise FlagtorchError("These draws have no history, so there is no path. Update them first.")
     history = main_line(reservoir.history)

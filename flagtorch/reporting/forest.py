@@ -21,10 +21,22 @@ INK, CONFLICTING = "#3b4048", VERDICT_COLOURS["unreliable"]
 def plot_forest(
     reservoir: Reservoir, names: Sequence[str] | None = None, left_out: bool = False
 ) -> Plot:
-    """Each part's median and 90% interval above the combination's. A square's area is its weight.
+    """Draw a forest plot: each part's median and 90% interval, above the combination's.
 
-    With `left_out`, each row is the combination without that part. An effect that each part has of
-    its own, in a population, is shown as it was alone and as the population shrinks it.
+    A square's area grows with the part's weight, and a part that conflicts with the rest is red. If
+    the model draws the parts' effects from a population, each effect is shown both as its part
+    alone had it and as the population shrinks it.
+
+    Args:
+        reservoir: A result of `combine` or `mix`, or a later update of one. The last combination in
+            its history is plotted.
+        names: The variables or elements to plot, such as `["beta", "a[north]"]`. The default is all
+            that the history records. At most 24 get a panel, those that most parts hold first.
+        left_out: Whether each row shows the combination without that part, in place of the part
+            itself. A mixture has no such figures.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows. Save it with its `savefig`.
     """
     history = last_combination(reservoir.history)
     if not (parts := parts_of(history)):

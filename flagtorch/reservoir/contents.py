@@ -65,16 +65,27 @@ class Contents:
         dims: Dims | None = None,
         log_density: Any = None,
     ) -> Self:
-        """Copy and check arrays whose first axis counts draws.
+        """Make a reservoir from arrays of draws, which are copied and checked.
 
-        Keep the draws in the order they were made: neighbours are taken to be related.
-        `coords` and `dims` are as in `with_labels`. `log_density` is each draw's log posterior
-        density up to a constant, with or without the Jacobian.
+        Keep the draws in the order they were made, since neighbouring draws are taken to be
+        correlated.
 
-        >>> from flagtorch import Reservoir
-        >>> r = Reservoir.from_draws({"beta": [[0.1, 2.0], [0.3, 1.0], [0.2, 4.0]]})
-        >>> len(r), r.names, r.labels
-        (3, ('beta',), ['beta[0]', 'beta[1]'])
+        Args:
+            mapping: For each variable's name, an array of shape `[draws, ...]` in the model's own
+                (constrained) values. Merge any axis of chains into the first axis.
+            weights: One weight of at least 0 for each draw, not on the log scale. They are scaled
+                to sum to 1. By default all the draws count equally.
+            chains: For each draw, the number of its chain.
+            coords: The labels along each named axis. See `with_labels`.
+            dims: For a variable, the names of its axes. See `with_labels`.
+            log_density: Each draw's log posterior density up to a constant, with or without the
+                Jacobian of the map to the unconstrained scale.
+
+        Examples:
+            >>> from flagtorch import Reservoir
+            >>> r = Reservoir.from_draws({"beta": [[0.1, 2.0], [0.3, 1.0], [0.2, 4.0]]})
+            >>> len(r), r.names, r.labels
+            (3, ('beta',), ['beta[0]', 'beta[1]'])
         """
         if not hasattr(mapping, "items") or not len(list(mapping.items())):
             raise FlagtorchError("Give the draws as a mapping from names to arrays, draws first.")
@@ -121,15 +132,20 @@ class Contents:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The variables' names, in order."""
         return tuple(self.draws)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
+        """For each variable, the shape of one draw. A scalar has the shape `()`."""
         return {name: tuple(values.shape[1:]) for name, values in self.draws.items()}
 
     @property
     def labels(self) -> list[str]:
-        """A name for each column of `matrix`. An axis without labels is counted from 0."""
+        """A name for each scalar element, in the order of the columns of `matrix`.
+
+        An element is `a[north]` if its axis has labels, and otherwise `a[0]`, counted from 0.
+        """
         return [
             label
             for name, shape in self.shapes.items()
@@ -143,20 +159,30 @@ class Contents:
 
     @property
     def device(self) -> torch.device:
+        """The torch device that holds the draws."""
         return next(iter(self.draws.values())).device
 
     @property
     def report(self) -> Report | None:
-        """The last stage, or None for draws that flagtorch did not make."""
+        """The last stage's `Report`, or None for draws that have no history."""
         return self.history[-1] if self.history else None
 
     def matrix(self, step: int = 1) -> Tensor:
-        """Return every `step`-th draw as a row of one float64 matrix."""
+        """Return the draws as one float64 matrix of shape `[draws, elements]`.
+
+        `labels` names its columns.
+
+        Args:
+            step: Thins the draws: only every `step`-th is used.
+        """
         parts = [values[::step] for values in self.draws.values()]
         return torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
 
     def fingerprint(self) -> str:
-        """Return a SHA-256 digest of the names, labels, draws and weights."""
+        """Return a SHA-256 digest of the names, shapes, labels, draws and weights, in hexadecimal.
+
+        A stage records its prior's fingerprint as `report.parent`.
+        """
         digest = hashlib.sha256(repr(self.shapes).encode())
         if self.dims:
             digest.update(json.dumps(self.labels).encode())
@@ -165,6 +191,12 @@ class Contents:
         return digest.hexdigest()
 
     def to(self, device: torch.device | str) -> Self:
+        """Return a reservoir with the same draws on another device.
+
+        Args:
+            device: A torch device or its name, such as "cpu" or "cuda".
+        """
+
         def move(values: Tensor | None) -> Any:
             return None if values is None else values.to(device)
 
@@ -179,11 +211,16 @@ class Contents:
         )
 
     def with_labels(self, coords: Coords | None, dims: Dims | None = None) -> Self:
-        """Return the same draws with labels for some axes, in the history too. Other labels stay.
+        """Return a reservoir with the same draws, and with labels for some of their axes.
 
-        `coords` maps an axis's name to its labels, and `dims` a variable to its axes' names.
-        `dims` may be left out for an axis that has a name already, for a vector with labels under
-        its own name, and for the only axis of a length.
+        The elements are renamed in the history too. Other axes keep the labels that they have.
+
+        Args:
+            coords: The labels along each named axis, as in `{"county": ["Aitkin", "Anoka"]}`.
+            dims: For a variable, the names of its axes without that of the draws, as in
+                `{"level": ["county"]}`. It is not needed for an axis that has its name already, for
+                a vector whose own name is a key of `coords`, or where only one unnamed axis is as
+                long as the list of labels.
         """
         if coords is None and dims is None:
             return self
@@ -197,13 +234,21 @@ class Contents:
         return replace(result, history=self._history_as(self.labels, result.labels))
 
     def select(self, *names: str) -> Self:
-        """Return a reservoir with only these variables, in its draws and in its history."""
+        """Return a reservoir with only some of the variables, in its draws and in its history.
+
+        Args:
+            *names: The variables to keep, in the order wanted.
+        """
         if not names:
             raise FlagtorchError(f"Name at least one of {listing(self.names)}.")
         return self._renamed({name: name for name in names}, names)
 
     def rename(self, names: Mapping[str, str]) -> Self:
-        """Return the same draws under new names; `names` maps old to new."""
+        """Return a reservoir with the same draws under new names, in its history too.
+
+        Args:
+            names: A dict from old names to new ones. Other variables keep their names.
+        """
         return self._renamed({name: names.get(name, name) for name in self.names}, list(names))
 
     def _renamed(self, names: Mapping[str, str], asked: Sequence[str]) -> Self:
@@ -230,7 +275,15 @@ class Contents:
         return tuple(stage.with_elements(names.get) for stage in self.history)
 
     def marginals(self, step: int = 1) -> dict[str, list[float]]:
-        """Return each element's mean, standard deviation and 5%, 50% and 95% quantiles."""
+        """Return each element's mean, standard deviation and quantiles, using any weights.
+
+        Args:
+            step: Thins the draws: only every `step`-th is used.
+
+        Returns:
+            For each name in `labels`, a list of the mean, the standard deviation and the 5%, 50%
+                and 95% quantiles.
+        """
         points = self.matrix(step)
         weights = points.new_ones(len(points)) if self.weights is None else self.weights[::step]
         weights = weights / weights.sum()
@@ -247,9 +300,10 @@ class Contents:
         return dict(list(marginals.items())[:RECORDED_ELEMENTS])
 
     def summary(self) -> "pd.DataFrame":
-        """Return a table of each element's mean, standard deviation and quantiles.
+        """Return a pandas table of each element's mean, standard deviation and quantiles.
 
-        It prints each row with as many digits as tell its quantiles apart.
+        Its columns are "mean", "sd", "5%", "50%" and "95%". Each row is printed with as many digits
+        as tell its quantiles apart, but the values are not rounded.
         """
         from flagtorch.reservoir.summary import Summary
 

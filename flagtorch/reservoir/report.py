@@ -61,8 +61,57 @@ def _chance(chance: float, interval: list[float]) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """docs/format.md describes each field. A new one needs a default, and is stored unasked."""
+    """The record of one stage: its verdict, its diagnostics and what it chose.
 
+    A reservoir has one for each stage in `history`, and the last as `report`. Print it for a short
+    account. Every field but `quantities` is saved with the draws.
+
+    Attributes:
+        holder: The name that the stage was given as `holder`, or None.
+        verdict: "ok", "doubtful" or "unreliable": whether the result is likely to be the posterior
+            of all the data so far. It counts the doubts that remain from earlier stages.
+        reasons: The doubts behind a verdict other than "ok", in words.
+        num_draws: How many draws the stage made.
+        effective_size: The least effective sample size over the parameters. Under a prior of
+            synthetic rows, this and `rhat` are taken over the model's predictions instead.
+        rhat: The largest R-hat over the parameters. With 64 chains or more it is the nested R-hat.
+        estimated_error: An estimate of the distance from a fit to all the data, in posterior
+            standard deviations, as `marginal_w1` measures it. It includes what remains of the
+            earlier stages' errors.
+        log_evidence: The log probability of this holder's data given the earlier holders' data. A
+            combination's value makes the sum over the history that of all the data. A mixture's is
+            0.
+        likelihood_evaluations: At how many draws the stage evaluated the likelihood.
+        settings: What the stage chose, such as the kind of prior and the sampler's moves. The
+            manual's page "A report's keys" lists the keys.
+        checks: The figures behind the verdict, by name. The same page lists them.
+        marginals: For each of the first 200 shared elements, its mean, standard deviation and 5%,
+            50% and 95% quantiles. A long run is first thinned to about 10,000 draws.
+        parent: The fingerprint of the reservoir that the stage started from, or None.
+        prior_weight: With `robust`, the weight of the model's own prior after the data, and
+            otherwise None.
+        groups: For each axis that was matched by label, the labels that were "kept" (in both the
+            prior and this holder's model), "absent" (in the prior alone) and "new".
+        parts: How many parts the stage combined or mixed, or 0. Their stages stand just before it
+            in the history.
+        as_part: On the last stage of each such part, the part's figures in the combination. Among
+            them are its `weight`, which is its share of the information or of the mixture, and the
+            `p_value` of a test for conflict with the other parts.
+        left_out: On the last stage of each combined part, the marginals of the combination without
+            that part, for the 24 elements that most parts hold.
+        prior_probes: The fitted prior's log density at 16 of the parent's draws, less the greatest
+            of them. `combine` uses these to confirm that it has fitted the same prior. It may be
+            empty.
+        extra: Fields that a later version of flagtorch wrote. They are kept, so that saving loses
+            nothing.
+        quantities: The derived quantities by name. Each has an `error`, the estimated error of its
+            worst element in posterior standard deviations. Those that you named in `quantities=`
+            also have lists over their elements: `mean`, `sd`, `quantiles` and, for the probability
+            of a Boolean, 90% `intervals`. They may depend on the holder's rows, so they are in
+            memory only.
+    """
+
+    # A new field needs a default, and is then saved with no change to the store.
     holder: str | None
     verdict: str
     reasons: tuple[str, ...]
@@ -77,28 +126,24 @@ class Report:
     marginals: dict[str, list[float]] = field(repr=False)
     parent: str | None = field(default=None, repr=False)
     prior_weight: float | None = None
-    # For each axis that was matched by label: its "kept", "absent" and "new" labels.
     groups: dict[str, dict[str, list[str]]] = field(default_factory=dict, repr=False)
-    parts: int = 0  # how many this stage combined; their stages stand just before it
-    # On the last stage of each of those: its figures in the combination, and the result without it.
+    parts: int = 0
     as_part: dict[str, Any] = field(default_factory=dict, repr=False)
     left_out: dict[str, list[float]] = field(default_factory=dict, repr=False)
-    # The log density of the fitted prior at some of the parent's draws, by which it is confirmed.
     prior_probes: list[float] = field(default_factory=list, repr=False)
-    # Fields that a later flagtorch wrote. They are kept, so that saving loses nothing.
     extra: dict[str, Any] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
-    # These may depend on the holder's rows, so they are in memory only.
     quantities: dict[str, Quantity] = field(
         default_factory=dict, repr=False, compare=False, kw_only=True
     )
 
     @property
     def own_reasons(self) -> list[str]:
+        """The `reasons` that arose in this stage, without those inherited from earlier stages."""
         return [reason for reason in self.reasons if not reason.startswith(INHERITED)]
 
     @property
     def own_verdict(self) -> str:
-        """On this stage alone, without what it inherited."""
+        """The verdict on this stage alone, without the doubts inherited from earlier stages."""
         if "own_level" in self.checks:
             return _verdict(self.checks["own_level"])
         return self.verdict if self.own_reasons or not self.reasons else VERDICTS[0]

@@ -38,10 +38,20 @@ MOST_ROUNDS = 12  # of warm-up, while the chains drift
 
 @dataclass(frozen=True)
 class AutoSampler:
-    """Tunes its moves, then thins until the effective size is `share` of the draws.
+    """The default sampler, which chooses and tunes its own moves.
 
-    `budget` caps the likelihood evaluations spent on each draw that is kept. docs/method.md says
-    how it is counted for models with many columns.
+    It thins its chains until R-hat is at most 1.02, and the least effective sample size is nine
+    tenths of `share` times the number of draws. It stops sooner if that would cost more than
+    `budget`.
+
+    Args:
+        share: The effective sample size to aim for, as a fraction of the draws: above 0 and at most
+            1.
+        budget: The most likelihood evaluations to spend on each draw that is kept. The manual's
+            page "The method" says how it is adjusted for short runs and for models with many
+            parameters.
+        chains: How many chains to run, at least 64. By default that depends on the number of draws,
+            the model and the device.
     """
 
     share: float = 0.6
@@ -151,11 +161,21 @@ def _with_half_the_step(
 
 @dataclass(frozen=True)
 class GraphSampler:
-    """The paper's transition and nothing else, unthinned.
+    """The sampler of the FLaG-MCMC paper, with no tuning of its transition and no thinning.
 
-    `refresh` is the chance of proposing any anchor instead of a neighbour; at 1 no graph is
-    built. `proposal_scale` is in the units of the bandwidth; without it the proposal is the
-    kernel. `carry` replaces the fresh draw from the kernel by the current residual.
+    Each step proposes another earlier draw, or anchor, and then a point from that anchor's kernel.
+    A Metropolis-Hastings test accepts or rejects the two together. The result's draws come chain by
+    chain. It serves `update` only.
+
+    Args:
+        refresh: The probability of proposing from all the anchors, and not from the current one's
+            neighbours in the graph. It is above 0 and at most 1, and at 1 no graph is built.
+        proposal_scale: The spread of the proposal about an anchor, in the same units as the
+            kernel's bandwidth. By default the proposal is the kernel itself.
+        chains: How many chains to run.
+        warmup: How many steps of each chain to discard first.
+        carry: Whether a step keeps most of the point's standardised offset from its anchor, in
+            place of a fresh draw from the kernel. It cannot go with `proposal_scale`.
     """
 
     refresh: float = 0.5

@@ -67,10 +67,38 @@ def rehearse(
     dims: Dims | None = None,
     **options: Any,
 ) -> Rehearsal:
-    """Fit `model` both by a relay and to the pooled data, and return the two results.
+    """Try a relay on data that are all at hand, and compare it with one fit to all of them.
 
-    The rows of `data` are split among `holders`, unless `data` is a list of each holder's data.
-    Other `options` go to `update`.
+    The data are divided among pretended holders. The first runs `fit`, and each later one runs
+    `update` on the result so far.
+
+    Args:
+        model: The model of every holder. Only a Pyro model may have `local` variables or a list of
+            data.
+        data: The model's arguments as a dict, or a list with one such dict for each holder. In a
+            single dict the longest arrays are split by row, an integer `N` or `n` that counts those
+            rows is adjusted, and every holder gets the other values whole.
+        holders: Into how many nearly equal parts a single dict is split, at least 2. It is ignored
+            for a list.
+        local: The names of latent variables that each holder has for itself, in the pooled fit too.
+        shuffle: Whether to shuffle the rows before they are split. Otherwise each holder gets
+            consecutive rows.
+        num_draws: How many draws each stage and the pooled fit make. The default is 50,000.
+        seed: The same seed gives the same draws. The default is a fresh random seed.
+        device: Where to compute, "cpu" or "cuda". The default is the GPU if the data are on one,
+            and otherwise the CPU. See `update`.
+        coords: The labels along each named axis, by which groups are matched. See `update`.
+        dims: For a variable, the names of its axes that are not plates, as in `{"beta": ["term"]}`.
+        **options: Further arguments for each `update`, such as `kernel`. The first stage and the
+            pooled fit do not get them.
+
+    Returns:
+        An object that prints the comparison, and has these members.
+
+            - `relayed` is the `Reservoir` after the last holder.
+            - `pooled` is the `Reservoir` of the fit to all the data.
+            - `error` is `marginal_w1(relayed, pooled)`, in pooled standard deviations.
+            - `table()` gives a pandas table of each element's mean and standard deviation in both.
     """
     parts = split_rows(data, holders, shuffle, seed) if isinstance(data, Mapping) else list(data)
     common: dict[str, Any] = {"num_draws": num_draws, "seed": seed, "device": device}

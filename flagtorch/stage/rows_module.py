@@ -36,17 +36,31 @@ def synthetic_rows(
     seed: int | None = None,
     device: torch.device | str | None = None,
 ) -> Any:
-    """Return an untrained `embeddings.SyntheticRows` for the draws of `prior`.
+    """Make the Lightning module that learns synthetic rows, so that you can train it yourself.
 
-    Train it with `Trainer().fit(module)`, or leave that to its first use. Pass it as `kernel` to
-    `update` or to `FittedPrior`.
+    Synthetic rows are made-up, weighted data on which the model's own likelihood explains the draws
+    of `prior`. Train the module with `Trainer().fit(module)`, or leave that to its first use. Pass
+    it as `kernel` to `update` or to `FittedPrior`.
 
     Args:
         prior: The draws that the rows are to explain.
         model: A Pyro, NumPyro or PyMC model.
-        data: Shows what rows look like. These rows are not counted.
-        rows: About how many each of the two fits gets. By default that follows the parameters.
-        local, new, keep, coords, dims, seed, device: As in `update`.
+        data: Shows what rows look like. These rows are not counted as observations.
+        rows: About how many rows each of two fits gets; each fit learns from half of the draws. The
+            default is 1.5 for each parameter, but from 64 to 256.
+        local: The names of latent variables that belong to this holder. See `update`.
+        new: The names of latent variables that `prior` lacks and that are shared from now on. See
+            `update`.
+        keep: The names of variables in another tool's draws to carry along although the model does
+            not sample them. See `update`.
+        coords: The labels along each named axis, by which groups are matched. See `update`.
+        dims: For a variable, the names of its axes that are not plates, as in `{"beta": ["term"]}`.
+        seed: The same seed gives the same starting rows. The default is a fresh random seed.
+        device: Where to compute, "cpu" or "cuda". The default is the GPU if `prior` or the data are
+            on one, and otherwise the CPU.
+
+    Returns:
+        An untrained `embeddings.SyntheticRows`.
     """
     require_reservoir("prior", prior)
     if rows is not None:

@@ -78,15 +78,28 @@ def prior_sample_size(
 ) -> SampleSize:
     """Return how many rows like those of `data` the draws are worth as a prior.
 
-    There is a figure for each parameter that those rows depend on. A variable or a group that the
-    reservoir lacks is drawn from its prior given the reservoir, as a new trial's arm is.
+    The measure is the expected local-information ratio of Neuenschwander and others (2020),
+    `E[-(log p)''(theta) / i(theta)]`. Here `p` is a parameter's marginal prior, and `i` is the
+    Fisher information of one row when the other parameters are unknown too. Both are on the
+    unconstrained scale.
+
+    A variable or a group that the reservoir lacks, such as a new trial's arm, is drawn from its
+    prior given the reservoir.
 
     Args:
-        reservoir: The draws.
-        model: A Pyro, NumPyro or PyMC model.
+        reservoir: The draws that would serve as the prior.
+        model: A Pyro, NumPyro or PyMC model with no discrete latent variable.
         data: Shows what rows look like; their outcomes are not used. A row is one observation, so
             give a binomial count with one trial to have the answer in patients.
-        coords, dims, seed, device: As in `update`.
+        coords: The labels along each named axis, by which groups are matched. See `update`.
+        dims: For a variable, the names of its axes that are not plates, as in `{"beta": ["term"]}`.
+        seed: The same seed gives the same result. The default is a fresh random seed.
+        device: Where to compute, "cpu" or "cuda". The default is where the reservoir is.
+
+    Returns:
+        A mapping from each parameter that the rows depend on, by a label such as `beta[0]`, to its
+            worth in rows. `float()` of it is the median over those parameters, and its
+            `by_parameter` is the same mapping as a plain dict.
     """
     require_reservoir("reservoir", reservoir)
     where = runtime.resolve_device(device, reservoir.device)

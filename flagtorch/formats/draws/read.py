@@ -102,22 +102,38 @@ def read_draws(
     coords: Coords | None = None,
     dims: Dims | None = None,
 ) -> Reservoir:
-    """Read the chains of one posterior. The format is found from the content.
+    """Read another tool's posterior draws into a reservoir.
+
+    The format is found from the content. Several sources are taken as the chains of one run. The
+    manual's page "Files that are read" lists the tools and formats.
 
     Args:
-        paths: Files, a folder or objects; docs/files.md lists the tools.
-        variables: The variables to keep, by their names in the source.
-        rename: New names for old.
-        weights: In a table or among arrays, the name of the weights; False for none.
-        encoding, decimal, sheet: What a table cannot say for itself. `sheet` also picks an object
-            from an R workspace.
-        chain_axis: Which axis of bare arrays counts chains: 0 as in NumPyro, 1 as in emcee, or
-            False for none.
+        *paths: One or more files, one folder, or objects such as an ArviZ `InferenceData`, a
+            `DataFrame` or a dict of arrays.
+        variables: The variables to keep, by their names in the source. The default is all its
+            parameters.
+        rename: A dict from names in the source to new names.
+        weights: In a table or among arrays, the name of the draws' weights. True looks for them
+            under the usual names, and False says that there are none.
+        encoding: The encoding of a text table. By default it follows a byte-order mark, or is
+            UTF-8, or failing that Windows-1252.
+        decimal: The decimal mark of a table, "." or ",". By default it is found from the cells.
+        sheet: The sheet of an xlsx workbook, or the object in an R workspace, where several could
+            be meant.
+        chain_axis: Which axis of bare arrays counts the chains: 0 as in NumPyro, 1 as in emcee, or
+            False for none. By default it is inferred from the shapes, and a doubtful case is an
+            error.
         burn_in: How many draws to drop from the start of each chain or, below 1, what fraction.
-        log_density: In a table or among arrays, the name of each draw's log density; False for
-            none. A column that only looks like one is then a variable.
-        coords, dims: Labels for axes that the source only numbers, under the new names. They are
-            as in `Reservoir.with_labels`.
+        log_density: In a table or among arrays, the name of each draw's log posterior density. True
+            looks for it under the usual names. False reads none, and a column that only looks like
+            one is then a variable.
+        coords: The labels along each named axis, for axes that the source only numbers. See
+            `Reservoir.with_labels`.
+        dims: For a variable, under its name after `rename`, the names of its axes. See
+            `Reservoir.with_labels`.
+
+    Returns:
+        The draws, with the chains, weights, labels and log densities that the source has.
     """
     if chain_axis is True or chain_axis not in (None, 0, 1):
         raise FlagtorchError(f"chain_axis must be 0, 1 or False, not {chain_axis!r}.")

@@ -37,17 +37,33 @@ def read_data(
     labels: Sequence[str] | str = (),
     text_as_labels: bool = False,
 ) -> TableData:
-    """Read the arguments of `model` (or every column) from a file, matching by name.
+    """Read a model's data from a table or a JSON file.
+
+    Each argument of the model takes the column of the same name, in any letter case. The manual's
+    page "Files that are read" lists the formats.
 
     Args:
-        columns: For an argument, the column that it comes from, or a list of columns to gather
-            into a matrix. A name may be a pattern such as "x*".
-        categories: For a column, its levels in order. Alone it becomes codes from 0; in a matrix,
-            one indicator for each level but the first.
-        drop_missing: Drop rows with a missing cell in a column that is used.
-        labels: Columns that name groups. Each becomes codes from 0, and `fit` and `update` give
-            its labels to the axis that it indexes.
-        text_as_labels: Take every column of text, other than the categories, for such a column.
+        path: The file to read.
+        model: The model whose arguments are wanted. Without it, the result has the entries of
+            `columns` or, if there are none, every column.
+        columns: For an argument, the column that it comes from, or a list of columns to gather into
+            a matrix, as in `{"X": ["age", "dose"]}`. A name may be a pattern such as `"x*"`.
+        categories: For a categorical column, its levels in order. Alone the column becomes codes
+            from 0. In a matrix it becomes one indicator for each level but the first.
+        drop_missing: Whether to drop the rows with a missing cell in a column that is used.
+            Otherwise such a cell is an error.
+        encoding: The encoding of a text table. By default it follows a byte-order mark, or is
+            UTF-8, or failing that Windows-1252.
+        decimal: The decimal mark of a table, "." or ",". By default it is found from the cells.
+        sheet: The sheet of an xlsx workbook, where several have data.
+        labels: The columns that name groups, such as clinics. Each becomes codes from 0, and `fit`
+            and `update` give its labels to the axis that those codes index.
+        text_as_labels: Whether every column of text that is not in `categories` is treated as if it
+            were in `labels`.
+
+    Returns:
+        A dict from argument names to values, to pass as `data`. Columns are NumPy arrays. The dict
+            also remembers their labels, by which a stage matches groups.
     """
     columns = dict(columns or {})
     wanted = _arguments(model)

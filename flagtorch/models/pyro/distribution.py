@@ -94,14 +94,29 @@ def _order_of(theirs: Draws, own: Draws) -> Tensor:
 
 
 class FittedPrior(TorchDistribution):
-    """The prior fitted to a reservoir, over one vector in the order of `reservoir.labels`.
+    """The density fitted to a reservoir's draws, as a prior for a sampler of your own.
 
-        shared = prior.unpack(pyro.sample("shared", prior))
+    It is a Pyro distribution over one vector, which holds the constrained values of all the
+    variables in the order of `reservoir.labels`. In a Pyro model, write
+    `shared = prior.unpack(pyro.sample("shared", prior))`. For other languages, see `to_pymc`,
+    `to_numpyro` and `to_stan`.
 
-    The default kernel is the best smooth fit, whose density is cheap. A kernel with a bandwidth
-    below 1 costs O(draws) a density. The kernel may also be a module from `synthetic_rows`.
-    `supports` is as in `LogLikelihood`; by default each is the stored one, or is inferred from the
-    draws. Values have torch's default dtype.
+    Args:
+        reservoir: The draws to fit.
+        kernel: A `LocalKernel`, `ShrinkageKernel` or `OrdinaryKernel`, or a module from
+            `synthetic_rows`. The default is the smooth fit that does best on held-out draws, whose
+            density is cheap. With a kernel at each draw, as under a bandwidth below 1, a density
+            costs time in proportion to the number of draws. Such a kernel cannot be exported, nor
+            can synthetic rows.
+        supports: For a variable, its support: a torch constraint, a name such as "positive", or a
+            `(low, high)` pair. The default is the support that the reservoir records, or else one
+            that is inferred from the draws.
+        seed: The seed of the fit. It does not set the draws of `sample`.
+
+    Attributes:
+        exported: The prior that PyMC, NumPyro and Stan get, a mixture of Gaussians in transformed
+            coordinates. Its `loss` is how far its mean log density at held-out draws falls short of
+            flagtorch's best fit. Print it to see both the form and the loss.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -158,11 +173,26 @@ class FittedPrior(TorchDistribution):
         return self._support
 
     def unpack(self, value: Tensor) -> dict[str, Tensor]:
-        """The named variables in a value of this distribution."""
+        """Split a value of this distribution into its named variables.
+
+        Args:
+            value: A tensor of shape `[..., elements]`, as from `sample` or `pyro.sample`.
+
+        Returns:
+            For each variable, a tensor with those leading axes and then the variable's own shape.
+        """
         return self._support.static.layout.split(value, raw=False)
 
     def pack(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The inverse of `unpack`."""
+        """Join named variables into a value of this distribution. It is the inverse of `unpack`.
+
+        Args:
+            values: A tensor for each of the reservoir's variables. All have the same leading axes,
+                if any, and then their own shapes.
+
+        Returns:
+            A tensor of shape `[..., elements]`.
+        """
         parts = []
         for name, variable in self._support.static.layout.variables.items():
             part = torch.as_tensor(values[name])
@@ -170,12 +200,30 @@ class FittedPrior(TorchDistribution):
         return torch.cat(parts, -1)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw from the fitted prior. `torch.manual_seed` makes the draws repeatable.
+
+        Args:
+            sample_shape: The leading axes of the result, such as `(1000,)`. The default gives one
+                draw.
+
+        Returns:
+            A tensor of shape `[*sample_shape, elements]`, in the dtype that was torch's default
+                when the prior was made.
+        """
         rng = Random(int(torch.randint(2**62, ())), self._prior.draws.points.device)
         with released():
             raw = self._prior.sample(math.prod(sample_shape), rng)[:, self._order.argsort()]
         return self.transform(raw).reshape(*sample_shape, -1).to(self.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log density of constrained values. It is minus infinity outside the support.
+
+        Args:
+            value: A tensor of shape `[..., elements]`, as from `sample` or `pack`.
+
+        Returns:
+            A tensor with the leading axes of `value`.
+        """
         flat = value.reshape(-1, value.shape[-1]).double()
         raw = self.transform.inv(flat)
         total = self._prior.log_prob(raw[:, self._order]) - self.transform.log_abs_det_jacobian(
@@ -186,7 +234,7 @@ class FittedPrior(TorchDistribution):
 
     @property
     def exported(self) -> Portable:
-        """What PyMC, NumPyro and Stan get. It prints its held-out `loss` against our own choice."""
+        """The prior that PyMC, NumPyro and Stan get. Print it to see its form and its `loss`."""
         return self._portable
 
     @cached_property
@@ -221,19 +269,47 @@ class FittedPrior(TorchDistribution):
         return found
 
     def to_pymc(self, name: str = "shared") -> dict[str, Any]:
-        """Inside a PyMC model: one free vector, `name`, and the variables as deterministics."""
+        """Add the prior to a PyMC model. Call it inside `with pm.Model():`.
+
+        The model gets one free vector, and each of the reservoir's variables as a
+        `pm.Deterministic` of that vector, with its labels.
+
+        Args:
+            name: The name of the free vector.
+
+        Returns:
+            The reservoir's variables by name, to use in the likelihood.
+        """
         from flagtorch.models.pymc.distribution import sample
 
         return sample(self.exported, self.reservoir, name)
 
     def to_numpyro(self, name: str = "shared") -> dict[str, Any]:
-        """Inside a NumPyro model: one sample site, `name`, and the variables as deterministics."""
+        """Add the prior to a NumPyro model. Call it inside the model's function.
+
+        The model gets one sample site, a vector, and each of the reservoir's variables as a
+        deterministic site.
+
+        Args:
+            name: The name of the sample site.
+
+        Returns:
+            The reservoir's variables by name, to use in the likelihood.
+        """
         from flagtorch.models.numpyro.distribution import sample
 
         return sample(self.exported, name)
 
     def to_stan(self, path: PathLike) -> list[Path]:
-        """Write a .stan file of functions and, beside it, their .json data and an .R for brms."""
+        """Write the prior as Stan functions, with a file of their data and a file for brms.
+
+        Args:
+            path: The file for the functions, which must end in `.stan`. The data go beside it with
+                the ending `.json`, and the code for brms with the ending `.R`.
+
+        Returns:
+            The paths of those three files.
+        """
         from flagtorch.models.stan.export import write
 
         return write(self.exported, self.reservoir, path)
