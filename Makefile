@@ -43,7 +43,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-cache --no-logo
 
 docs: .venv/dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 manual: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) tests/manual/every_block.py

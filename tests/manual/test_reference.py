@@ -31,7 +31,7 @@ def test_every_public_name_is_listed():
     assert {*flagtorch.__all__, *LEARNED} <= {path.split(".")[-1] for path, _ in LISTED}
 
 
-@pytest.mark.parametrize("thing", public())
+@pytest.mark.parametrize("thing", list(public()))
 def test_each_argument_is_documented(thing):
     text = inspect.getdoc(thing)
     assert text and thing.__doc__

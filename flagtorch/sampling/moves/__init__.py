@@ -1,1 +1,1 @@
-"""One file a move. A move proposes, and `state.step` accepts. `tuning.MOVES` lists them."""
+"""One file a move. A move proposes, and `state.step` accepts. `settings.MOVES` lists them."""
