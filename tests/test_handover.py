@@ -243,14 +243,35 @@ def test_each_draw_of_a_batch_gets_its_own_noise(standard, outcome):
     assert_moments(found["z"].double(), 0.75, 3 / 16, 400)
 
 
-def test_noise_from_numpy_is_not_shared_by_a_batch(standard):
+@pytest.mark.parametrize("rare", [False, True])
+def test_noise_from_numpy_is_not_shared_by_a_batch(standard, rare):
+    """The outcome's values seldom differ between two runs, so they would not show the noise."""
     rng = np.random.default_rng(0)
+    np.random.seed(0)
 
     def model():
-        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
-        pyro.deterministic("noisy", x[0] + 3 * rng.normal())
+        pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        chance = float(np.random.rand() < 0.02) if rare else rng.beta(0.02, 0.98)
+        pyro.sample("y", dist.Bernoulli(chance))
 
-    assert_moments(flagtorch.predict(standard, model, num_draws=400)["noisy"], 0, 10, 400)
+    found = flagtorch.predict(standard, model, num_draws=2500, seed=0)["y"]
+    assert_moments(found, 0.02, 0.02 * 0.98, 2500)
+
+
+def test_a_model_may_change_its_values_in_place():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        mean += 1
+        pyro.deterministic("shifted", mean)
+
+    draws = Reservoir.from_draws({"mean": torch.ones(50)})
+    assert (flagtorch.predict(draws, model, num_draws=50)["shifted"] == 2).all()
+
+
+def test_labels_of_another_length_are_refused():
+    data, coords = {"g": GROUP, "y": Y}, {"site": SITES, "row": ["a", "b"]}
+    with pytest.raises(FlagtorchError, match="2 label"):
+        flagtorch.predict(old_sites(), in_pyro, data, coords=coords, labelled=True)
 
 
 @pytest.mark.slow

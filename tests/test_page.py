@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import flagtorch
 from flagtorch import FlagtorchError, Reservoir
+from flagtorch.cli import demo
 from flagtorch.reporting import page, predictive
 from flagtorch.reservoir import digits
 from tests.helpers import command, tensor, write_groups
@@ -118,6 +119,21 @@ def test_the_band_of_a_distribution_function_is_binomial():
     corners = axis.collections[0].get_paths()[0].vertices
     middle = corners[np.abs(corners[:, 0]).argsort()[:2], 1]
     assert sorted(middle) == pytest.approx([0.42, 0.58], abs=0.02)
+
+
+def test_a_stage_writes_the_page_while_it_has_its_local_variables(tmp_path, capsys):
+    demo.write_template(tmp_path, 0)
+    file, rows, out = tmp_path / "model.py", tmp_path / "north.csv", tmp_path / "page.html"
+    named = 'QUANTITIES = {"m": lambda d: d["beta"][:, :, None] + d["intercept"][:, None, None]}'
+    file.write_text(f"{file.read_text()}\n{named}\n")
+    words = ["fit", file, rows, "--num-draws", 2000, "-o", tmp_path / "r"]
+    assert command(*words, "--report", out) == 0
+    assert (
+        cells(out.read_text(), "m[2,0]")[-1].endswith(" sd") and "own outcomes" in out.read_text()
+    )
+    assert command(*words, "--report", rows) == 1
+    assert command("report", tmp_path / "r", "--model", file, "--data", rows, "-o", out) == 1
+    assert "--report to fit or update" in capsys.readouterr().err
 
 
 def test_the_command_adds_both(tmp_path):

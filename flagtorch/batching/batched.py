@@ -138,6 +138,13 @@ class _LargestResult(TorchFunctionMode):
         return result
 
 
+def width_of(single: Function, row: Tensor) -> int:
+    """Return the elements of the largest array that `single` makes for one row."""
+    with _LargestResult() as largest:
+        single(row)
+    return largest.elements
+
+
 def record(mapped: Function, rows: Tensor) -> Any:
     from flagtorch.batching.tape import Tape
 
@@ -244,9 +251,7 @@ class Batched:
         if self.tapes is None:
             if not (expected is None or agree(mapped(probes), expected)):
                 return False
-            with _LargestResult() as largest:
-                self.single(probes[0])
-            self.width = largest.elements
+            self.width = width_of(self.single, probes[0])
         self.mapped, self.failure = mapped, ""
         self.rows = self.rows_for(max(self.width, recorded), probes, itemsize)
         return True

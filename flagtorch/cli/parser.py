@@ -307,6 +307,9 @@ def _stage_output_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--holder", help="a name for the history, which stops data counting twice")
     parser.add_argument("--power", type=float, default=1.0, help="raise the likelihood to this")
     parser.add_argument("--inference-data", type=Path, metavar="FILE", help=f"also {HANDOVER_HELP}")
+    parser.add_argument(
+        "--report", type=Path, metavar="PAGE", help="also the report, with a check of your outcomes"
+    )
     group = parser.add_argument_group("a slow likelihood: LogLikelihood(fn, batched=False)")
     group.add_argument("--max-evaluations", type=int, metavar="CALLS", help="a hard cap on calls")
     group.add_argument(

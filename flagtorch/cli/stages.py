@@ -37,15 +37,21 @@ def finish(args: Namespace, result: Reservoir) -> int:
     return exit_code(result, args.strict)
 
 
+def _check_further_outputs(args: Namespace, replaces: Path | None) -> None:
+    used = [args.data, args.out, args.resume, replaces, *getattr(args, "draws", ())]
+    used += inputs.model_files([args.model, getattr(args, "old_prior", None)])
+    for flag, path in (("--inference-data", args.inference_data), ("--report", args.report)):
+        if path:
+            if path.resolve() in [other.resolve() for other in used if other]:
+                raise FlagtorchError(f"{flag} names a file that is in use. Give it another.")
+            files.require_writable(path)
+            used.append(path)
+
+
 def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     if args.resume and args.resume.resolve() == args.out.resolve():
         raise FlagtorchError("--resume and --out name the same file. Give the calls another.")
-    if args.inference_data:
-        others = (args.out, args.resume, options.get("replaces"), *getattr(args, "draws", ()))
-        read = [args.data, *inputs.model_files([args.model]), *filter(None, others)]
-        if args.inference_data.resolve() in [path.resolve() for path in read]:
-            raise FlagtorchError("--inference-data names a file that is in use. Give it another.")
-        files.require_writable(args.inference_data)
+    _check_further_outputs(args, options.get("replaces"))
     spec = inputs.model(args)
     lacking = prior is not None and str(args.data) == NO_DATA and not args.data.exists()
     data = None if lacking else inputs.rows(args, spec, args.data)
@@ -54,10 +60,18 @@ def _advance(args: Namespace, prior: Reservoir | None, **options: Any) -> int:
     options |= common(args) | {"holder": args.holder, "power": args.power}
     options |= {"max_evaluations": args.max_evaluations, "resume": args.resume}
     with on_workers(spec, args.model, args.workers, args.scheduler) as spread:
-        result = spread.advance(prior, data, keep_local=bool(args.inference_data), **options)
+        keep_local = bool(args.inference_data or args.report)
+        result = spread.advance(prior, data, keep_local=keep_local, **options)
     code = finish(args, result)
     if args.inference_data and _is_first_process():
         _write_tree(args.inference_data, spec.inference_tree(result, data, None, args.seed))
+    if args.report and _is_first_process():
+        # A predictive check would run the model more often than a cap allows.
+        checked = data is not None and args.max_evaluations is None
+        own = spec.for_page(result, data) if checked else {}
+        own["quantities"] = None  # the stage's own have their estimated errors
+        flagtorch.write_report(result, args.report, prior, seed=args.seed, **own)
+        print(f"wrote {args.report}" + ", which may show your outcomes" * checked)
     return code
 
 

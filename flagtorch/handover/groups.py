@@ -139,7 +139,8 @@ def latent_draws(problem: Problem, draws: Reservoir, rng: Random) -> dict[str, T
     if lacking:
         raise FlagtorchError(
             f"The reservoir has no draws of this holder's own {listing(lacking)}. Run the stage "
-            "with keep_local=True (--inference-data), and use its result before you save it."
+            "with keep_local=True, and use its result before you save it. On the command line, "
+            "give --inference-data or --report to fit or update."
         )
     return values
 

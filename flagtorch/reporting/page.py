@@ -13,6 +13,7 @@ from flagtorch.reporting import figures
 from flagtorch.reporting.forest import plot_forest
 from flagtorch.reporting.predictive import MOST_SITES, plot_predictive_check
 from flagtorch.reservoir import Reservoir, card, digits, lineage
+from flagtorch.reservoir.axes import element_names
 from flagtorch.reservoir.report import Quantity, Report
 from flagtorch.version import __version__
 
@@ -39,8 +40,9 @@ def _quantity_rows(name: str, quantity: Quantity) -> Iterator[dict[str, Any]]:
     """Yield a row for each element: its figures or, for a Boolean, its chance in words."""
     error = "not checked" if math.isnan(quantity.error) else f"{quantity.error:.3f} sd"
     chances = quantity.chances() or [f"chance {mean:.3g}" for mean in quantity.mean]
-    for place in range(min(len(quantity.mean), MOST_ELEMENTS)):
-        row = {"name": f"{name}[{place}]" if len(quantity.mean) > 1 else name, "error": error}
+    names = element_names(name, quantity.shape, (None,) * len(quantity.shape))
+    for place, element in enumerate(names[:MOST_ELEMENTS]):
+        row = {"name": element, "error": error}
         if quantity.quantiles:
             own = [quantity.mean[place], quantity.sd[place], *quantity.quantiles[place]]
             yield row | {"figures": digits.marginal(own)}

@@ -26,6 +26,7 @@ class Quantity:
         sd: Each element's standard deviation.
         intervals: For each element of a Boolean, an interval of 90% for its chance.
         quantiles: The 5%, 50% and 95% quantiles of each of the first 200 elements.
+        shape: The shape of one draw's value, whose elements the lists give in order.
     """
 
     error: float
@@ -33,6 +34,7 @@ class Quantity:
     sd: list[float] = field(default_factory=list)
     intervals: list[list[float]] = field(default_factory=list)
     quantiles: list[list[float]] = field(default_factory=list)
+    shape: tuple[int, ...] = ()
 
     def chances(self) -> list[str]:
         """Return each element of a Boolean as its chance and that chance's interval, in words."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.reservoir import Reservoir
-from flagtorch.reservoir.axes import Coords, Dims, checked_coords, checked_dims
+from flagtorch.reservoir.axes import Coords, Dims, checked_coords, checked_dims, require_length
 from flagtorch.variables.labelling import Labelling, axis_names
 
 DRAW_AXES = ("chain", "draw")
@@ -42,7 +42,7 @@ class SiteAxes:
             )
         if clash := [name for name in sites if name in DRAW_AXES]:
             raise FlagtorchError(f"ArviZ cannot hold the name {listing(clash)}. Rename it.")
-        self.taken = {*DRAW_AXES, *sites}
+        self.taken, self.given = {*DRAW_AXES, *sites}, checked_coords(coords)
         # The model's own labels keep their types, by which PyMC tells that they are unchanged.
         texts = {name: axis.labels for name, axis in labelling.coords.items()}
         given = {**texts, **labelling.model_coords, **(coords or {})}
@@ -61,6 +61,8 @@ class SiteAxes:
         for place, length in enumerate(shape):
             axis = matched[place] if place < len(matched) else None
             own = names[place] or (axis.name if axis else None)
+            if own in self.given:
+                require_length(name, self.given[own], length)
             labels = self.labels.get(own or "") or (axis.labels[:length] if axis else ())
             if own is None or own in self.taken or own in found:
                 own = f"{name}_dim_{place}"

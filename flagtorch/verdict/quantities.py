@@ -38,7 +38,9 @@ def moments(values: Tensor) -> Quantity:
         levels = flat.new_tensor([0.05, 0.5, 0.95])
         quantiles = linalg.quantiles(flat[:, :RECORDED_ELEMENTS], levels).T.tolist()
     mean, sd = flat.mean(0).tolist(), flat.std(0).tolist()
-    return Quantity(error=math.nan, mean=mean, sd=sd, quantiles=quantiles)
+    return Quantity(
+        error=math.nan, mean=mean, sd=sd, quantiles=quantiles, shape=tuple(values.shape[1:])
+    )
 
 
 def _wilson(chance: Tensor, variance: Tensor) -> Tensor:

@@ -139,6 +139,8 @@ class BatchedNoise(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _FILLS_AT_RANDOM:
             args = (self.row.new_zeros(args[0].shape, dtype=args[0].dtype), *args[1:])
+        elif func is torch.binomial:  # it sizes its result by the counts, so they must be batched
+            args = (args[0] + self.row.new_zeros((), dtype=args[0].dtype), *args[1:])
         return func(*args, **(kwargs or {}))
 
 

@@ -1,15 +1,18 @@
 """Posterior prediction from a Pyro model."""
 
+import random
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from flagtorch import runtime
-from flagtorch.batching.batched import Batched
+from flagtorch.batching.batched import Batched, width_of
 from flagtorch.calls.budget import Budget
 from flagtorch.errors import FlagtorchError, listing
 from flagtorch.models import new_groups
@@ -25,6 +28,8 @@ from flagtorch.models.torch_tools import flat, unflat
 from flagtorch.reservoir import Reservoir
 from flagtorch.variables.labelling import Labelling
 
+REPEATS = 16  # runs of the model that must agree before it is batched
+
 
 class _Forward(Messenger):
     """Gives each latent site its value from one draw, and draws whatever that lacks."""
@@ -32,7 +37,7 @@ class _Forward(Messenger):
     def __init__(self, given: Mapping[str, Tensor], new: Mapping[str, Tensor], row: Tensor) -> None:
         super().__init__()
         self.given, self.new, self.row = given, new, row
-        self.values: dict[str, Tensor] = {}
+        self.sites: dict[str, Site] = {}
 
     def _pyro_sample(self, site: Site) -> None:
         name, fn = site["name"], site["fn"]
@@ -47,7 +52,7 @@ class _Forward(Messenger):
             site["value"] = drawn
 
     def _pyro_post_sample(self, site: Site) -> None:
-        self.values[site["name"]] = torch.as_tensor(site["value"])
+        self.sites[site["name"]] = site
 
 
 class _Unobserved(Messenger):
@@ -111,22 +116,23 @@ def simulate(
         # A factor has nothing to draw.
         wanted = [n for n in sites if (n not in given or n in new) and _shape(sites[n]).numel()]
 
-        def run(values: Mapping[str, Tensor], row: Tensor) -> dict[str, Tensor]:
+        def run(values: Mapping[str, Tensor], row: Tensor) -> dict[str, Site]:
             with _Forward(values, new, row) as forward, _Unobserved():
                 model(*args, **kwargs)
-            return {name: forward.values[name] for name in wanted}
+            return {name: forward.sites[name] for name in wanted}
 
         return _for_each_draw(run, given) if wanted else {}
 
 
 def _for_each_draw(
-    run: Callable[[Mapping[str, Tensor], Tensor], dict[str, Tensor]], given: Mapping[str, Tensor]
+    run: Callable[[Mapping[str, Tensor], Tensor], dict[str, Site]], given: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Map `run` over the draws in batches, unless it takes random numbers from outside torch."""
+    """Map `run` over the draws: in batches if it is repeatable, and otherwise one by one."""
     rows = torch.cat([values.reshape(len(values), -1).double() for values in given.values()], 1)
 
-    def drawn(row: Tensor) -> dict[str, Tensor]:
-        parts = unflat(row, [values.shape[1:] for values in given.values()])
+    def sites(row: Tensor) -> dict[str, Site]:
+        # A copy, since a model may change its values in place.
+        parts = unflat(row.clone(), [values.shape[1:] for values in given.values()])
         values = {
             name: part if own.is_floating_point() else part.to(own.dtype)
             for (name, own), part in zip(given.items(), parts, strict=True)
@@ -134,17 +140,36 @@ def _for_each_draw(
         return run(values, row)
 
     def joined(row: Tensor) -> Tensor:
-        return flat(drawn(row).values(), row.dtype)
+        return flat((torch.as_tensor(site["value"]) for site in sites(row).values()), row.dtype)
 
-    with runtime.aside(rows.device):
-        first = drawn(rows[0])
-    with runtime.aside(rows.device):
-        again = joined(rows[0])
-    if torch.allclose(flat(first.values(), rows.dtype), again, 0, 0, equal_nan=True):
-        found = Batched.at_random(joined, rows, Batched.rows_for(len(again) + rows.shape[1], rows))
+    first = {name: torch.as_tensor(site["value"]) for name, site in sites(rows[0]).items()}
+    if len(rows) > REPEATS and _repeatable(sites, rows[0]):
+        found = Batched.at_random(joined, rows, Batched.rows_for(width_of(joined, rows[0]), rows))
     else:
         found = torch.stack([joined(row) for row in rows])
     parts = unflat(found, [own.shape for own in first.values()])
     return {
         name: part.to(own.dtype) for (name, own), part in zip(first.items(), parts, strict=True)
     }
+
+
+def _repeatable(sites: Callable[[Tensor], dict[str, Site]], row: Tensor) -> bool:
+    """Whether torch's seed fixes the run. A batch would share any other random numbers.
+
+    Discrete values can agree by chance, so their log densities are compared too.
+    """
+
+    def outcome() -> Tensor:
+        with runtime.aside(row.device):
+            found = sites(row).values()
+        parts = [torch.as_tensor(site["value"]) for site in found]
+        for site in found:
+            with suppress(Exception):  # a distribution that is only sampled may have no density
+                parts.append(site["fn"].log_prob(site["value"]))
+        return flat(parts, row.dtype).nan_to_num()
+
+    def global_states() -> tuple[Any, ...]:
+        return random.getstate(), *map(np.ndarray.tobytes, map(np.asarray, np.random.get_state()))
+
+    before, first = global_states(), outcome()
+    return all(first.equal(outcome()) for _ in range(REPEATS)) and before == global_states()
