@@ -132,7 +132,9 @@ def test_an_array_that_only_the_recording_makes_is_bounded_too():
 @pytest.mark.slow
 def test_a_long_run_fuses_the_gradient_once(monkeypatch):
     compiled, eager = [], partial(torch.compile, backend="eager", fullgraph=True)
-    monkeypatch.setattr(torch, "compile", lambda f, **k: compiled.append(eager(f)) or compiled[-1])
+    monkeypatch.setattr(
+        torch, "compile", lambda f, **k: compiled.append(eager(f, **k)) or compiled[-1]
+    )
     monkeypatch.setattr(batching, "is_faster", lambda *args: True)
     model = bind(logistic_model, {"X": randn(2000, 2), "y": (randn(2000) > 0).double()}).model
     model.speed_up(1e5 * randn(64, 2), 10**9)  # so far out that single precision will not do
