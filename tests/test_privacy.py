@@ -285,13 +285,17 @@ def test_a_few_rows_are_recovered_from_their_draws_and_unseen_ones_are_not():
 
 @pytest.mark.slow
 def test_a_relay_gives_rows_away_to_whoever_has_its_prior_too():
-    first = flagtorch.fit(with_intercept, binary_rows(30), num_draws=20_000, seed=0)
-    second = flagtorch.update(first, with_intercept, own := binary_rows(3), seed=0)
+    intercept, spreads = randn(50_000), torch.linspace(0.2, 1, 16)
+    first = Reservoir.from_draws(
+        {"intercept": intercept, "beta": 0.3 + spreads * randn(50_000, 16)}
+    )
+    own = binary_rows(4)
+    second = flagtorch.update(first, with_intercept, own, num_draws=20_000, seed=0)
     alone, both = (
         flagtorch.disclosure(second, with_intercept, own, prior=prior, seed=0)
         for prior in (None, first)
     )
-    assert "relay" in kinds(alone) and both.share > alone.share
+    assert "relay" in kinds(alone) and alone.share == 0 and both.share >= 0.5
 
 
 def test_a_relays_prior_is_matched_to_reordered_absent_and_new_groups():
