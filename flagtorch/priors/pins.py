@@ -161,9 +161,10 @@ def least_varying_quadratic(draws: Draws) -> Pins:
     basis, images = (white.new_empty(0, size * size) for _ in range(2))
     for _ in range(min(LANCZOS_STEPS, linalg.feature_count(draws.dim) - 1)):
         vector = (matrix + matrix.T).flatten()
-        vector[0] = 0
+        vector[0].zero_()
         for _ in range(2):
-            vector = torch.nn.functional.normalize(vector - basis @ vector @ basis, dim=0)
+            vector = vector.addmv(basis.T, basis @ vector, alpha=-1)
+        vector = torch.nn.functional.normalize(vector, dim=0)
         values = (white @ vector.view(size, size) * white).sum(1)
         matrix = (white.T * (weights * (values - weights @ values))) @ white
         basis, images = torch.cat([basis, vector[None]]), torch.cat([images, matrix.view(1, -1)])
