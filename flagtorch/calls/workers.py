@@ -1,11 +1,12 @@
 """Run calls in this process, on an executor or on Dask, and recover when a worker dies."""
 
 from collections.abc import Callable, Hashable
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from flagtorch.calls.budget import Budget
+from flagtorch.calls.processes import Processes, Unsent
 from flagtorch.errors import FlagtorchError
 from flagtorch.exclusion import delegated
 
@@ -40,6 +41,8 @@ class Workers:
     def __init__(self, pool: Any, budget: Budget) -> None:
         self.pool = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
         self.client = None if self.pool is pool else pool  # Dask's
+        if Processes.can_feed(pool):
+            self.pool = Processes(pool)
         self.budget, self.replaced = budget, False
         self.jobs: dict[Hashable, _Job] = {}
 
@@ -111,26 +114,25 @@ class Workers:
         futures = {key: job.future for key, job in self.jobs.items() if job.future is not None}
         wait(futures.values())
         lost = [key for key, f in futures.items() if isinstance(f.exception(), BrokenExecutor)]
-        running = self._replace(cause)
-        for key in lost[:running]:
+        unsent = [key for key in lost if isinstance(futures[key].exception(), Unsent)]
+        running = [key for key in lost if key not in unsent]
+        self._replace(cause)
+        for key in running:
             job, future = self.jobs[key], None
-            if self.budget.left >= 1 and len(lost[:running]) > 1:
+            if self.budget.left >= 1 and len(running) > 1:
                 self.budget.spend(1)
                 if isinstance((future := self._submit(job)).exception(), BrokenExecutor):
                     self._replace(cause)
                     future = None
             self.jobs[key] = job._replace(future=future or _died(job))
-        for key in lost[running:]:
+        for key in unsent:
             self.jobs[key] = self.jobs[key]._replace(future=self._submit(self.jobs[key]))
 
-    def _replace(self, cause: BrokenExecutor) -> int:
-        """Make a new pool like the broken one, and return its number of workers."""
-        names = ("_max_workers", "_mp_context", "_initializer", "_initargs")
-        settings = [getattr(self.pool, name) for name in names if hasattr(self.pool, name)]
-        if type(self.pool) is not ProcessPoolExecutor or len(settings) < len(names):
+    def _replace(self, cause: BrokenExecutor) -> None:
+        """Make a new pool like the broken one."""
+        if not isinstance(self.pool, Processes):
             raise FlagtorchError(f"The pool has broken ({cause}). Start another.") from cause
-        self.pool, self.replaced = ProcessPoolExecutor(*settings), True
-        return settings[0]
+        self.pool, self.replaced = self.pool.renewed(), True
 
     def close(self) -> None:
         """Cancel the calls that have not begun, and shut down any replacement pool."""
@@ -139,7 +141,7 @@ class Workers:
                 job.future.cancel()
         self.jobs.clear()
         if self.replaced:
-            self.pool.shutdown(wait=False, cancel_futures=True)
+            self.pool.pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _is_withdrawn(error: BaseException) -> bool:
