@@ -42,6 +42,9 @@ class Processes:
         self._feed()
         return future
 
+    def shutdown(self, *, wait: bool, cancel_futures: bool) -> None:
+        self.pool.shutdown(wait=wait, cancel_futures=cancel_futures)
+
     def _next(self) -> tuple[Callable[[], Any], Future] | None:
         with self._lock:
             while self._waiting and len(self._sent) < self.pool._max_workers:
@@ -53,26 +56,28 @@ class Processes:
 
     def _feed(self) -> None:
         while found := self._next():
-            task, future = found
-            if self.pool._broken:
-                self._settle(future, Unsent())
-            else:
-                try:
-                    self._send(task).add_done_callback(partial(self._finished, future))
-                except Exception:
-                    if not self.pool._broken:
-                        self._settle(future, CancelledError())
-                        self._fail_waiting(CancelledError())
-                        raise
+            self._send(*found)
             # Python 3.11 forgets a call that is submitted while the pool is breaking.
             if self.pool._broken:
                 self._abandon(BrokenExecutor(self.pool._broken))
 
-    def _send(self, task: Callable[[], Any]) -> Future:
-        """Start all workers first. One that starts as the pool breaks can end the fork server."""
+    def _send(self, task: Callable[[], Any], future: Future) -> None:
+        if self.pool._broken:
+            self._settle(future, Unsent())
+            return
+        try:
+            self._start_workers()
+            self.pool.submit(task).add_done_callback(partial(self._finished, future))
+        except Exception:
+            if not self.pool._broken:
+                self._settle(future, CancelledError())
+                self._fail_waiting(CancelledError())
+                raise
+
+    def _start_workers(self) -> None:
+        """Start all at once. One that starts as the pool breaks can end the fork server."""
         if self.pool._executor_manager_thread is None and not self.pool._shutdown_thread:
             self.pool._launch_processes()
-        return self.pool.submit(task)
 
     def _finished(self, future: Future, running: Future) -> None:
         """A pool that is breaking or closing may hold its lock here, so it is given no more."""

@@ -141,7 +141,7 @@ class Workers:
                 job.future.cancel()
         self.jobs.clear()
         if self.replaced:
-            self.pool.pool.shutdown(wait=False, cancel_futures=True)
+            self.pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _is_withdrawn(error: BaseException) -> bool:
